@@ -1,0 +1,1 @@
+"""Grids, homographies and lenses. Imports nothing else of gpusr."""

@@ -1,0 +1,97 @@
+"""How whole frames lie on the output, and which part of each a piece of the output needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .footprints import Footprints
+from .homography import Floats, Shape, apply, checked, outline, resizing, translation
+from .lens import Lens, polygon_order
+from .window import Window
+
+LARGEST_ZOOM = 32
+
+
+def checked_zoom(zoom: float) -> float:
+    if not isinstance(zoom, Real) or not 1 <= float(zoom) <= LARGEST_ZOOM:
+        raise ValueError(f"the zoom is {zoom}: choose one from 1 to {LARGEST_ZOOM}")
+    return float(zoom)
+
+
+@dataclass(frozen=True)
+class Motion:
+    transforms: Floats  # (k, 3, 3), from each undistorted frame to the reference frame
+    frame_shape: Shape
+    zoom: float
+    region: Window  # the part of the reference frame that the output shows
+    lens: Lens | None = None
+    order: int = 1  # straight pieces in each edge of a pixel
+
+    @classmethod
+    def checked(
+        cls,
+        transforms: ArrayLike,
+        frame_shape: Shape,
+        zoom: float,
+        *,
+        region: Window | None = None,
+        lens: Lens | None = None,
+        names: Sequence[str] | None = None,
+    ) -> "Motion":
+        order = polygon_order(lens, frame_shape) if lens else 1
+        edge = lens.undistort(outline(frame_shape, 16)) if lens else outline(frame_shape)
+        region = region or Window.whole(frame_shape)
+        return cls(checked(transforms, edge, names), frame_shape, checked_zoom(zoom), region, lens, order)
+
+    @property
+    def output_shape(self) -> Shape:
+        return round(self.region.height * self.zoom), round(self.region.width * self.zoom)
+
+    @property
+    def to_output(self) -> Floats:
+        """From the reference frame to the output."""
+        return resizing(self.zoom) @ translation(-self.region.x, -self.region.y)
+
+    def frame_points(self, index: int, output_points: Floats) -> Floats:
+        """Where points of the output lie on a frame's sensor."""
+        points = apply(np.linalg.inv(self.to_output @ self.transforms[index]), output_points)
+        if self.lens is None:
+            return points
+        # Far outside the frame a lens polynomial turns back, and would land inside it again.
+        edge = self.lens.undistort(outline(self.frame_shape, 16))
+        return self.lens.distort(np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2))
+
+    def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
+        """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""
+        size = np.array(self.frame_shape[::-1])
+        edge = outline(part.shape, 16) + np.array([part.x, part.y])
+        low, high = np.zeros((len(self.transforms), 2)), np.zeros((len(self.transforms), 2)) + size
+        for index, matrix in enumerate(np.linalg.inv(self.to_output @ self.transforms)):
+            if (edge @ matrix[2, :2] + matrix[2, 2] > 0).all():  # else the piece is unbounded
+                points = self.frame_points(index, edge)
+                low[index], high[index] = np.floor(points.min(axis=0)), np.ceil(points.max(axis=0)) + 1
+        low = np.clip(low, 0, size) // alignment * alignment
+        extent = np.maximum((np.clip(high, 0, size) - low).max(axis=0), 1)
+        extent = np.minimum(extent + (size - extent) % alignment, size).astype(np.int64)
+        return np.minimum(low, size - extent).astype(np.int64), (int(extent[1]), int(extent[0]))
+
+    def footprints(
+        self, part: Window | None = None, windows: tuple[NDArray[np.int64], Shape] | None = None
+    ) -> Footprints:
+        """The pixels of the frames' `windows` as polygons on `part` of the output; by default, all on all."""
+        part = part or Window.whole(self.output_shape)
+        origins, shape = windows or (np.zeros((len(self.transforms), 2), np.int64), self.frame_shape)
+        matrices = translation(0.5 - part.x, 0.5 - part.y) @ self.to_output @ self.transforms
+        if self.lens is None:
+            return Footprints(matrices @ translation(*(origins.T - 0.5)), shape, part.shape)
+        columns, rows = (np.arange(side * self.order + 1) / self.order - 0.5 for side in shape[::-1])
+        lattice = np.stack(np.meshgrid(columns, rows), axis=-1)
+        distinct = origins if (origins != origins[0]).any() else origins[:1]
+        mesh = np.empty((len(distinct), *lattice.shape))
+        for plane, origin in zip(mesh, distinct, strict=True):
+            for top in range(0, len(rows), 32):  # strips keep Newton's temporaries in the cache
+                plane[top : top + 32] = self.lens.undistort(lattice[top : top + 32] + origin)
+        return Footprints(matrices, shape, part.shape, mesh, self.order)

@@ -1,0 +1,36 @@
+"""Rectangles of whole pixels."""
+
+from typing import NamedTuple
+
+from .homography import Shape
+
+
+class Window(NamedTuple):
+    x: int
+    y: int
+    width: int
+    height: int
+
+    @classmethod
+    def whole(cls, shape: tuple[int, ...]) -> "Window":
+        return cls(0, 0, shape[1], shape[0])
+
+    @property
+    def shape(self) -> Shape:
+        return self.height, self.width
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
+
+    def grown(self, margin: int) -> "Window":
+        return Window(self.x - margin, self.y - margin, self.width + 2 * margin, self.height + 2 * margin)
+
+    def clipped(self, bounds: "Window") -> "Window":
+        x, y = max(self.x, bounds.x), max(self.y, bounds.y)
+        right = min(self.x + self.width, bounds.x + bounds.width)
+        bottom = min(self.y + self.height, bounds.y + bounds.height)
+        return Window(x, y, max(right - x, 0), max(bottom - y, 0))
+
+    def relative_to(self, outer: "Window") -> "Window":
+        return Window(self.x - outer.x, self.y - outer.y, self.width, self.height)

@@ -1,0 +1,1 @@
+"""The image-formation operator A, and the back ends that apply it."""

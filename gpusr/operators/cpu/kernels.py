@@ -1,0 +1,356 @@
+"""Exact pixel integrals by Green's theorem, and their transposes.
+
+The integral of the image over a polygon is a sum over its edges of ∫ F dy, where F is the running sum along
+a row. Three tables make that integral a difference between the edge's two ends:
+
+    AREA     the summed-area table
+    ROWS     the image, integrated twice along each row
+    COLUMNS  the image, integrated twice down each column
+
+    a flat edge:   slope · (ΔROWS − jumps)                 slope = dy/dx
+    a steep edge:  ΔAREA − slope · (ΔCOLUMNS − jumps)      slope = dx/dy
+
+A jump occurs where a flat edge enters another row, or a steep one another column. Pixels share corners and
+edges, so each costs one table look-up and the odd jump, at any zoom. Tables cover one small window of the
+output: they stay in the cache, and float64 keeps their differences exact.
+
+All kernels live in this one file, because Numba's disk cache does not notice a change in another.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy import uint64
+
+from ...arrays import HostArray
+from ...compiled import kernel
+
+PROJECT, BACK_PROJECT, NORMAL = 1, 2, 3
+# A table interleaves the three at each lattice point. Unsigned indices spare Numba its test for negatives.
+AREA, ROWS, COLUMNS, ENTRY = uint64(0), uint64(1), uint64(2), uint64(3)
+ONE = uint64(1)
+LARGEST_SIDE = 32
+POINTS = (LARGEST_SIDE + 2) ** 2
+
+# A block's lattice is numbered row by row. Edge e runs right from point e, and edge POINTS + e runs down.
+# As fields of one record the arrays lie at known distances, which lets LLVM vectorise the loops over them.
+WORKSPACE = np.dtype(
+    [
+        *((name, np.float64, POINTS) for name in ("column", "row", "x", "y", "cell_x", "cell_y", "scale")),
+        *((name, np.float64, POINTS) for name in ("area", "rows", "columns")),
+        *((name, np.float64, 2 * POINTS) for name in ("slope", "edge", "value")),
+        ("entry", np.uint32, POINTS),
+        ("jumping", np.uint32, 2 * POINTS),
+        *((name, np.uint8, 2 * POINTS) for name in ("steep", "jumps", "real")),
+    ],
+    align=True,
+)
+Workspace: TypeAlias = Any  # one WORKSPACE record
+Index: TypeAlias = Any  # a uint64
+
+
+@kernel
+def sweep(
+    mode: int,
+    tiles: HostArray,
+    blocks: HostArray,
+    side: int,
+    matrices: HostArray,
+    mesh: HostArray,
+    valid: HostArray,
+    image: HostArray,
+    frames: HostArray,
+    slabs: HostArray,
+    tables: HostArray,
+    workspaces: HostArray,
+) -> None:
+    """Apply A, Aᵀ or Aᵀ W A to some tiles. `frames` is written, read, or holds W.
+
+    A tile is (left, top, width, height, first block, end block, slab offset), and a block is (frame, left,
+    top). Each tile writes Aᵀ to a slab of its own, so threads never share a destination.
+    """
+    work, channels, stride = workspaces[0], len(slabs), uint64(side + 1)
+    sums, deposits = tables[0], tables[1]
+    _number_lattice(work, side)
+    for tile in tiles:
+        left, top, width, height, first, end, offset = tile
+        pitch = ENTRY * uint64(width + 1)
+        for channel in range(channels):
+            if mode & PROJECT:
+                _integrate(image[channel], left, top, width, height, sums[channel])
+            if mode & BACK_PROJECT:
+                deposits[channel, : 3 * (width + 1) * (height + 1)] = 0
+        for block in range(first, end):
+            frame, column, row = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+            _load_lattice(work, stride, mesh, frame, column, row, valid.shape[2], valid.shape[1])
+            _place_corners(work, stride, matrices[frame], left, top, width, height)
+            jumping = _measure_edges(work, stride)
+            for channel in range(channels):
+                plane = frames[channel % len(frames), frame]
+                if mode & PROJECT:
+                    _sample_corners(work, stride, sums[channel], pitch)
+                    _sum_edges(work, stride)
+                    _follow_jumps(work, stride, jumping, sums[channel], pitch, width, height, False)
+                    _sum_pixels(work, stride)
+                _exchange(mode, work, side, plane, valid[frame], column, row)
+                if mode & BACK_PROJECT:
+                    _spread_pixels(work, stride)
+                    _follow_jumps(work, stride, jumping, deposits[channel], pitch, width, height, True)
+                    _spread_edges(work, stride)
+                    _deposit_corners(work, stride, deposits[channel], pitch)
+        if mode & BACK_PROJECT:
+            for channel in range(channels):
+                _integrate_transposed(deposits[channel], width, height, slabs[channel, offset:])
+
+
+@kernel
+def merge(tiles: HostArray, slabs: HostArray, first_row: int, end_row: int, image: HostArray) -> None:
+    """Set some rows of the image to the sum of the slabs, in an order that no thread count changes."""
+    for channel in range(len(image)):
+        image[channel, first_row:end_row] = 0
+        for tile in tiles:
+            left, top, width, height, _, _, offset = tile
+            for row in range(max(top, first_row), min(top + height, end_row)):
+                source, target = slabs[channel, offset + (row - top) * width :], image[channel, row, left:]
+                for column in range(width):
+                    target[column] += source[column]
+
+
+@kernel
+def _integrate(image: HostArray, left: int, top: int, width: int, height: int, table: HostArray) -> None:
+    pitch = ENTRY * uint64(width + 1)
+    table[:pitch] = 0
+    for row in range(height):
+        here, line = uint64(row) * pitch, image[top + row, left:]
+        once = twice = above_left = 0.0
+        table[here + pitch + AREA] = 0
+        for column in range(width):
+            value, above = float(line[column]), table[here + ENTRY + AREA]
+            table[here + ROWS] = twice
+            table[here + pitch + COLUMNS] = table[here + COLUMNS] + (above - above_left + 0.5 * value)
+            twice += once + 0.5 * value
+            once += value
+            table[here + pitch + ENTRY + AREA] = above + once
+            above_left = above
+            here += ENTRY
+
+
+@kernel
+def _integrate_transposed(table: HostArray, width: int, height: int, slab: HostArray) -> None:
+    pitch = ENTRY * uint64(width + 1)
+    for row in range(height - 1, -1, -1):
+        here, pixel = uint64(row) * pitch + ENTRY * uint64(width), uint64((row + 1) * width)
+        once = twice = 0.0
+        for _ in range(width):
+            here -= ENTRY
+            pixel -= ONE
+            below, downward = table[here + pitch + ENTRY + AREA], table[here + pitch + COLUMNS]
+            slab[pixel] = once + below + 0.5 * (twice + downward)
+            once += below + twice
+            twice += table[here + ROWS]
+            table[here + COLUMNS] += downward
+            table[here + ENTRY + AREA] += below + downward
+            table[here + AREA] -= downward
+
+
+@kernel
+def _number_lattice(work: Workspace, side: int) -> None:
+    for point in range((side + 1) ** 2):
+        row, column = divmod(point, side + 1)
+        work.column[point], work.row[point] = column, row
+        work.real[point], work.real[POINTS + point] = column < side, row < side
+
+
+@kernel
+def _load_lattice(
+    work: Workspace, stride: Index, mesh: HostArray, frame: int, left: int, top: int, width: int, height: int
+) -> None:
+    for point in range(stride * stride):
+        work.x[point] = min(left + work.column[point], float(width))
+        work.y[point] = min(top + work.row[point], float(height))
+    if len(mesh):
+        plane = mesh[frame % len(mesh)]
+        for point in range(stride * stride):
+            column, row = uint64(work.x[point]), uint64(work.y[point])
+            work.x[point], work.y[point] = plane[row, column, 0], plane[row, column, 1]
+
+
+@kernel
+def _place_corners(
+    work: Workspace, stride: Index, matrix: HostArray, left: int, top: int, width: int, height: int
+) -> None:
+    (xx, xy, x1), (yx, yy, y1), (wx, wy, w1) = matrix[0], matrix[1], matrix[2]
+    for point in range(stride * stride):
+        column, row = work.x[point], work.y[point]
+        inverse = 1 / (wx * column + wy * row + w1)
+        # Clamping moves only the corners of invalid pixels, and keeps their look-ups in the table.
+        x = min(max((xx * column + xy * row + x1) * inverse - left, 0.0), float(width))
+        y = min(max((yx * column + yy * row + y1) * inverse - top, 0.0), float(height))
+        cell_x, cell_y = min(np.floor(x), width - 1.0), min(np.floor(y), height - 1.0)
+        work.x[point], work.y[point], work.cell_x[point], work.cell_y[point] = x, y, cell_x, cell_y
+        work.entry[point] = np.int32(3 * (cell_y * (width + 1.0) + cell_x))
+
+
+@kernel
+def _measure_edges(work: Workspace, stride: Index) -> Index:
+    """Find each edge's slope and each pixel's 1/area, list the edges that jump, and count them."""
+    points, jumping = stride * stride, uint64(0)
+    for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
+        for start in range(points):
+            end, edge = start + step, first + start
+            run, rise = work.x[end] - work.x[start], work.y[end] - work.y[start]
+            steep = abs(rise) > abs(run)
+            major, minor = (rise, run) if steep else (run, rise)
+            work.steep[edge] = steep
+            work.slope[edge] = minor / (major if abs(major) > 1e-30 else 1.0)
+            other_column = work.cell_x[end] != work.cell_x[start]
+            other_row = work.cell_y[end] != work.cell_y[start]
+            work.jumps[edge] = work.real[edge] & (other_column if steep else other_row)
+        for edge in range(first, first + points):
+            work.jumping[jumping] = edge
+            jumping += uint64(work.jumps[edge])
+    for point in range(points - stride):
+        right, below, beyond = point + ONE, point + stride, point + stride + ONE
+        twice_area = np.float32(
+            (work.x[beyond] - work.x[point]) * (work.y[below] - work.y[right])
+            - (work.x[below] - work.x[right]) * (work.y[beyond] - work.y[point])
+        )
+        work.scale[point] = np.float32(2) / (twice_area if abs(twice_area) > 1e-20 else np.float32(1))
+    return jumping
+
+
+@kernel
+def _sample_corners(work: Workspace, stride: Index, table: HostArray, pitch: Index) -> None:
+    for point in range(stride * stride):
+        here = uint64(work.entry[point])
+        across, down = work.x[point] - work.cell_x[point], work.y[point] - work.cell_y[point]
+        area, below = table[here + AREA], table[here + pitch + AREA]
+        row_sum, column_sum = below - area, table[here + ENTRY + AREA] - area
+        value = table[here + pitch + ENTRY + AREA] - below - column_sum
+        work.area[point] = area + column_sum * across + (row_sum + value * across) * down
+        work.rows[point] = table[here + ROWS] + (row_sum + 0.5 * value * across) * across
+        work.columns[point] = table[here + COLUMNS] + (column_sum + 0.5 * value * down) * down
+
+
+@kernel
+def _deposit_corners(work: Workspace, stride: Index, table: HostArray, pitch: Index) -> None:
+    for point in range(stride * stride):
+        here = uint64(work.entry[point])
+        across, down = work.x[point] - work.cell_x[point], work.y[point] - work.cell_y[point]
+        area, rows, columns = work.area[point], work.rows[point], work.columns[point]
+        row_sum, column_sum = area * down + rows * across, area * across + columns * down
+        value = 0.5 * (row_sum * across + column_sum * down)
+        table[here + AREA] += area - row_sum - column_sum + value
+        table[here + ROWS] += rows
+        table[here + COLUMNS] += columns
+        table[here + ENTRY + AREA] += column_sum - value
+        table[here + pitch + AREA] += row_sum - value
+        table[here + pitch + ENTRY + AREA] += value
+
+
+@kernel
+def _sum_edges(work: Workspace, stride: Index) -> None:
+    for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
+        for start in range(stride * stride):
+            end, edge = start + step, first + start
+            slope = work.slope[edge]
+            flat = slope * (work.rows[end] - work.rows[start])
+            steep = work.area[end] - work.area[start] - slope * (work.columns[end] - work.columns[start])
+            work.edge[edge] = steep if work.steep[edge] else flat
+
+
+@kernel
+def _spread_edges(work: Workspace, stride: Index) -> None:
+    for point in range(stride * stride):
+        work.area[point] = work.rows[point] = work.columns[point] = 0
+    for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
+        for shift, sign in ((uint64(0), -1.0), (step, 1.0)):
+            for start in range(stride * stride - step):
+                edge, point = first + start, start + shift
+                amount, steep = sign * work.edge[edge], work.steep[edge]
+                sloped = amount * work.slope[edge]
+                work.area[point] += amount if steep else 0.0
+                work.columns[point] -= sloped if steep else 0.0
+                work.rows[point] += 0.0 if steep else sloped
+
+
+@kernel
+def _follow_jumps(
+    work: Workspace,
+    stride: Index,
+    jumping: Index,
+    table: HostArray,
+    pitch: Index,
+    width: int,
+    height: int,
+    transposed: bool,
+) -> None:
+    """Correct the edges that cross grid lines sideways, or deposit that correction."""
+    for item in range(jumping):
+        edge = uint64(work.jumping[item])
+        start = edge if edge < POINTS else edge - uint64(POINTS)
+        end, slope = start + (ONE if edge < POINTS else stride), work.slope[edge]
+        if work.steep[edge]:
+            major, minor, first, last = work.y[start], work.x[start], work.cell_x[start], work.cell_x[end]
+            along, sideways, twice, length, factor = pitch, ENTRY, COLUMNS, height, slope
+        else:
+            major, minor, first, last = work.x[start], work.y[start], work.cell_y[start], work.cell_y[end]
+            along, sideways, twice, length, factor = ENTRY, pitch, ROWS, width, -slope
+        factor *= math.copysign(1.0, last - first)
+        for line in range(int(min(first, last)) + 1, int(max(first, last)) + 1):
+            position = min(max(major + (line - minor) / slope, 0.0), float(length))
+            cell = min(int(position), length - 1)
+            far = 0.5 * (position - cell) ** 2
+            near = position - cell - far
+            here = uint64(cell) * along + uint64(line) * sideways
+            if transposed:
+                amount = factor * work.edge[edge]
+                table[here + twice] += amount
+                table[here + twice - sideways] -= amount
+                for entry, share in ((here, near * amount), (here + along, far * amount)):
+                    table[entry - sideways] += share
+                    table[entry] -= 2 * share
+                    table[entry + sideways] += share
+            else:
+                jump = table[here + twice] - table[here + twice - sideways]
+                for entry, share in ((here, near), (here + along, far)):
+                    jump += share * (table[entry - sideways] - 2 * table[entry] + table[entry + sideways])
+                work.edge[edge] += factor * jump
+
+
+@kernel
+def _sum_pixels(work: Workspace, stride: Index) -> None:
+    # Values start POINTS in, so that the transpose can read zeros before the first pixel.
+    for point in range(stride * stride - stride):
+        down = uint64(POINTS) + point
+        around = work.edge[point] + work.edge[down + ONE] - work.edge[point + stride] - work.edge[down]
+        work.value[down] = around
+
+
+@kernel
+def _spread_pixels(work: Workspace, stride: Index) -> None:
+    for point in range(stride * stride):
+        down = uint64(POINTS) + point
+        work.edge[point] = work.value[down] - work.value[down - stride]
+        work.edge[down] = work.value[down - ONE] - work.value[down]
+
+
+@kernel
+def _exchange(
+    mode: int, work: Workspace, side: int, plane: HostArray, valid: HostArray, left: int, top: int
+) -> None:
+    """Pass one block's pixels to a frame, take them from it, or weight them by it."""
+    height, width = min(side, plane.shape[0] - top), min(side, plane.shape[1] - left)
+    for row in range(side + 1):
+        y, first = uint64(top + row), uint64(row * (side + 1))
+        inside = uint64(width if row < height else 0)
+        for column in range(inside):
+            x, point = uint64(left) + column, first + column
+            scale, value = work.scale[point] * valid[y, x], work.value[uint64(POINTS) + point]
+            if mode == PROJECT:
+                plane[y, x] = value * scale
+            else:
+                work.value[uint64(POINTS) + point] = plane[y, x] * scale * (value * scale if mode == NORMAL else 1.0)
+        for column in range(inside, uint64(side + 1)):
+            work.value[uint64(POINTS) + first + column] = 0

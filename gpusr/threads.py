@@ -1,0 +1,34 @@
+"""One pool of threads for work that releases the interpreter lock."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+THREAD_PREFIX = "gpusr-pool"
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or NUMBA_NUM_THREADS where that is set."""
+    if asked := os.environ.get("NUMBA_NUM_THREADS"):
+        return max(1, int(asked))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    # Keyed by process, because threads do not survive a fork.
+    return ThreadPoolExecutor(threads, THREAD_PREFIX)
+
+
+def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+    items = list(items)
+    # A pool thread that waited for the pool could wait for ever.
+    nested = threading.current_thread().name.startswith(THREAD_PREFIX)
+    if nested or min(len(items), thread_count()) < 2:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid(), thread_count()).map(function, items))
