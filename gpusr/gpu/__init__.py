@@ -1,0 +1,1 @@
+"""OpenGL contexts, programs, textures and CUDA interop. Knows nothing of super-resolution."""

@@ -1,0 +1,46 @@
+"""CuPy and the CUDA runtime, where a GPU can run them."""
+
+from typing import Any
+
+from ..arrays import Array
+
+INSTALL_HINT = "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"
+
+
+class Cuda:
+    """The current CUDA device. Raises RuntimeError, with the reason, where there is none."""
+
+    def __init__(self) -> None:
+        try:
+            import cupy
+            from cuda.bindings import runtime
+        except ImportError as error:
+            raise RuntimeError(f"{error.name or 'CuPy'} is not installed: {INSTALL_HINT}") from None
+        try:
+            cupy.cuda.runtime.getDeviceCount()
+            self.device: int = cupy.cuda.runtime.getDevice()
+        except RuntimeError as error:
+            raise RuntimeError(f"CUDA finds no usable GPU ({error}): install or update the NVIDIA driver") from None
+        self.xp, self.runtime = cupy, runtime
+
+    def call(self, name: str, *arguments: object) -> list[Any]:
+        """Call the runtime, which returns its status instead of raising."""
+        status, *results = getattr(self.runtime, name)(*arguments)
+        if status == self.runtime.cudaError_t.cudaErrorMemoryAllocation:
+            raise MemoryError(f"the GPU is out of memory in {name}")
+        if int(status):
+            raise RuntimeError(f"{name} failed with {status.name}")
+        return results
+
+    def stream(self) -> int:
+        return int(self.xp.cuda.get_current_stream().ptr)
+
+    def view(self, pointer: int, size: int, shape: tuple[int, ...]) -> Array:
+        """A float32 array on `size` bytes of device memory that it does not own."""
+        memory = self.xp.cuda.UnownedMemory(pointer, size, self, self.device)
+        return self.xp.ndarray(shape, self.xp.float32, self.xp.cuda.MemoryPointer(memory, 0))
+
+    def free_memory(self) -> int:
+        """Bytes, once CuPy has given back what it keeps in reserve."""
+        self.xp.get_default_memory_pool().free_all_blocks()
+        return int(self.xp.cuda.runtime.memGetInfo()[0])

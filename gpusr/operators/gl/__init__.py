@@ -1,0 +1,1 @@
+"""The `gl` and `gl-gather` back ends: A and Aᵀ as drawings."""
