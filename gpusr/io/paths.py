@@ -1,0 +1,88 @@
+"""Turns folders, lists and globs into the files that hold frames."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TypeAlias
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_SUFFIXES = {
+    "picture": "png apng jpg jpeg jpe jfif webp bmp gif",
+    "heif": "heic heif hif",
+    "netpbm": "pbm pgm ppm pnm pam pfm",
+    "tiff": "tif tiff btf tf8",
+    "npy": "npy",
+    "fits": "fits fit fts fz",
+    "ser": "ser",
+    "video": "mp4 m4v mov avi mkv webm mpg mpeg mts m2ts ts wmv flv ogv 3gp y4m mxf",
+    "raw": "dng cr2 cr3 crw nef nrw arw sr2 srf raf orf rw2 rwl pef srw 3fr iiq erf kdc mrw mos",
+}
+FAMILIES = {f".{suffix}": family for family, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
+SIDECARS = {
+    f".{suffix}"
+    for suffix in "xmp aae thm lrv pp3 dop json txt csv xml yml yaml md log ini db html npz h wcs".split()  # noqa: SIM905
+}
+
+
+def family_of(path: Path) -> str | None:
+    name = path.name.lower()
+    return "fits" if name.endswith((".fits.gz", ".fit.gz")) else FAMILIES.get(Path(name).suffix)
+
+
+def natural_key(path: Path) -> tuple[list[str | int], str]:
+    """Sorts 2 before 10, whatever the letter case."""
+    parts = re.split(r"([0-9]+)", str(path).casefold())
+    return [int(part) if number % 2 else part for number, part in enumerate(parts)], str(path)
+
+
+def frame_files(inputs: Iterable[PathLike]) -> list[Path]:
+    """In natural order, however they were listed: a shell expands a glob with 10 before 2."""
+    given = [Path(each).expanduser() for each in inputs]
+    if not given:
+        raise ValueError("no input: give a folder, files, a glob or a video")
+    files = [file for path in given for file in _expanded(path)]
+    # A shell's `*` brings sidecars too.
+    files = [file for file in files if not _is_beside_frames(file)] or files
+    for file in files:
+        if family_of(file) is None:
+            raise ValueError(
+                f"{file}: not a known kind of frame; give PNG, JPEG, WebP, HEIC, netpbm, TIFF, .npy, FITS, SER, "
+                "camera raw or video, with its usual ending"
+            )
+    return sorted({file.absolute(): file for file in files}.values(), key=natural_key)
+
+
+def _expanded(path: Path) -> list[Path]:
+    if path.is_dir():
+        found = [file for file in path.iterdir() if _holds_frames(file)]
+        if not found:
+            raise FileNotFoundError(
+                f"{path}: this folder holds no frames; give the folder with the pictures in it"
+            )
+        return found
+    if path.exists():
+        return [path]
+    # Each letter in either case, except inside the pattern's own [...].
+    any_case = re.sub(
+        r"\[[^\]]*\]|[A-Za-z]",
+        lambda m: m[0] if len(m[0]) > 1 else f"[{m[0].lower()}{m[0].upper()}]",
+        path.name,
+    )
+    patterns = [str(path.parent / any_case), str(Path(glob.escape(str(path.parent))) / any_case)]
+    matches = {match for pattern in patterns for match in glob.glob(pattern, recursive=True)}  # noqa: PTH207
+    if not re.search(r"[*?\[]", str(path)) or not (
+        found := [Path(m) for m in matches if _holds_frames(Path(m))]
+    ):
+        raise FileNotFoundError(f"{path}: no such file, and no frames match; check the path")
+    return found
+
+
+def _holds_frames(path: Path) -> bool:
+    return family_of(path) is not None and not path.name.startswith(".") and not path.is_dir()
+
+
+def _is_beside_frames(path: Path) -> bool:
+    return path.name.startswith(".") or path.suffix.lower() in SIDECARS or not path.suffix

@@ -1,0 +1,190 @@
+"""Transform files: our JSON, .npy, text and VGG folders. docs/formats.md describes each."""
+
+import json
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..geometry.homography import Floats, translation
+from ..registration.outcome import Registration, Verdict
+from .atomic import check_destination, replacing
+from .paths import natural_key
+from .text import Table, read_table, read_text
+
+FORMAT, VERSION = "gpusr-transforms", 1
+SUFFIXES = (".json", ".npy", ".txt", ".csv")
+
+
+def read_transforms(path: Path) -> Registration:
+    """Frames that the file does not name get empty names."""
+    if path.is_dir():
+        return Registration.given(_read_vgg(path))
+    if path.suffix.lower() == ".json":
+        return _read_json(path)
+    if path.suffix.lower() == ".npy":
+        try:
+            array = np.load(path).astype(np.float64)
+        except (OSError, ValueError, EOFError, TypeError) as error:
+            raise ValueError(
+                f"{path}: not a readable array ({error}); save a (k, 3, 3) array with numpy.save"
+            ) from None
+        return Registration.given(_matrices(array, path))
+    table = read_table(path)
+    matrices = _matrices(_columns(table, path), path)
+    return Registration.given(matrices, table.labels if len(table.labels) == len(matrices) else None)
+
+
+def for_frames(
+    found: Registration, names: Sequence[str], selection: slice | None, path: Path
+) -> Registration:
+    """The entries for these frames: by name where the file has them all, else by position."""
+    listed = [verdict.name for verdict in found.verdicts]
+    if len(set(listed)) == len(listed) and len(set(names)) == len(names) and set(names) <= set(listed):
+        indices = [listed.index(name) for name in names]
+    elif set(listed) & set(names) and listed != list(names):
+        missing = next((name for name in names if name not in listed), names[0])
+        raise ValueError(f"{path} has no entry of its own for {missing}: register these frames again")
+    else:
+        indices = list(range(len(listed)))
+        if selection is not None and len(listed) != len(names):
+            indices = indices[selection]
+    if len(indices) != len(names):
+        detail = (
+            f"{names[len(indices)]} has none" if len(indices) < len(names) else f"{names[-1]} is the last"
+        )
+        raise ValueError(
+            f"{path} holds {len(listed)} transforms for {len(names)} frames ({detail}): give one for each frame"
+        )
+    verdicts = tuple(
+        replace(found.verdicts[index], name=name) for index, name in zip(indices, names, strict=True)
+    )
+    reference = indices.index(found.reference) if found.reference in indices else 0
+    return Registration(found.transforms[indices], verdicts, reference)
+
+
+def write_transforms(path: Path, found: Registration, inputs: Collection[Path] = (), *, force: bool) -> None:
+    check_destination(path, SUFFIXES, inputs, force=force)
+    suffix = path.suffix.lower()
+    with replacing(path) as file:
+        if suffix == ".json":
+            file.write(json.dumps(as_document(found), indent=1, allow_nan=False).encode() + b"\n")
+        elif suffix == ".npy":
+            np.save(file, found.transforms)
+        else:  # 17 digits bring every float64 back
+            np.savetxt(file, found.transforms.reshape(-1, 9), "%.17g", "," if suffix == ".csv" else " ")
+
+
+def as_document(found: Registration) -> dict[str, Any]:
+    frames = [
+        {**asdict(verdict), "transform": matrix.tolist() if verdict.used else None}
+        for verdict, matrix in zip(found.verdicts, found.transforms, strict=True)
+    ]
+    return {"format": FORMAT, "version": VERSION, "reference": found.reference, "frames": frames}
+
+
+def from_document(document: dict[str, Any]) -> Registration:
+    frames = document["frames"]
+    verdicts = tuple(
+        Verdict(**{key: frame[key] for key in Verdict.__dataclass_fields__ if key in frame})
+        for frame in frames
+    )
+    transforms = [
+        frame["transform"] if verdict.used else np.full((3, 3), np.nan)
+        for frame, verdict in zip(frames, verdicts, strict=True)
+    ]
+    return Registration(
+        np.array(transforms, np.float64).reshape(len(frames), 3, 3), verdicts, int(document["reference"])
+    )
+
+
+def _read_json(path: Path) -> Registration:
+    try:
+        document = json.loads(read_text(path))
+        if isinstance(document, list):
+            return Registration.given(_matrices(np.array(document, np.float64), path))
+        if document["format"] != FORMAT:
+            raise KeyError("format")
+        if document["version"] == VERSION:
+            return from_document(document)
+    except (KeyError, TypeError, ValueError) as error:
+        detail = f"no valid {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{path}: not a gpusr transform file ({detail}); write one with gpusr register"
+        ) from None
+    raise ValueError(
+        f"{path} has format version {document['version']}, and this gpusr reads {VERSION}: upgrade gpusr"
+    )
+
+
+def _columns(table: Table, path: Path) -> Floats:
+    if len({len(row) for row in table.rows}) != 1:
+        raise ValueError(
+            f"{path}: its rows of numbers are missing or differ in length; give 3×3 matrices or x,y shifts"
+        )
+    values = np.array(table.rows)
+    header = table.header[-values.shape[1] :]
+    if len(header) == values.shape[1]:
+        words = [set(re.split(r"[^a-z]+", name)) for name in header]
+        x, y = (
+            [
+                number
+                for number, name in enumerate(words)
+                if name & {axis, f"d{axis}", f"t{axis}", f"{axis}shift", f"shift{axis}", *more}
+            ]
+            for axis, more in (("x", ("col", "column")), ("y", ("row",)))
+        )
+        numbered = words[0] & {"frame", "index", "image", "id", "i", "n"}
+        if len(x) == len(y) == 1 and values.shape[1] - bool(numbered) == 2:
+            return values[:, x + y]
+    counts_up = (np.diff(values[:, 0]) == 1).all() and values[0, 0] in (0, 1)
+    return values[:, 1:] if counts_up and values.shape[1] in (3, 10) else values
+
+
+def _matrices(values: Floats, path: Path) -> Floats:
+    if values.ndim == 2 and values.shape[1] == 2:
+        return translation(*values.T)
+    if values.size and values.size % 9 == 0 and values.shape[1:] in ((3, 3), (3,), (9,)):
+        return values.reshape(-1, 3, 3)
+    raise ValueError(
+        f"{path}: its numbers have shape {values.shape}; give a 3×3 matrix or an x,y shift for each frame"
+    )
+
+
+def _read_vgg(folder: Path) -> Floats:
+    """Files i.j.H take frame i to frame j, its successor."""
+    named = (
+        (file, re.search(r"(\d+)\.(\d+)\.h$", file.name.lower()))
+        for file in sorted(folder.iterdir(), key=natural_key)
+    )
+    steps = [
+        (int(match[1]), int(match[2]), file)
+        for file, match in named
+        if match and not file.name.startswith(".")
+    ]
+    if not steps:
+        raise FileNotFoundError(
+            f"{folder} holds no files named like 000.001.H: give a VGG folder or a transform file"
+        )
+    transforms, reached = [np.eye(3)], steps[0][0]
+    for start, end, file in steps:
+        if start != reached:
+            raise ValueError(
+                f"{folder}: no file leads on from frame {reached}, before {file.name}; complete the chain"
+            )
+        matrix = _columns(read_table(file), file)
+        if (
+            matrix.size != 9
+            or not np.isfinite(matrix).all()
+            or np.linalg.matrix_rank(matrix.reshape(3, 3)) < 3
+        ):
+            raise ValueError(
+                f"{file}: the step to frame {end} is not a finite, invertible 3×3 matrix; correct it"
+            )
+        chained = transforms[-1] @ np.linalg.inv(matrix.reshape(3, 3))
+        transforms.append(chained / np.cbrt(np.linalg.det(chained)))
+        reached = end
+    return np.array(transforms)

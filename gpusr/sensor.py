@@ -1,0 +1,171 @@
+"""Turns stored samples into the numbers that registration and the solvers work on, and back."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import HostArray
+from .burst import Burst
+from .colour import binomial_blur, brightening, camera_to_srgb, decode_srgb, encode_srgb, tiled
+from .geometry.homography import Shape
+from .geometry.window import Window
+from .spill import STRIP_VALUES, evict, strips, thumbnail
+
+ENCODINGS = ("linear", "srgb")
+DEVELOPED_WHITE = 65535
+
+
+class Sensor:
+    """Working values are float32, free of dark and flat patterns, and span about 0..1 whatever the units."""
+
+    def __init__(
+        self,
+        burst: Burst,
+        dark: ArrayLike | None = None,
+        flat: ArrayLike | None = None,
+        encoding: str = "linear",
+    ) -> None:
+        self.burst, self.cfa = burst, burst.cfa
+        self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
+        self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
+        self.dark, self.flat = self._calibration("dark", dark), self._calibration("flat", flat)
+        if self.flat is not None:
+            self.flat = self._normalised_flat(self.flat)
+        self._display_white = self._white_of_display() if encoding == "srgb" else None
+        self.low, self.span = 0.0, 1.0
+        self.low, self.span = self._range()
+
+    def read(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
+        """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0."""
+        stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
+        # Wide types are centred before they lose digits.
+        values = np.moveaxis(stored, -1, 0).astype(np.result_type(stored.dtype, np.float32), order="C")
+        masks, camera = self.burst.masks, self.burst.metadata[index].camera
+        weights = (
+            np.ones(window.shape, np.float32)
+            if masks is None
+            else masks[index][window.slices].astype(np.float32)
+        )
+        evict(self.burst.frames)
+        evict(masks)
+        with np.errstate(all="ignore"):
+            values -= self._black(index, window) if self.dark is None else self.dark[:, *window.slices]
+            if camera:
+                values /= camera.white - float(np.mean(camera.black))
+            if self._display_white:
+                values = decode_srgb(values / self._display_white)
+            if self.flat is not None:
+                values /= self.flat[:, *window.slices]
+            values -= self.low
+            values /= self.span
+        if stored.dtype.kind == "f" or self.dark is not None or self.flat is not None:
+            weights[~np.isfinite(values).all(axis=0)] = 0
+        if not weights.all():
+            values[:, weights == 0] = 0
+        return values.astype(np.float32, copy=False), weights
+
+    def clipped(self, index: int, window: Window, level: float) -> HostArray:
+        """(planes, h, w): the samples that stand at `level`, in stored units, or above."""
+        at_level = np.moveaxis(
+            self.burst.frames[index][window.slices].reshape(*window.shape, -1) >= level, -1, 0
+        )
+        evict(self.burst.frames)
+        return at_level
+
+    def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
+        """Brightness (h, w), and where it is known."""
+        grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)
+        rows = max(1, STRIP_VALUES // (4 * window.width))
+        for top in range(0, window.height, rows):
+            values, weights = self.read(
+                index, Window(window.x, window.y + top, window.width, rows).clipped(window)
+            )
+            grey[top : top + rows], known[top : top + rows] = values.mean(axis=0), weights > 0
+        if self.cfa:
+            return binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99
+        return grey, known
+
+    def clipping_level(self, indices: list[int]) -> float:
+        """The largest stored value, if samples pile up on it; else infinity."""
+        tops = []
+        for index in indices[:: -(-len(indices) // 16)]:
+            samples = thumbnail(self.burst.frames[index], 512)
+            samples = samples[np.isfinite(samples)]
+            if samples.size:
+                tops.append((float(samples.max()), np.count_nonzero(samples == samples.max()) / samples.size))
+        level, share = max(tops, default=(np.inf, 0))
+        return level if 1e-3 < share < 1 else np.inf
+
+    def restore(self, image: HostArray, reference: int, *, develop: bool) -> float:
+        """Bring an image (H, W, c) back to the input's units, in place. Returns the gain given to a raw one."""
+        camera, gain = self.burst.metadata[reference].camera, 1.0
+        if camera and develop:
+            gain = brightening(camera_to_srgb(thumbnail(image, 512) * self.span + self.low, camera))
+        for strip in strips(image):
+            values = strip * self.span + self.low
+            if camera:
+                values = camera_to_srgb(values, camera)
+                values = DEVELOPED_WHITE * (encode_srgb(np.clip(gain * values, 0, 1)) if develop else values)
+            elif self._display_white:
+                values = self._display_white * encode_srgb(values)
+            strip[...] = values
+        return gain
+
+    @property
+    def sample_type(self) -> np.dtype[Any]:
+        return self.burst.frames.dtype
+
+    def _black(self, index: int, window: Window) -> HostArray | float:
+        camera = self.burst.metadata[index].camera
+        if camera is None:
+            return 0.0
+        black = np.array(camera.black, np.float32)
+        return tiled(black, window.shape, (window.x, window.y)) if self.cfa else black[:, None, None]
+
+    def _calibration(self, kind: str, frames: ArrayLike | None) -> HostArray | None:
+        """One frame, or the mean of several, as planes."""
+        if frames is None:
+            return None
+        array, shape = np.asarray(frames), self.burst.frames.shape[1:]
+        if shape not in (array.shape, array.shape[1:]):
+            raise ValueError(
+                f"the {kind} frame has shape {array.shape}, but the frames have {shape}: give one like them"
+            )
+        mean = np.zeros(shape, np.float32)
+        for frame in (stack := array.reshape(-1, *shape)):
+            mean += frame / np.float32(len(stack))
+            evict(array)
+        return np.moveaxis(mean.reshape(*self.shape, -1), -1, 0)
+
+    def _normalised_flat(self, flat: HostArray) -> HostArray:
+        """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN, and so masked."""
+        flat -= self._black(0, Window.whole(self.shape))
+        flat[~(flat > 0)] = np.nan
+        for colour in [flat[0, y::2, x::2] for y, x in np.ndindex(2, 2)] if self.cfa else flat:
+            if np.isnan(colour).all():
+                raise ValueError("the flat frame holds no light: give an exposure of an even field")
+            colour /= np.nanmean(colour, dtype=np.float64)
+        return flat
+
+    def _white_of_display(self) -> float:
+        if self.burst.metadata[0].camera:
+            raise ValueError("raw files are linear already: leave out the sRGB encoding")
+        if self.sample_type.kind in "iu":
+            return float(np.iinfo(self.sample_type).max)
+        if np.nanmedian(thumbnail(self.burst.frames[0], 256)) > 1.5:
+            raise ValueError("sRGB frames of a float type must span 0..1: divide them by their white level")
+        return 1.0
+
+    def _range(self) -> tuple[float, float]:
+        """Where the values lie, from some rows of some frames."""
+        count, (height, width), samples = len(self.burst), self.shape, []
+        for index in range(0, count, -(-count // 4)):
+            for top in range(0, height, max(32, height // 16)):
+                values, weights = self.read(index, Window(0, top, width, min(8, height - top)))
+                samples.append(values[:, weights > 0].ravel())
+        known = np.concatenate(samples)
+        if not known.size:
+            return 0.0, 1.0
+        low, high = np.percentile(known, [0.5, 99.5]).tolist()
+        return low, high - low or float(np.ptp(known)) or abs(low) or 1.0
