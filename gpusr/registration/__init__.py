@@ -1,0 +1,1 @@
+"""Finds how frames move, and how their brightness differs."""

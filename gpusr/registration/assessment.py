@@ -1,0 +1,46 @@
+"""What a burst has to offer: its sharpest frame, and the variety of its sub-pixel offsets."""
+
+import cv2
+import numpy as np
+
+from ..geometry.homography import Floats, apply, spread_points
+from ..geometry.window import Window
+from ..sensor import Sensor
+
+SHARPNESS_SIDE = 1024
+
+
+def sharpest_frame(sensor: Sensor, region: Window) -> int:
+    """The one with most fine detail for its coarse detail, a ratio that exposure does not change."""
+    middle = Window(region.x + region.width // 2, region.y + region.height // 2, 0, 0)
+    window, ratios, bands = middle.grown(SHARPNESS_SIDE // 2).clipped(region), [], []
+    for index in range(len(sensor.burst)):
+        grey, known = sensor.grey(index, window)
+        trusted = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
+        # Starting above the pixel scale keeps noise from passing for detail.
+        fine, medium, coarse = (cv2.GaussianBlur(grey, (0, 0), sigma)[trusted] for sigma in (1, 2, 4))
+        bands.append(float(np.sum((medium - coarse) ** 2)))
+        ratios.append(float(np.sum((fine - medium) ** 2)) / (bands[-1] + 1e-20))
+    # A blank frame has only noise, which is as fine as detail gets.
+    return int(np.argmax(np.where(np.array(bands) >= np.median(bands) / 4, ratios, 0)))
+
+
+def subpixel_offsets(transforms: Floats, points: Floats) -> Floats:
+    """(k, n, 2) in -0.5..0.5: how far from its nearest pixel centre each frame sees points of the reference."""
+    return (apply(np.linalg.inv(transforms), points) + 0.5) % 1 - 0.5
+
+
+def variety_warning(transforms: Floats, region: Window, zoom: float) -> str | None:
+    """Says so if, over most of the picture, the frames sample too few of the output's sub-pixel positions."""
+    steps = int(np.ceil(zoom))
+    offsets = subpixel_offsets(transforms, spread_points(region.shape, 7).round() + region[:2])
+    cells = (np.rint((offsets - offsets[0]) * steps) % steps) @ [1, steps]
+    distinct = int(np.median([len(set(column)) for column in cells.T.tolist()]))
+    if zoom == 1 or distinct >= max(2, zoom**2 / 3):
+        return None
+    cause = (
+        "there is only one frame"
+        if len(transforms) == 1
+        else f"the {len(transforms)} frames sample {distinct} of {steps**2} sub-pixel positions"
+    )
+    return f"too little sub-pixel variety for zoom {zoom:g}: {cause}, so expect little new detail; use more frames with some shake, or a lower zoom"

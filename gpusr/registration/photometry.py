@@ -1,0 +1,91 @@
+"""Each frame's gain and offset against the reference: frame = gain · reference + offset."""
+
+import cv2
+import numpy as np
+
+from ..arrays import HostArray
+from ..colour import demosaic
+from ..geometry.homography import Floats, apply, resizing, translation
+from ..geometry.motion import Motion
+from ..geometry.window import Window
+from ..sensor import Sensor
+
+OVERVIEW_SIDE = 256
+# In overview pixels. It removes noise and aliasing, which differ between frames, and keeps the shading.
+SMOOTHING = 1.5
+
+
+def match_brightness(
+    sensor: Sensor, used: list[int], reference: int, motion: Motion, clipping: float
+) -> tuple[Floats, Floats]:
+    """Gains and offsets (k, c) for the used frames. `reference` counts among those."""
+    region = motion.region
+    factor = max(1, round(np.sqrt(region.width * region.height) / OVERVIEW_SIDE))
+    y, x = np.indices([max(1, side // factor) for side in region.shape])
+    grid = apply(resizing(factor * motion.zoom), np.stack([x, y], axis=-1).astype(np.float64))
+    origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
+
+    def overview(number: int) -> tuple[HostArray, HostArray]:
+        window = Window(*origins[number].tolist(), *shape[::-1])
+        planes = _reduced(sensor, used[number], window, min(factor, *shape), clipping)
+        to_planes = resizing(1 / min(factor, *shape)) @ translation(-window.x, -window.y)
+        points = (
+            np.nan_to_num(apply(to_planes, motion.frame_points(number, grid)))
+            .clip(-2, 3e4)
+            .astype(np.float32)
+        )
+        warped = np.stack([cv2.remap(plane, points, None, cv2.INTER_LINEAR) for plane in planes])
+        return warped[:-1] / np.maximum(warped[-1], 1e-6), warped[-1] > 0.9
+
+    gains, offsets = np.ones((len(used), sensor.channels)), np.zeros((len(used), sensor.channels))
+    ours, our_known = overview(reference)
+    for number in set(range(len(used))) - {reference}:
+        theirs, known = overview(number)
+        known &= our_known
+        if known.sum() >= 16:
+            share = _blurred(known)[known]
+            for channel, pair in enumerate(zip(ours, theirs, strict=True)):
+                gains[number, channel], offsets[number, channel] = fit_line(
+                    *(_blurred(each * known)[known] / share for each in pair)
+                )
+    return gains, offsets
+
+
+def fit_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
+    """Robustly match means and spreads. Regression would shrink the gain, because both sides are noisy."""
+    step = max(1, len(ours) // 10_000) | 1
+    ours, theirs = ours[::step].astype(np.float64), theirs[::step].astype(np.float64)
+    weights, gain, offset = np.ones(len(ours)), 1.0, 0.0
+    for _ in range(8):
+        weights /= weights.sum()
+        our_mean, their_mean = (weights * ours).sum(), (weights * theirs).sum()
+        spreads = np.array(
+            [(weights * (ours - our_mean) ** 2).sum(), (weights * (theirs - their_mean) ** 2).sum()]
+        )
+        # A featureless picture cannot tell gain from offset, and gets a gain of 1.
+        gain = float(np.sqrt((spreads[1] + 1e-8) / (spreads[0] + 1e-8))) if spreads.min() > 1e-8 else 1.0
+        offset = float(their_mean - gain * our_mean)
+        residual = theirs - gain * ours - offset
+        weights = 1 / (1 + (residual / (5 * np.median(np.abs(residual)) + 1e-6)) ** 2) ** 2
+    return gain, offset
+
+
+def _reduced(sensor: Sensor, index: int, window: Window, factor: int, clipping: float) -> HostArray:
+    """Block means of the trusted values, and as a last plane the share that is trusted."""
+    rows, width, strips = 32 * factor, window.width // factor, []
+    for top in range(0, window.height - factor + 1, rows):
+        strip = Window(
+            window.x, window.y + top, width * factor, min(rows, (window.height - top) // factor * factor)
+        )
+        values, weights = sensor.read(index, strip)
+        trusted = ((weights > 0) & ~sensor.clipped(index, strip, clipping).any(axis=0)).astype(np.float32)
+        planes = demosaic(values[0], trusted, sensor.cfa) if sensor.cfa else values
+        size = width, strip.height // factor
+        strips.append(
+            [cv2.resize(plane, size, interpolation=cv2.INTER_AREA) for plane in (*planes * trusted, trusted)]
+        )
+    return np.concatenate(strips, axis=1)
+
+
+def _blurred(plane: HostArray) -> HostArray:
+    return np.asarray(cv2.GaussianBlur(plane.astype(np.float32), (0, 0), SMOOTHING))

@@ -1,0 +1,79 @@
+"""A piece of a frame at halving resolutions, addressed in the undistorted coordinates of the whole frame."""
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from ..arrays import HostArray
+from ..geometry.homography import Floats
+from ..geometry.lens import Lens
+from ..geometry.window import Window
+from ..sensor import Sensor
+
+# In pixels of each level. With the B-spline's own blur it holds back the aliasing, which biases a match.
+SMOOTHING = 0.6
+DETAIL_SCALE = 3.0
+
+
+class Pyramid:
+    def __init__(self, sensor: Sensor, index: int, window: Window, lens: Lens | None) -> None:
+        self.window, self.lens = window, lens
+        grey, known = sensor.grey(index, window)
+        if not known.all():
+            grey[~known] = np.median(grey[known]) if known.any() else 0
+            grey = np.where(
+                known,
+                grey,
+                _blurred(grey * known, 2) / np.maximum(_blurred(known.astype(np.float32), 2), 1e-20),
+            )
+        _remove_spikes(grey)
+        self._images = [cv2.GaussianBlur(grey, (5, 5), SMOOTHING, dst=grey)]
+        self._known = None if known.all() else [known.astype(np.float32)]
+        self._details: dict[int, HostArray] = {}
+
+    def image(self, level: int) -> HostArray:
+        while len(self._images) <= level:
+            self._images.append(cv2.pyrDown(self._images[-1]))
+            if self._known:
+                self._known.append(cv2.pyrDown(self._known[-1]))
+        return np.asarray(self._images[level])
+
+    def detail(self, level: int) -> HostArray:
+        """The level without its broad shading, which unrelated pictures often share."""
+        if level not in self._details:
+            self._details[level] = self.image(level) - _blurred(self.image(level), DETAIL_SCALE)
+        return self._details[level]
+
+    def points_of(self, level: int, pixels: Floats) -> Floats:
+        """The coordinates of (x, y) pixels of a level."""
+        points = pixels * 2.0**level + self.window[:2]
+        return self.lens.undistort(points) if self.lens and len(points) else points
+
+    def sample(self, level: int, points: Floats, *, detail: bool = False) -> tuple[HostArray, HostArray]:
+        """Values at points (n, 2), and which of them are on known pixels."""
+        image = self.detail(level) if detail else self.image(level)
+        with np.errstate(all="ignore"):
+            pixels = np.nan_to_num(
+                ((self.lens.distort(points) if self.lens else points) - self.window[:2]) / 2**level
+            )
+        last = np.array(image.shape[::-1]) - 1
+        x, y = pixels.T
+        inside = (x >= 1) & (y >= 1) & (x <= last[0] - 1) & (y <= last[1] - 1)
+        rows_and_columns = np.stack([y.clip(0, last[1]), x.clip(0, last[0])])
+        if self._known:
+            inside &= ndimage.map_coordinates(self._known[level], rows_and_columns, order=1) > 0.8
+        # A B-spline that does not interpolate: it blurs a little, and almost equally at every phase.
+        return ndimage.map_coordinates(
+            image, rows_and_columns, order=3, prefilter=False, mode="mirror"
+        ), inside
+
+
+def _blurred(image: HostArray, sigma: float) -> HostArray:
+    return np.asarray(cv2.GaussianBlur(image, (0, 0), sigma))
+
+
+def _remove_spikes(grey: HostArray) -> None:
+    """Hot pixels stay put while the scene moves. A star, unlike them, also lifts its neighbours."""
+    ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
+    ceiling = cv2.dilate(grey, ring)
+    np.minimum(grey, cv2.addWeighted(ceiling, 2, cv2.erode(grey, ring), -1, 0, dst=ceiling), out=grey)

@@ -1,0 +1,206 @@
+"""Aligns every frame to the reference, outward from it, and judges each."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from ..geometry.homography import Floats, apply, fault_of, outline
+from ..geometry.lens import Lens
+from ..geometry.window import Window
+from ..sensor import Sensor
+from ..threads import parallel_map
+from .coarse import Search
+from .direct import Template
+from .models import MODELS, simplest_models, surprise
+from .outcome import Registration, Verdict
+from .pyramid import Pyramid
+
+LEAST_OVERLAP = 0.15
+# A match this good ends the search for a better start.
+CONVINCING = 0.9
+# In pixels, at the region's centre.
+LARGEST_UNCERTAINTY = 0.5
+# Frames above this size are aligned one at a time, for memory's sake.
+PARALLEL_PIXELS = 2**22
+
+
+@dataclass(frozen=True)
+class Match:
+    warps: dict[str, Floats]  # from the reference to the frame, by model, the fullest last
+    surprises: list[float]  # under each simpler model
+    score: float
+
+    @property
+    def warp(self) -> Floats:
+        return list(self.warps.values())[-1]
+
+
+def track(
+    sensor: Sensor,
+    reference: int,
+    motion: str,
+    region: Window,
+    lens: Lens | None,
+    report: Callable[[float], None],
+) -> Registration:
+    count = len(sensor.burst)
+    outcomes: dict[int, Match | str] = {}
+    if count > 1:
+        tracker = _Tracker(sensor, reference, motion, region, lens)
+        # The group size must not follow the thread count, or the result would.
+        group = 2 if np.prod(region.shape) <= PARALLEL_PIXELS else 1
+        for indices in (range(reference + 1, count), range(reference - 1, -1, -1)):
+            guess, usual = np.eye(3), 1.0
+            for first in range(0, len(indices), group):
+                some = indices[first : first + group]
+                found = tracker.follow_all(some, guess, usual)
+                for index, outcome in zip(some, found, strict=True):
+                    if isinstance(outcome, str) and index != some[0] and isinstance(found[0], Match):
+                        outcome = tracker.follow(index, guess, usual)  # from its true neighbour
+                    outcomes[index] = outcome
+                    if isinstance(outcome, Match):
+                        guess, usual = outcome.warp, outcome.score
+                report(len(outcomes) / (count - 1))
+    return _judge(outcomes, sensor.burst.names, reference, motion)
+
+
+def _judge(
+    outcomes: dict[int, Match | str], names: tuple[str, ...], reference: int, motion: str
+) -> Registration:
+    matches = {index: outcome for index, outcome in outcomes.items() if isinstance(outcome, Match)}
+    models = [motion] * len(matches)
+    if matches and motion == "auto":
+        models = simplest_models(np.array([match.surprises for match in matches.values()]))
+    transforms = np.full((len(names), 3, 3), np.nan)
+    verdicts = {
+        index: Verdict(names[index], False, why, "none")
+        for index, why in outcomes.items()
+        if isinstance(why, str)
+    }
+    transforms[reference], verdicts[reference] = (
+        np.eye(3),
+        Verdict(names[reference], motion="reference", score=1.0),
+    )
+    usual = np.median([match.score for match in matches.values()] or [0])
+    for (index, match), model in zip(matches.items(), models, strict=True):
+        if match.score < usual / 2:
+            why = f"it matches far worse than the other frames ({match.score:.2f} against {usual:.2f})"
+            verdicts[index] = Verdict(names[index], False, why, "none", match.score)
+        else:
+            transform = np.linalg.inv(match.warps[model])
+            transforms[index] = transform / transform[2, 2]
+            verdicts[index] = Verdict(names[index], motion=model, score=match.score)
+    return Registration(transforms, tuple(verdicts[index] for index in range(len(names))), reference)
+
+
+class _Tracker:
+    def __init__(
+        self, sensor: Sensor, reference: int, motion: str, region: Window, lens: Lens | None
+    ) -> None:
+        self._sensor, self._reference, self._motion, self._region, self._lens = (
+            sensor,
+            reference,
+            motion,
+            region,
+            lens,
+        )
+        self._whole, self._most = Window.whole(sensor.shape), MODELS.get(motion, 8)
+        self._template = Template(
+            Pyramid(sensor, reference, region.grown(32).clipped(self._whole), lens), region
+        )
+        self._search = Search(self._template)
+        self._overview: _Tracker | None = None
+
+    def follow_all(self, indices: range, guess: Floats, usual: float) -> list[Match | str]:
+        return parallel_map(lambda index: self.follow(index, guess, usual), indices)
+
+    def follow(self, index: int, guess: Floats, usual: float) -> Match | str:
+        """The frame's motion, or why there is none. `guess` and `usual` are its neighbour's warp and score."""
+        outcome = self._match(index, guess, usual)
+        if isinstance(outcome, str) and self._region != self._whole:
+            # The region may have left the neighbourhood that was searched; the whole frame shows where to.
+            self._overview = self._overview or _Tracker(
+                self._sensor, self._reference, self._motion, self._whole, self._lens
+            )
+            if isinstance(overall := self._overview.follow(index, guess, usual), Match):
+                return self._match(index, overall.warp, usual)
+        return outcome
+
+    def _match(self, index: int, guess: Floats, usual: float) -> Match | str:
+        template, level = self._template, self._template.search_level
+        frame = Pyramid(self._sensor, index, self._neighbourhood(guess), self._lens)
+        best, best_score = None, -1.0
+        for starts in self._starts(frame, guess):
+            for start, first_level in starts:
+                warp = (
+                    template.descend(frame, start, first_level, level, self._most)
+                    if self._plausible(start)
+                    else None
+                )
+                if warp is not None and self._plausible(warp):
+                    score, chance, overlap = template.match(frame, warp, level)
+                    # A later start must be clearly better: on a repeating texture, many fit equally.
+                    if overlap >= LEAST_OVERLAP and score > chance and 1 - score < 0.9 * (1 - best_score):
+                        best, best_score = warp, score
+            if best_score > CONVINCING * min(usual, CONVINCING):
+                break
+        if best is None:
+            return (
+                "nothing in it matches the reference: another scene, too little overlap, or too little detail"
+            )
+        best = template.descend(frame, best, level - 1, 1, self._most)
+        return "it was lost at full resolution" if best is None else self._refine(frame, best, best_score)
+
+    def _starts(self, frame: Pyramid, guess: Floats) -> Iterator[Iterable[tuple[Floats, int]]]:
+        """Rounds of guesses, the cheapest first, each with the level to begin at."""
+        search, level = self._search, self._template.search_level + 1
+        shifted = search.by_phase(frame, guess)
+        yield [(guess, level + 3), (shifted, level)]
+        yield [(guess, level), (np.eye(3), level + 2), (search.by_phase(frame, np.eye(3)), level + 1)]
+        yield ((start, level) for start in chain(search.by_features(frame), search.by_spectrum(frame)))
+
+    def _refine(self, frame: Pyramid, warp: Floats, score: float) -> Match | str:
+        template, steps = self._template, self._template.steps
+        full = template.align(frame, steps.restricted(warp, self._most), 0, self._most, 0.003)
+        if full is None or not self._plausible(full.warp):
+            return "it was lost at full resolution"
+        if (uncertainty := np.sqrt(np.trace(full.covariance[:2, :2]))) > LARGEST_UNCERTAINTY:
+            return f"it has too little detail to be placed better than {uncertainty:.1f} px"
+        if self._motion != "auto":
+            return Match({self._motion: steps.restricted(full.warp, self._most)}, [], score)
+        warps = {model: template.simplified(full, count) for model, count in MODELS.items()}
+        misfits = [steps.parameters(np.linalg.inv(full.warp) @ warps[model]) for model in MODELS]
+        return Match(
+            warps,
+            [
+                surprise(misfit, full.covariance, count)
+                for misfit, count in zip(misfits, (2, 4, 6), strict=False)
+            ],
+            score,
+        )
+
+    def _neighbourhood(self, guess: Floats) -> Window:
+        """The part of a frame in which the region is looked for."""
+        points = apply(guess, outline(self._region.shape) + self._region[:2])
+        low, high = points.min(axis=0).astype(int), points.max(axis=0).astype(int)
+        window = (
+            Window(*low.tolist(), *(high - low).tolist())
+            .grown(max(64, *self._region.shape))
+            .clipped(self._whole)
+        )
+        return window if min(window.shape) >= 16 and self._region != self._whole else self._whole
+
+    def _plausible(self, warp: Floats) -> bool:
+        """No horizon in the frame, no mirror, and no side of the region changed more than fourfold."""
+        corners = outline(self._region.shape) + self._region[:2]
+        if fault_of(warp, corners) or fault_of(np.linalg.inv(warp), outline(self._sensor.shape)):
+            return False
+        before, after = (each - np.roll(each, 1, axis=0) for each in (corners, apply(warp, corners)))
+        stretch = np.linalg.norm(after, axis=1) / np.linalg.norm(before, axis=1)
+        return bool(
+            stretch.min() > 1 / 4
+            and stretch.max() < min(4, 2 * stretch.min())
+            and np.linalg.det(after[:2]) * np.linalg.det(before[:2]) > 0
+        )
