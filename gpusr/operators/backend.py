@@ -36,7 +36,10 @@ class Backend:
         if operator == "bilinear":
             if name in GL_BACKENDS:
                 raise ValueError(f"the bilinear operator does not run on {name}: use the cpu back end")
-            self.name, self.reason = "cpu" if name == "auto" else name, "the bilinear operator is a stored matrix"
+            self.name, self.reason = (
+                "cpu" if name == "auto" else name,
+                "the bilinear operator is a stored matrix",
+            )
         elif name == "auto":
             self._choose(zoom)
         elif name in GL_BACKENDS:
@@ -44,7 +47,9 @@ class Backend:
             self.reason = self.device.description
         if self.device and self.device.interop_fault:
             fault = self.device.interop_fault
-            warnings.warn(f"CUDA interop failed ({fault}), so vectors are copied through the host", stacklevel=3)
+            warnings.warn(
+                f"CUDA interop failed ({fault}), so vectors are copied through the host", stacklevel=3
+            )
 
     def projector(self, footprints: Footprints) -> Projector:
         if self.operator == "bilinear":

@@ -62,5 +62,9 @@ class Wrapper(Projector):
         super().__init__(footprints)
         self.inner, self.xp, self.dtype = inner, inner.xp, inner.dtype
 
+    @property
+    def valid(self) -> HostArray:
+        return self.inner.valid if self.inner.footprints is self.footprints else self.footprints.valid
+
     def close(self) -> None:
         self.inner.close()

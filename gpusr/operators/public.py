@@ -85,7 +85,9 @@ class Operator:
             raise ValueError("this operator is closed: use it inside its `with` block")
         return self._open_projector
 
-    def _apply(self, product: Callable[[Array], Array], array: Array, shape: tuple[int, ...], kind: str) -> Array:
+    def _apply(
+        self, product: Callable[[Array], Array], array: Array, shape: tuple[int, ...], kind: str
+    ) -> Array:
         caller, projector = module_of(array), self._projector
         array = caller.asarray(array)
         colour = array.ndim == len(shape) + 1
@@ -96,8 +98,12 @@ class Operator:
             )
         # A NaN would spread differently on each back end. The test would make a GPU wait, so it is spared.
         if not on_device(array) and not np.isfinite(array).all():
-            raise ValueError(f"the {kind} hold NaN or infinity: replace them, for example with numpy.nan_to_num")
-        planes = to_planes(to_host(array) if projector.xp is np else projector.xp.asarray(array), colour=colour)
+            raise ValueError(
+                f"the {kind} hold NaN or infinity: replace them, for example with numpy.nan_to_num"
+            )
+        planes = to_planes(
+            to_host(array) if projector.xp is np else projector.xp.asarray(array), colour=colour
+        )
         result = from_planes(product(projector.xp.ascontiguousarray(planes, projector.dtype)), colour=colour)
         return to_host(result) if caller is np else caller.asarray(result)
 
@@ -133,5 +139,9 @@ def bilinear_operator(
 
 def _motion(transforms: ArrayLike, frame_shape: tuple[int, int], zoom: float, lens: Lens | None) -> Motion:
     if np.shape(frame_shape) != (2,) or any(side < 1 or side != int(side) for side in frame_shape):
-        raise ValueError(f"frame_shape is {frame_shape}: give (height, width) in whole pixels, without channels")
-    return Motion.checked(transforms, (int(frame_shape[0]), int(frame_shape[1])), checked_zoom(zoom), lens=lens)
+        raise ValueError(
+            f"frame_shape is {frame_shape}: give (height, width) in whole pixels, without channels"
+        )
+    return Motion.checked(
+        transforms, (int(frame_shape[0]), int(frame_shape[1])), checked_zoom(zoom), lens=lens
+    )

@@ -351,6 +351,8 @@ def _exchange(
             if mode == PROJECT:
                 plane[y, x] = value * scale
             else:
-                work.value[uint64(POINTS) + point] = plane[y, x] * scale * (value * scale if mode == NORMAL else 1.0)
+                work.value[uint64(POINTS) + point] = (
+                    plane[y, x] * scale * (value * scale if mode == NORMAL else 1.0)
+                )
         for column in range(inside, uint64(side + 1)):
             work.value[uint64(POINTS) + first + column] = 0

@@ -31,7 +31,9 @@ def describe_blocks(footprints: Footprints, frames_per_batch: int) -> list[Insta
         boxes = blocks.frame_boxes[own], blocks.output_boxes[own]
         frames = blocks.frames[own]
         batches.append(
-            _describe(footprints, blocks.side, frames, frames % frames_per_batch, *boxes) if own.any() else None
+            _describe(footprints, blocks.side, frames, frames % frames_per_batch, *boxes)
+            if own.any()
+            else None
         )
     return batches
 
@@ -46,7 +48,12 @@ def fixed_point_mesh(footprints: Footprints, frames: range) -> HostArray:
 
 
 def _describe(
-    footprints: Footprints, side: int, frames: HostArray, slots: HostArray, frame_boxes: HostArray, output_boxes: HostArray
+    footprints: Footprints,
+    side: int,
+    frames: HostArray,
+    slots: HostArray,
+    frame_boxes: HostArray,
+    output_boxes: HostArray,
 ) -> Instances:
     frame_anchors, output_anchors = ((box[:, :2] + box[:, 2:]) // 2 for box in (frame_boxes, output_boxes))
     hull, points = hull_points(footprints, frames, frame_boxes, side)
@@ -57,7 +64,9 @@ def _describe(
     attributes[:, 1] = frame_boxes - np.tile(frame_anchors, 2)
     attributes[:, 2] = output_boxes - np.tile(output_anchors, 2)
     if footprints.mesh is None:
-        to_output = translation(*-output_anchors.T) @ footprints.matrices[frames] @ translation(*frame_anchors.T)
+        to_output = (
+            translation(*-output_anchors.T) @ footprints.matrices[frames] @ translation(*frame_anchors.T)
+        )
         to_frame = np.linalg.inv(to_output)
         attributes[:, 3:6, :3] = to_output
         two_cuts = _widest_output_pixel(to_frame, lattice, points) < 0.95
@@ -92,5 +101,9 @@ def _outlines(points: Floats, boxes: Floats) -> tuple[Floats, Floats]:
     padding = np.abs(along).sum(axis=-1, keepdims=True) / 2 + 0.125
     low, size = turned.min(axis=1) - padding, np.ptp(turned, axis=1) + 2 * padding
     upright = (boxes[:, 2:] - boxes[:, :2]).prod(axis=1) < size.prod(axis=1)
-    axes[upright], low[upright], size[upright] = np.eye(2), boxes[upright, :2], (boxes[:, 2:] - boxes[:, :2])[upright]
+    axes[upright], low[upright], size[upright] = (
+        np.eye(2),
+        boxes[upright, :2],
+        (boxes[:, 2:] - boxes[:, :2])[upright],
+    )
     return (low[..., None] * axes).sum(axis=1), (size[..., None] * axes).reshape(-1, 4)

@@ -148,7 +148,10 @@ class GlProjector(Projector):
         elif forward:
             shaders, quads = ("gather.vert", "gather_forward.frag"), 1
         else:
-            shaders, quads = ("gather.vert", f"gather_{'two_cuts' if instances.two_cuts else 'adjoint'}.frag"), 1
+            shaders, quads = (
+                ("gather.vert", f"gather_{'two_cuts' if instances.two_cuts else 'adjoint'}.frag"),
+                1,
+            )
         for unit, texture in ((SOURCE_UNIT, source), (WEIGHTS_UNIT, weights), (MESH_UNIT, batch.mesh)):
             if texture is not None:
                 texture.bind(unit)

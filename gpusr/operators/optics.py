@@ -1,0 +1,77 @@
+"""Blur and colour filters. Each wraps any projector, so it is written once for all back ends."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array, HostArray
+from ..colour import colour_filter
+from ..filters import correlate, gaussian
+from .projector import LinearMap, Projector, Wrapper
+
+LARGEST_SIGMA = 16
+
+
+def psf_kernel(psf: float | ArrayLike, zoom: float) -> HostArray | None:
+    """A kernel on the output's grid, from itself or from a Gaussian's σ in frame pixels. None for no blur."""
+    values = np.asarray(psf, np.float64)
+    if values.ndim == 0:
+        if not 0 <= values <= LARGEST_SIGMA:
+            raise ValueError(f"the PSF's σ is {psf}: give 0 to {LARGEST_SIGMA} frame pixels")
+        return np.outer(taps := gaussian(float(values) * zoom), taps) if values else None
+    if values.ndim != 2 or not all(side % 2 for side in values.shape):
+        raise ValueError(
+            f"the PSF has shape {values.shape}: give one grey kernel with odd sides, so that it has a centre"
+        )
+    if not np.isfinite(values).all() or values.sum() <= 0:
+        raise ValueError("the PSF must be finite and have a positive sum")
+    return np.asarray(values / values.sum(), np.float32)
+
+
+class BlurredProjector(Wrapper):
+    """A C, where C convolves the image. C's rows are renormalised at the border, so a flat field stays flat."""
+
+    def __init__(self, inner: Projector, kernel: HostArray) -> None:
+        super().__init__(inner.footprints, inner)
+        self._kernel, self._flipped = self.xp.asarray(kernel), self.xp.asarray(kernel[::-1, ::-1].copy())
+        inside = correlate(self.xp.ones((1, *self.footprints.output_shape), np.float32), self._flipped)
+        self._scale = 1 / self.xp.maximum(inside, 1e-3)
+
+    def project(self, image: Array) -> Array:
+        return self.inner.project(self._blur(image))
+
+    def back_project(self, frames: Array) -> Array:
+        return self._blur_transposed(self.inner.back_project(frames))
+
+    def normal(self, weights: Array) -> LinearMap:
+        sharp = self.inner.normal(weights)
+
+        def apply(image: Array, out: Array) -> None:
+            sharp(self._blur(image), out)
+            out[...] = self._blur_transposed(out)
+
+        return apply
+
+    def _blur(self, image: Array) -> Array:
+        return correlate(image, self._flipped) * self._scale
+
+    def _blur_transposed(self, image: Array) -> Array:
+        return correlate(image * self._scale, self._kernel)
+
+
+class MosaicProjector(Wrapper):
+    """From R, G and B planes to frames of one plane, in which each site sees one colour."""
+
+    def __init__(self, inner: Projector, cfa: str) -> None:
+        super().__init__(inner.footprints, inner)
+        self._filter = self.xp.asarray(colour_filter(cfa, self.footprints.frame_shape)[:, None])
+
+    def project(self, image: Array) -> Array:
+        frames = self.inner.project(image)
+        frames *= self._filter
+        return frames.sum(axis=0, keepdims=True)
+
+    def back_project(self, frames: Array) -> Array:
+        return self.inner.back_project(frames * self._filter)
+
+    def normal(self, weights: Array) -> LinearMap:
+        return self.inner.normal(weights * self._filter)

@@ -1,0 +1,78 @@
+"""The `auto` estimate: rounds of conjugate gradients, with the prior and the weights renewed between them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .conjugate_gradients import conjugate_gradients
+from .prior import Links, mix
+from .problem import Problem, Watcher
+from .robust import first_weights, later_weights
+from .tuning import Tuning
+
+# A fixed schedule treats all tiles alike, and never makes the host wait for a device.
+ROUNDS, STEPS_PER_ROUND = 5, 8
+# As a share of the noise: slopes below it count as flat.
+EDGE_SCALE = 0.5
+
+
+class Estimate(NamedTuple):
+    image: Array
+    weights: Array
+    history: list[float]
+
+
+def solve_auto(
+    problem: Problem, tuning: Tuning, watch: Watcher | None = None, fixed_weights: Array | None = None
+) -> Estimate:
+    if fixed_weights is None:
+        weights, image = first_weights(problem, tuning)
+    else:
+        weights, image = fixed_weights, problem.average(fixed_weights)
+    history = []
+    for number in range(ROUNDS):
+        if number and fixed_weights is None:
+            del weights
+            weights = later_weights(problem, image, tuning)
+        image, norms = _improve(problem, tuning, image, weights)
+        history += norms
+        if watch:
+            watch((number + 1) / ROUNDS, image.copy)
+    return Estimate(image, weights, history)
+
+
+def _improve(problem: Problem, tuning: Tuning, image: Array, weights: Array) -> tuple[Array, list[float]]:
+    """One round. It solves for colour components, in which the prior treats each plane apart."""
+    projector, xp = problem.projector, problem.projector.xp
+    basis, strengths = (
+        np.array(tuning.components),
+        [max(tuning.damping, 1e-6) * each for each in tuning.stiffness],
+    )
+    links, normal = Links(image, EDGE_SCALE * tuning.noise), projector.normal(weights)
+    buffers = (xp.empty_like(image), xp.empty_like(image[0])) if problem.mosaic else ()
+
+    def apply(components: Array, out: Array) -> None:
+        if problem.mosaic:
+            normal(mix(basis.T, components, out, buffers[1]), buffers[0])
+            mix(basis, buffers[0], out, buffers[1])
+        else:  # all channels have the same weights, so turning them changes nothing
+            normal(components, out)
+        links.add_to(out, components, strengths)
+
+    # Jacobi's preconditioner, but with AᵀWA's row sums, which are what smooth changes meet.
+    density = xp.maximum(problem.sampler.back_project(weights).mean(axis=0).astype(np.float32), 0)
+    diagonal = links.diagonal().reshape(density.shape)
+    inverse = xp.stack([1 / (density + strength * diagonal + 1e-6) for strength in strengths])
+    solution = mix(basis, image)
+    residual = xp.empty_like(solution)
+    apply(solution, residual)
+    xp.subtract(mix(basis, projector.back_project(problem.data * weights)), residual, out=residual)
+    norms = conjugate_gradients(
+        apply,
+        residual,
+        solution,
+        iterations=STEPS_PER_ROUND,
+        precondition=lambda vector, out: xp.multiply(vector, inverse, out=out),
+    )
+    return mix(basis.T, solution), norms
