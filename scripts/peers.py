@@ -13,7 +13,9 @@ def pixel_maps(transforms: NDArray, frame_shape: tuple[int, int], zoom: float) -
     return [zoom * (plane[..., :2] / plane[..., 2:] + 0.5) - 0.5 for plane in mapped]
 
 
-def drizzle(frames: NDArray, maps: list[NDArray], output_shape: tuple[int, int], pixfrac: float = 1.0) -> NDArray:
+def drizzle(
+    frames: NDArray, maps: list[NDArray], output_shape: tuple[int, int], pixfrac: float = 1.0
+) -> NDArray:
     """One pass with the square kernel and no context image. NaN where nothing fell."""
     canvas = Drizzle(kernel="square", out_shape=output_shape, disable_ctx=True)
     for frame, pixel_map in zip(frames, maps, strict=True):

@@ -61,7 +61,9 @@ def checked(transforms: ArrayLike, edge: Floats, names: Sequence[str] | None = N
     if matrices.ndim != 3 or matrices.shape[1:] != (3, 3) or not len(matrices):
         raise ValueError(f"transforms have shape {matrices.shape}: give one 3×3 matrix a frame, as (k, 3, 3)")
     if names is not None and len(names) != len(matrices):
-        first = f"{names[len(matrices)]} has none" if len(names) > len(matrices) else f"{names[-1]} is the last"
+        first = (
+            f"{names[len(matrices)]} has none" if len(names) > len(matrices) else f"{names[-1]} is the last"
+        )
         raise ValueError(
             f"there are {len(matrices)} transforms for {len(names)} frames ({first}): give one for each frame"
         )

@@ -21,7 +21,9 @@ class Lens:
         self.distortion: Floats = np.array(distortion, dtype=np.float64).ravel()
         matrix = self.camera_matrix
         if matrix.shape != (3, 3) or not np.isfinite(matrix).all() or matrix[2].tolist() != [0, 0, 1]:
-            raise ValueError("the camera matrix must be 3×3 and finite: [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]")
+            raise ValueError(
+                "the camera matrix must be 3×3 and finite: [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]"
+            )
         if min(matrix[0, 0], matrix[1, 1]) <= 0:
             raise ValueError("the camera matrix needs positive focal lengths fx and fy, in pixels")
         if self.distortion.size not in (4, 5, 8, 12, 14) or not np.isfinite(self.distortion).all():
@@ -72,7 +74,9 @@ def polygon_order(lens: Lens, frame_shape: Shape) -> int:
     bulge = 0.0
     for half_edge in np.eye(2) / 2:
         start, end = lens.undistort(sensor - half_edge), lens.undistort(sensor + half_edge)
-        bulge = max(bulge, np.abs(_cross(end - start, ideal - start) / ((end - start) ** 2).sum(axis=-1)).max())
+        bulge = max(
+            bulge, np.abs(_cross(end - start, ideal - start) / ((end - start) ** 2).sum(axis=-1)).max()
+        )
     return max(1, int(np.ceil(np.sqrt(bulge / LARGEST_BULGE))))
 
 

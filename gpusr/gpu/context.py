@@ -88,4 +88,6 @@ def open_context(cuda_device: int | None = None) -> Context:
             return Context(openers[name]())
         except RuntimeError as error:
             failures.append(f"{name.upper()}: {error}")
-    raise RuntimeError(f"no OpenGL 3.3 context ({'; '.join(failures)}): {INSTALL_HINT}, or use the cpu back end")
+    raise RuntimeError(
+        f"no OpenGL 3.3 context ({'; '.join(failures)}): {INSTALL_HINT}, or use the cpu back end"
+    )

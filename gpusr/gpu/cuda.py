@@ -4,7 +4,9 @@ from typing import Any
 
 from ..arrays import Array
 
-INSTALL_HINT = "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"
+INSTALL_HINT = (
+    "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"
+)
 
 
 class Cuda:
@@ -20,7 +22,9 @@ class Cuda:
             cupy.cuda.runtime.getDeviceCount()
             self.device: int = cupy.cuda.runtime.getDevice()
         except RuntimeError as error:
-            raise RuntimeError(f"CUDA finds no usable GPU ({error}): install or update the NVIDIA driver") from None
+            raise RuntimeError(
+                f"CUDA finds no usable GPU ({error}): install or update the NVIDIA driver"
+            ) from None
         self.xp, self.runtime = cupy, runtime
 
     def call(self, name: str, *arguments: object) -> list[Any]:

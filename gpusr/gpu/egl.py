@@ -47,7 +47,9 @@ def devices() -> list[Device]:
         extensions = _function("eglQueryDeviceStringEXT")(handle, EXTENSIONS) or b""
         ordinal = c_ssize_t()
         has_cuda = _function("eglQueryDeviceAttribEXT")(handle, CUDA_DEVICE, byref(ordinal))
-        found.append(Device(handle, b"EGL_MESA_device_software" in extensions, ordinal.value if has_cuda else None))
+        found.append(
+            Device(handle, b"EGL_MESA_device_software" in extensions, ordinal.value if has_cuda else None)
+        )
     return found
 
 
@@ -108,7 +110,9 @@ def _call(name: str, *arguments: object) -> Any:
 @cache
 def _function(name: str) -> Any:
     try:
-        library = ctypes.CDLL("libEGL.so.1" if sys.platform == "linux" else ctypes.util.find_library("EGL") or "EGL")
+        library = ctypes.CDLL(
+            "libEGL.so.1" if sys.platform == "linux" else ctypes.util.find_library("EGL") or "EGL"
+        )
     except OSError:
         raise RuntimeError("the EGL library is not installed") from None
     library.eglGetProcAddress.restype = c_void_p

@@ -19,7 +19,10 @@ class Quads:
         self._array, self._buffers = GL.glGenVertexArrays(1), GL.glGenBuffers(2)
         GL.glBindVertexArray(self._array)
         indices = (4 * np.arange(most_quads)[:, None] + [0, 1, 2, 2, 1, 3]).astype(np.uint32)
-        contents = {GL.GL_ARRAY_BUFFER: np.ascontiguousarray(attributes, np.float32), GL.GL_ELEMENT_ARRAY_BUFFER: indices}
+        contents = {
+            GL.GL_ARRAY_BUFFER: np.ascontiguousarray(attributes, np.float32),
+            GL.GL_ELEMENT_ARRAY_BUFFER: indices,
+        }
         for buffer, (target, values) in zip(self._buffers, contents.items(), strict=True):
             GL.glBindBuffer(target, buffer)
             GL.glBufferData(target, values.nbytes, values, GL.GL_STATIC_DRAW)

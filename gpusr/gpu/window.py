@@ -26,7 +26,9 @@ class WindowSurface:
                 glfw.window_hint(glfw.OPENGL_FORWARD_COMPAT, True)  # macOS gives no core context without
                 self.window = glfw.create_window(*size, title, None, None)
         if not self.window:
-            raise RuntimeError("; ".join(str(complaint.message) for complaint in complaints) or "no window opened")
+            raise RuntimeError(
+                "; ".join(str(complaint.message) for complaint in complaints) or "no window opened"
+            )
 
     def make_current(self) -> None:
         self._glfw.make_context_current(self.window)

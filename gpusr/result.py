@@ -1,0 +1,72 @@
+"""What a reconstruction returns."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .arrays import HostArray
+from .registration.outcome import Registration
+
+if TYPE_CHECKING:
+    from .io.writing import Origin
+    from .observations import Observations
+    from .options import Options
+    from .tiling.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The image, and the means to judge it.
+
+    image         (H, W) or (H, W, c) float32, in the input's units
+    coverage      (H, W): how many frames' worth of measurements fell on each pixel; 0 where none did
+    rejected      (H, W): the share of those that `auto` left out
+    registration  the motion that was used, and the verdict on each frame
+    facts         settings, back end, frames, convergence, warnings and times, as in the JSON report
+    """
+
+    image: HostArray = field(repr=False)
+    coverage: HostArray = field(repr=False)
+    rejected: HostArray = field(repr=False)
+    registration: Registration = field(repr=False)
+    facts: dict[str, Any] = field(repr=False)
+    _origin: "Origin" = field(repr=False)
+    _seen: "Observations" = field(repr=False)
+    _options: "Options" = field(repr=False)
+    _checkpoint: "Checkpoint | None" = field(repr=False)
+
+    @property
+    def transforms(self) -> HostArray:
+        """(k, 3, 3), from each frame to the reference frame; NaN for a frame that was left out."""
+        return self.registration.transforms
+
+    def save(
+        self, path: str | os.PathLike[str], *, depth: int | str | None = None, force: bool = False
+    ) -> None:
+        """Write PNG, TIFF, JPEG, FITS or .npy, by the name's ending, and then drop any checkpoint.
+
+        `depth` is 8, 16 or "float"; by default the input's sample type is kept. An existing file is
+        overwritten only with `force`, and an input never.
+        """
+        from .io.writing import write_image
+
+        write_image(Path(path), self.image, self._origin, depth, force=force)
+        if self._checkpoint:
+            self._checkpoint.remove()
+
+    def save_report(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write a self-contained .html page, or the same facts as .json."""
+        from .display.report import write_report
+
+        write_report(Path(path), self, self._seen, self._options, self._origin.inputs, force=force)
+
+    def __repr__(self) -> str:
+        height, width = self.coverage.shape
+        return f"<gpusr result: {width}×{height} px from {self.registration.used.sum()} frames, by {self._options.method}>"
+
+    def _repr_png_(self) -> bytes:
+        """The picture that Jupyter shows."""
+        from .display.pictures import Tone, encoded, reduced
+
+        return encoded(Tone.of(self.image, self._origin.sample_type)(reduced(self.image, 1600)), "PNG")

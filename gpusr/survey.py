@@ -1,0 +1,152 @@
+"""Settles, on a few patches, all that `auto` holds fixed over the image: motion, brightness, noise and λ."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from .arrays import HostArray, to_host
+from .colour import colour_filter
+from .geometry.homography import apply
+from .geometry.window import Window
+from .observations import Observations, Piece
+from .operators.backend import Backend
+from .registration.models import Steps
+from .registration.refinement import Evidence, brightness_step, motion_step
+from .solvers.noise import first_tuning, measured_misfits
+from .solvers.prior import colour_components
+from .solvers.problem import Problem
+from .solvers.reweighted import Estimate, solve_auto
+from .solvers.tuning import Tuning
+from .solvers.validation import Validation
+
+REFINEMENTS = 2
+# In frame pixels: a tenth of the picture, within these bounds.
+LEAST_AREA, MOST_AREA = 160**2, 384**2
+
+
+def survey(
+    seen: Observations,
+    backend: Backend,
+    damping: float | None,
+    parameters: list[int],
+    photometric: bool,
+    report: Callable[[float], None],
+) -> tuple[Observations, Tuning]:
+    """`parameters` says how many of its motion's parameters each frame may change."""
+    parts = choose_patches(seen)
+    tuning = None
+    for number in range(REFINEMENTS + 1):
+        pieces = [seen.cut(part) for part in parts]
+        with ExitStack() as owned:
+            problems = [owned.enter_context(piece.problem(backend)) for piece in pieces]
+            tuning = tuning or first_tuning(problems)
+            estimates = [solve_auto(problem, tuning) for problem in problems]
+            components, stiffness = colour_components([to_host(estimate.image) for estimate in estimates])
+            tuning = replace(tuning, components=components.tolist(), stiffness=stiffness.tolist())
+            validation = Validation(problems, [estimate.weights for estimate in estimates])
+            if number != 1:
+                tuning = validation.with_measured_noise(tuning)
+            tuning = replace(tuning, misfits=measured_misfits(problems, estimates, tuning))
+            if number == REFINEMENTS:
+                return seen, replace(
+                    tuning, damping=validation.best_damping(tuning) if damping is None else damping
+                )
+            evidence = [_evidence(*each) for each in zip(pieces, problems, estimates, strict=True)]
+        seen = _refitted(
+            seen, [list(patches) for patches in zip(*evidence, strict=True)], parameters, photometric, tuning
+        )
+        report((number + 1) / (2 * REFINEMENTS + 2))
+    raise AssertionError
+
+
+def patch_layout(region: Window) -> tuple[int, int, int]:
+    """Rows and columns of cells, and the side in frame pixels of the patch in each. Side 0 takes all."""
+    area = region.width * region.height
+    if area <= 1.5 * LEAST_AREA:
+        return 1, 1, 0
+    budget = np.clip(area / 10, LEAST_AREA, MOST_AREA)
+    across = 2 if budget < 2 * LEAST_AREA else 3
+    rows, columns = (max(1, min(across, side // 64)) for side in region.shape)
+    return rows, columns, int(np.sqrt(budget / (rows * columns)))
+
+
+def choose_patches(seen: Observations) -> list[Window]:
+    """One well-detailed patch in each cell of a grid, as windows of the output."""
+    region, zoom, whole = seen.motion.region, seen.motion.zoom, Window.whole(seen.motion.output_shape)
+    rows, columns, side = patch_layout(region)
+    if not side:
+        return [whole]
+    cell = np.array([region.width // columns, region.height // rows])
+    size, patches = np.minimum(side, cell), []
+    for row, column in np.ndindex(rows, columns):
+        corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
+        corners.sort(
+            key=lambda corner: _detail(seen, Window(*(corner + region[:2]).tolist(), *size.tolist()))
+        )
+        # Not the busiest, which would speak for little of the picture.
+        patches.append(Window(*(round(value * zoom) for value in (*corners[-3], *size))).clipped(whole))
+    return patches
+
+
+def _detail(seen: Observations, window: Window) -> float:
+    grey, known = seen.sensor.grey(seen.used[seen.reference], window)
+    return float(np.sum(np.abs(grey[2:, 2:] - grey[:-2, :-2]), where=known[2:, 2:] & known[:-2, :-2]))
+
+
+def _evidence(piece: Piece, problem: Problem, estimate: Estimate) -> list[Evidence]:
+    """For each frame."""
+    projector, motion, (origins, shape) = problem.projector, piece.motion, piece.windows
+    image = to_host(estimate.image)
+    padded = np.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (motion.zoom / 2)
+    derivatives = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
+    predicted, *slopes = (
+        to_host(projector.project(projector.xp.asarray(each))) for each in (image, *derivatives)
+    )
+    weights = np.minimum(to_host(estimate.weights), piece.weights)[0]
+    if piece.clipped is not None:
+        weights *= ~piece.clipped
+    channels = (
+        colour_filter(piece.cfa, shape).argmax(axis=0)[None]
+        if piece.cfa
+        else np.arange(len(image))[:, None, None]
+    )
+    pixels, evidence = np.moveaxis(np.indices(shape, np.float64)[::-1], 0, -1), []
+    for index, (origin, transform) in enumerate(zip(origins, motion.transforms, strict=True)):
+        positions = apply(
+            transform, motion.lens.undistort(pixels + origin) if motion.lens else pixels + origin
+        )
+        own_slopes: HostArray = np.stack([each[:, index] for each in slopes])
+        evidence.append(
+            Evidence(
+                positions, piece.data[:, index], predicted[:, index], own_slopes, weights[index], channels
+            )
+        )
+    return evidence
+
+
+def _refitted(
+    seen: Observations, frames: list[list[Evidence]], parameters: list[int], photometric: bool, tuning: Tuning
+) -> Observations:
+    """The reference's own correction is undone for all, which keeps the output fixed to it."""
+    if any(parameters):
+        steps = Steps(seen.motion.region)
+        moves = np.array(
+            [motion_step(patches, steps, count) for patches, count in zip(frames, parameters, strict=True)]
+        )
+        moves = np.linalg.inv(moves[seen.reference]) @ moves
+        moves = np.array(
+            [steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)]
+        )
+        moves[seen.reference] = np.eye(3)
+        seen = replace(seen, motion=replace(seen.motion, transforms=moves @ seen.motion.transforms))
+    if photometric:
+        channels = range(seen.sensor.channels)
+        fits = np.array(
+            [[brightness_step(patches, channel, tuning.noise) for channel in channels] for patches in frames]
+        )
+        gains = fits[..., 0] / fits[seen.reference, :, 0]
+        offsets = fits[..., 1] - gains * fits[seen.reference, :, 1]
+        seen = replace(seen, gains=seen.gains * gains, offsets=seen.offsets + seen.gains * offsets)
+    return seen

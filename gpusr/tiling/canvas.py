@@ -1,0 +1,134 @@
+"""Runs the tiles, and puts them together."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, HostArray, to_host
+from ..geometry.window import Window
+from ..observations import Observations
+from ..operators.backend import Backend
+from ..options import Options
+from ..solvers.tuning import Tuning
+from ..spill import allocate, evict
+from .checkpoint import Checkpoint
+from .plan import SMALLEST_SIDE, Plan, quarters
+from .tile import Task, Tile, solve_tile
+
+SHARE_OF_MEMORY = 1 / 16
+
+
+class Canvas:
+    """The output, in working units, and the maps that go with it."""
+
+    def __init__(
+        self, seen: Observations, options: Options, tuning: Tuning | None, plan: Plan, budget: int
+    ) -> None:
+        self._seen, self._options, self._tuning, self._plan = seen, options, tuning, plan
+        limit = SHARE_OF_MEMORY * budget
+        self.image = allocate((*plan.output_shape, seen.sensor.channels), np.float32, limit)
+        self.coverage = allocate(plan.output_shape, np.float32, limit)
+        self.rejected = allocate(plan.output_shape, np.float32, limit)
+        self.finished: list[Window] = []
+        self.history: list[float] = []  # of the tile that converged least, relative to its start
+        self._sums = np.zeros(3)  # of coverage, of pixels without any, and of rejected measurements
+
+    def paint(
+        self,
+        backend: Backend,
+        client: Any,
+        checkpoint: Checkpoint | None,
+        report: Callable[[float], None],
+        preview: Callable[[HostArray, Window], None] | None,
+    ) -> None:
+        """Solve whatever is not finished, on the cluster if there is a `client`."""
+        queue = [part for core in self._plan.cores for part in self._unfinished(core)]
+
+        def watch(core: Window, fraction: float, image: Callable[[], Array]) -> None:
+            report(self._share(self.finished) + fraction * self._share([core]))
+            if preview:
+                preview(
+                    np.moveaxis(to_host(image()), 0, -1)[
+                        core.relative_to(self._plan.with_margin(core)).slices
+                    ],
+                    core,
+                )
+
+        def solve_here() -> Iterator[tuple[Window, Tile | None]]:
+            while queue:
+                core, tile = queue.pop(0), None
+                with suppress(MemoryError):
+                    tile = solve_tile(self._task(core), backend, partial(watch, core))
+                yield core, tile
+
+        if client is None:
+            outcomes = solve_here()
+        else:
+            from .cluster import solve_remotely
+
+            outcomes = solve_remotely(client, queue, self._task)
+        for core, tile in outcomes:
+            if tile is None:
+                queue[:] = self._shrunk(core, queue)
+                continue
+            if checkpoint:
+                checkpoint.add(tile)
+            self.add(tile)
+            report(self._share(self.finished))
+            if preview:
+                preview(tile.image, core)
+
+    def add(self, tile: Tile) -> None:
+        for whole, part in (
+            (self.image, tile.image),
+            (self.coverage, tile.coverage),
+            (self.rejected, tile.rejected),
+        ):
+            whole[tile.core.slices] = part
+            evict(whole)
+        self.finished.append(tile.core)
+        self._sums += [
+            each.sum(dtype=np.float64)
+            for each in (tile.coverage, tile.coverage == 0, tile.coverage * tile.rejected)
+        ]
+        history = [norm / tile.history[0] for norm in tile.history if tile.history[0]]
+        self.history = max(self.history, history, key=lambda norms: norms[-1:])
+
+    def summary(self) -> dict[str, float]:
+        coverage, uncovered, rejected = self._sums.tolist()
+        return {
+            "mean_coverage": coverage / self.coverage.size,
+            "uncovered_share": uncovered / self.coverage.size,
+            "rejected_share": rejected / (coverage or 1),
+        }
+
+    def _task(self, core: Window) -> Task:
+        return Task(core, self._seen.cut(self._plan.with_margin(core)), self._options, self._tuning)
+
+    def _share(self, windows: list[Window]) -> float:
+        return sum(window.width * window.height for window in windows) / self.coverage.size
+
+    def _unfinished(self, core: Window) -> list[Window]:
+        """An earlier run may have finished this tile, or some of its quarters."""
+        if core in self.finished:
+            return []
+        if any(done.clipped(core) == done for done in self.finished):
+            return [part for quarter in quarters(core) for part in self._unfinished(quarter)]
+        return [core]
+
+    def _shrunk(self, failed: Window, queue: list[Window]) -> list[Window]:
+        side = max(failed.shape)
+        if side <= SMALLEST_SIDE:
+            raise MemoryError(
+                "memory ran out even for the smallest tile: close other programs, or use fewer frames"
+            )
+        warnings.warn(f"memory ran out on a tile of {side} px, so the tiles are halved", stacklevel=2)
+        return [
+            part
+            for core in (failed, *queue)
+            for part in (quarters(core) if max(core.shape) > 0.75 * side else [core])
+        ]

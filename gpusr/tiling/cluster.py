@@ -1,0 +1,124 @@
+"""Tiles on a dask.distributed cluster. Each task carries its own data, so workers need no shared disk."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+from ..extras import require
+from ..geometry.window import Window
+from ..operators.backend import Backend
+from ..threads import thread_count
+from .tile import Task, Tile, solve_tile
+
+SECONDS_TO_CONNECT, SECONDS_FOR_WORKERS = 10, 120
+_one_tile_at_a_time = threading.Lock()
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: Any) -> Iterator[Any]:
+    """A client of a new local cluster, of the scheduler at an address, or the caller's own; or None."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise ValueError("give either a number of workers, 1 or more, or a scheduler")
+    distributed = require("distributed", "cluster", "running on a cluster")
+    from dask import config
+
+    with ExitStack() as owned:
+        # Data rides in the tasks on purpose: scattered data would die with its worker.
+        owned.enter_context(config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        if workers is not None:
+            scheduler = owned.enter_context(_local_cluster(distributed, workers))
+        if not isinstance(scheduler, distributed.Client):
+            try:
+                scheduler = owned.enter_context(
+                    distributed.Client(scheduler, timeout=SECONDS_TO_CONNECT, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise ConnectionError(
+                    f"no dask scheduler answers at {scheduler} ({error}): check the address"
+                ) from None
+        yield scheduler
+
+
+def solve_remotely(
+    client: Any, queue: list[Window], make_task: Callable[[Window], Task]
+) -> Iterator[tuple[Window, Tile | None]]:
+    """Empty the queue, which may grow meanwhile. A tile that ran out of memory comes back as None."""
+    from distributed import KilledWorker, wait
+
+    try:
+        client.wait_for_workers(1, timeout=SECONDS_FOR_WORKERS)
+    except TimeoutError:
+        raise ConnectionError(
+            "the cluster has no workers: start some with `dask worker ADDRESS --nthreads 1`"
+        ) from None
+    running: dict[Any, Window] = {}
+    try:
+        while queue or running:
+            # One more than the workers can take keeps them busy, and the frames out of memory.
+            while queue and len(running) <= len(client.nthreads()):
+                core = queue.pop(0)
+                running[client.submit(_solve_on_worker, make_task(core), pure=False)] = core
+            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+                core = running.pop(future)
+                try:
+                    yield core, future.result()
+                except (MemoryError, KilledWorker):  # a tile that kills worker after worker is too large
+                    yield core, None
+    finally:
+        client.cancel(list(running))
+
+
+def worker_environments(workers: int, gpus: list[str]) -> list[dict[str, str]]:
+    """Each worker sees one GPU, which its EGL context then matches, and gets a share of the cores."""
+    threads = {"NUMBA_NUM_THREADS": str(max(1, thread_count() // workers))}
+    return [
+        threads | ({"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {})
+        for number in range(workers)
+    ]
+
+
+def _local_cluster(distributed: Any, workers: int) -> Any:
+    quiet = {"host": "127.0.0.1", "silence_logs": logging.ERROR, "dashboard_address": "127.0.0.1:0"}
+    specification = {
+        number: {
+            "cls": distributed.Nanny,
+            "options": {"nthreads": 1, "memory_limit": 0, "env": environment, **quiet},
+        }
+        for number, environment in enumerate(worker_environments(workers, _visible_gpus()))
+    }
+    scheduler = {
+        "cls": distributed.Scheduler,
+        "options": {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    return distributed.SpecCluster(specification, scheduler, silence_logs=logging.ERROR)
+
+
+def _visible_gpus() -> list[str]:
+    from ..gpu.cuda import Cuda
+
+    try:
+        count = Cuda().xp.cuda.runtime.getDeviceCount()
+    except RuntimeError:
+        return []
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return visible.split(",")[:count] if visible else [str(number) for number in range(count)]
+
+
+def _solve_on_worker(task: Task) -> Tile:
+    with _one_tile_at_a_time:
+        return solve_tile(
+            task, _worker_backend(task.options.backend, task.options.zoom, task.options.operator)
+        )
+
+
+@cache
+def _worker_backend(name: str, zoom: float, operator: str) -> Backend:
+    """Kept for the worker's life, with its compiled shaders."""
+    return Backend(name, zoom, operator)

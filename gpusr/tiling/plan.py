@@ -1,0 +1,137 @@
+"""Chooses the tiles from the memory budget. docs/large-jobs.md gives the formula."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..geometry.homography import Shape
+from ..geometry.motion import Motion
+from ..geometry.window import Window
+from ..memory import MEBIBYTE
+from ..observations import Observations
+from ..operators.backend import Backend
+from ..options import Options
+from ..sensor import Sensor
+
+# In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
+MARGINS = {"auto": 12, "paper": 20, "stack": 4, "lanczos": 5}
+# In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
+LARGEST_SIDE = 2048
+SMALLEST_SIDE = 32
+# Frames, masks and the output take the rest, or go to disk.
+SHARE_OF_MEMORY = 1 / 2
+REGISTRATION_BYTES = 32  # for each pixel that is searched
+
+
+@dataclass(frozen=True)
+class Plan:
+    output_shape: Shape
+    side: int
+    margin: int
+
+    @property
+    def cores(self) -> list[Window]:
+        rows, columns = (
+            np.linspace(0, size, -(-size // self.side) + 1).astype(int).tolist() for size in self.output_shape
+        )
+        return [
+            Window(x, y, right - x, bottom - y)
+            for y, bottom in pairwise(rows)
+            for x, right in pairwise(columns)
+        ]
+
+    def with_margin(self, core: Window) -> Window:
+        return core.grown(self.margin).clipped(Window.whole(self.output_shape))
+
+
+def quarters(core: Window) -> list[Window]:
+    left, top = core.width // 2, core.height // 2
+    columns, rows = ((0, left), (left, core.width - left)), ((0, top), (top, core.height - top))
+    return [
+        Window(core.x + x, core.y + y, width, height)
+        for y, height in rows
+        for x, width in columns
+        if width and height
+    ]
+
+
+def check_budget(budget: int, sensor: Sensor, region: Window, options: Options, *, registering: bool) -> None:
+    """Refuse, before any work, a budget that cannot hold even frames that do not move."""
+    count = 1 if options.method == "lanczos" else len(sensor.burst)
+    motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, options.zoom, region)
+    smallest = Plan(motion.output_shape, _smallest_side(options), _margin(options, 0))
+    needed = _bytes_per_tile(smallest, motion, sensor, options)
+    if registering:
+        searched = region.grown(max(64, *region.shape)).clipped(Window.whole(sensor.shape))
+        needed = max(needed, REGISTRATION_BYTES * searched.width * searched.height)
+    _require(needed, budget)
+
+
+def plan_tiles(seen: Observations, options: Options, backend: Backend, budget: int) -> Plan:
+    """The largest tiles that fit the host's budget, the GPU's free memory and its textures."""
+    motion, device = seen.motion, backend.device
+    margin = _margin(options, 0 if seen.psf is None else max(seen.psf.shape))
+    allowance = SHARE_OF_MEMORY * budget
+    if device and device.cuda:
+        allowance = min(allowance, 0.8 * device.cuda.free_memory())
+    side = min(LARGEST_SIDE, max(motion.output_shape))
+    while True:
+        plan = Plan(motion.output_shape, side, margin)
+        needed = _bytes_per_tile(plan, motion, seen.sensor, options)
+        fits = needed <= allowance and not (
+            device and _longest_side(plan, motion) >= device.context.largest_texture
+        )
+        if fits or side <= _smallest_side(options):
+            _require(needed, budget)
+            return plan
+        side = max(int(side * 0.9), _smallest_side(options))
+
+
+def _require(needed: float, budget: int) -> None:
+    if needed > SHARE_OF_MEMORY * budget:
+        enough = int(np.ceil(1.25 * needed / SHARE_OF_MEMORY / MEBIBYTE))  # with room for frames that turn
+        raise MemoryError(
+            f"a memory budget of {budget / MEBIBYTE:.3g}MB is too small for this job: "
+            f"give --memory {enough}MB or more, or use fewer frames or --roi"
+        )
+
+
+def _margin(options: Options, psf_side: int) -> int:
+    return int(np.ceil(MARGINS[options.method] * options.zoom)) + 2 * psf_side
+
+
+def _smallest_side(options: Options) -> int:
+    return max(SMALLEST_SIDE, _margin(options, 0))
+
+
+def _sample_parts(plan: Plan) -> list[Window]:
+    """The largest tile, at the corners and in the middle."""
+    height, width = (
+        min(-(-size // -(-size // plan.side)) + 2 * plan.margin, size) for size in plan.output_shape
+    )
+    spare_x, spare_y = plan.output_shape[1] - width, plan.output_shape[0] - height
+    places = {(spare_x * x // 2, spare_y * y // 2) for x, y in ((0, 0), (2, 0), (1, 1), (0, 2), (2, 2))}
+    return [Window(x, y, width, height) for x, y in places]
+
+
+def _longest_side(plan: Plan, motion: Motion) -> int:
+    return max(
+        max(*part.shape, motion.order * max(motion.frame_windows(part)[1]) + 1)
+        for part in _sample_parts(plan)
+    )
+
+
+def _bytes_per_tile(plan: Plan, motion: Motion, sensor: Sensor, options: Options) -> float:
+    parts, channels = _sample_parts(plan), sensor.channels
+    per_frame_pixel, per_output_pixel = 20 + 16 * channels, 64 + 48 * channels
+    if options.backend.startswith("gl"):
+        per_frame_pixel += 8 + 8 * channels
+    if options.backend == "reference" or options.operator == "bilinear":
+        per_frame_pixel += 200 if options.operator == "bilinear" else int(32 * (options.zoom + 1) ** 2)
+    if motion.lens:
+        per_frame_pixel += (40 + 8 * channels) * motion.order**2
+    if options.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them
+        per_frame_pixel, per_output_pixel = per_frame_pixel + 32 * channels, per_output_pixel + 320 * channels
+    frame_pixels = len(motion.transforms) * max(int(np.prod(motion.frame_windows(part)[1])) for part in parts)
+    return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height

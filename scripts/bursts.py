@@ -1,0 +1,88 @@
+"""The standard bursts, and the score for real data. docs/quality.md describes both."""
+
+from typing import NamedTuple
+
+import numpy as np
+import skimage
+from numpy.typing import NDArray
+
+import gpusr
+from gpusr.geometry.homography import apply, spread_points
+from gpusr.simulation import photograph, shaky_motion
+
+STANDARD = ("camera", "astronaut", "coffee")
+MARGIN = 24
+
+
+class Simulated(NamedTuple):
+    frames: NDArray
+    transforms: NDArray
+    truth: NDArray
+
+
+def scene(name: str, colour: bool = False) -> NDArray:
+    image = skimage.util.img_as_float(getattr(skimage.data, name)())
+    if colour:
+        return image if image.ndim == 3 else skimage.color.gray2rgb(image)
+    return image if image.ndim == 2 else skimage.color.rgb2gray(image)
+
+
+def simulate(
+    picture: str | NDArray,
+    count: int = 16,
+    zoom: int = 2,
+    *,
+    noise: float = 0.01,
+    size: int = 252,
+    colour: bool = False,
+    lens: "gpusr.Lens | None" = None,
+    seed: int = 0,
+) -> Simulated:
+    image = scene(picture, colour) if isinstance(picture, str) else picture
+    random, shape = np.random.default_rng(seed), (size // zoom, size // zoom)
+    transforms = shaky_motion(count, shape, random)
+    frames = photograph(image, transforms, shape, zoom, MARGIN, lens)
+    frames += random.normal(0, noise, frames.shape).astype(np.float32)
+    return Simulated(frames, transforms, image[MARGIN : MARGIN + size, MARGIN : MARGIN + size])
+
+
+def mosaic(frames: NDArray, pattern: str = "RGGB") -> NDArray:
+    sampled = np.empty(frames.shape[:3], frames.dtype)
+    for letter, (row, column) in zip(pattern, np.ndindex(2, 2), strict=True):
+        sampled[:, row::2, column::2] = frames[:, row::2, column::2, "RGB".index(letter)]
+    return sampled
+
+
+def spoil(frames: NDArray, seed: int = 0) -> NDArray:
+    """Add an object that crosses all frames but the reference, 0.2 % hot pixels, and one foreign frame."""
+    random, spoiled = np.random.default_rng(seed), frames.copy()
+    count, height, width = frames.shape
+    side = height // 8
+    for index in range(1, count):
+        top, left = height // 3 + index, side + index * (width - 3 * side) // count
+        spoiled[index, top : top + side, left : left + side] = (
+            scene("text")[60 : 60 + side, 100 : 100 + side] * 1.5
+        )
+    spoiled[count // 2] = scene("gravel")[:height, :width]
+    spoiled[random.random(frames.shape) < 0.002] = 1
+    return spoiled
+
+
+def motion_error(found: NDArray, true: NDArray, frame_shape: tuple[int, int]) -> float:
+    """The mean distance over all frames but the first, in frame pixels."""
+    points = spread_points(frame_shape, 17)
+    return float(np.linalg.norm(apply(found[1:], points) - apply(true[1:], points), axis=-1).mean())
+
+
+def unseen_error(frames: NDArray, transforms: NDArray, zoom: float, **options: object) -> float:
+    """Leave out frames 2, 7, 12, …, predict them through A, fit each a gain and an offset, and take the RMS."""
+    unseen = np.arange(len(frames)) % 5 == 2
+    result = gpusr.reconstruct(frames[~unseen], transforms[~unseen], zoom=zoom, **options)
+    with gpusr.polygon_operator(transforms[unseen], frames.shape[1:3], zoom, backend="cpu") as operator:
+        predictions, valid = operator.forward(result.image), operator.valid
+    errors = []
+    for predicted, observed, inside in zip(predictions, frames[unseen], valid, strict=True):
+        design = np.column_stack([predicted[inside].ravel(), np.ones(predicted[inside].size)])
+        values = observed[inside].ravel().astype(np.float64)
+        errors.append(design @ np.linalg.lstsq(design, values)[0] - values)
+    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))
