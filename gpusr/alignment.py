@@ -1,4 +1,4 @@
-"""From a burst to observations: which frames count, how they move, and how bright each is."""
+"""Which frames count and how they move: found from the frames, or checked as the caller gave it."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -7,19 +7,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import HostArray
 from .burst import Frames, as_burst
 from .geometry.homography import rebased
 from .geometry.lens import Lens, polygon_order
 from .geometry.motion import Motion
 from .geometry.window import Window
-from .observations import Observations
 from .operators.backend import check_choice
-from .options import MOTIONS, Options, check_reference, checked_region
+from .options import MOTIONS, check_reference, checked_region
 from .progress import Progress, Reporter
 from .registration.assessment import sharpest_frame
 from .registration.outcome import Registration, Verdict
-from .registration.photometry import match_brightness
 from .registration.tracking import track
 from .sensor import Sensor
 
@@ -110,7 +107,8 @@ def supplied_motion(
     return Registration(rebased(found.transforms, index) if moved else found.transforms, verdicts, index)
 
 
-def reference_alone(sensor: Sensor, index: int) -> Registration:
+def reference_alone(sensor: Sensor, reference: int | str, region: Window) -> Registration:
+    index = chosen_reference(sensor, reference, region)
     transforms = np.full((len(sensor.burst), 3, 3), np.nan)
     transforms[index] = np.eye(3)
     verdicts = [
@@ -122,28 +120,3 @@ def reference_alone(sensor: Sensor, index: int) -> Registration:
 
 def left_out(found: Registration) -> list[str]:
     return [f"{verdict.name} is left out: {verdict.reason}" for verdict in found.verdicts if not verdict.used]
-
-
-def observe(
-    sensor: Sensor,
-    found: Registration,
-    region: Window,
-    lens: Lens | None,
-    psf: HostArray | None,
-    options: Options,
-) -> Observations:
-    """The used frames, all taken to be equally bright."""
-    used = [found.reference] if options.method == "lanczos" else np.flatnonzero(found.used).tolist()
-    names = [sensor.burst.names[index] for index in used]
-    motion = Motion.checked(
-        found.transforms[used], sensor.shape, options.zoom, region=region, lens=lens, names=names
-    )
-    gains = np.ones((len(used), sensor.channels))
-    return Observations(
-        sensor, used, used.index(found.reference), motion, gains, gains - 1, sensor.clipping_level(used), psf
-    )
-
-
-def with_matched_brightness(seen: Observations) -> Observations:
-    gains, offsets = match_brightness(seen.sensor, seen.used, seen.reference, seen.motion, seen.clipping)
-    return replace(seen, gains=gains, offsets=offsets)

@@ -128,4 +128,7 @@ def _checked_masks(masks: HostArray, burst: Burst) -> HostArray:
         raise ValueError(f"the masks have shape {masks.shape}: give {shape} like the frames, or one for all")
     if masks.dtype.kind not in "biuf" or not 0 <= masks.min() <= masks.max() < np.inf:
         raise ValueError("masks must be True and False, or finite weights of 0 or more")
+    if (top := masks.max()) > 1:  # such as 0 and 255, which must mean the same as False and True
+        binary = all(((mask == 0) | (mask == top)).all() for mask in masks)
+        masks = masks > 0 if binary else np.divide(masks, top, dtype=np.float32)
     return np.broadcast_to(masks, shape)

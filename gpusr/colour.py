@@ -6,8 +6,6 @@ from .arrays import HostArray
 from .burst import Camera
 from .geometry.homography import Shape
 
-LARGEST_BRIGHTENING = 8.0
-
 
 def decode_srgb(values: HostArray) -> HostArray:
     """From 0..1 on a display to linear light. Both directions go on beyond 0..1."""
@@ -52,8 +50,3 @@ def camera_to_srgb(light: HostArray, camera: Camera) -> HostArray:
     # Clipping at the level where the first channel clips keeps highlights white.
     balanced = np.minimum(light * np.array(camera.balance, np.float32), 1)
     return np.asarray(balanced @ np.array(camera.to_srgb, np.float32).T)
-
-
-def brightening(linear: HostArray) -> float:
-    """Cameras leave room above a picture's highlights. This gain takes them close to white."""
-    return float(np.clip(0.8 / max(np.percentile(linear.max(axis=2), 99.5), 1e-6), 1, LARGEST_BRIGHTENING))

@@ -35,7 +35,12 @@ def concerns(model: Model, options: Options) -> list[str]:
 
 
 def gather_facts(
-    model: Model, options: Options, backend: Backend, canvas: Canvas, messages: list[str], brightening: float
+    model: Model,
+    options: Options,
+    backend: Backend,
+    canvas: Canvas,
+    messages: list[str],
+    seconds: dict[str, float],
 ) -> dict[str, Any]:
     seen, motion, burst = model.seen, model.seen.motion, model.seen.sensor.burst
     damping = PAPER_DAMPING if options.method == "paper" and options.damping is None else options.damping
@@ -52,7 +57,7 @@ def gather_facts(
             "distortion": motion.lens.distortion.tolist(),
         },
         "psf_shape": None if seen.psf is None else list(seen.psf.shape),
-        "brightening": brightening,
+        "brightening": seen.brightening if options.develop else 1.0,
         "tiles": len(canvas.finished),
     }
     return {
@@ -66,6 +71,8 @@ def gather_facts(
         "frames": _frames(model),
         "convergence": canvas.history,
         "warnings": messages,
+        "resumed_tiles": canvas.resumed,
+        "seconds": seconds,
     }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from .io.transforms import as_document, from_document
 from .observations import Observations
 from .registration.outcome import Registration
+from .request import Request
 from .solvers.tuning import Tuning
 from .tiling.plan import Plan
 
@@ -29,16 +30,11 @@ class Model:
             "tile_margin": self.plan.margin,
         }
 
-    @staticmethod
-    def stored_registration(settings: dict[str, Any]) -> Registration:
-        return from_document(settings["registration"])
-
     @classmethod
-    def from_settings(cls, settings: dict[str, Any], seen: Observations) -> "Model":
-        """`seen` has the stored motion already."""
-        return cls(
-            cls.stored_registration(settings),
-            replace(seen, gains=np.array(settings["gains"]), offsets=np.array(settings["offsets"])),
-            settings["tuning"] and Tuning(**settings["tuning"]),
-            Plan(seen.motion.output_shape, settings["tile_side"], settings["tile_margin"]),
+    def from_settings(cls, settings: dict[str, Any], request: Request) -> "Model":
+        found = from_document(settings["registration"])
+        seen = replace(
+            request.observe(found), gains=np.array(settings["gains"]), offsets=np.array(settings["offsets"])
         )
+        plan = Plan(seen.motion.output_shape, settings["tile_side"], settings["tile_margin"])
+        return cls(found, seen, settings["tuning"] and Tuning(**settings["tuning"]), plan)

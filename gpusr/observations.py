@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .arrays import HostArray
 from .colour import colour_filter
 from .geometry.homography import Floats, Shape
+from .geometry.lens import Lens
 from .geometry.motion import Motion
 from .geometry.window import Window
 from .operators.backend import Backend
 from .operators.optics import BlurredProjector, MosaicProjector
+from .registration.outcome import Registration
 from .sensor import Sensor
 from .solvers.problem import Problem
 
@@ -64,6 +67,45 @@ class Observations:
     clipping: float  # the stored value at which samples clip
     psf: HostArray | None
 
+    @classmethod
+    def of(
+        cls,
+        sensor: Sensor,
+        found: Registration,
+        region: Window,
+        zoom: float,
+        lens: Lens | None,
+        psf: HostArray | None = None,
+    ) -> "Observations":
+        """The frames that were aligned, all taken to be equally bright."""
+        used = np.flatnonzero(found.used).tolist()
+        names = [sensor.burst.names[index] for index in used]
+        motion = Motion.checked(
+            found.transforms[used], sensor.shape, zoom, region=region, lens=lens, names=names
+        )
+        gains, clipping = np.ones((len(used), sensor.channels)), sensor.clipping_level(used)
+        return cls(sensor, used, used.index(found.reference), motion, gains, gains - 1, clipping, psf)
+
+    def reference_alone(self) -> "Observations":
+        own = slice(self.reference, self.reference + 1)
+        motion = replace(self.motion, transforms=self.motion.transforms[own])
+        return replace(
+            self,
+            used=self.used[own],
+            reference=0,
+            motion=motion,
+            gains=self.gains[own],
+            offsets=self.offsets[own],
+        )
+
+    @cached_property
+    def brightening(self) -> float:
+        return self.sensor.brightening(self.used[self.reference])
+
+    def restore(self, image: HostArray, *, develop: bool) -> None:
+        """Bring an image (H, W, c) back to the input's units, in place."""
+        self.sensor.restore(image, self.used[self.reference], self.brightening if develop else None)
+
     def cut(self, part: Window) -> Piece:
         cfa = self.sensor.cfa
         origins, shape = windows = self.motion.frame_windows(
@@ -74,7 +116,7 @@ class Observations:
         clipped = np.empty(data.shape[1:], bool) if np.isfinite(self.clipping) else None
         colours = colour_filter(cfa, shape).argmax(axis=0) if cfa else np.arange(len(data))[:, None, None]
         for number, index in enumerate(self.used):
-            window = Window(*origins[number].tolist(), *shape[::-1])
+            window = Window.at(origins[number], shape)
             values, weights[0, number] = self.sensor.read(index, window)
             gain, offset = (each[number].astype(np.float32)[colours] for each in (self.gains, self.offsets))
             data[:, number] = (values - offset) / gain

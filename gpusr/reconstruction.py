@@ -4,34 +4,32 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from . import alignment
+from .alignment import find_motion, reference_alone, supplied_motion
 from .arrays import HostArray
+from .baselines import Baselines
 from .burst import Frames, as_burst
 from .facts import concerns, gather_facts
 from .geometry.lens import Lens
-from .geometry.window import Window
-from .io.writing import Origin
 from .memory import budget_in_bytes
 from .model import Model
-from .observations import Observations
 from .operators.backend import Backend
 from .operators.optics import psf_kernel
 from .options import Options, check_reference, checked_region
 from .progress import Progress, Reporter
-from .registration.models import MODELS
+from .registration.models import parameter_counts
 from .registration.outcome import Registration
+from .registration.photometry import match_brightness
+from .request import Request
 from .result import Result
 from .sensor import Sensor
 from .survey import survey
 from .tiling.canvas import Canvas
-from .tiling.checkpoint import Checkpoint, fingerprint
+from .tiling.checkpoint import Checkpoint
 from .tiling.cluster import connect
 from .tiling.plan import check_budget, plan_tiles
 
@@ -96,161 +94,72 @@ def reconstruct(
     preview      called with a part of the image as it sharpens, and that part's (x, y) in the output
     """
     options = Options(
-        zoom,
-        method,
-        damping,
-        operator,
-        solver,
-        tolerance,
-        iterations,
-        motion,
-        refine,
-        photometric,
-        encoding,
-        develop,
-        backend,
-    )
-    burst, budget, steps = as_burst(frames, masks, cfa), budget_in_bytes(memory), Progress(progress)
-    check_reference(reference or 0, burst)
-    sensor = Sensor(burst, dark, flat, encoding)
-    region, kernel = checked_region(roi, sensor.shape, zoom), None if psf is None else psf_kernel(psf, zoom)
-    if kernel is not None and method in ("stack", "lanczos"):
-        raise ValueError(f"the {method} method cannot undo blur: leave out the PSF, or use auto or paper")
-    given = (
-        None if transforms is None else alignment.supplied_motion(transforms, sensor, reference, region, lens)
-    )
+        zoom, method, damping, operator, solver, tolerance, iterations,
+        motion, refine, photometric, encoding, develop, backend,
+    )  # fmt: skip
+    sensor = Sensor(as_burst(frames, masks, cfa), dark, flat, encoding)
+    check_reference(reference or 0, sensor.burst)
+    region, budget = checked_region(roi, sensor.shape, zoom), budget_in_bytes(memory)
+    given = None if transforms is None else supplied_motion(transforms, sensor, reference, region, lens)
+    request = Request(sensor, region, lens, psf_kernel(psf, zoom), reference or 0, given, options)
     check_budget(budget, sensor, region, options, registering=given is None and method != "lanczos")
-    store = None if checkpoint is None else Checkpoint(Path(checkpoint))
-
-    @cache
-    def digest() -> str:
-        motion_given = (given.transforms, given.verdicts, given.reference) if given else (reference or 0,)
-        cameras = [each.camera for each in burst.metadata]
-        return fingerprint(
-            [
-                burst.frames,
-                burst.masks,
-                burst.cfa,
-                cameras,
-                sensor.dark,
-                sensor.flat,
-                kernel,
-                lens,
-                region,
-                options,
-                *motion_given,
-            ]
-        )
+    steps, store = Progress(progress), None if checkpoint is None else Checkpoint(Path(checkpoint))
 
     with Backend(backend, zoom, operator) as engine, connect(workers, scheduler) as client:
-        if stored := store.load(digest()) if store and store.exists else None:
-            seen = alignment.observe(sensor, Model.stored_registration(stored), region, lens, kernel, options)
-            model = Model.from_settings(stored, seen)
+        if store and store.exists and (stored := store.load(request.fingerprint)):
+            model, finished = Model.from_settings(stored, request), store.tiles()
         else:
-            found = given or _register(sensor, reference or 0, region, lens, options, steps)
-            seen = alignment.observe(sensor, found, region, lens, kernel, options)
-            model = _fit(
-                found,
-                seen,
-                options,
-                engine,
-                budget,
-                steps,
-                refine=given is None if refine is None else refine,
-            )
+            model, finished = _fit(request, _register(request, steps), engine, budget, steps), iter(())
             if store and len(model.plan.cores) > 1:
-                store.start(digest(), model.settings())
-        messages = concerns(model, options)
-        for message in messages:
-            warnings.warn(message, stacklevel=2)
-        canvas = Canvas(model.seen, options, model.tuning, model.plan, budget)
-        for tile in store.tiles() if store and stored else ():
-            canvas.add(tile)
-        resumed = len(canvas.finished)
+                store.start(request.fingerprint, model.settings())
+        messages = _warned(concerns(model, options))
+        canvas = Canvas(model.seen, options, model.tuning, model.plan, budget, finished)
         with steps.stage("solving") as report:
-            shown = preview and _in_input_units(preview, model, options)
-            canvas.paint(engine, client, store if len(model.plan.cores) > 1 else None, report, shown)
-    return _finish(
-        model, options, engine, canvas, store, messages, {"resumed_tiles": resumed, "seconds": steps.seconds}
-    )
+            canvas.paint(engine, client, store if len(model.plan.cores) > 1 else None, report, preview)
+
+    messages += _warned(canvas.finish())
+    facts = gather_facts(model, options, engine, canvas, messages, steps.seconds)
+    image = canvas.image if sensor.cfa or sensor.burst.frames.ndim == 4 else canvas.image[..., 0]
+    baselines = Baselines(model.seen, options)
+    return Result(image, canvas.coverage, canvas.rejected, model.registration, facts, baselines, store)
 
 
-def _register(
-    sensor: Sensor, reference: int | str, region: Window, lens: Lens | None, options: Options, steps: Progress
-) -> Registration:
-    if options.method == "lanczos":
-        return alignment.reference_alone(sensor, alignment.chosen_reference(sensor, reference, region))
+def _register(request: Request, steps: Progress) -> Registration:
+    sensor, region = request.sensor, request.region
+    if request.given:
+        return request.given
+    if request.options.method == "lanczos":
+        return reference_alone(sensor, request.reference, region)
     with steps.stage("registering") as report:
-        return alignment.find_motion(sensor, reference, options.motion, region, lens, report)
+        return find_motion(sensor, request.reference, request.options.motion, region, request.lens, report)
 
 
-def _fit(
-    found: Registration,
-    seen: Observations,
-    options: Options,
-    backend: Backend,
-    budget: int,
-    steps: Progress,
-    *,
-    refine: bool,
-) -> Model:
+def _fit(request: Request, found: Registration, backend: Backend, budget: int, steps: Progress) -> Model:
     """Decide all that tiles must agree on."""
-    plan, tuning = plan_tiles(seen, options, backend, budget), None
+    seen, options = request.observe(found), request.options
+    plan = plan_tiles(seen, options, backend, budget)
     photometric = options.photometric == "auto" and len(seen.used) > 1
     if photometric:
         with steps.stage("matching brightness"):
-            seen = alignment.with_matched_brightness(seen)
-    if options.method == "auto":
-        models = [found.verdicts[index].motion for index in seen.used]
-        fullest = max(
-            (MODELS[model] for model in models if model in MODELS), default=MODELS.get(options.motion, 8)
-        )
-        parameters = [MODELS.get(model, fullest) * refine for model in models]
-        with steps.stage("tuning") as report:
-            seen, tuning = survey(seen, backend, options.damping, parameters, photometric, report)
-        if refine:
-            transforms = found.transforms.copy()
-            transforms[seen.used] = seen.motion.transforms / seen.motion.transforms[:, 2:, 2:]
-            found = replace(found, transforms=transforms)
+            gains, offsets = match_brightness(
+                seen.sensor, seen.used, seen.reference, seen.motion, seen.clipping
+            )
+            seen = replace(seen, gains=gains, offsets=offsets)
+    if options.method != "auto":
+        return Model(found, seen, None, plan)
+    refine = request.given is None if options.refine is None else options.refine
+    models = [found.verdicts[index].motion for index in seen.used]
+    parameters = parameter_counts(models, options.motion) if refine else [0] * len(models)
+    with steps.stage("tuning") as report:
+        seen, tuning = survey(seen, backend, options.damping, parameters, photometric, report)
+    if refine:
+        transforms = found.transforms.copy()
+        transforms[seen.used] = seen.motion.transforms / seen.motion.transforms[:, 2:, 2:]
+        found = replace(found, transforms=transforms)
     return Model(found, seen, tuning, plan)
 
 
-def _finish(
-    model: Model,
-    options: Options,
-    backend: Backend,
-    canvas: Canvas,
-    store: Checkpoint | None,
-    messages: list[str],
-    run: dict[str, Any],
-) -> Result:
-    sensor, found = model.seen.sensor, model.registration
-    if not canvas.summary()["mean_coverage"]:
-        raise ValueError(
-            "no frame pixel falls on the output: check the transforms' direction, the masks and the region"
-        )
-    if options.method == "paper" and canvas.history[-1:] > [2 * options.tolerance]:
-        messages.append(
-            f"the solver stopped at a residual of {canvas.history[-1]:.1g}: allow more iterations, or raise λ"
-        )
-        warnings.warn(messages[-1], stacklevel=3)
-    brightening = sensor.restore(canvas.image, found.reference, develop=options.develop)
-    facts = gather_facts(model, options, backend, canvas, messages, brightening) | run
-    burst = sensor.burst
-    inputs = {each.path for each in burst.metadata if each.path}
-    origin = Origin(
-        sensor.sample_type, burst.metadata[found.reference], inputs, options.zoom, model.seen.motion.region
-    )
-    image = canvas.image if burst.cfa or burst.frames.ndim == 4 else canvas.image[..., 0]
-    return Result(image, canvas.coverage, canvas.rejected, found, facts, origin, model.seen, options, store)
-
-
-def _in_input_units(
-    preview: Callable[[HostArray, tuple[int, int]], None], model: Model, options: Options
-) -> Callable[[HostArray, Window], None]:
-    def show(working: HostArray, part: Window) -> None:
-        image = np.array(working, np.float32)
-        model.seen.sensor.restore(image, model.registration.reference, develop=options.develop)
-        preview(image[..., 0] if image.shape[2] == 1 else image, (part.x, part.y))
-
-    return show
+def _warned(messages: list[str]) -> list[str]:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+    return messages

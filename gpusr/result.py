@@ -3,16 +3,14 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .arrays import HostArray
+from .baselines import Baselines
+from .io.atomic import check_destination, replacing
+from .io.writing import Origin, write_image
 from .registration.outcome import Registration
-
-if TYPE_CHECKING:
-    from .io.writing import Origin
-    from .observations import Observations
-    from .options import Options
-    from .tiling.checkpoint import Checkpoint
+from .tiling.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +29,8 @@ class Result:
     rejected: HostArray = field(repr=False)
     registration: Registration = field(repr=False)
     facts: dict[str, Any] = field(repr=False)
-    _origin: "Origin" = field(repr=False)
-    _seen: "Observations" = field(repr=False)
-    _options: "Options" = field(repr=False)
-    _checkpoint: "Checkpoint | None" = field(repr=False)
+    _baselines: Baselines = field(repr=False)
+    _checkpoint: Checkpoint | None = field(repr=False)
 
     @property
     def transforms(self) -> HostArray:
@@ -49,24 +45,37 @@ class Result:
         `depth` is 8, 16 or "float"; by default the input's sample type is kept. An existing file is
         overwritten only with `force`, and an input never.
         """
-        from .io.writing import write_image
-
         write_image(Path(path), self.image, self._origin, depth, force=force)
         if self._checkpoint:
             self._checkpoint.remove()
 
     def save_report(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a self-contained .html page, or the same facts as .json."""
-        from .display.report import write_report
+        from .display.report import REPORT_SUFFIXES, as_json, as_page
 
-        write_report(Path(path), self, self._seen, self._options, self._origin.inputs, force=force)
+        path = Path(path)
+        check_destination(path, REPORT_SUFFIXES, self._origin.inputs, force=force)
+        contents = as_json(self) if path.suffix.lower() == ".json" else as_page(self, self._baselines)
+        with replacing(path) as file:
+            file.write(contents)
 
     def __repr__(self) -> str:
-        height, width = self.coverage.shape
-        return f"<gpusr result: {width}×{height} px from {self.registration.used.sum()} frames, by {self._options.method}>"
+        (height, width), used = self.coverage.shape, self.registration.used.sum()
+        return (
+            f"<gpusr result: {width}×{height} px from {used} frames, by {self.facts['settings']['method']}>"
+        )
 
     def _repr_png_(self) -> bytes:
         """The picture that Jupyter shows."""
         from .display.pictures import Tone, encoded, reduced
 
         return encoded(Tone.of(self.image, self._origin.sample_type)(reduced(self.image, 1600)), "PNG")
+
+    @property
+    def _origin(self) -> Origin:
+        seen = self._baselines.seen
+        metadata, motion = seen.sensor.burst.metadata, seen.motion
+        inputs = {each.path for each in metadata if each.path}
+        return Origin(
+            seen.sensor.sample_type, metadata[self.registration.reference], inputs, motion.zoom, motion.region
+        )

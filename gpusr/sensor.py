@@ -1,5 +1,6 @@
 """Turns stored samples into the numbers that registration and the solvers work on, and back."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,14 @@ from numpy.typing import ArrayLike
 
 from .arrays import HostArray
 from .burst import Burst
-from .colour import binomial_blur, brightening, camera_to_srgb, decode_srgb, encode_srgb, tiled
+from .colour import binomial_blur, camera_to_srgb, decode_srgb, demosaic, encode_srgb, tiled
 from .geometry.homography import Shape
 from .geometry.window import Window
 from .spill import STRIP_VALUES, evict, strips, thumbnail
 
 ENCODINGS = ("linear", "srgb")
 DEVELOPED_WHITE = 65535
+LARGEST_BRIGHTENING = 8.0
 
 
 class Sensor:
@@ -71,7 +73,7 @@ class Sensor:
             self.burst.frames[index][window.slices].reshape(*window.shape, -1) >= level, -1, 0
         )
         evict(self.burst.frames)
-        return at_level
+        return np.asarray(at_level)
 
     def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         """Brightness (h, w), and where it is known."""
@@ -97,20 +99,32 @@ class Sensor:
         level, share = max(tops, default=(np.inf, 0))
         return level if 1e-3 < share < 1 else np.inf
 
-    def restore(self, image: HostArray, reference: int, *, develop: bool) -> float:
-        """Bring an image (H, W, c) back to the input's units, in place. Returns the gain given to a raw one."""
-        camera, gain = self.burst.metadata[reference].camera, 1.0
-        if camera and develop:
-            gain = brightening(camera_to_srgb(thumbnail(image, 512) * self.span + self.low, camera))
+    def brightening(self, index: int) -> float:
+        """Cameras leave room above a picture's highlights. This gain takes a raw frame's close to white."""
+        camera = self.burst.metadata[index].camera
+        if camera is None:
+            return 1.0
+        peaks = []
+        for values, weights in self._some_rows(index):
+            planes = demosaic(values[0], weights > 0, self.cfa) if self.cfa else values
+            linear = camera_to_srgb(np.moveaxis(planes, 0, -1) * self.span + self.low, camera)
+            peaks.append(linear.max(axis=2).ravel())
+        highlights = np.percentile(np.concatenate(peaks), 99.5)
+        return float(np.clip(0.8 / max(highlights, 1e-6), 1, LARGEST_BRIGHTENING))
+
+    def restore(self, image: HostArray, index: int, brightening: float | None) -> None:
+        """Undo `read` in place, on an image (H, W, c). Without `brightening`, a raw one stays linear."""
+        camera = self.burst.metadata[index].camera
         for strip in strips(image):
             values = strip * self.span + self.low
             if camera:
                 values = camera_to_srgb(values, camera)
-                values = DEVELOPED_WHITE * (encode_srgb(np.clip(gain * values, 0, 1)) if develop else values)
+                if brightening:
+                    values = encode_srgb(np.clip(brightening * values, 0, 1))
+                values = DEVELOPED_WHITE * values
             elif self._display_white:
                 values = self._display_white * encode_srgb(values)
             strip[...] = values
-        return gain
 
     @property
     def sample_type(self) -> np.dtype[Any]:
@@ -157,13 +171,18 @@ class Sensor:
             raise ValueError("sRGB frames of a float type must span 0..1: divide them by their white level")
         return 1.0
 
+    def _some_rows(self, index: int) -> Iterator[tuple[HostArray, HostArray]]:
+        """Enough of a frame for statistics. Each band starts on an even row, for a mosaic's sake."""
+        height, width = self.shape
+        for top in range(0, height, max(8, height // 64 * 2)):
+            yield self.read(index, Window(0, top, width, min(8, height - top)))
+
     def _range(self) -> tuple[float, float]:
-        """Where the values lie, from some rows of some frames."""
-        count, (height, width), samples = len(self.burst), self.shape, []
-        for index in range(0, count, -(-count // 4)):
-            for top in range(0, height, max(32, height // 16)):
-                values, weights = self.read(index, Window(0, top, width, min(8, height - top)))
-                samples.append(values[:, weights > 0].ravel())
+        """Where the values lie."""
+        indices = range(0, len(self.burst), -(-len(self.burst) // 4))
+        samples = [
+            values[:, weights > 0].ravel() for index in indices for values, weights in self._some_rows(index)
+        ]
         known = np.concatenate(samples)
         if not known.size:
             return 0.0, 1.0

@@ -1,12 +1,12 @@
 """3×3 homographies on column vectors (x, y, 1), with pixel centres on integers."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[Any]  # of float64; NumPy's own hints lose track of the width
 Shape: TypeAlias = tuple[int, int]
 
 

@@ -1,5 +1,6 @@
 """Rectangles of whole pixels."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from .homography import Shape
@@ -14,6 +15,11 @@ class Window(NamedTuple):
     @classmethod
     def whole(cls, shape: tuple[int, ...]) -> "Window":
         return cls(0, 0, shape[1], shape[0])
+
+    @classmethod
+    def at(cls, corner: Iterable[int], shape: Shape) -> "Window":
+        x, y = map(int, corner)
+        return cls(x, y, shape[1], shape[0])
 
     @property
     def shape(self) -> Shape:
@@ -31,6 +37,16 @@ class Window(NamedTuple):
         right = min(self.x + self.width, bounds.x + bounds.width)
         bottom = min(self.y + self.height, bounds.y + bounds.height)
         return Window(x, y, max(right - x, 0), max(bottom - y, 0))
+
+    def middle(self, side: int) -> "Window":
+        """The part around the centre that is at most `side` pixels either way."""
+        width, height = min(side, self.width), min(side, self.height)
+        return Window(self.x + (self.width - width) // 2, self.y + (self.height - height) // 2, width, height)
+
+    def moved_into(self, bounds: "Window") -> "Window":
+        x = max(min(self.x, bounds.x + bounds.width - self.width), bounds.x)
+        y = max(min(self.y, bounds.y + bounds.height - self.height), bounds.y)
+        return Window(x, y, self.width, self.height).clipped(bounds)
 
     def relative_to(self, outer: "Window") -> "Window":
         return Window(self.x - outer.x, self.y - outer.y, self.width, self.height)

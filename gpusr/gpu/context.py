@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -78,7 +78,10 @@ class Context:
 
 def open_context(cuda_device: int | None = None) -> Context:
     """Headless EGL if it works, else a hidden window. GPUSR_GL=egl or glfw allows only that one."""
-    openers = {"egl": lambda: EglSurface(cuda_device), "glfw": WindowSurface}
+    openers: dict[str, Callable[[], EglSurface | WindowSurface]] = {
+        "egl": lambda: EglSurface(cuda_device),
+        "glfw": WindowSurface,
+    }
     only = os.environ.get("GPUSR_GL", "").lower()
     if only and only not in openers:
         raise ValueError(f"GPUSR_GL is {only!r}: set it to egl or glfw, or unset it")

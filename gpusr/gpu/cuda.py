@@ -34,7 +34,7 @@ class Cuda:
             raise MemoryError(f"the GPU is out of memory in {name}")
         if int(status):
             raise RuntimeError(f"{name} failed with {status.name}")
-        return results
+        return list(results)
 
     def stream(self) -> int:
         return int(self.xp.cuda.get_current_stream().ptr)

@@ -34,7 +34,7 @@ SIGNATURES: dict[str, tuple[Any, ...]] = {
 
 @dataclass(frozen=True)
 class Device:
-    handle: int
+    handle: int | None
     software: bool
     cuda_device: int | None
 

@@ -75,3 +75,17 @@ class Planes(Texture):
     def release(self) -> None:
         GL.glDeleteFramebuffers(1, [self._framebuffer])
         super().release()
+
+
+def present(pixels: HostArray, window_size: tuple[int, int]) -> None:
+    """Stretch (height, width, 3) bytes over the window, with their first row at the top."""
+    texture, framebuffer, (height, width, _) = Texture(), GL.glGenFramebuffers(1), pixels.shape
+    GL.glPixelStorei(GL.GL_UNPACK_ALIGNMENT, 1)
+    GL.glTexImage3D(
+        GL.GL_TEXTURE_2D_ARRAY, 0, GL.GL_RGB8, width, height, 1, 0, GL.GL_RGB, GL.GL_UNSIGNED_BYTE, pixels
+    )
+    GL.glBindFramebuffer(GL.GL_READ_FRAMEBUFFER, framebuffer)
+    GL.glFramebufferTextureLayer(GL.GL_READ_FRAMEBUFFER, GL.GL_COLOR_ATTACHMENT0, texture.name, 0, 0)
+    GL.glBlitFramebuffer(0, height, width, 0, 0, 0, *window_size, GL.GL_COLOR_BUFFER_BIT, GL.GL_NEAREST)
+    GL.glDeleteFramebuffers(1, [framebuffer])
+    texture.release()

@@ -13,7 +13,7 @@ class WindowSurface:
             import glfw
         except ImportError as error:
             raise RuntimeError(f"GLFW does not load: {error}") from None
-        self._glfw = glfw
+        self.glfw = glfw
         # GLFW's binding reports errors as warnings.
         with warnings.catch_warnings(record=True) as complaints:
             warnings.simplefilter("always")
@@ -31,10 +31,10 @@ class WindowSurface:
             )
 
     def make_current(self) -> None:
-        self._glfw.make_context_current(self.window)
+        self.glfw.make_context_current(self.window)
 
     def release_current(self) -> None:
-        self._glfw.make_context_current(None)
+        self.glfw.make_context_current(None)
 
     def destroy(self) -> None:
-        self._glfw.destroy_window(self.window)
+        self.glfw.destroy_window(self.window)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -50,6 +50,13 @@ def read_frames(
             collector.add(frame, file, file.name if sources[file].count == 1 else f"{file.name}[{index}]")
             steps.report("reading", len(collector.names), total)
     return collector.burst()
+
+
+def is_result(path: Path) -> bool:
+    """Whether gpusr wrote this file."""
+    with suppress(ValueError, OSError):
+        return family_of(path) is not None and _open(path, alone=False).is_result
+    return False
 
 
 def _open(path: Path, *, alone: bool) -> Source:
@@ -140,8 +147,8 @@ class _Collector:
                 "give frames of one size and type, by name or with a glob"
             )
         if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
-            finite = finite.reshape(*pixels.shape[:2], -1).all(axis=2)
-            mask = finite if mask is None else mask * finite
+            known = np.asarray(finite.reshape(*pixels.shape[:2], -1).all(axis=2))
+            mask = known if mask is None else mask * known
         self._frames[index] = pixels
         evict(self._frames)
         if mask is not None:

@@ -35,7 +35,8 @@ def read_table(path: Path) -> Table:
     """Lines before the first numbers are a title or a header; `#` and `%` start comments."""
     text = unicodedata.normalize("NFKC", read_text(path)).replace("−", "-")
     header: list[str] = []
-    rows, labels = [], []
+    rows: list[list[float]] = []
+    labels = []
     for number, line in enumerate(text.splitlines(), 1):
         content = re.split(r"(?:^|\s)[#%]", line)[0]
         cells = _cells(content if rows or content.strip() else line.lstrip("#% "))

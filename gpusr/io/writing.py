@@ -102,7 +102,7 @@ class _Encoding:
         scaled = (
             values.astype(np.float32 if self.dtype.itemsize < 4 else np.float64) - self.low
         ) * self.scale
-        return np.rint(scaled).clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1).astype(self.dtype)
+        return scaled.clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1).astype(self.dtype)
 
     def whole(self, image: HostArray) -> HostArray:
         encoded = np.empty(image.shape, self.dtype)
@@ -167,7 +167,7 @@ def _write_tiff(file: BinaryIO, image: HostArray, encoding: _Encoding, profile: 
 def _write_npy(file: BinaryIO, image: HostArray, encoding: _Encoding) -> None:
     np.lib.format.write_array_header_1_0(
         file, {"descr": encoding.dtype.str, "fortran_order": False, "shape": image.shape}
-    )  # type: ignore[no-untyped-call]
+    )
     for strip in strips(image):
         file.write(encoding(strip).tobytes())
     file.write(SIGNATURE.encode())  # the format has no place for a comment, and NumPy stops before it

@@ -11,12 +11,12 @@ from .projector import LinearMap, Projector, Wrapper
 LARGEST_SIGMA = 16
 
 
-def psf_kernel(psf: float | ArrayLike, zoom: float) -> HostArray | None:
+def psf_kernel(psf: float | ArrayLike | None, zoom: float) -> HostArray | None:
     """A kernel on the output's grid, from itself or from a Gaussian's σ in frame pixels. None for no blur."""
-    values = np.asarray(psf, np.float64)
+    values = np.asarray(0 if psf is None else psf, np.float64)
     if values.ndim == 0:
         if not 0 <= values <= LARGEST_SIGMA:
-            raise ValueError(f"the PSF's σ is {psf}: give 0 to {LARGEST_SIGMA} frame pixels")
+            raise ValueError(f"the PSF's σ is {values}: give 0 to {LARGEST_SIGMA} frame pixels")
         return np.outer(taps := gaussian(float(values) * zoom), taps) if values else None
     if values.ndim != 2 or not all(side % 2 for side in values.shape):
         raise ValueError(

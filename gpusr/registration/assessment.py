@@ -12,8 +12,7 @@ SHARPNESS_SIDE = 1024
 
 def sharpest_frame(sensor: Sensor, region: Window) -> int:
     """The one with most fine detail for its coarse detail, a ratio that exposure does not change."""
-    middle = Window(region.x + region.width // 2, region.y + region.height // 2, 0, 0)
-    window, ratios, bands = middle.grown(SHARPNESS_SIDE // 2).clipped(region), [], []
+    window, ratios, bands = region.middle(SHARPNESS_SIDE), [], []
     for index in range(len(sensor.burst)):
         grey, known = sensor.grey(index, window)
         trusted = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0

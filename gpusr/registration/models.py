@@ -68,6 +68,12 @@ class Steps:
         return translation(*self.centre) @ np.diag([self.radius, self.radius, 1])
 
 
+def parameter_counts(models: list[str], asked: str) -> list[int]:
+    """For each frame's model. The reference, and a frame whose motion was given, get the fullest in use."""
+    fullest = max((MODELS[model] for model in models if model in MODELS), default=MODELS.get(asked, 8))
+    return [MODELS.get(model, fullest) for model in models]
+
+
 def surprise(parameters: Floats, covariance: Floats, count: int) -> float:
     """χ² per degree of freedom of the parameters beyond the first `count`: about 1 if they are only noise."""
     extra = parameters[count:]

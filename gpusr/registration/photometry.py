@@ -26,7 +26,7 @@ def match_brightness(
     origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
 
     def overview(number: int) -> tuple[HostArray, HostArray]:
-        window = Window(*origins[number].tolist(), *shape[::-1])
+        window = Window.at(origins[number], shape)
         planes = _reduced(sensor, used[number], window, min(factor, *shape), clipping)
         to_planes = resizing(1 / min(factor, *shape)) @ translation(-window.x, -window.y)
         points = (

@@ -50,7 +50,7 @@ def _improve(problem: Problem, tuning: Tuning, image: Array, weights: Array) -> 
         [max(tuning.damping, 1e-6) * each for each in tuning.stiffness],
     )
     links, normal = Links(image, EDGE_SCALE * tuning.noise), projector.normal(weights)
-    buffers = (xp.empty_like(image), xp.empty_like(image[0])) if problem.mosaic else ()
+    buffers = (xp.empty_like(image), xp.empty_like(image[0])) if problem.mosaic else (None, None)
 
     def apply(components: Array, out: Array) -> None:
         if problem.mosaic:

@@ -1,7 +1,7 @@
 """Runs the tiles, and puts them together."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -23,10 +23,16 @@ SHARE_OF_MEMORY = 1 / 16
 
 
 class Canvas:
-    """The output, in working units, and the maps that go with it."""
+    """The output, in working units until it is finished, and the maps that go with it."""
 
     def __init__(
-        self, seen: Observations, options: Options, tuning: Tuning | None, plan: Plan, budget: int
+        self,
+        seen: Observations,
+        options: Options,
+        tuning: Tuning | None,
+        plan: Plan,
+        budget: int,
+        finished: Iterable[Tile],
     ) -> None:
         self._seen, self._options, self._tuning, self._plan = seen, options, tuning, plan
         limit = SHARE_OF_MEMORY * budget
@@ -36,6 +42,9 @@ class Canvas:
         self.finished: list[Window] = []
         self.history: list[float] = []  # of the tile that converged least, relative to its start
         self._sums = np.zeros(3)  # of coverage, of pixels without any, and of rejected measurements
+        for tile in finished:
+            self._add(tile)
+        self.resumed = len(self.finished)
 
     def paint(
         self,
@@ -43,20 +52,22 @@ class Canvas:
         client: Any,
         checkpoint: Checkpoint | None,
         report: Callable[[float], None],
-        preview: Callable[[HostArray, Window], None] | None,
+        preview: Callable[[HostArray, tuple[int, int]], None] | None,
     ) -> None:
         """Solve whatever is not finished, on the cluster if there is a `client`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
 
+        def show(working: HostArray, core: Window) -> None:
+            if preview:
+                image = np.array(working, np.float32)
+                self._seen.restore(image, develop=self._options.develop)
+                preview(image[..., 0] if image.shape[2] == 1 else image, (core.x, core.y))
+
         def watch(core: Window, fraction: float, image: Callable[[], Array]) -> None:
             report(self._share(self.finished) + fraction * self._share([core]))
             if preview:
-                preview(
-                    np.moveaxis(to_host(image()), 0, -1)[
-                        core.relative_to(self._plan.with_margin(core)).slices
-                    ],
-                    core,
-                )
+                kept = core.relative_to(self._plan.with_margin(core))
+                show(np.moveaxis(to_host(image()), 0, -1)[kept.slices], core)
 
         def solve_here() -> Iterator[tuple[Window, Tile | None]]:
             while queue:
@@ -77,12 +88,24 @@ class Canvas:
                 continue
             if checkpoint:
                 checkpoint.add(tile)
-            self.add(tile)
+            self._add(tile)
             report(self._share(self.finished))
-            if preview:
-                preview(tile.image, core)
+            show(tile.image, core)
 
-    def add(self, tile: Tile) -> None:
+    def finish(self) -> list[str]:
+        """Bring the image to the input's units. Returns what the user should know about the solve."""
+        if not self._sums[0]:
+            raise ValueError(
+                "no frame pixel falls on the output: check the transforms, the masks and the region"
+            )
+        self._seen.restore(self.image, develop=self._options.develop)
+        if self._options.method != "paper" or self.history[-1:] <= [2 * self._options.tolerance]:
+            return []
+        return [
+            f"the solver stopped at a residual of {self.history[-1]:.1g}: allow more iterations, or raise λ"
+        ]
+
+    def _add(self, tile: Tile) -> None:
         for whole, part in (
             (self.image, tile.image),
             (self.coverage, tile.coverage),

@@ -44,7 +44,7 @@ class CpuProjector(Projector):
 
     def _sweep(self, mode: int, image: HostArray, frames: HostArray, out: HostArray) -> None:
         # One array type means one compiled version. Neither call copies what is already right.
-        image, frames = (np.require(array, np.float32, "CWA") for array in (image, frames))
+        image, frames = (np.require(array, np.float32, ("C", "W", "A")) for array in (image, frames))
         with self._lock:
             slabs, scratch = self._buffers_for(len(image))
             shares = iter(np.array_split(self._tiles, min(8 * len(scratch), len(self._tiles) or 1)))

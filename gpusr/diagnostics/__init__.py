@@ -1,0 +1,1 @@
+"""Checks of the machine and of the back ends, for `gpusr doctor` and `gpusr compare`."""

@@ -1,0 +1,138 @@
+"""Each back end against the reference: both products, the dot test, and the paper's solve."""
+
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..alignment import register, supplied_motion
+from ..arrays import Array, HostArray, to_host
+from ..burst import Burst
+from ..geometry.lens import Lens
+from ..geometry.window import Window
+from ..observations import Observations, Piece
+from ..operators.backend import GL_BACKENDS, Backend, check_choice
+from ..options import check_reference, checked_region
+from ..progress import Progress, Reporter
+from ..registration.outcome import Registration
+from ..sensor import Sensor
+from ..solvers.paper import PAPER_DAMPING, solve_paper
+
+CANDIDATES = ("cpu", *GL_BACKENDS)
+# Relative, in the L2 norm.
+LIMITS = {"A x": 1e-4, "A' y": 1e-4, "dot test": 1e-5, "solve": 1e-3}
+# The reference stores its matrix: this many weights take about a gigabyte to build.
+MOST_WEIGHTS = 2**25
+
+
+@dataclass(frozen=True)
+class Outcome:
+    backend: str
+    note: str
+    errors: dict[str, float] = field(default_factory=dict)  # empty if it could not run
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def mismatch(self) -> bool:
+        return any(not error <= LIMITS[name] for name, error in self.errors.items())
+
+
+def compare_backends(
+    frames: Burst,
+    transforms: Registration | None = None,
+    *,
+    zoom: float,
+    backends: Sequence[str] | None = None,
+    roi: Sequence[int] | None = None,
+    reference: int | str | None = None,
+    lens: Lens | None = None,
+    progress: Reporter | None = None,
+) -> list[Outcome]:
+    """The reference comes first. A back end that cannot run is an error only if it was asked for."""
+    for name in backends or ():
+        check_choice("back end to compare", name, CANDIDATES)
+    check_reference(reference or 0, frames)
+    sensor = Sensor(frames)
+    region = checked_region(roi, sensor.shape, zoom)
+    found = transforms or register(frames, reference or 0, roi=roi, lens=lens, progress=progress)
+    found = supplied_motion(found, sensor, reference, region, lens)
+    seen = Observations.of(sensor, found, _affordable(region, len(frames), zoom), zoom, lens)
+    piece, steps = seen.cut(Window.whole(seen.motion.output_shape)), Progress(progress)
+    outcomes, expected = [], None
+    for name in ("reference", *(backends or CANDIDATES)):
+        try:
+            backend = Backend(name, zoom)
+        except RuntimeError as error:
+            if backends:
+                raise
+            outcomes.append(Outcome(name, str(error)))
+            continue
+        with backend, steps.stage(f"running {name}"):
+            values, dot_error, seconds = _measure(piece, backend)
+        expected = expected or values
+        errors = {key: _relative_error(values[key], expected[key]) for key in values} | {
+            "dot test": dot_error
+        }
+        outcomes.append(Outcome(name, backend.reason if name in GL_BACKENDS else "", errors, seconds))
+    return outcomes
+
+
+def table(outcomes: list[Outcome]) -> list[tuple[str, ...]]:
+    timed = outcomes[0].seconds
+    rows = [("back end", *(f"{name} error" for name in LIMITS), *(f"{name} ms" for name in timed), "verdict")]
+    for outcome in outcomes:
+        if not outcome.errors:
+            rows.append((outcome.backend, f"not run: {outcome.note}"))
+            continue
+        errors = (f"{outcome.errors[name]:.1e}" for name in LIMITS)
+        times = (f"{1000 * seconds:.1f}" for seconds in outcome.seconds.values())
+        rows.append((outcome.backend, *errors, *times, "MISMATCH" if outcome.mismatch else "ok"))
+    rows.append(("limit", *(f"{limit:.0e}" for limit in LIMITS.values()), ""))
+    notes = {outcome.note for outcome in outcomes if outcome.errors and outcome.note}
+    return rows + [("OpenGL", note) for note in notes]
+
+
+def _affordable(region: Window, count: int, zoom: float) -> Window:
+    area = MOST_WEIGHTS / (count * (zoom + 1) ** 2)
+    if region.width * region.height <= area:
+        return region
+    part = region.middle(max(8, int(np.sqrt(area))))
+    message = (
+        f"the reference stores its matrix, so only the middle {part.width}×{part.height} px are compared"
+    )
+    warnings.warn(message, stacklevel=3)
+    return part
+
+
+def _measure(piece: Piece, backend: Backend) -> tuple[dict[str, HostArray], float, dict[str, float]]:
+    """The products of seeded noise and the solved image; the dot test's error; and the time of each."""
+    with piece.problem(backend) as problem:
+        projector, random = problem.projector, np.random.default_rng(0)
+        if not problem.weights.any():
+            raise ValueError("no frame pixel falls on the output: check the transforms and the masks")
+        channels = 3 if piece.cfa else len(piece.data)
+        x, y = (
+            random.random(shape, np.float32) for shape in ((channels, *piece.part.shape), piece.data.shape)
+        )
+        image, frames = projector.xp.asarray(x), projector.xp.asarray(y)
+        work: dict[str, Callable[[], Array]] = {
+            "A x": lambda: projector.project(image),
+            "A' y": lambda: projector.back_project(frames),
+            "solve": lambda: solve_paper(problem, PAPER_DAMPING, "cg", 1e-3, 500, lambda *_: None)[0],
+        }
+        to_host(projector.back_project(projector.project(image)))  # compiles, before the clock starts
+        values, seconds = {}, {}
+        for name, step in work.items():
+            start = time.perf_counter()
+            values[name] = to_host(step())
+            seconds[name] = time.perf_counter() - start
+    there, back = (
+        np.sum(values[name] * other, dtype=np.float64) for name, other in (("A x", y), ("A' y", x))
+    )
+    return values, float(abs(there - back) / abs(there)), seconds
+
+
+def _relative_error(values: HostArray, expected: HostArray) -> float:
+    return float(np.linalg.norm(values - expected) / (np.linalg.norm(expected) or 1))

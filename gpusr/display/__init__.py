@@ -1,0 +1,1 @@
+"""Results for the eye: pictures, the report and the viewer."""

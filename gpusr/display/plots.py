@@ -1,0 +1,50 @@
+"""The report's two plots, as inline SVG."""
+
+from html import escape
+from typing import Any
+
+import numpy as np
+
+SIDE, MARGIN = 260, 44
+
+
+def offsets_plot(frames: list[dict[str, Any]], reference: int, zoom: float) -> str:
+    """One frame pixel, the output's grid in it, and where each frame samples it."""
+    shapes = []
+    for line in np.arange(1, np.ceil(zoom)) / zoom * SIDE:
+        shapes.append(f'<path class="grid" d="M{line:.1f} 0V{SIDE}M0 {line:.1f}H{SIDE}"/>')
+    for index, frame in enumerate(frames):
+        if frame["subpixel_offset"]:
+            x, y = (SIDE * (offset + 0.5) for offset in frame["subpixel_offset"])
+            kind, title = "reference" if index == reference else "dot", escape(frame["name"])
+            shapes.append(
+                f'<circle class="{kind}" cx="{x:.1f}" cy="{y:.1f}" r="4"><title>{title}</title></circle>'
+            )
+    return _plot("sub-pixel offsets", shapes, ("−0.5", "frame pixels", "0.5"), ("−0.5", "0.5"))
+
+
+def convergence_plot(history: list[float]) -> str:
+    logarithms = np.log10(np.maximum(history, 1e-12))
+    top, bottom = np.ceil(logarithms.max()), min(np.floor(logarithms.min()), -1)
+    x, y = np.linspace(0, SIDE, len(history)), SIDE * (top - logarithms) / (top - bottom)
+    decades = np.linspace(0, SIDE, int(top - bottom) + 1)
+    shapes = [f'<path class="grid" d="M0 {line:.1f}H{SIDE}"/>' for line in decades]
+    points = " ".join(f"{across:.1f},{down:.1f}" for across, down in zip(x, y, strict=True))
+    shapes.append(f'<polyline class="curve" points="{points}"/>')
+    return _plot(
+        "convergence", shapes, ("0", "steps", str(len(history) - 1)), (f"{10**top:g}", f"{10**bottom:g}")
+    )
+
+
+def _plot(name: str, shapes: list[str], below: tuple[str, str, str], beside: tuple[str, str]) -> str:
+    labels = [
+        f'<text x="{x}" y="{SIDE + 18}" text-anchor="{anchor}">{text}</text>'
+        for x, anchor, text in zip((0, SIDE / 2, SIDE), ("start", "middle", "end"), below, strict=True)
+    ]
+    labels += [
+        f'<text x="-6" y="{y}" text-anchor="end">{text}</text>'
+        for y, text in zip((10, SIDE), beside, strict=True)
+    ]
+    box = f"{-MARGIN} -8 {SIDE + MARGIN + 8} {SIDE + 34}"
+    frame = f'<rect class="grid" width="{SIDE}" height="{SIDE}"/>'
+    return f'<svg role="img" aria-label="{name}" viewBox="{box}">{frame}{"".join(shapes + labels)}</svg>'

@@ -1,0 +1,1 @@
+"""The interactive window. The pipeline runs in another process, so the window never waits for it."""
