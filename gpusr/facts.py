@@ -30,6 +30,14 @@ def concerns(model: Model, options: Options) -> list[str]:
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): it is blurred, noisy or misplaced, or shows something else"
             )
+    if model.tuning and model.tuning.arbiter != seen.reference:
+        veiled, clear = (
+            seen.sensor.burst.names[seen.used[each]] for each in (seen.reference, model.tuning.arbiter)
+        )
+        messages.append(
+            f"{veiled} alone differs over much of the picture, so {clear} wins where the frames disagree; "
+            "to keep what it shows, name it with --reference"
+        )
     variety = variety_warning(seen.motion.transforms, seen.motion.region, options.zoom)
     return [*messages, variety] if variety else messages
 

@@ -38,13 +38,13 @@ class Piece:
     def problem(self, backend: Backend) -> Iterator[Problem]:
         footprints = self.motion.footprints(self.part, self.windows)
         with ExitStack() as owned:
-            projector = sampler = owned.enter_context(backend.projector(footprints))
+            projector = polygons = owned.enter_context(backend.projector(footprints))
             if backend.operator == "bilinear":  # its four samples would leave holes in the average
-                sampler = owned.enter_context(Backend("cpu").projector(footprints))
+                polygons = owned.enter_context(Backend("cpu").projector(footprints))
             if self.psf is not None:
                 projector = BlurredProjector(projector, self.psf)
-            if self.cfa:
-                projector, sampler = MosaicProjector(projector, self.cfa), MosaicProjector(sampler, self.cfa)
+            sampler = MosaicProjector(polygons, self.cfa) if self.cfa else polygons
+            projector = MosaicProjector(projector, self.cfa) if self.cfa else projector
             xp = projector.xp
             data, weights = (
                 xp.asarray(self.data),
@@ -52,7 +52,7 @@ class Piece:
             )
             clipped = None if self.clipped is None else xp.asarray(self.clipped)
             yield Problem(
-                projector, sampler, data, weights, clipped, self.reference, self.motion.zoom, bool(self.cfa)
+                projector, sampler, polygons, data, weights, clipped, self.reference, self.motion.zoom
             )
 
 

@@ -101,7 +101,7 @@ def reconstruct(
     check_reference(reference or 0, sensor.burst)
     region, budget = checked_region(roi, sensor.shape, zoom), budget_in_bytes(memory)
     given = None if transforms is None else supplied_motion(transforms, sensor, reference, region, lens)
-    request = Request(sensor, region, lens, psf_kernel(psf, zoom), reference or 0, given, options)
+    request = Request(sensor, region, lens, psf_kernel(psf, zoom), reference, given, options)
     check_budget(budget, sensor, region, options, registering=given is None and method != "lanczos")
     steps, store = Progress(progress), None if checkpoint is None else Checkpoint(Path(checkpoint))
 
@@ -125,13 +125,13 @@ def reconstruct(
 
 
 def _register(request: Request, steps: Progress) -> Registration:
-    sensor, region = request.sensor, request.region
+    sensor, region, reference = request.sensor, request.region, request.reference or 0
     if request.given:
         return request.given
     if request.options.method == "lanczos":
-        return reference_alone(sensor, request.reference, region)
+        return reference_alone(sensor, reference, region)
     with steps.stage("registering") as report:
-        return find_motion(sensor, request.reference, request.options.motion, region, request.lens, report)
+        return find_motion(sensor, reference, request.options.motion, region, request.lens, report)
 
 
 def _fit(request: Request, found: Registration, backend: Backend, budget: int, steps: Progress) -> Model:
@@ -150,8 +150,11 @@ def _fit(request: Request, found: Registration, backend: Backend, budget: int, s
     refine = request.given is None if options.refine is None else options.refine
     models = [found.verdicts[index].motion for index in seen.used]
     parameters = parameter_counts(models, options.motion) if refine else [0] * len(models)
+    named = request.reference not in (None, "auto")
     with steps.stage("tuning") as report:
-        seen, tuning = survey(seen, backend, options.damping, parameters, photometric, report)
+        seen, tuning = survey(
+            seen, backend, options.damping, parameters, report, photometric=photometric, named_reference=named
+        )
     if refine:
         transforms = found.transforms.copy()
         transforms[seen.used] = seen.motion.transforms / seen.motion.transforms[:, 2:, 2:]

@@ -19,7 +19,7 @@ class Request:
     region: Window
     lens: Lens | None
     psf: HostArray | None
-    reference: int | str
+    reference: int | str | None
     given: Registration | None
     options: Options
 
@@ -33,8 +33,10 @@ class Request:
         sensor, burst, given = self.sensor, self.sensor.burst, self.given
         cameras = [each.camera for each in burst.metadata]
         samples = burst.frames, burst.masks, burst.cfa, cameras, sensor.dark, sensor.flat
-        motion = (given.transforms, given.verdicts, given.reference) if given else (self.reference,)
-        return fingerprint([*samples, *motion, self.psf, self.lens, self.region, self.options])
+        motion = (given.transforms, given.verdicts, given.reference) if given else ()
+        return fingerprint(
+            [*samples, *motion, self.reference, self.psf, self.lens, self.region, self.options]
+        )
 
     def observe(self, found: Registration) -> Observations:
         seen = Observations.of(self.sensor, found, self.region, self.options.zoom, self.lens, self.psf)

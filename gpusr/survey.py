@@ -1,7 +1,7 @@
 """Settles, on a few patches, all that `auto` holds fixed over the image: motion, brightness, noise and λ."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -14,14 +14,13 @@ from .observations import Observations, Piece
 from .operators.backend import Backend
 from .registration.models import Steps
 from .registration.refinement import Evidence, brightness_step, motion_step
-from .solvers.noise import first_tuning, measured_misfits
+from .solvers.noise import first_tuning, measured_misfits, measured_shading
 from .solvers.prior import colour_components
 from .solvers.problem import Problem
 from .solvers.reweighted import Estimate, solve_auto
 from .solvers.tuning import Tuning
 from .solvers.validation import Validation
 
-REFINEMENTS = 2
 # In frame pixels: a tenth of the picture, within these bounds.
 LEAST_AREA, MOST_AREA = 160**2, 384**2
 
@@ -31,34 +30,55 @@ def survey(
     backend: Backend,
     damping: float | None,
     parameters: list[int],
-    photometric: bool,
     report: Callable[[float], None],
+    *,
+    photometric: bool,
+    named_reference: bool,
 ) -> tuple[Observations, Tuning]:
     """`parameters` says how many of its motion's parameters each frame may change."""
     parts = choose_patches(seen)
-    tuning = None
-    for number in range(REFINEMENTS + 1):
-        pieces = [seen.cut(part) for part in parts]
-        with ExitStack() as owned:
-            problems = [owned.enter_context(piece.problem(backend)) for piece in pieces]
-            tuning = tuning or first_tuning(problems)
-            estimates = [solve_auto(problem, tuning) for problem in problems]
-            components, stiffness = colour_components([to_host(estimate.image) for estimate in estimates])
-            tuning = replace(tuning, components=components.tolist(), stiffness=stiffness.tolist())
-            validation = Validation(problems, [estimate.weights for estimate in estimates])
-            if number != 1:
-                tuning = validation.with_measured_noise(tuning)
-            tuning = replace(tuning, misfits=measured_misfits(problems, estimates, tuning))
-            if number == REFINEMENTS:
-                return seen, replace(
-                    tuning, damping=validation.best_damping(tuning) if damping is None else damping
-                )
-            evidence = [_evidence(*each) for each in zip(pieces, problems, estimates, strict=True)]
-        seen = _refitted(
-            seen, [list(patches) for patches in zip(*evidence, strict=True)], parameters, photometric, tuning
+    with _patches(seen, parts, backend) as (pieces, problems):
+        tuning = first_tuning(problems, named_reference=named_reference)
+        estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
+        trial = Validation(estimates).trial(tuning, rounds=2)
+        tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
+        seen = _refitted(seen, pieces, problems, estimates, parameters, photometric, tuning)
+    report(0.3)
+    with _patches(seen, parts, backend) as (pieces, problems):
+        estimates = _continued(problems, estimates, tuning)
+        tuning = _remeasured(tuning, problems, estimates)
+        seen = _refitted(seen, pieces, problems, estimates, parameters, photometric, tuning)
+    report(0.5)
+    with _patches(seen, parts, backend) as (pieces, problems):
+        estimates = _continued(problems, estimates, tuning)
+        validation = Validation(estimates)
+        trial = validation.trial(tuning, trial, rounds=1)
+        tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
+        report(0.6)
+        return seen, replace(
+            tuning, damping=validation.best_damping(tuning, trial) if damping is None else damping
         )
-        report((number + 1) / (2 * REFINEMENTS + 2))
-    raise AssertionError
+
+
+@contextmanager
+def _patches(
+    seen: Observations, parts: list[Window], backend: Backend
+) -> Iterator[tuple[list[Piece], list[Problem]]]:
+    pieces = [seen.cut(part) for part in parts]
+    with ExitStack() as owned:
+        yield pieces, [owned.enter_context(piece.problem(backend)) for piece in pieces]
+
+
+def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
+    pairs = zip(problems, estimates, strict=True)
+    return [solve_auto(problem, tuning, rounds=2, start=estimate.image) for problem, estimate in pairs]
+
+
+def _remeasured(tuning: Tuning, problems: list[Problem], estimates: list[Estimate]) -> Tuning:
+    components, stiffness = colour_components([to_host(estimate.image) for estimate in estimates])
+    misfits = measured_misfits(estimates, tuning)
+    tuning = replace(tuning, shading=measured_shading(problems, estimates))
+    return replace(tuning, misfits=misfits, components=components.tolist(), stiffness=stiffness.tolist())
 
 
 def patch_layout(region: Window) -> tuple[int, int, int]:
@@ -127,9 +147,19 @@ def _evidence(piece: Piece, problem: Problem, estimate: Estimate) -> list[Eviden
 
 
 def _refitted(
-    seen: Observations, frames: list[list[Evidence]], parameters: list[int], photometric: bool, tuning: Tuning
+    seen: Observations,
+    pieces: list[Piece],
+    problems: list[Problem],
+    estimates: list[Estimate],
+    parameters: list[int],
+    photometric: bool,
+    tuning: Tuning,
 ) -> Observations:
     """The reference's own correction is undone for all, which keeps the output fixed to it."""
+    if not photometric and not any(parameters):
+        return seen
+    evidence = [_evidence(*each) for each in zip(pieces, problems, estimates, strict=True)]
+    frames = [list(patches) for patches in zip(*evidence, strict=True)]
     if any(parameters):
         steps = Steps(seen.motion.region)
         moves = np.array(

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import skimage
 from numpy.typing import NDArray
@@ -51,6 +52,21 @@ def mosaic(frames: NDArray, pattern: str = "RGGB") -> NDArray:
     for letter, (row, column) in zip(pattern, np.ndindex(2, 2), strict=True):
         sampled[:, row::2, column::2] = frames[:, row::2, column::2, "RGB".index(letter)]
     return sampled
+
+
+def demosaicked(mosaics: NDArray) -> NDArray:
+    """RGGB frames of 0..1 through OpenCV's edge-aware method, which takes integers."""
+    counts = np.rint(np.clip(mosaics + 0.5, 0, 2) * 32767).astype(np.uint16)
+    return (
+        np.stack([cv2.cvtColor(frame, cv2.COLOR_BayerRGGB2RGB_EA) for frame in counts]) / np.float32(32767)
+        - 0.5
+    )
+
+
+def barrel_lens(frame_shape: tuple[int, int], k1: float = -0.12) -> gpusr.Lens:
+    height, width = frame_shape
+    matrix = [[0.9 * width, 0, (width - 1) / 2], [0, 0.9 * width, (height - 1) / 2], [0, 0, 1]]
+    return gpusr.Lens(matrix, [k1, 0, 0, 0])
 
 
 def spoil(frames: NDArray, seed: int = 0) -> NDArray:

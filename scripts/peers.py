@@ -4,6 +4,8 @@ import numpy as np
 from drizzle.resample import Drizzle
 from numpy.typing import NDArray
 
+from gpusr.simulation import psnr
+
 
 def pixel_maps(transforms: NDArray, frame_shape: tuple[int, int], zoom: float) -> list[NDArray]:
     """For each frame, the output (x, y) of each pixel's centre."""
@@ -21,3 +23,11 @@ def drizzle(
     for frame, pixel_map in zip(frames, maps, strict=True):
         canvas.add_image(frame, exptime=1.0, pixmap=pixel_map, pixfrac=pixfrac)
     return canvas.out_img
+
+
+def best_drizzle_psnr(frames: NDArray, transforms: NDArray, truth: NDArray) -> float:
+    """Given the true motion, at the best pixfrac of 0.3, 0.5 and 0.7. One that leaves holes does not count."""
+    maps = pixel_maps(transforms, frames.shape[1:], len(truth) / frames.shape[1])
+    return float(
+        np.nanmax([psnr(drizzle(frames, maps, truth.shape, each), truth) for each in (0.3, 0.5, 0.7)])
+    )

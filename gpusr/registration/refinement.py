@@ -22,13 +22,18 @@ class Evidence:
     weights: HostArray  # (h, w)
     channels: HostArray  # which channel each value belongs to
 
+    @property
+    def clusters(self) -> HostArray:
+        """(h·w,): the square of neighbours, whose errors are not independent, that each pixel is in."""
+        rows, columns = np.indices(self.weights.shape) // CLUSTER_SIDE
+        return np.ravel(rows * (columns.max() + 1) + columns)
+
 
 def motion_step(patches: list[Evidence], steps: Steps, count: int) -> Floats:
     """One Gauss-Newton step in `count` parameters, shrunk by as much of it as noise could explain."""
     normal, pulls = np.zeros((count, count)), []
     for patch in patches:
-        rows, columns = np.indices(patch.weights.shape) // CLUSTER_SIDE
-        clusters = (rows * (columns.max() + 1) + columns).ravel()
+        clusters = patch.clusters
         pull = np.zeros((count, clusters.max() + 1))
         for plane, residual in enumerate(patch.observed - patch.predicted):
             design = steps.jacobian(patch.positions.reshape(-1, 2), *patch.slopes[:, plane].reshape(2, -1))[
@@ -49,12 +54,19 @@ def motion_step(patches: list[Evidence], steps: Steps, count: int) -> Floats:
 
 
 def brightness_step(patches: list[Evidence], channel: int, noise: float) -> tuple[float, float]:
-    """Gain and offset from prediction to observation. They stay at 1 and 0 where the patches say little."""
+    """Gain and offset from prediction to observation. They stay at 1 and 0 where the patches say little.
+
+    They are fitted to the means of clusters, or a frame's sharpness would pass for its gain.
+    """
     normal, pull = np.eye(2) * [(noise / 0.02) ** 2, 1e-3], np.zeros(2)
     for patch in patches:
-        weights = (patch.weights * (patch.channels == channel)).ravel()
-        design = np.stack([patch.predicted.ravel(), np.ones(weights.size)])
-        normal += design * weights @ design.T
-        pull += design * weights @ (patch.observed - patch.predicted).ravel()
+        weights = patch.weights * (patch.channels == channel)
+        total, predicted, observed = (
+            np.bincount(patch.clusters, (weights * each).sum(axis=0).ravel())
+            for each in (1, patch.predicted, patch.observed)
+        )
+        design = np.stack([predicted / np.maximum(total, 1e-20), np.ones(len(total))])
+        normal += design * total @ design.T
+        pull += design @ (observed - predicted)
     gain, offset = np.linalg.solve(normal, pull)
     return 1 + float(np.clip(gain, -0.5, 0.5)), float(offset)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import HostArray, to_host
+from .arbiter import choose_arbiter
 from .prior import colour_components
 from .problem import Problem
 from .reweighted import Estimate
@@ -15,17 +16,29 @@ FIRST_DAMPING = 0.5
 USUAL_SPREAD = 1.3
 
 
-def first_tuning(problems: list[Problem]) -> Tuning:
+def first_tuning(problems: list[Problem], *, named_reference: bool) -> Tuning:
     """Before any solve, noise shows in how the frames differ from their average."""
     images = [problem.average(problem.weights) for problem in problems]
-    errors = []
+    errors, residuals = [], []
     for problem, image in zip(problems, images, strict=True):
-        residual = to_host(problem.data - problem.sampler.project(image))
-        errors.append(residual[:, to_host(problem.weights)[0] > 0].ravel())
-    count = problems[0].data.shape[1]
+        residual, counted = (
+            to_host(problem.data - problem.sampler.project(image)),
+            to_host(problem.weights)[0] > 0,
+        )
+        errors.append(residual[:, counted].ravel())
+        residuals.append(residual.mean(axis=0) * counted)
     components, stiffness = colour_components([to_host(image) for image in images])
-    noise = _spread(np.concatenate(errors))
-    return Tuning(noise, (0.0, 0.0), FIRST_DAMPING, [1.0] * count, components.tolist(), stiffness.tolist())
+    reference = problems[0].reference
+    return Tuning(
+        noise=_spread(np.concatenate(errors)),
+        noise_line=(0.0, 0.0),
+        shading=0.0,
+        damping=FIRST_DAMPING,
+        arbiter=reference if named_reference else choose_arbiter(residuals, reference),
+        misfits=[1.0] * len(residuals[0]),
+        components=components.tolist(),
+        stiffness=stiffness.tolist(),
+    )
 
 
 def noise_of(errors: HostArray, brightness: HostArray) -> tuple[float, tuple[float, float]]:
@@ -39,11 +52,11 @@ def noise_of(errors: HostArray, brightness: HostArray) -> tuple[float, tuple[flo
     return _spread(errors), (dark_variance - slope * dark, slope)
 
 
-def measured_misfits(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[float]:
+def measured_misfits(estimates: list[Estimate], tuning: Tuning) -> list[float]:
     """Each frame's mean squared error over a good frame's, leaving out the worst tenth, which may be a passer-by."""
     squares: list[list[HostArray]] = [[] for _ in tuning.misfits]
-    for problem, estimate in zip(problems, estimates, strict=True):
-        errors = to_host(((problem.data - problem.projector.project(estimate.image)) ** 2).mean(axis=0))
+    for problem, image, *_ in estimates:
+        errors = to_host(((problem.data - problem.projector.project(image)) ** 2).mean(axis=0))
         counted = to_host(problem.weights)[0] > 0
         if problem.clipped is not None:
             counted &= ~to_host(problem.clipped)
@@ -58,6 +71,14 @@ def measured_misfits(problems: list[Problem], estimates: list[Estimate], tuning:
     # A frame that the estimate leans on fits it better than any frame really is.
     good = max(np.nanpercentile(means, 25), tuning.noise**2 / 2)
     return list(map(float, np.fmax(means / (USUAL_SPREAD * good), 1)))
+
+
+def measured_shading(problems: list[Problem], estimates: list[Estimate]) -> float:
+    changes = [
+        to_host(problem.data - estimate.problem.data)[:, to_host(problem.weights)[0] > 0].ravel()
+        for problem, estimate in zip(problems, estimates, strict=True)
+    ]
+    return _spread(np.concatenate(changes))
 
 
 def _spread(errors: HostArray) -> float:

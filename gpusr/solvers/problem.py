@@ -20,16 +20,20 @@ LEAST_COVERAGE = 1e-4
 class Problem:
     projector: Projector  # the whole model, A
     sampler: Projector  # the polygons and any mosaic, without blur
+    polygons: Projector  # those alone
     data: Array  # (planes, k, h, w)
     weights: Array  # (1, k, h, w): the masks, and 0 for empty rows
     clipped: Array | None  # (k, h, w): samples that only give a lower bound
     reference: int
     zoom: float
-    mosaic: bool
+
+    @property
+    def mosaic(self) -> bool:
+        return self.sampler is not self.polygons
 
     def coverage(self, weights: Array) -> Array:
         """(H, W): how many frames' worth of measurements fall on each pixel."""
-        frames = self.sampler.back_project(weights).sum(axis=0).astype(np.float32) * self.zoom**2
+        frames = self.polygons.back_project(weights)[0].astype(np.float32) * self.zoom**2
         return frames * (frames > LEAST_COVERAGE)
 
     def average(self, weights: Array, fallback: Array | None = None) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from .conjugate_gradients import conjugate_gradients
+from .levelling import levelled
 from .prior import Links, mix
 from .problem import Problem, Watcher
 from .robust import first_weights, later_weights
@@ -18,31 +19,35 @@ EDGE_SCALE = 0.5
 
 
 class Estimate(NamedTuple):
+    problem: Problem  # as it was solved, with the frames levelled
     image: Array
     weights: Array
     history: list[float]
 
 
 def solve_auto(
-    problem: Problem, tuning: Tuning, watch: Watcher | None = None, fixed_weights: Array | None = None
+    problem: Problem,
+    tuning: Tuning,
+    watch: Watcher = lambda *_: None,
+    *,
+    rounds: int = ROUNDS,
+    start: Array | None = None,
 ) -> Estimate:
-    if fixed_weights is None:
-        weights, image = first_weights(problem, tuning)
-    else:
-        weights, image = fixed_weights, problem.average(fixed_weights)
-    history = []
-    for number in range(ROUNDS):
-        if number and fixed_weights is None:
+    """From the frames that agree with the reference, or onward from an earlier image."""
+    weights, image = first_weights(problem, tuning)
+    problem, history = levelled(problem, weights, tuning.frame_weights, image), []
+    image = image if start is None else start
+    for number in range(rounds):
+        if number or start is not None:
             del weights
             weights = later_weights(problem, image, tuning)
-        image, norms = _improve(problem, tuning, image, weights)
+        image, norms = improve(problem, tuning, image, weights)
         history += norms
-        if watch:
-            watch((number + 1) / ROUNDS, image.copy)
-    return Estimate(image, weights, history)
+        watch((number + 1) / rounds, image.copy)
+    return Estimate(problem, image, weights, history)
 
 
-def _improve(problem: Problem, tuning: Tuning, image: Array, weights: Array) -> tuple[Array, list[float]]:
+def improve(problem: Problem, tuning: Tuning, image: Array, weights: Array) -> tuple[Array, list[float]]:
     """One round. It solves for colour components, in which the prior treats each plane apart."""
     projector, xp = problem.projector, problem.projector.xp
     basis, strengths = (

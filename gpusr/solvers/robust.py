@@ -16,52 +16,64 @@ LONE_LIMIT, REGION_LIMIT = 20.0, 3.5
 
 
 def first_weights(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
-    """Weights from comparing each frame with the reference, and the average that they give."""
-    average = problem.average(problem.weights * _per_frame(problem, tuning.frame_weights))
-    # Only the other frames can tell a hot pixel of the reference from a star.
-    only_reference = problem.projector.xp.zeros_like(problem.weights)
-    prediction = problem.sampler.project(average)[:, problem.reference]
-    lone = _errors(problem, problem.reference, prediction, tuning, ROUGH_SLACK)[1]
-    only_reference[0, problem.reference] = problem.weights[0, problem.reference] * ~lone
+    """Weights from comparing each frame with the arbiter, and the average that they give."""
+    arbiter, average = (
+        tuning.arbiter,
+        problem.average(problem.weights * _per_frame(problem, tuning.frame_weights)),
+    )
+    # Only the other frames can tell a hot pixel of the arbiter from a star.
+    lone = _errors(problem, arbiter, problem.sampler.project(average)[:, arbiter], tuning, ROUGH_SLACK)[1]
+    trusted = problem.weights[0, arbiter] * ~lone
     if problem.clipped is not None:
-        only_reference[0, problem.reference] *= ~problem.clipped[problem.reference]
-    reference_view = problem.average(only_reference, average)
-    del only_reference, prediction
-    weights = _weigh(problem, problem.sampler.project(reference_view), tuning, ROUGH_SLACK)
-    weights[0, problem.reference] *= ~lone
-    return weights, problem.average(weights, reference_view)
+        trusted *= ~problem.clipped[arbiter]
+    arbiter_view = problem.average(_alone(problem, arbiter, trusted), average)
+    weights = _weigh(problem, problem.sampler.project(arbiter_view), tuning, ROUGH_SLACK)[0]
+    weights[0, arbiter] *= ~lone
+    return weights, problem.average(weights, arbiter_view)
 
 
 def later_weights(problem: Problem, image: Array, tuning: Tuning) -> Array:
-    return _weigh(problem, problem.projector.project(image), tuning, FINE_SLACK)
+    """Where the arbiter does not fit, the rest give way, until they are the ones that do not fit.
+
+    Raising the arbiter's weight instead would weaken the prior, and the conflict would be drawn as a grid.
+    """
+    weights, doubt = _weigh(problem, problem.projector.project(image), tuning, FINE_SLACK)
+    polygons, own = problem.polygons, weights[0, tuning.arbiter].copy()
+    excess = problem.projector.xp.minimum(doubt - 1, 4 * weights.shape[1]) * problem.zoom**2
+    spread = polygons.project(polygons.back_project(_alone(problem, tuning.arbiter, excess)))
+    weights /= 1 + problem.projector.xp.maximum(spread, 0, out=spread)
+    weights[0, tuning.arbiter] = own
+    return weights
 
 
-def _weigh(problem: Problem, predictions: Array, tuning: Tuning, slack: float) -> Array:
+def rejected_share(problem: Problem, weights: Array, tuning: Tuning) -> Array:
+    """(H, W): how much of each pixel's measurements the weights leave out, apart from whole frames' weights."""
+    xp, offered = problem.projector.xp, problem.weights * _per_frame(problem, tuning.frame_weights)
+    lost = problem.coverage(xp.maximum(offered - weights, 0))
+    return xp.minimum(lost / xp.maximum(problem.coverage(offered), 1e-3), 1)
+
+
+def _weigh(problem: Problem, predictions: Array, tuning: Tuning, slack: float) -> tuple[Array, Array]:
+    """The weights; and the factor by which the arbiter's would have fallen, were it any other frame."""
     xp = problem.projector.xp
     weights = problem.weights * _per_frame(problem, tuning.frame_weights)
-    count = weights.shape[1]
 
-    def weigh_frame(index: int) -> None:
+    def weigh_frame(index: int) -> Array:
         errors, lone = _errors(problem, index, predictions[:, index], tuning, slack)
         if slack == ROUGH_SLACK:
-            errors /= 2  # the reference is as noisy as the frame
+            errors /= 2  # the arbiter is as noisy as the frame
         # The cap bounds how far a strong outlier's shadow reaches.
         region = smooth(smooth(xp.minimum(errors, 30 * REGION_LIMIT) * ~lone, box(3)), box(3)) / REGION_LIMIT
         doubt = 1 + (region * region) ** 2
-        # Where the reference does not fit, it outweighs the rest until they are the ones that do not.
-        weights[0, index] *= ~lone * (
-            xp.minimum(doubt, 4 * count) if index == problem.reference else 1 / doubt
-        )
+        weights[0, index] *= ~lone if index == tuning.arbiter else ~lone / doubt
         if problem.clipped is not None:
             excess = (predictions[:, index] - problem.data[:, index]).max(axis=0)
             weights[0, index] *= ~(problem.clipped[index] & (excess > 2 * tuning.noise))
+        return doubt if index == tuning.arbiter else None
 
-    if on_device(weights):  # the current device and stream belong to this thread
-        for index in range(count):
-            weigh_frame(index)
-    else:
-        parallel_map(weigh_frame, range(count))
-    return weights
+    # A device and its stream belong to one thread.
+    each = map if on_device(weights) else parallel_map
+    return weights, list(each(weigh_frame, range(weights.shape[1])))[tuning.arbiter]
 
 
 def _errors(
@@ -78,6 +90,8 @@ def _errors(
     variance = (
         xp.maximum(intercept + slope * prediction.mean(axis=0), tuning.noise**2) * tuning.misfits[index]
     )
+    if slack == ROUGH_SLACK:  # the frames are not levelled yet
+        variance += tuning.shading**2
     difference = data - prediction
     if problem.clipped is not None:  # a clipped sample agrees with anything brighter
         difference = xp.where(problem.clipped[index], xp.maximum(difference, 0), difference)
@@ -88,3 +102,10 @@ def _errors(
 
 def _per_frame(problem: Problem, values: list[float]) -> Array:
     return problem.projector.xp.asarray(np.array(values, np.float32))[:, None, None]
+
+
+def _alone(problem: Problem, index: int, values: Array) -> Array:
+    """Weights that are 0 in all other frames."""
+    weights = problem.projector.xp.zeros_like(problem.weights)
+    weights[0, index] = values
+    return weights

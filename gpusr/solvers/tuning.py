@@ -10,6 +10,8 @@ LEAST_NOISE = 0.002
 class Tuning:
     noise: float  # the standard deviation of a good frame's error, in working units
     noise_line: tuple[float, float]  # its variance as intercept + slope · brightness, where that is more
+    shading: float  # the standard deviation of the smooth differences between frames
+    arbiter: int  # the frame that wins where the frames disagree
     damping: float  # λ: the prior's weight where the image is flat
     misfits: list[float]  # each frame's squared error over a good frame's, at least 1
     components: list[list[float]]  # rows that turn channels into uncorrelated components

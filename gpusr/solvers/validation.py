@@ -6,66 +6,83 @@ neighbours, and would reward an estimate that fits the noise.
 
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, HostArray, to_host
 from .noise import noise_of
-from .problem import Problem
-from .reweighted import solve_auto
+from .reweighted import Estimate, improve
 from .tuning import Tuning
 
 # λ is searched by factors of STEP, at most so many either way.
-STEP, MOST_STEPS = 2.5, 4
+STEP, MOST_STEPS = 2.5, 5
+# Independent noise never calls for less. Errors that frames share do, and are then drawn as a grid.
+LEAST_DAMPING = 0.2
+# Frames cannot see the finest detail, so the λ that predicts them best leaves too much noise there.
+CAUTION = 1.5
+ROUNDS = 3
+
+
+class Trial(NamedTuple):
+    """The images solved from the seen frames; and the error, predicted value and weight of each unseen sample."""
+
+    images: list[Array]
+    errors: HostArray
+    predicted: HostArray
+    weights: HostArray
+
+    @property
+    def loss(self) -> float:
+        return float(np.sum(self.weights * self.errors**2, dtype=np.float64))
+
+    def with_its_noise(self, tuning: Tuning) -> Tuning:
+        trusted = self.weights > self.weights.max(initial=0) / 10
+        if trusted.sum() < 100:
+            return tuning
+        noise, line = noise_of(self.errors[trusted], self.predicted[trusted])
+        return replace(tuning, noise=noise, noise_line=line)
 
 
 class Validation:
-    def __init__(self, problems: list[Problem], weights: list[Array]) -> None:
-        """`weights` come from a solve with all frames, and keep outliers out of the score."""
-        self._problems, self._weights = problems, weights
-        count, reference = problems[0].data.shape[1], problems[0].reference
+    def __init__(self, estimates: list[Estimate]) -> None:
+        """The estimates come from all frames, and their weights keep outliers out of the score."""
+        self._estimates = estimates
+        count, reference = estimates[0].weights.shape[1], estimates[0].problem.reference
         others = [index for index in range(count) if index != reference]
         self._unseen = np.zeros(count, bool)
         for run in np.array_split(np.array(others, int), 2 if count >= 8 else 1):
             length = max(1, round(len(run) / 4))
             self._unseen[run[(len(run) - length) // 2 :][:length]] = True
 
-    def with_measured_noise(self, tuning: Tuning) -> Tuning:
-        errors, brightness, weights = self._predict(tuning)
-        trusted = weights > weights.max(initial=0) / 10
-        if trusted.sum() < 100:
-            return tuning
-        noise, line = noise_of(errors[trusted], brightness[trusted])
-        return replace(tuning, noise=noise, noise_line=line)
-
-    def best_damping(self, tuning: Tuning) -> float:
-        @cache
-        def loss(steps: int) -> float:
-            errors, _, weights = self._predict(replace(tuning, damping=tuning.damping * STEP**steps))
-            return float(np.sum(weights * errors**2, dtype=np.float64))
-
-        best = 0
-        while abs(best) < MOST_STEPS:
-            direction = next(
-                (each for each in (-1, 1) if best * each >= 0 and loss(best + each) < loss(best)), 0
-            )
-            if not direction:
-                below, here, above = loss(best - 1), loss(best), loss(best + 1)
-                vertex = (below - above) / (2 * (below - 2 * here + above) + 1e-30)
-                return float(tuning.damping * STEP ** (best + vertex))
-            best += direction
-        return float(tuning.damping * STEP**best)
-
-    def _predict(self, tuning: Tuning) -> tuple[HostArray, HostArray, HostArray]:
-        """The error, the predicted value and the weight of each unseen sample."""
-        columns = []
-        for problem, weights in zip(self._problems, self._weights, strict=True):
-            xp = problem.projector.xp
-            training = weights * xp.asarray(~self._unseen)[:, None, None]
-            image = solve_auto(problem, tuning, fixed_weights=training).image
+    def trial(self, tuning: Tuning, start: Trial | None = None, rounds: int = ROUNDS) -> Trial:
+        images, columns = [], []
+        for number, (problem, _, weights, _) in enumerate(self._estimates):
+            training = weights * problem.projector.xp.asarray(~self._unseen)[:, None, None]
+            image = start.images[number] if start else problem.average(training)
+            for _ in range(rounds):
+                image = improve(problem, tuning, image, training)[0]
             predicted = to_host(problem.projector.project(image))[:, self._unseen]
             errors = to_host(problem.data)[:, self._unseen] - predicted
             scored = np.broadcast_to(to_host(weights)[:, self._unseen], errors.shape)
+            images.append(image)
             columns.append([each[scored > 0] for each in (errors, predicted, scored)])
-        errors, predicted, scored = (np.concatenate(each) for each in zip(*columns, strict=True))
-        return errors, predicted, scored
+        return Trial(images, *(np.concatenate(each) for each in zip(*columns, strict=True)))
+
+    def best_damping(self, tuning: Tuning, start: Trial) -> float:
+        """Walks downhill, then fits a parabola. All trials go on from the same start."""
+
+        @cache
+        def loss(steps: int) -> float:
+            return self.trial(replace(tuning, damping=tuning.damping * STEP**steps), start).loss
+
+        walked, lowest = 0, round(np.log(LEAST_DAMPING / tuning.damping) / np.log(STEP))
+        while lowest < walked < MOST_STEPS:
+            onward = [each for each in (1, -1) if walked * each >= 0]
+            direction = next((each for each in onward if loss(walked + each) < loss(walked)), 0)
+            if not direction:
+                below, here, above = loss(walked - 1), loss(walked), loss(walked + 1)
+                vertex = (below - above) / (2 * (below - 2 * here + above) + 1e-30)
+                return float(CAUTION * tuning.damping * STEP ** (walked + vertex))
+            walked += direction
+        return float(CAUTION * tuning.damping * STEP**walked)

@@ -15,6 +15,7 @@ from ..options import Options
 from ..solvers.paper import PAPER_DAMPING, solve_paper
 from ..solvers.problem import Watcher, fill_gaps
 from ..solvers.reweighted import solve_auto
+from ..solvers.robust import rejected_share
 from ..solvers.tuning import Tuning
 
 
@@ -44,9 +45,8 @@ def solve_tile(task: Task, backend: Backend, watch: Watcher = lambda *_: None) -
         with piece.problem(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
             if task.tuning:
-                image, weights, history = solve_auto(problem, task.tuning, watch)
-                lost = problem.coverage(problem.projector.xp.maximum(problem.weights - weights, 0))
-                rejected = np.minimum(to_host(lost) / np.maximum(coverage, 1e-3), 1)
+                image, weights, history = solve_auto(problem, task.tuning, watch)[1:]
+                rejected = to_host(rejected_share(problem, weights, task.tuning))
             elif options.method == "paper":
                 damping = PAPER_DAMPING if options.damping is None else options.damping
                 image, history = solve_paper(

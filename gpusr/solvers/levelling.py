@@ -1,0 +1,31 @@
+"""Removes the smooth differences between frames: haze, vignetting, a shadow, a rolling exposure.
+
+Least squares would explain them as the alias of a fine grid, and draw that grid. Real detail that aliases to
+such low frequencies is next to a zero of the pixel's own response, so hardly any is lost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..filters import gaussian, smooth
+from .problem import Problem
+
+SIGMA = 2.5  # in frame pixels
+LEAST_TRUST = 0.1
+
+
+def levelled(problem: Problem, weights: Array, frame_weights: list[float], average: Array) -> Problem:
+    """The same problem, with each frame's shading moved to the mean of the frames that `weights` trust."""
+    xp, taps = problem.projector.xp, gaussian(SIGMA)
+    shading, votes = problem.sampler.project(average).astype(np.float32, copy=False), xp.empty_like(weights)
+    for index, usual in enumerate(frame_weights):
+        trust = xp.minimum(weights[:, index] / usual, 1)
+        difference = (problem.data[:, index] - shading[:, index]) * trust
+        shading[:, index] = smooth(difference, taps) / xp.maximum(smooth(trust, taps), LEAST_TRUST)
+        # A frame with poor detail still knows the shading.
+        votes[:, index] = trust * min(1, usual / LEAST_TRUST)
+    # What all frames share is no difference, and must stay.
+    shading -= problem.sampler.project(replace(problem, data=shading).average(votes, xp.zeros_like(average)))
+    return replace(problem, data=xp.subtract(problem.data, shading, out=shading))

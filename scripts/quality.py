@@ -1,0 +1,180 @@
+"""Print the tables of docs/quality.md. Name some of them to print only those.
+
+`real` needs GPUSR_TEST_DATA, the folder of sequences that the page lists.
+"""
+
+import argparse
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+import gpusr
+from bursts import (
+    STANDARD,
+    barrel_lens,
+    demosaicked,
+    mosaic,
+    motion_error,
+    scene,
+    simulate,
+    spoil,
+    unseen_error,
+)
+from gpusr.simulation import psnr
+from peers import best_drizzle_psnr
+
+Rows = Iterator[tuple[object, ...]]
+# Picture, frames, noise. None is among the standard bursts.
+OTHERS = (
+    ("moon", 16, 0.01), ("moon", 30, 0.05), ("brick", 16, 0.01), ("brick", 4, 0.002), ("grass", 8, 0.02),
+    ("gravel", 30, 0.002), ("chelsea", 4, 0.05), ("chelsea", 16, 0.002), ("rocket", 8, 0.01), ("coins", 12, 0.03),
+)  # fmt: skip
+# Path and zoom.
+SEQUENCES = (
+    ("library/png", 4), ("probav/scene0", 3), ("probav/scene1", 3), ("video/text.avi", 2),
+    ("video/eia_lr.avi", 2), ("video/car.avi", 2), ("video/Book_case1_small.avi", 2),
+    ("video/realshort.mp4", 2), ("video/pcb_zoom_out_slow.mp4", 2), ("low-light-burst", 2),
+)  # fmt: skip
+
+
+def score(frames: np.ndarray, truth: np.ndarray, **options: object) -> float:
+    return psnr(gpusr.reconstruct(frames, **options).image, truth)
+
+
+def standard() -> Rows:
+    yield "burst", "zoom", "drizzle dB", "paper", "auto", "motion error px, register", "after auto"
+    for count, zoom in ((16, 2), (30, 4)):
+        rows = []
+        for name in STANDARD:
+            frames, transforms, truth = simulate(name, count, zoom)
+            base, result = best_drizzle_psnr(frames, transforms, truth), gpusr.reconstruct(frames, zoom=zoom)
+            gains = score(frames, truth, zoom=zoom, method="paper") - base, psnr(result.image, truth) - base
+            errors = (
+                motion_error(each.transforms, transforms, frames.shape[1:])
+                for each in (gpusr.register(frames), result)
+            )
+            rows.append((base, *gains, *errors))
+        for name, (base, paper, auto, *errors) in zip(
+            (*STANDARD, "mean"), (*rows, np.mean(rows, axis=0)), strict=True
+        ):
+            yield name, zoom, base, f"{paper:+.2f}", f"{auto:+.2f}", *(f"{error:.3f}" for error in errors)
+
+
+def others() -> Rows:
+    yield (
+        "picture",
+        "frames",
+        "noise",
+        "lanczos dB",
+        "stack",
+        "auto",
+        "its λ",
+        "best hand-set",
+        "its λ",
+        "short by",
+    )
+    for name, count, noise in OTHERS:
+        frames, _, truth = simulate(name, count, noise=noise)
+        result = gpusr.reconstruct(frames)
+        found, chosen, auto = (
+            result.registration,
+            result.facts["settings"]["damping"],
+            psnr(result.image, truth),
+        )
+        plain = (score(frames, truth, transforms=found, method=method) for method in ("lanczos", "stack"))
+        best, damping = _climb(frames, truth, found, chosen)
+        yield name, count, f"{noise:g}", *plain, auto, chosen, best, damping, max(best - auto, 0)
+
+
+def _climb(
+    frames: np.ndarray, truth: np.ndarray, found: gpusr.Registration, damping: float
+) -> tuple[float, float]:
+    """The best PSNR, and its λ, among those a factor of 1.6 apart."""
+    best = score(frames, truth, transforms=found, damping=damping)
+    for factor in (1.6, 1 / 1.6):
+        start = damping
+        while (trial := score(frames, truth, transforms=found, damping=damping * factor)) > best:
+            best, damping = trial, damping * factor
+        if damping != start:
+            break
+    return best, damping
+
+
+def outliers() -> Rows:
+    yield "burst", "clean dB", "spoiled", "cost", "paper, spoiled"
+    for name in STANDARD:
+        frames, _, truth = simulate(name)
+        clean, spoiled = score(frames, truth), score(spoil(frames), truth)
+        yield name, clean, spoiled, clean - spoiled, score(spoil(frames), truth, method="paper")
+
+
+def mosaics() -> Rows:
+    yield "burst", "demosaicked first dB", "from the mosaics", "gain"
+    for name in STANDARD:
+        frames, _, truth = simulate(name, colour=True)
+        first, joint = score(demosaicked(mosaic(frames)), truth), score(mosaic(frames), truth, cfa="RGGB")
+        yield name, first, joint, joint - first
+
+
+def lenses() -> Rows:
+    yield "burst", "perfect lens dB", "barrel lens, modelled", "cost", "barrel lens, ignored"
+    for name in STANDARD:
+        (perfect, _, truth), lens = simulate(name), barrel_lens((126, 126))
+        bent = simulate(name, lens=lens).frames
+        ideal, modelled = score(perfect, truth), score(bent, truth, lens=lens)
+        yield name, ideal, modelled, ideal - modelled, score(bent, truth)
+
+
+def real() -> Rows:
+    yield "sequence", "zoom", "frames", "lanczos", "stack", "paper", "auto", "auto, sRGB decoded"
+    for path, zoom in SEQUENCES:
+        burst = gpusr.read_frames(Path(os.environ["GPUSR_TEST_DATA"]) / path, frames=slice(30))
+        found = gpusr.register(burst)
+        given = burst.frames[found.used], found.transforms[found.used], zoom
+        errors = [unseen_error(*given, method=method) for method in ("lanczos", "stack", "paper", "auto")]
+        decoded = unseen_error(*given, encoding="srgb") if burst.frames.dtype == np.uint8 else ""
+        yield path, zoom, found.used.sum(), *errors, decoded
+
+
+def speed() -> Rows:
+    yield "16 frames of 512², zoom 2", "paper s", "auto s", "ratio"
+    frames = simulate(
+        cv2.resize(scene("astronaut"), (1080, 1080), interpolation=cv2.INTER_CUBIC), size=1024
+    ).frames
+    gpusr.reconstruct(frames[:3, :96, :96])  # loads the kernels
+    seconds: dict[str, list[float]] = {"paper": [], "auto": []}
+    for method in [*seconds] * 3:
+        start = time.perf_counter()
+        gpusr.reconstruct(frames, method=method)
+        seconds[method].append(time.perf_counter() - start)
+    paper, auto = map(min, seconds.values())
+    yield "registration included", paper, auto, auto / paper
+
+
+TABLES: dict[str, Callable[[], Rows]] = {
+    table.__name__: table for table in (standard, others, outliers, mosaics, lenses, real, speed)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="|".join(TABLES))
+    available = [name for name in TABLES if name != "real" or os.environ.get("GPUSR_TEST_DATA")]
+    names = parser.parse_args().tables or available
+    if unknown := set(names) - set(available):
+        parser.error(f"cannot print {', '.join(unknown)}: choose among {', '.join(available)}")
+    warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
+    for name in names:
+        print(f"\n## {name}\n")
+        for number, row in enumerate(TABLES[name]()):
+            cells = [f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row]
+            print(f"| {' | '.join(cells)} |" + ("" if number else "\n" + "|---" * len(row) + "|"), flush=True)
+
+
+if __name__ == "__main__":
+    main()
