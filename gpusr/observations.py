@@ -113,13 +113,19 @@ class Observations:
         )  # keeps the mosaic's phase
         data = np.empty((1 if cfa else self.sensor.channels, len(self.used), *shape), np.float32)
         weights = np.empty((1, *data.shape[1:]), np.float32)
-        clipped = np.empty(data.shape[1:], bool) if np.isfinite(self.clipping) else None
+        overexposed = self._overexposed()
+        clipped = np.zeros(data.shape[1:], bool) if overexposed.any() else None
         colours = colour_filter(cfa, shape).argmax(axis=0) if cfa else np.arange(len(data))[:, None, None]
         for number, index in enumerate(self.used):
             window = Window.at(origins[number], shape)
             values, weights[0, number] = self.sensor.read(index, window)
             gain, offset = (each[number].astype(np.float32)[colours] for each in (self.gains, self.offsets))
             data[:, number] = (values - offset) / gain
-            if clipped is not None:
+            if clipped is not None and overexposed[number]:
                 clipped[number] = self.sensor.clipped(index, window, self.clipping).any(axis=0)
         return Piece(self.motion, part, windows, data, weights, clipped, self.reference, cfa, self.psf)
+
+    def _overexposed(self) -> HostArray:
+        """(k,): the frames that clip sooner than another. Where all clip alike, white is the best answer."""
+        whites = ((1 - self.offsets) / self.gains).mean(axis=1)
+        return np.asarray(np.isfinite(self.clipping) & (whites < 0.85 * whites.max()))

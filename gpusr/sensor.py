@@ -123,7 +123,7 @@ class Sensor:
                     values = encode_srgb(np.clip(brightening * values, 0, 1))
                 values = DEVELOPED_WHITE * values
             elif self._display_white:
-                values = self._display_white * encode_srgb(values)
+                values = self._display_white * encode_srgb(np.maximum(values, 0))
             strip[...] = values
 
     @property

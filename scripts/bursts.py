@@ -8,6 +8,7 @@ import skimage
 from numpy.typing import NDArray
 
 import gpusr
+from gpusr.colour import decode_srgb, encode_srgb
 from gpusr.geometry.homography import apply, spread_points
 from gpusr.simulation import photograph, shaky_motion
 
@@ -96,6 +97,8 @@ def unseen_error(frames: NDArray, transforms: NDArray, zoom: float, **options: o
     result = gpusr.reconstruct(frames[~unseen], transforms[~unseen], zoom=zoom, **options)
     with gpusr.polygon_operator(transforms[unseen], frames.shape[1:3], zoom, backend="cpu") as operator:
         predictions, valid = operator.forward(result.image), operator.valid
+        if options.get("encoding") == "srgb":  # that model adds up light, not 8-bit codes
+            predictions = 255 * encode_srgb(operator.forward(decode_srgb(result.image / 255)))
     errors = []
     for predicted, observed, inside in zip(predictions, frames[unseen], valid, strict=True):
         design = np.column_stack([predicted[inside].ravel(), np.ones(predicted[inside].size)])

@@ -99,10 +99,9 @@ class _Encoding:
             return values.astype(self.dtype)
         limits = np.iinfo(self.dtype)
         # float32 cannot hold the limits of the wider types, nor float64 the largest 64-bit integer.
-        scaled = (
-            values.astype(np.float32 if self.dtype.itemsize < 4 else np.float64) - self.low
-        ) * self.scale
-        return scaled.clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1).astype(self.dtype)
+        wide: HostArray = values.astype(np.float32 if self.dtype.itemsize < 4 else np.float64)
+        rounded: HostArray = np.rint((wide - self.low) * self.scale)
+        return rounded.clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1).astype(self.dtype)
 
     def whole(self, image: HostArray) -> HostArray:
         encoded = np.empty(image.shape, self.dtype)

@@ -10,7 +10,7 @@ from .tuning import Tuning
 
 # The share of the local contrast that an error may reach. An average or one frame predicts edges poorly,
 # and a reconstruction predicts them well.
-ROUGH_SLACK, FINE_SLACK = 1.0, 0.3
+ROUGH_SLACK, FINE_SLACK = 1.0, 0.6
 # In units of the tolerated variance: a lone pixel, and a neighbourhood's mean, are outliers above these.
 LONE_LIMIT, REGION_LIMIT = 20.0, 3.5
 
@@ -90,8 +90,7 @@ def _errors(
     variance = (
         xp.maximum(intercept + slope * prediction.mean(axis=0), tuning.noise**2) * tuning.misfits[index]
     )
-    if slack == ROUGH_SLACK:  # the frames are not levelled yet
-        variance += tuning.shading**2
+    variance += tuning.shading**2  # what makes frames differ broadly does not stop at fine scales
     difference = data - prediction
     if problem.clipped is not None:  # a clipped sample agrees with anything brighter
         difference = xp.where(problem.clipped[index], xp.maximum(difference, 0), difference)
