@@ -40,10 +40,10 @@ def register(
     "affine", "homography", or "auto" for the simplest that the data support. With `roi`, an (x, y, width,
     height) in the reference frame, only that subject is followed. The rest is as in `reconstruct`.
     """
-    burst = as_burst(frames, masks, cfa)
+    burst = as_burst(frames, cfa)
     check_choice("motion", motion, MOTIONS)
     check_reference(reference, burst)
-    sensor = Sensor(burst)
+    sensor = Sensor(burst, masks)
     with Progress(progress).stage("registering") as report:
         found = find_motion(sensor, reference, motion, checked_region(roi, sensor.shape), lens, report)
     for message in left_out(found):

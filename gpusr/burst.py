@@ -55,7 +55,7 @@ class Burst:
 Frames: TypeAlias = Burst | ArrayLike | Sequence[ArrayLike]
 
 
-def as_burst(frames: Frames, masks: ArrayLike | None = None, cfa: str | None = None) -> Burst:
+def as_burst(frames: Frames, cfa: str | None = None) -> Burst:
     """Check what a caller gave, and bring it into one form."""
     if isinstance(frames, Burst):
         burst = frames
@@ -63,9 +63,6 @@ def as_burst(frames: Frames, masks: ArrayLike | None = None, cfa: str | None = N
         array = _stacked(frames)
         names = tuple(f"frame {index}" for index in range(len(array)))
         burst = Burst(array, None, names, None, (Metadata(),) * len(array))
-    if masks is not None:
-        weights = _checked_masks(to_host(masks), burst)
-        burst = replace(burst, masks=weights if burst.masks is None else weights * burst.masks)
     if cfa is not None:
         burst = replace(burst, cfa=str(cfa).upper())
     if burst.cfa is not None:
@@ -122,8 +119,8 @@ def _stacked(frames: Frames) -> HostArray:
     return array.astype(np.uint8) if array.dtype == bool else array
 
 
-def _checked_masks(masks: HostArray, burst: Burst) -> HostArray:
-    shape = burst.frames.shape[:3]
+def checked_masks(given: ArrayLike, burst: Burst) -> HostArray:
+    masks, shape = to_host(given), burst.frames.shape[:3]
     if masks.shape not in (shape, shape[1:], (1, *shape[1:])):
         raise ValueError(f"the masks have shape {masks.shape}: give {shape} like the frames, or one for all")
     if masks.dtype.kind not in "biuf" or not 0 <= masks.min() <= masks.max() < np.inf:

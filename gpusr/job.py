@@ -10,7 +10,7 @@ import numpy as np
 
 from .alignment import register
 from .arrays import HostArray
-from .burst import Burst, as_burst
+from .burst import Burst, as_burst, checked_masks
 from .display.report import REPORT_SUFFIXES
 from .io import transforms as transform_files
 from .io.atomic import check_destination
@@ -86,12 +86,13 @@ class Job:
         """The frames and whatever else was given, as keywords of `reconstruct`."""
         motion = self.transforms and Registration.load(self.transforms)
         burst = read_frames(self.inputs, frames=self.frames, memory=self.memory, progress=progress)
-        burst = as_burst(burst, self.masks and self._read_masks(self.masks, burst), self.cfa)
+        burst = as_burst(burst, self.cfa)
         if motion and self.transforms:
             motion = transform_files.for_frames(motion, burst.names, self.frames, self.transforms)
         given = {
             "frames": burst,
             "transforms": motion,
+            "masks": self.masks and self._read_masks(self.masks, burst),
             "roi": self.roi,
             "reference": None if self.reference is None else _frame_number(self.reference, burst),
             "lens": self.lens and read_lens(self.lens, (burst.frames.shape[1], burst.frames.shape[2])),
@@ -125,7 +126,7 @@ class Job:
                     path, *(shape[axis] for shape in (masks.shape, burst.frames.shape) for axis in (0, 2, 1))
                 )
             )
-        return masks if masks.ndim == 3 else masks.max(axis=3)
+        return checked_masks(masks if masks.ndim == 3 else masks.max(axis=3), burst)
 
 
 def _frame_number(text: str, burst: Burst) -> int | str:

@@ -114,11 +114,11 @@ class Observations:
         data = np.empty((1 if cfa else self.sensor.channels, len(self.used), *shape), np.float32)
         weights = np.empty((1, *data.shape[1:]), np.float32)
         overexposed = self._overexposed()
-        clipped = np.zeros(data.shape[1:], bool) if overexposed.any() else None
+        clipped = np.zeros(data.shape[1:], bool) if overexposed.any() and np.isfinite(self.clipping) else None
         colours = colour_filter(cfa, shape).argmax(axis=0) if cfa else np.arange(len(data))[:, None, None]
         for number, index in enumerate(self.used):
             window = Window.at(origins[number], shape)
-            values, weights[0, number] = self.sensor.read(index, window)
+            values, weights[0, number] = self.sensor.read(index, window, highlights=not overexposed[number])
             gain, offset = (each[number].astype(np.float32)[colours] for each in (self.gains, self.offsets))
             data[:, number] = (values - offset) / gain
             if clipped is not None and overexposed[number]:
@@ -128,4 +128,4 @@ class Observations:
     def _overexposed(self) -> HostArray:
         """(k,): the frames that clip sooner than another. Where all clip alike, white is the best answer."""
         whites = ((1 - self.offsets) / self.gains).mean(axis=1)
-        return np.asarray(np.isfinite(self.clipping) & (whites < 0.85 * whites.max()))
+        return np.asarray(whites < 0.85 * whites.max())

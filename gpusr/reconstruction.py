@@ -97,7 +97,7 @@ def reconstruct(
         zoom, method, damping, operator, solver, tolerance, iterations,
         motion, refine, photometric, encoding, develop, backend,
     )  # fmt: skip
-    sensor = Sensor(as_burst(frames, masks, cfa), dark, flat, encoding)
+    sensor = Sensor(as_burst(frames, cfa), masks, dark, flat, encoding)
     check_reference(reference or 0, sensor.burst)
     region, budget = checked_region(roi, sensor.shape, zoom), budget_in_bytes(memory)
     given = None if transforms is None else supplied_motion(transforms, sensor, reference, region, lens)

@@ -32,7 +32,7 @@ class Request:
         """Changes with anything that could change the result."""
         sensor, burst, given = self.sensor, self.sensor.burst, self.given
         cameras = [each.camera for each in burst.metadata]
-        samples = burst.frames, burst.masks, burst.cfa, cameras, sensor.dark, sensor.flat
+        samples = burst.frames, burst.masks, burst.cfa, cameras, sensor.masks, sensor.dark, sensor.flat
         motion = (given.transforms, given.verdicts, given.reference) if given else ()
         return fingerprint(
             [*samples, *motion, self.reference, self.psf, self.lens, self.region, self.options]

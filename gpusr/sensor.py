@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .arrays import HostArray
-from .burst import Burst
+from .burst import Burst, checked_masks
 from .colour import binomial_blur, camera_to_srgb, decode_srgb, demosaic, encode_srgb, tiled
 from .geometry.homography import Shape
 from .geometry.window import Window
@@ -16,6 +16,7 @@ from .spill import STRIP_VALUES, evict, strips, thumbnail
 ENCODINGS = ("linear", "srgb")
 DEVELOPED_WHITE = 65535
 LARGEST_BRIGHTENING = 8.0
+LONE_SITE = 0.3  # a hot site on its own blurs to a quarter
 
 
 class Sensor:
@@ -24,11 +25,13 @@ class Sensor:
     def __init__(
         self,
         burst: Burst,
+        masks: ArrayLike | None = None,
         dark: ArrayLike | None = None,
         flat: ArrayLike | None = None,
         encoding: str = "linear",
     ) -> None:
         self.burst, self.cfa = burst, burst.cfa
+        self.masks = None if masks is None else checked_masks(masks, burst)
         self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
         self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
         self.dark, self.flat = self._calibration("dark", dark), self._calibration("flat", flat)
@@ -38,19 +41,24 @@ class Sensor:
         self.low, self.span = 0.0, 1.0
         self.low, self.span = self._range()
 
-    def read(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
-        """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0."""
+    def read(self, index: int, window: Window, *, highlights: bool = False) -> tuple[HostArray, HostArray]:
+        """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0.
+
+        With `highlights`, areas that a raw frame clipped count as white, in spite of its mask.
+        """
         stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
         # Wide types are centred before they lose digits.
         values = np.moveaxis(stored, -1, 0).astype(np.result_type(stored.dtype, np.float32), order="C")
-        masks, camera = self.burst.masks, self.burst.metadata[index].camera
-        weights = (
-            np.ones(window.shape, np.float32)
-            if masks is None
-            else masks[index][window.slices].astype(np.float32)
-        )
-        evict(self.burst.frames)
-        evict(masks)
+        weights, camera = np.ones(window.shape, np.float32), self.burst.metadata[index].camera
+        if self.burst.masks is not None:
+            weights *= self.burst.masks[index][window.slices]
+        if camera and highlights:
+            clipped = (values >= camera.white).any(axis=0)
+            weights[clipped & (binomial_blur(clipped.astype(np.float32)) > LONE_SITE)] = 1
+        if self.masks is not None:
+            weights *= self.masks[index][window.slices]
+        for array in (self.burst.frames, self.burst.masks, self.masks):
+            evict(array)
         with np.errstate(all="ignore"):
             values -= self._black(index, window) if self.dark is None else self.dark[:, *window.slices]
             if camera:
@@ -175,7 +183,7 @@ class Sensor:
         """Enough of a frame for statistics. Each band starts on an even row, for a mosaic's sake."""
         height, width = self.shape
         for top in range(0, height, max(8, height // 64 * 2)):
-            yield self.read(index, Window(0, top, width, min(8, height - top)))
+            yield self.read(index, Window(0, top, width, min(8, height - top)), highlights=True)
 
     def _range(self) -> tuple[float, float]:
         """Where the values lie."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from .arrays import HostArray, to_host
 from .colour import colour_filter
-from .geometry.homography import apply
+from .geometry.homography import apply, spread_points
+from .geometry.motion import Motion
 from .geometry.window import Window
 from .observations import Observations, Piece
 from .operators.backend import Backend
@@ -21,6 +22,7 @@ from .solvers.reweighted import Estimate, solve_auto
 from .solvers.tuning import Tuning
 from .solvers.validation import Validation
 
+MOST_REFITS, SETTLED = 4, 0.008
 # In frame pixels: a tenth of the picture, within these bounds.
 LEAST_AREA, MOST_AREA = 160**2, 384**2
 
@@ -44,10 +46,13 @@ def survey(
         tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
         seen = _refitted(seen, pieces, problems, estimates, parameters, photometric, tuning)
     report(0.3)
-    with _patches(seen, parts, backend) as (pieces, problems):
-        estimates = _continued(problems, estimates, tuning)
-        tuning = _remeasured(tuning, problems, estimates)
-        seen = _refitted(seen, pieces, problems, estimates, parameters, photometric, tuning)
+    for _ in range(MOST_REFITS):
+        with _patches(seen, parts, backend) as (pieces, problems):
+            estimates = _continued(problems, estimates, tuning)
+            tuning = _remeasured(tuning, problems, estimates)
+            before, seen = seen, _refitted(seen, pieces, problems, estimates, parameters, photometric, tuning)
+        if _movement(before.motion, seen.motion) < SETTLED:
+            break
     report(0.5)
     with _patches(seen, parts, backend) as (pieces, problems):
         estimates = _continued(problems, estimates, tuning)
@@ -67,6 +72,13 @@ def _patches(
     pieces = [seen.cut(part) for part in parts]
     with ExitStack() as owned:
         yield pieces, [owned.enter_context(piece.problem(backend)) for piece in pieces]
+
+
+def _movement(before: Motion, after: Motion) -> float:
+    """Of the typical frame, in pixels."""
+    points = spread_points(before.region.shape) + before.region[:2]
+    moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
+    return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
 
 
 def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:

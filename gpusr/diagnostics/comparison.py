@@ -45,6 +45,7 @@ def compare_backends(
     *,
     zoom: float,
     backends: Sequence[str] | None = None,
+    masks: HostArray | None = None,
     roi: Sequence[int] | None = None,
     reference: int | str | None = None,
     lens: Lens | None = None,
@@ -54,9 +55,9 @@ def compare_backends(
     for name in backends or ():
         check_choice("back end to compare", name, CANDIDATES)
     check_reference(reference or 0, frames)
-    sensor = Sensor(frames)
+    sensor = Sensor(frames, masks)
     region = checked_region(roi, sensor.shape, zoom)
-    found = transforms or register(frames, reference or 0, roi=roi, lens=lens, progress=progress)
+    found = transforms or register(frames, reference or 0, masks=masks, roi=roi, lens=lens, progress=progress)
     found = supplied_motion(found, sensor, reference, region, lens)
     seen = Observations.of(sensor, found, _affordable(region, len(frames), zoom), zoom, lens)
     piece, steps = seen.cut(Window.whole(seen.motion.output_shape)), Progress(progress)

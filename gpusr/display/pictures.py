@@ -34,7 +34,7 @@ class Tone:
         if image.shape[2:] != (3,):
             image = image.reshape(*image.shape[:2], -1).mean(axis=2, keepdims=True)
         scaled = np.rint(np.clip((image - self.black) * (255 / (self.white - self.black)), 0, 255))
-        return np.ascontiguousarray(np.broadcast_to(scaled.astype(np.uint8), (*image.shape[:2], 3)))
+        return np.broadcast_to(scaled.astype(np.uint8), (*image.shape[:2], 3)).copy()
 
 
 def reduced(image: HostArray, side: int) -> HostArray:

@@ -10,6 +10,9 @@ from ..geometry.window import Window
 
 # Each model takes the first so many of: two shifts, turn, scale, two shears, two tilts.
 MODELS = {"translation": 2, "similarity": 4, "affine": 6, "homography": 8}
+# In χ² per degree of freedom. Noise alone reaches 2 to 12, because a few edges carry most of a bland frame's
+# fit, and all frames share the reference's noise.
+SHARED_EVIDENCE, LONE_EVIDENCE = 15, 50
 GENERATORS = np.array(
     [
         [[0, 0, 1], [0, 0, 0], [0, 0, 0]],
@@ -85,6 +88,6 @@ def simplest_models(surprises: Floats) -> list[str]:
 
     A burst mostly moves in one way, so weak evidence counts when frames share it, and strong evidence alone.
     """
-    shared = np.median(surprises, axis=0) > 2 + 4 / np.sqrt(len(surprises))
-    rejected = np.column_stack([shared | (surprises > 8), np.zeros(len(surprises), bool)])
+    shared = np.median(surprises, axis=0) > SHARED_EVIDENCE
+    rejected = np.column_stack([shared | (surprises > LONE_EVIDENCE), np.zeros(len(surprises), bool)])
     return [list(MODELS)[int(np.argmin(row))] for row in rejected]

@@ -55,8 +55,10 @@ def fit_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
     """Robustly match means and spreads. Regression would shrink the gain, because both sides are noisy."""
     step = max(1, len(ours) // 10_000) | 1
     ours, theirs = ours[::step].astype(np.float64), theirs[::step].astype(np.float64)
-    weights, gain, offset = np.ones(len(ours)), 1.0, 0.0
+    gain, offset = _least_median_line(ours, theirs)
     for _ in range(8):
+        residual = theirs - gain * ours - offset
+        weights = 1 / (1 + (residual / (5 * np.median(np.abs(residual)) + 1e-6)) ** 2) ** 2
         weights /= weights.sum()
         our_mean, their_mean = (weights * ours).sum(), (weights * theirs).sum()
         spreads = np.array(
@@ -65,9 +67,18 @@ def fit_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
         # A featureless picture cannot tell gain from offset, and gets a gain of 1.
         gain = float(np.sqrt((spreads[1] + 1e-8) / (spreads[0] + 1e-8))) if spreads.min() > 1e-8 else 1.0
         offset = float(their_mean - gain * our_mean)
-        residual = theirs - gain * ours - offset
-        weights = 1 / (1 + (residual / (5 * np.median(np.abs(residual)) + 1e-6)) ** 2) ** 2
     return gain, offset
+
+
+def _least_median_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
+    """A start that a cloud over a third of the picture does not move: the best line through two samples."""
+    picks = np.random.default_rng(0).integers(len(ours), size=(2, 200))
+    (x, other_x), (y, other_y) = ours[picks], theirs[picks]
+    gains = np.clip((y - other_y) * (x - other_x) / ((x - other_x) ** 2 + 1e-20), 1e-3, 1e3)
+    offsets = y - gains * x
+    # Dividing by the root of the gain treats the two frames alike.
+    misses = np.median(np.abs(y - gains[:, None] * x - offsets[:, None]), axis=1) / np.sqrt(gains)
+    return float(gains[np.argmin(misses)]), float(offsets[np.argmin(misses)])
 
 
 def _reduced(sensor: Sensor, index: int, window: Window, factor: int, clipping: float) -> HostArray:

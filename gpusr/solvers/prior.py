@@ -13,14 +13,14 @@ from ..filters import gaussian, smooth
 TENSOR_SIGMA = 0.7
 # Smoothing falls as (slope²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
 POWER = 0.7
-# A colour difference is smoothed at most 1 / LEAST_VARIANCE times as much as the main component.
-LEAST_VARIANCE = 0.03
+# A component whose slopes are n times smaller than the main one's is smoothed n times as much, up to this.
+MOST_STIFFNESS = 30
 
 
 class Links:
     """The quadratic form Σ weight · (x[p] − x[q])² over neighbours, on flattened planes (c, H·W)."""
 
-    def __init__(self, image: Array, edge_scale: float) -> None:
+    def __init__(self, image: Array, edge_scale: Array | float) -> None:
         """Slopes below `edge_scale` count as flat, and there the links are as strong as a Laplacian's."""
         xp, (height, width) = module_of(image), image.shape[1:]
         self._steps = [1, width, width + 1, width - 1] if min(height, width) > 1 else []
@@ -65,7 +65,7 @@ def colour_components(images: list[HostArray]) -> tuple[HostArray, HostArray]:
         [np.diff(image, axis=axis).reshape(len(image), -1) for image in soft for axis in (1, 2)]
     )
     variances, vectors = np.linalg.eigh(slopes.astype(np.float64) @ slopes.T + 1e-12 * np.eye(len(slopes)))
-    return vectors.T, 1 / np.maximum(variances / variances.max(), LEAST_VARIANCE)
+    return vectors.T, np.minimum(np.sqrt(variances.max() / np.maximum(variances, 1e-12)), MOST_STIFFNESS)
 
 
 def mix(matrix: HostArray, planes: Array, out: Array | None = None, scratch: Array | None = None) -> Array:
@@ -79,7 +79,7 @@ def mix(matrix: HostArray, planes: Array, out: Array | None = None, scratch: Arr
     return out
 
 
-def _diffusion(image: Array, edge_scale: float) -> list[Array]:
+def _diffusion(image: Array, edge_scale: Array | float) -> list[Array]:
     """The entries xx, xy and yy of (1 + structure tensor / edge_scale²)^-POWER, for each 2×2 cell."""
     xp, taps = module_of(image), gaussian(TENSOR_SIGMA)
     xx = xy = yy = 0.0

@@ -22,6 +22,7 @@ class Estimate(NamedTuple):
     problem: Problem  # as it was solved, with the frames levelled
     image: Array
     weights: Array
+    noise: Array  # (H, W)
     history: list[float]
 
 
@@ -36,25 +37,24 @@ def solve_auto(
     """From the frames that agree with the reference, or onward from an earlier image."""
     weights, image = first_weights(problem, tuning)
     problem, history = levelled(problem, weights, tuning.frame_weights, image), []
-    image = image if start is None else start
+    image, noise = image if start is None else start, problem.projector.xp.full_like(image[0], tuning.noise)
     for number in range(rounds):
         if number or start is not None:
             del weights
-            weights = later_weights(problem, image, tuning)
-        image, norms = improve(problem, tuning, image, weights)
+            weights, noise = later_weights(problem, image, tuning)
+        image, norms = improve(problem, tuning, image, weights, noise)
         history += norms
         watch((number + 1) / rounds, image.copy)
-    return Estimate(problem, image, weights, history)
+    return Estimate(problem, image, weights, noise, history)
 
 
-def improve(problem: Problem, tuning: Tuning, image: Array, weights: Array) -> tuple[Array, list[float]]:
+def improve(
+    problem: Problem, tuning: Tuning, image: Array, weights: Array, noise: Array
+) -> tuple[Array, list[float]]:
     """One round. It solves for colour components, in which the prior treats each plane apart."""
-    projector, xp = problem.projector, problem.projector.xp
-    basis, strengths = (
-        np.array(tuning.components),
-        [max(tuning.damping, 1e-6) * each for each in tuning.stiffness],
-    )
-    links, normal = Links(image, EDGE_SCALE * tuning.noise), projector.normal(weights)
+    projector, xp, basis = problem.projector, problem.projector.xp, np.array(tuning.components)
+    strengths = [max(tuning.damping, 1e-6) * each for each in tuning.stiffness]
+    links, normal = Links(image, EDGE_SCALE * noise[1:, 1:]), projector.normal(weights)
     buffers = (xp.empty_like(image), xp.empty_like(image[0])) if problem.mosaic else (None, None)
 
     def apply(components: Array, out: Array) -> None:

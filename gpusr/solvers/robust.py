@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array, module_of, on_device
-from ..filters import box, smooth
+from ..filters import box, gaussian, smooth
 from ..threads import parallel_map
 from .problem import Problem
 from .tuning import Tuning
@@ -13,6 +13,8 @@ from .tuning import Tuning
 ROUGH_SLACK, FINE_SLACK = 1.0, 0.6
 # In units of the tolerated variance: a lone pixel, and a neighbourhood's mean, are outliers above these.
 LONE_LIMIT, REGION_LIMIT = 20.0, 3.5
+# Errors of several times the usual variance are no noise: 3×3 neighbours share them, which adds to the harm.
+USUAL_EXCESS, SHARED_ERRORS = 4, 9
 
 
 def first_weights(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
@@ -32,18 +34,32 @@ def first_weights(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
     return weights, problem.average(weights, arbiter_view)
 
 
-def later_weights(problem: Problem, image: Array, tuning: Tuning) -> Array:
-    """Where the arbiter does not fit, the rest give way, until they are the ones that do not fit.
+def later_weights(problem: Problem, image: Array, tuning: Tuning) -> tuple[Array, Array]:
+    """The weights, and the noise (H, W) of what they trust: more than usual at parallax and on glints.
 
-    Raising the arbiter's weight instead would weaken the prior, and the conflict would be drawn as a grid.
+    Where the arbiter does not fit, the rest give way, until they are the ones that do not fit. Raising the
+    arbiter's weight instead would weaken the prior, and the conflict would be drawn as a grid.
     """
-    weights, doubt = _weigh(problem, problem.projector.project(image), tuning, FINE_SLACK)
-    polygons, own = problem.polygons, weights[0, tuning.arbiter].copy()
-    excess = problem.projector.xp.minimum(doubt - 1, 4 * weights.shape[1]) * problem.zoom**2
+    xp, polygons, predictions = problem.projector.xp, problem.polygons, problem.projector.project(image)
+    weights, doubt = _weigh(problem, predictions, tuning, FINE_SLACK)
+    predictions -= problem.data
+    squares = xp.square(predictions, out=predictions).mean(axis=0, keepdims=True, dtype=np.float32)
+    del predictions
+    own, excess = (
+        weights[0, tuning.arbiter].copy(),
+        xp.minimum(doubt - 1, 4 * weights.shape[1]) * problem.zoom**2,
+    )
     spread = polygons.project(polygons.back_project(_alone(problem, tuning.arbiter, excess)))
-    weights /= 1 + problem.projector.xp.maximum(spread, 0, out=spread)
+    weights /= 1 + xp.maximum(spread, 0, out=spread)
     weights[0, tuning.arbiter] = own
-    return weights
+    del spread
+    squares *= weights
+    total, density = (
+        smooth(polygons.back_project(each)[0], gaussian(problem.zoom)) for each in (squares, weights)
+    )
+    expected = _variance(smooth(image.mean(axis=0), gaussian(problem.zoom)), tuning)
+    unexplained = xp.maximum(total / xp.maximum(density, 1e-6) - USUAL_EXCESS * expected, 0)
+    return weights, xp.sqrt(expected + SHARED_ERRORS * unexplained)
 
 
 def rejected_share(problem: Problem, weights: Array, tuning: Tuning) -> Array:
@@ -86,10 +102,7 @@ def _errors(
     # On a mosaic, the neighbours of the same colour are two sites away.
     detail = prediction - smooth(prediction, box(3, 2 if problem.mosaic else 1))
     contrast = smooth((detail * detail).mean(axis=0), box(3))
-    intercept, slope = tuning.noise_line
-    variance = (
-        xp.maximum(intercept + slope * prediction.mean(axis=0), tuning.noise**2) * tuning.misfits[index]
-    )
+    variance = _variance(prediction.mean(axis=0), tuning) * tuning.misfits[index]
     variance += tuning.shading**2  # what makes frames differ broadly does not stop at fine scales
     difference = data - prediction
     if problem.clipped is not None:  # a clipped sample agrees with anything brighter
@@ -97,6 +110,11 @@ def _errors(
     errors = (difference * difference).mean(axis=0) / (variance + slack**2 * contrast)
     # More than its eight neighbours together.
     return errors, (errors > LONE_LIMIT) & (errors > 4.5 * smooth(errors, box(3)))
+
+
+def _variance(brightness: Array, tuning: Tuning) -> Array:
+    intercept, slope = tuning.noise_line
+    return module_of(brightness).maximum(intercept + slope * brightness, tuning.noise**2)
 
 
 def _per_frame(problem: Problem, values: list[float]) -> Array:

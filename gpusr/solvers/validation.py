@@ -57,11 +57,11 @@ class Validation:
 
     def trial(self, tuning: Tuning, start: Trial | None = None, rounds: int = ROUNDS) -> Trial:
         images, columns = [], []
-        for number, (problem, _, weights, _) in enumerate(self._estimates):
+        for number, (problem, _, weights, noise, _) in enumerate(self._estimates):
             training = weights * problem.projector.xp.asarray(~self._unseen)[:, None, None]
             image = start.images[number] if start else problem.average(training)
             for _ in range(rounds):
-                image = improve(problem, tuning, image, training)[0]
+                image = improve(problem, tuning, image, training, noise)[0]
             predicted = to_host(problem.projector.project(image))[:, self._unseen]
             errors = to_host(problem.data)[:, self._unseen] - predicted
             scored = np.broadcast_to(to_host(weights)[:, self._unseen], errors.shape)

@@ -50,7 +50,7 @@ def solve_remotely(
     client: Any, queue: list[Window], make_task: Callable[[Window], Task]
 ) -> Iterator[tuple[Window, Tile | None]]:
     """Empty the queue, which may grow meanwhile. A tile that ran out of memory comes back as None."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker, as_completed
 
     try:
         client.wait_for_workers(1, timeout=SECONDS_FOR_WORKERS)
@@ -59,18 +59,21 @@ def solve_remotely(
             "the cluster has no workers: start some with `dask worker ADDRESS --nthreads 1`"
         ) from None
     running: dict[Any, Window] = {}
+    finished = as_completed(loop=client.loop)
     try:
         while queue or running:
             # One more than the workers can take keeps them busy, and the frames out of memory.
             while queue and len(running) <= len(client.nthreads()):
                 core = queue.pop(0)
-                running[client.submit(_solve_on_worker, make_task(core), pure=False)] = core
-            for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-                core = running.pop(future)
-                try:
-                    yield core, future.result()
-                except (MemoryError, KilledWorker):  # a tile that kills worker after worker is too large
-                    yield core, None
+                future = client.submit(_solve_on_worker, make_task(core), pure=False)
+                running[future] = core
+                finished.add(future)
+            future = next(finished)
+            try:
+                tile = future.result()
+            except (MemoryError, KilledWorker):  # a tile that kills worker after worker is too large
+                tile = None
+            yield running.pop(future), tile
     finally:
         client.cancel(list(running))
 

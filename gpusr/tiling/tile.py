@@ -45,7 +45,7 @@ def solve_tile(task: Task, backend: Backend, watch: Watcher = lambda *_: None) -
         with piece.problem(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
             if task.tuning:
-                image, weights, history = solve_auto(problem, task.tuning, watch)[1:]
+                image, weights, _, history = solve_auto(problem, task.tuning, watch)[1:]
                 rejected = to_host(rejected_share(problem, weights, task.tuning))
             elif options.method == "paper":
                 damping = PAPER_DAMPING if options.damping is None else options.damping

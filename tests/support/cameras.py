@@ -33,7 +33,7 @@ def write_dng(path, light, pattern=("RG", "GB"), orientation=1, border=0):
         (272, "s", 0, "Sensor"),
         (274, "H", 1, orientation),
         (50706, "B", 4, (1, 4, 0, 0)),
-        (50714, "H", 1, BLACK),
+        (50714, "H", 1 if pattern else 3, BLACK if pattern else [BLACK] * 3),
         (50717, "H", 1 if pattern else 3, WHITE if pattern else [WHITE] * 3),
         (50721, "2i", 9, fractions(RESPONSE @ XYZ_TO_SRGB)),
         (50728, "2I", 3, fractions(RESPONSE.sum(axis=1))),

@@ -47,7 +47,12 @@ def replace_driver():
 
     capability = {75: 8, 76: 6}
     replace(runtime, "deviceGetAttribute", lambda which, _: capability.get(which, 1024), c_int, c_int, c_int)
-    for name, answer in {"getDevice": 0, "getDeviceCount": 1, "streamIsCapturing": 0}.items():
+    for name, answer in {
+        "getDevice": 0,
+        "getDeviceCount": 1,
+        "streamIsCapturing": 0,
+        "pointerGetMemoryType": 0,
+    }.items():
         replace(runtime, name, lambda *_, answer=answer: answer, c_int)
     for name in ("malloc", "hostAlloc"):
         replace(runtime, name, allocate, c_ssize_t, c_ssize_t)

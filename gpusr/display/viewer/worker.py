@@ -94,8 +94,10 @@ class _Worker:
         alone = replace(
             burst, frames=burst.frames[one], masks=masks, names=burst.names[one], metadata=burst.metadata[one]
         )
+        masks = self._given["masks"][one] if "masks" in self._given else None
+        transforms = self._result.transforms[one]
         registered = self._upscale(
-            self._roi, frames=alone, transforms=self._result.transforms[one], reference=None
+            self._roi, frames=alone, masks=masks, transforms=transforms, reference=None
         )
         registered.image[registered.coverage == 0] = self._tone.black
         self._show("frame", registered, burst.names[self._frame])
