@@ -61,7 +61,8 @@ def draw_chart() -> HostArray:
     top = 10.0
     for size in (22, 17, 14, 12, 10):
         line = "Sphinx of black quartz, judge my vow 0123456789 AEIOU aeiou"[: round(700 / size)]
-        draw.text(tuple(place(14, top)), line, ink, ImageFont.load_default(scale * size))
+        x, y = place(14, top)
+        draw.text((x, y), line, ink, ImageFont.load_default(scale * size))
         top += 1.25 * size + 2
     for angle in range(0, 360, 10):
         draw.pieslice(place(14, 122, 194, 302), angle, angle + 5, ink)

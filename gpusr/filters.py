@@ -35,13 +35,15 @@ def smooth(planes: Array, taps: HostArray) -> Array:
     return out
 
 
-def correlate(planes: Array, kernel: Array) -> Array:
+def correlate(planes: Array, kernel: Array, out: Array | None = None) -> Array:
     """Correlate planes (c, H, W) with a kernel of odd size, with zeros beyond the border."""
+    out = module_of(planes).empty(planes.shape, np.float32) if out is None else out
     if on_device(planes):
         from cupyx.scipy import ndimage
 
-        return ndimage.correlate(planes, kernel[None], mode="constant")
+        return ndimage.correlate(planes, kernel[None], out, mode="constant")
     import cv2
 
-    planes = planes.astype(np.float32, copy=False)
-    return np.stack([cv2.filter2D(plane, -1, kernel, borderType=cv2.BORDER_CONSTANT) for plane in planes])
+    for plane, target in zip(planes.astype(np.float32, copy=False), out, strict=True):
+        cv2.filter2D(plane, -1, kernel, target, borderType=cv2.BORDER_CONSTANT)
+    return out

@@ -45,11 +45,10 @@ class Piece:
                 projector = BlurredProjector(projector, self.psf)
             sampler = MosaicProjector(polygons, self.cfa) if self.cfa else polygons
             projector = MosaicProjector(projector, self.cfa) if self.cfa else projector
-            xp = projector.xp
-            data, weights = (
-                xp.asarray(self.data),
-                xp.asarray(self.weights * (projector.valid & sampler.valid)),
-            )
+            xp, counted = projector.xp, np.require(self.weights, requirements=["W"])
+            for each in {projector, polygons}:
+                counted *= each.valid
+            data, weights = xp.asarray(self.data), xp.asarray(counted)
             clipped = None if self.clipped is None else xp.asarray(self.clipped)
             yield Problem(
                 projector, sampler, polygons, data, weights, clipped, self.reference, self.motion.zoom

@@ -117,8 +117,8 @@ class Sensor:
             planes = demosaic(values[0], weights > 0, self.cfa) if self.cfa else values
             linear = camera_to_srgb(np.moveaxis(planes, 0, -1) * self.span + self.low, camera)
             peaks.append(linear.max(axis=2).ravel())
-        highlights = np.percentile(np.concatenate(peaks), 99.5)
-        return float(np.clip(0.8 / max(highlights, 1e-6), 1, LARGEST_BRIGHTENING))
+        highlights = np.percentile(np.concatenate(peaks), 99)
+        return float(np.clip(0.9 / max(highlights, 1e-6), 1, LARGEST_BRIGHTENING))
 
     def restore(self, image: HostArray, index: int, brightening: float | None) -> None:
         """Undo `read` in place, on an image (H, W, c). Without `brightening`, a raw one stays linear."""

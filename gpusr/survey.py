@@ -136,7 +136,7 @@ def _evidence(piece: Piece, problem: Problem, estimate: Estimate) -> list[Eviden
     predicted, *slopes = (
         to_host(projector.project(projector.xp.asarray(each))) for each in (image, *derivatives)
     )
-    weights = np.minimum(to_host(estimate.weights), piece.weights)[0]
+    weights = np.minimum(to_host(estimate.trust.weights), piece.weights)[0]
     if piece.clipped is not None:
         weights *= ~piece.clipped
     channels = (
@@ -167,7 +167,7 @@ def _refitted(
     photometric: bool,
     tuning: Tuning,
 ) -> Observations:
-    """The reference's own correction is undone for all, which keeps the output fixed to it."""
+    """The arbiter's own correction is undone for all, which keeps the output fixed to the reference."""
     if not photometric and not any(parameters):
         return seen
     evidence = [_evidence(*each) for each in zip(pieces, problems, estimates, strict=True)]
@@ -177,7 +177,7 @@ def _refitted(
         moves = np.array(
             [motion_step(patches, steps, count) for patches, count in zip(frames, parameters, strict=True)]
         )
-        moves = np.linalg.inv(moves[seen.reference]) @ moves
+        moves = np.linalg.inv(moves[tuning.arbiter]) @ moves
         moves = np.array(
             [steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)]
         )
@@ -188,7 +188,8 @@ def _refitted(
         fits = np.array(
             [[brightness_step(patches, channel, tuning.noise) for channel in channels] for patches in frames]
         )
-        gains = fits[..., 0] / fits[seen.reference, :, 0]
-        offsets = fits[..., 1] - gains * fits[seen.reference, :, 1]
+        gains = fits[..., 0] / fits[tuning.arbiter, :, 0]
+        offsets = fits[..., 1] - gains * fits[tuning.arbiter, :, 1]
+        gains[seen.reference], offsets[seen.reference] = 1, 0
         seen = replace(seen, gains=seen.gains * gains, offsets=seen.offsets + seen.gains * offsets)
     return seen

@@ -3,11 +3,9 @@
 `real` needs GPUSR_TEST_DATA, the folder of sequences that the page lists.
 """
 
-import argparse
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import cv2
@@ -27,8 +25,8 @@ from bursts import (
 )
 from gpusr.simulation import psnr
 from peers import best_drizzle_psnr
+from tables import Rows, print_tables
 
-Rows = Iterator[tuple[object, ...]]
 # Picture, frames, noise. None is among the standard bursts.
 OTHERS = (
     ("moon", 16, 0.01), ("moon", 30, 0.05), ("brick", 16, 0.01), ("brick", 4, 0.002), ("grass", 8, 0.02),
@@ -156,25 +154,7 @@ def speed() -> Rows:
     yield "registration included", paper, auto, auto / paper
 
 
-TABLES: dict[str, Callable[[], Rows]] = {
-    table.__name__: table for table in (standard, others, outliers, mosaics, lenses, real, speed)
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="|".join(TABLES))
-    available = [name for name in TABLES if name != "real" or os.environ.get("GPUSR_TEST_DATA")]
-    names = parser.parse_args().tables or available
-    if unknown := set(names) - set(available):
-        parser.error(f"cannot print {', '.join(unknown)}: choose among {', '.join(available)}")
-    warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
-    for name in names:
-        print(f"\n## {name}\n")
-        for number, row in enumerate(TABLES[name]()):
-            cells = [f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row]
-            print(f"| {' | '.join(cells)} |" + ("" if number else "\n" + "|---" * len(row) + "|"), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
+    with_data = [real] if os.environ.get("GPUSR_TEST_DATA") else []
+    print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data, speed])

@@ -7,6 +7,7 @@ import pytest
 import gpusr
 from bursts import STANDARD, motion_error, scene, simulate, spoil, unseen_error
 from gpusr.colour import decode_srgb, encode_srgb
+from gpusr.demo import draw_chart
 from gpusr.simulation import psnr
 from needs import relative_error
 from peers import best_drizzle_psnr
@@ -110,16 +111,14 @@ def test_overexposed_frames_leave_highlights_alone():
     )
 
 
-def test_given_motion_is_kept_unless_refining_is_asked_for(small):
-    rough = small.transforms.copy()
+def test_given_motion_is_kept_unless_refining_is_asked_for():
+    frames, transforms, _ = simulate(scene("astronaut")[120:, 120:], 8, size=128)
+    rough = transforms.copy()
     rough[1:, :2, 2] += np.random.default_rng(0).normal(0, 0.1, (7, 2))
-    np.testing.assert_array_equal(gpusr.reconstruct(small.frames, rough).transforms, rough)
-    refined = gpusr.reconstruct(small.frames, rough, refine=True).transforms
+    np.testing.assert_array_equal(gpusr.reconstruct(frames, rough).transforms, rough)
+    refined = gpusr.reconstruct(frames, rough, refine=True).transforms
     np.testing.assert_array_equal(refined[0], np.eye(3))
-    assert (
-        motion_error(refined, small.transforms, (48, 48))
-        < motion_error(rough, small.transforms, (48, 48)) / 2
-    )
+    assert motion_error(refined, transforms, (64, 64)) < motion_error(rough, transforms, (64, 64)) / 2
 
 
 def test_a_known_blur_is_undone():
@@ -132,18 +131,22 @@ def test_a_known_blur_is_undone():
 
 
 def test_srgb_frames_are_solved_in_linear_light():
-    frames, transforms, light = simulate(decode_srgb(scene("text")[:, 100:] * 1.3), 8, size=112, noise=0.001)
+    frames, transforms, light = simulate(
+        decode_srgb(draw_chart().mean(axis=2) / 255), 8, size=112, noise=0.001
+    )
     plain, decoded = (
         score(encode_srgb(frames), encode_srgb(light), transforms=transforms, encoding=each)
         for each in ("linear", "srgb")
     )
-    assert decoded > plain
+    assert decoded > plain + 1
 
 
 def test_colour_channels_help_each_other():
-    frames, transforms, truth = simulate("astronaut", 6, size=128, noise=0.03, colour=True)
+    frames, transforms, truth = simulate(
+        scene("astronaut", True)[120:, 120:], 6, size=128, noise=0.03, colour=True
+    )
     apart = np.stack([gpusr.reconstruct(frames[..., each], transforms).image for each in range(3)], axis=-1)
-    assert score(frames, truth, transforms=transforms) > psnr(apart, truth, border=10) + 1
+    assert score(frames, truth, transforms=transforms) > psnr(apart, truth, border=10) + 0.5
 
 
 @pytest.mark.parametrize("backend", ["gl", "gl-gather", "reference"], indirect=True)

@@ -33,7 +33,7 @@ def solve(burst, **options):
 
 
 @pytest.mark.parametrize(
-    ("method", "limit"), [("paper", 2e-3), ("stack", 1e-5), ("lanczos", 1e-2), ("auto", 8e-3)]
+    ("method", "limit"), [("paper", 2e-3), ("stack", 1e-5), ("lanczos", 1e-2), ("auto", 4e-3)]
 )
 def test_tiles_give_the_whole_image(burst, method, limit):
     tiled, whole = solve(burst, method=method), solve(burst, method=method, memory=None)

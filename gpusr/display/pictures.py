@@ -55,11 +55,11 @@ def enlarged(pixels: HostArray, factor: int) -> HostArray:
     return np.asarray(cv2.resize(pixels, None, fx=factor, fy=factor, interpolation=cv2.INTER_NEAREST))
 
 
-def encoded(pixels: HostArray, kind: str) -> bytes:
+def encoded(pixels: HostArray, kind: str, quality: int = 90) -> bytes:
     """A PNG or JPEG file's contents."""
     file = io.BytesIO()
     grey = (pixels == pixels[..., :1]).all()
-    Image.fromarray(pixels[..., 0] if grey else pixels).save(file, kind, quality=92, subsampling=0)
+    Image.fromarray(pixels[..., 0] if grey else pixels).save(file, kind, quality=quality, subsampling=0)
     return file.getvalue()
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 REPORT_SUFFIXES = (".html", ".htm", ".json")
 # In output pixels. They bound the page's size, whatever the result's.
 SLIDER_SIDE, CROP_SIDE, MAP_SIDE = 960, 96, 640
-LARGEST_PNG = 600_000  # bytes; a larger picture goes as JPEG
+LARGEST_PICTURE = 800_000  # bytes
 # A baseline reads all frames under its window, so a long burst gets a smaller one.
 MOST_FRAME_PIXELS = 2**23
 LABELS = {"lanczos": "Lanczos", "stack": "Stack", "result": "Result"}
@@ -138,8 +138,9 @@ def _image(address: str) -> str:
 
 def _address(pixels: HostArray) -> str:
     kind, contents = "png", encoded(pixels, "PNG")
-    if len(contents) > LARGEST_PNG:
-        kind, contents = "jpeg", encoded(pixels, "JPEG")
+    for quality in (92, 80, 60):
+        if len(contents) > LARGEST_PICTURE:
+            kind, contents = "jpeg", encoded(pixels, "JPEG", quality)
     return f"data:image/{kind};base64,{base64.b64encode(contents).decode()}"
 
 

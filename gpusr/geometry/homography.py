@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Floats: TypeAlias = NDArray[Any]  # of float64; NumPy's own hints lose track of the width
+Floats: TypeAlias = NDArray[np.floating[Any]]  # float64, which NumPy's own hints lose track of
 Shape: TypeAlias = tuple[int, int]
 
 

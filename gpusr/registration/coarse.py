@@ -102,7 +102,7 @@ def _polar_spectrum(image: HostArray) -> HostArray:
         side / 3,
         cv2.INTER_LINEAR | cv2.WARP_FILL_OUTLIERS,
     )
-    return np.asarray(polar / (polar.mean(axis=0) + 1e-20) - 1) * np.arange(polar.shape[1]) ** 0.5
+    return np.asarray((polar / (polar.mean(axis=0) + 1e-20) - 1) * np.arange(polar.shape[1]) ** 0.5)
 
 
 def _as_bytes(image: HostArray) -> HostArray:

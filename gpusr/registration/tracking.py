@@ -52,7 +52,8 @@ def track(
         # The group size must not follow the thread count, or the result would.
         group = 2 if np.prod(region.shape) <= PARALLEL_PIXELS else 1
         for indices in (range(reference + 1, count), range(reference - 1, -1, -1)):
-            guess, usual = np.eye(3), 1.0
+            guess: Floats = np.eye(3)
+            usual = 1.0
             for first in range(0, len(indices), group):
                 some = indices[first : first + group]
                 found = tracker.follow_all(some, guess, usual)

@@ -19,13 +19,14 @@ def conjugate_gradients(
     *,
     iterations: int,
     tolerance: float = 0.0,
+    ceiling: float = np.inf,
     precondition: LinearMap | None = None,
     after_step: Callable[[float], None] | None = None,
 ) -> list[float]:
     """Add M⁻¹ `residual` to `solution`, for a symmetric positive M. Both change in place.
 
-    Stops when the residual's norm has fallen by `tolerance`, and returns that norm at the start and after
-    each step. Vectors keep their type, sums are float64, and the loop allocates no vector.
+    Stops when the residual's norm has fallen by `tolerance` and no entry of it is above `ceiling`. Returns
+    that norm at the start and after each step. Vectors keep their type, sums are float64, and the loop allocates no vector.
     """
     xp = module_of(residual)
     direction, product, scratch = xp.zeros_like(residual), xp.empty_like(residual), xp.empty_like(residual)
@@ -51,7 +52,8 @@ def conjugate_gradients(
         squares[steps] = dot(residual, residual)
         fraction = steps / iterations
         if tolerance and steps % look_every == 0:
-            fallen = np.sqrt(float(squares[steps] / (squares[0] + TINY)))
+            peak = xp.abs(residual, out=scratch).max() * (tolerance / ceiling)
+            fallen = float(xp.maximum(xp.sqrt(squares[steps] / (squares[0] + TINY)), peak))
             if fallen <= tolerance:
                 break
             fraction = max(fraction, np.log(fallen) / np.log(tolerance))

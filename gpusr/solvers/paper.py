@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Array, HostArray, to_host
 from ..operators.projector import LinearMap
 from .conjugate_gradients import conjugate_gradients
+from .preconditioner import preconditioner
 from .problem import Problem, Watcher
 
 PAPER_DAMPING = 0.05
@@ -17,8 +18,11 @@ def solve_paper(
     """The image, and the norm of the objective's gradient on the way there."""
     projector, xp = problem.projector, problem.projector.xp
     image = problem.average(problem.weights)
-    misfit = problem.data - projector.project(image).astype(np.float32, copy=False)
-    descent = projector.back_project(misfit * problem.weights).astype(np.float32, copy=False)
+    misfit = projector.project(image).astype(np.float32, copy=False)
+    xp.subtract(problem.data, misfit, out=misfit)
+    weighted = xp.multiply(misfit, problem.weights, out=None if solver == "lsqr" else misfit)
+    descent = projector.back_project(weighted).astype(np.float32, copy=False)
+    del weighted
     normal, scratch = projector.normal(problem.weights), xp.empty_like(image)
 
     def apply(vector: Array, out: Array) -> None:
@@ -33,6 +37,9 @@ def solve_paper(
             image,
             iterations=iterations,
             tolerance=tolerance,
+            # An entry of the residual, over λ, tells that pixel's error. Bounding it makes tiles agree everywhere.
+            ceiling=2 * tolerance * max(damping, PAPER_DAMPING),
+            precondition=preconditioner(problem, problem.density(problem.weights), [damping]),
             after_step=lambda fraction: watch(fraction, lambda: image),
         )
         return image, history

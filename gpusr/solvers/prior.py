@@ -14,7 +14,7 @@ TENSOR_SIGMA = 0.7
 # Smoothing falls as (slope²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
 POWER = 0.7
 # A component whose slopes are n times smaller than the main one's is smoothed n times as much, up to this.
-MOST_STIFFNESS = 30
+MOST_STIFFNESS = 100
 
 
 class Links:

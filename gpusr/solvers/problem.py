@@ -31,9 +31,13 @@ class Problem:
     def mosaic(self) -> bool:
         return self.sampler is not self.polygons
 
+    def density(self, weights: Array) -> Array:
+        """(H, W): the weights that fall on each pixel."""
+        return self.polygons.xp.maximum(self.polygons.back_project(weights)[0], 0, dtype=np.float32)
+
     def coverage(self, weights: Array) -> Array:
         """(H, W): how many frames' worth of measurements fall on each pixel."""
-        frames = self.polygons.back_project(weights)[0].astype(np.float32) * self.zoom**2
+        frames = self.density(weights) * self.zoom**2
         return frames * (frames > LEAST_COVERAGE)
 
     def average(self, weights: Array, fallback: Array | None = None) -> Array:
@@ -61,4 +65,6 @@ def fill_gaps(planes: HostArray, known: HostArray) -> HostArray:
     labels = cv2.distanceTransformWithLabels(
         (~known).astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
     )[1]
-    return np.take(planes[:, known], labels - 1, axis=1)  # labels count the known pixels in order
+    return np.ascontiguousarray(
+        np.take(planes[:, known], labels - 1, axis=1)
+    )  # labels count the known pixels in order

@@ -1,5 +1,7 @@
 """Weights that leave out what the model cannot explain: moving things, hot pixels, clipped highlights."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..arrays import Array, module_of, on_device
@@ -17,12 +19,16 @@ LONE_LIMIT, REGION_LIMIT = 20.0, 3.5
 USUAL_EXCESS, SHARED_ERRORS = 4, 9
 
 
+class Trust(NamedTuple):
+    weights: Array  # (1, k, h, w)
+    density: Array  # (H, W): their sum on each pixel
+    noise: Array  # (H, W): of what they keep, which is more than usual at parallax and on glints
+
+
 def first_weights(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
     """Weights from comparing each frame with the arbiter, and the average that they give."""
-    arbiter, average = (
-        tuning.arbiter,
-        problem.average(problem.weights * _per_frame(problem, tuning.frame_weights)),
-    )
+    arbiter = tuning.arbiter
+    average = problem.average(problem.weights * _per_frame(problem, tuning.frame_weights))
     # Only the other frames can tell a hot pixel of the arbiter from a star.
     lone = _errors(problem, arbiter, problem.sampler.project(average)[:, arbiter], tuning, ROUGH_SLACK)[1]
     trusted = problem.weights[0, arbiter] * ~lone
@@ -34,8 +40,8 @@ def first_weights(problem: Problem, tuning: Tuning) -> tuple[Array, Array]:
     return weights, problem.average(weights, arbiter_view)
 
 
-def later_weights(problem: Problem, image: Array, tuning: Tuning) -> tuple[Array, Array]:
-    """The weights, and the noise (H, W) of what they trust: more than usual at parallax and on glints.
+def renewed_trust(problem: Problem, image: Array, tuning: Tuning) -> Trust:
+    """From comparing each frame with the image so far.
 
     Where the arbiter does not fit, the rest give way, until they are the ones that do not fit. Raising the
     arbiter's weight instead would weaken the prior, and the conflict would be drawn as a grid.
@@ -45,21 +51,22 @@ def later_weights(problem: Problem, image: Array, tuning: Tuning) -> tuple[Array
     predictions -= problem.data
     squares = xp.square(predictions, out=predictions).mean(axis=0, keepdims=True, dtype=np.float32)
     del predictions
-    own, excess = (
-        weights[0, tuning.arbiter].copy(),
-        xp.minimum(doubt - 1, 4 * weights.shape[1]) * problem.zoom**2,
-    )
+    own = weights[0, tuning.arbiter].copy()
+    excess = xp.minimum(doubt - 1, 4 * weights.shape[1]) * problem.zoom**2
     spread = polygons.project(polygons.back_project(_alone(problem, tuning.arbiter, excess)))
     weights /= 1 + xp.maximum(spread, 0, out=spread)
     weights[0, tuning.arbiter] = own
     del spread
     squares *= weights
-    total, density = (
-        smooth(polygons.back_project(each)[0], gaussian(problem.zoom)) for each in (squares, weights)
+    squares[0, tuning.arbiter] = (
+        0  # where it rules alone, smoothing would raise the error that calls for smoothing
     )
-    expected = _variance(smooth(image.mean(axis=0), gaussian(problem.zoom)), tuning)
-    unexplained = xp.maximum(total / xp.maximum(density, 1e-6) - USUAL_EXCESS * expected, 0)
-    return weights, xp.sqrt(expected + SHARED_ERRORS * unexplained)
+    taps, density = gaussian(problem.zoom), problem.density(weights)
+    found = smooth(problem.density(squares), taps) / xp.maximum(smooth(density, taps), 1e-6)
+    expected = _variance(smooth(image.mean(axis=0), taps), tuning)
+    return Trust(
+        weights, density, xp.sqrt(expected + SHARED_ERRORS * xp.maximum(found - USUAL_EXCESS * expected, 0))
+    )
 
 
 def rejected_share(problem: Problem, weights: Array, tuning: Tuning) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import Array, HostArray, to_host
 from .noise import noise_of
 from .reweighted import Estimate, improve
+from .robust import Trust
 from .tuning import Tuning
 
 # λ is searched by factors of STEP, at most so many either way.
@@ -48,7 +49,7 @@ class Validation:
     def __init__(self, estimates: list[Estimate]) -> None:
         """The estimates come from all frames, and their weights keep outliers out of the score."""
         self._estimates = estimates
-        count, reference = estimates[0].weights.shape[1], estimates[0].problem.reference
+        count, reference = estimates[0].trust.weights.shape[1], estimates[0].problem.reference
         others = [index for index in range(count) if index != reference]
         self._unseen = np.zeros(count, bool)
         for run in np.array_split(np.array(others, int), 2 if count >= 8 else 1):
@@ -57,11 +58,12 @@ class Validation:
 
     def trial(self, tuning: Tuning, start: Trial | None = None, rounds: int = ROUNDS) -> Trial:
         images, columns = [], []
-        for number, (problem, _, weights, noise, _) in enumerate(self._estimates):
+        for number, (problem, _, (weights, _, noise), _) in enumerate(self._estimates):
             training = weights * problem.projector.xp.asarray(~self._unseen)[:, None, None]
             image = start.images[number] if start else problem.average(training)
+            trust = Trust(training, problem.density(training), noise)
             for _ in range(rounds):
-                image = improve(problem, tuning, image, training, noise)[0]
+                image = improve(problem, tuning, image, trust)[0]
             predicted = to_host(problem.projector.project(image))[:, self._unseen]
             errors = to_host(problem.data)[:, self._unseen] - predicted
             scored = np.broadcast_to(to_host(weights)[:, self._unseen], errors.shape)

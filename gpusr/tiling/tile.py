@@ -45,8 +45,8 @@ def solve_tile(task: Task, backend: Backend, watch: Watcher = lambda *_: None) -
         with piece.problem(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
             if task.tuning:
-                image, weights, _, history = solve_auto(problem, task.tuning, watch)[1:]
-                rejected = to_host(rejected_share(problem, weights, task.tuning))
+                image, trust, history = solve_auto(problem, task.tuning, watch)[1:]
+                rejected = to_host(rejected_share(problem, trust.weights, task.tuning))
             elif options.method == "paper":
                 damping = PAPER_DAMPING if options.damping is None else options.damping
                 image, history = solve_paper(
@@ -69,7 +69,7 @@ def _lanczos(piece: Piece) -> tuple[HostArray, HostArray]:
     for top in range(0, piece.part.height, 128):
         rows = slice(top, top + 128)
         grid = np.stack(np.meshgrid(np.arange(piece.part.width), np.arange(piece.part.height)[rows]), axis=-1)
-        points = piece.motion.frame_points(piece.reference, grid + np.array(piece.part[:2], np.float64))
+        points = piece.motion.frame_points(piece.reference, grid.astype(np.float64) + piece.part[:2])
         points = (points - piece.windows[0][piece.reference]).clip(-8, 30_000).astype(np.float32)
         for plane, target in zip(planes, image, strict=True):
             target[rows] = cv2.remap(plane, points, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REPLICATE)

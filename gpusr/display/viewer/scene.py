@@ -78,7 +78,7 @@ class Scene:
 
     @property
     def _middle(self) -> HostArray:
-        return np.array([self.size[0], max(self.size[1] - BAR_HEIGHT, 1)]) / 2
+        return np.array([self.size[0] / 2, max(self.size[1] - BAR_HEIGHT, 1) / 2])
 
     def _place(self, layer: Layer, canvas: HostArray) -> None:
         """Draw only the layer's visible part, so the cost follows the window and not the image."""

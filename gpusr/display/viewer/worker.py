@@ -6,6 +6,7 @@ and ("failed", exception).
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 from multiprocessing.connection import Connection
@@ -54,7 +55,11 @@ class _Worker:
 
     def run(self) -> None:
         self._orders.insert(0, ("solve", self._roi))
-        actions = {"solve": self._solve, "step": self._step, "save": self._save}
+        actions: dict[str, Callable[[Any], None]] = {
+            "solve": self._solve,
+            "step": self._step,
+            "save": self._save,
+        }
         first = True
         while True:
             action, argument = self._orders.pop(0) if self._orders else self._connection.recv()
@@ -116,7 +121,7 @@ class _Worker:
         self._connection.send(("note", f"saved {path}"))
 
     def _upscale(self, roi: Window | None, **changes: Any) -> Result:
-        plain = {"method": "lanczos", "damping": None, "psf": None}
+        plain: dict[str, Any] = {"method": "lanczos", "damping": None, "psf": None}
         return reconstruct(**self._given | plain | changes, roi=roi)
 
     def _show(self, name: str, result: Result, label: str) -> None:

@@ -83,6 +83,8 @@ def sweep(
                 deposits[channel, : 3 * (width + 1) * (height + 1)] = 0
         for block in range(first, end):
             frame, column, row = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+            if mode != PROJECT and _is_blank(frames, frame, column, row, side):
+                continue
             _load_lattice(work, stride, mesh, frame, column, row, valid.shape[2], valid.shape[1])
             _place_corners(work, stride, matrices[frame], left, top, width, height)
             jumping = _measure_edges(work, stride)
@@ -155,6 +157,17 @@ def _integrate_transposed(table: HostArray, width: int, height: int, slab: HostA
 
 
 @kernel
+def _is_blank(frames: HostArray, frame: int, left: int, top: int, side: int) -> bool:
+    """Masked and left-out blocks add nothing."""
+    for channel in range(len(frames)):
+        for row in range(top, min(top + side, frames.shape[2])):
+            for column in range(left, min(left + side, frames.shape[3])):
+                if frames[channel, frame, row, column]:
+                    return False
+    return True
+
+
+@kernel
 def _number_lattice(work: Workspace, side: int) -> None:
     for point in range((side + 1) ** 2):
         row, column = divmod(point, side + 1)
@@ -195,7 +208,8 @@ def _place_corners(
 @kernel
 def _measure_edges(work: Workspace, stride: Index) -> Index:
     """Find each edge's slope and each pixel's 1/area, list the edges that jump, and count them."""
-    points, jumping = stride * stride, uint64(0)
+    points = stride * stride
+    jumping: Index = uint64(0)
     for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
         for start in range(points):
             end, edge = start + step, first + start
@@ -207,9 +221,9 @@ def _measure_edges(work: Workspace, stride: Index) -> Index:
             other_column = work.cell_x[end] != work.cell_x[start]
             other_row = work.cell_y[end] != work.cell_y[start]
             work.jumps[edge] = work.real[edge] & (other_column if steep else other_row)
-        for edge in range(first, first + points):
-            work.jumping[jumping] = edge
-            jumping += uint64(work.jumps[edge])
+        for listed in range(first, first + points):
+            work.jumping[jumping] = listed
+            jumping += uint64(work.jumps[listed])
     for point in range(points - stride):
         right, below, beyond = point + ONE, point + stride, point + stride + ONE
         twice_area = np.float32(
@@ -267,12 +281,12 @@ def _spread_edges(work: Workspace, stride: Index) -> None:
     for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
         for shift, sign in ((uint64(0), -1.0), (step, 1.0)):
             for start in range(stride * stride - step):
-                edge, point = first + start, start + shift
+                edge, corner = first + start, start + shift
                 amount, steep = sign * work.edge[edge], work.steep[edge]
                 sloped = amount * work.slope[edge]
-                work.area[point] += amount if steep else 0.0
-                work.columns[point] -= sloped if steep else 0.0
-                work.rows[point] += 0.0 if steep else sloped
+                work.area[corner] += amount if steep else 0.0
+                work.columns[corner] -= sloped if steep else 0.0
+                work.rows[corner] += 0.0 if steep else sloped
 
 
 @kernel

@@ -1,0 +1,50 @@
+"""A rough inverse of the normal equations. With evenly spread frames AᵀA is a blur, so it sharpens."""
+
+import numpy as np
+
+from ..arrays import Array, HostArray
+from ..filters import correlate
+from ..operators.projector import LinearMap, Wrapper
+from .problem import Problem
+
+# Less than a full inverse does better where masks and borders thin the frames out.
+POWER = 0.7
+LEAST_RESPONSE = 0.02
+LONGEST_REACH = 12  # in output pixels
+
+
+def preconditioner(problem: Problem, density: Array, diagonals: list[Array]) -> LinearMap:
+    """For AᵀWA plus a prior with these diagonals. It divides by both, and sharpens where the data rule."""
+    xp, density = problem.projector.xp, density / (3 if problem.mosaic else 1)
+    inverse = xp.stack([1 / (density + diagonal + 1e-6) for diagonal in diagonals])
+    gate, gated = xp.sqrt(inverse) * (density * inverse) ** 3, xp.empty_like(inverse)
+    kernel = _sharpening(problem)
+    kernel[len(kernel) // 2, len(kernel) // 2] -= kernel.sum()
+    kernel = xp.asarray(kernel)
+
+    def apply(vector: Array, out: Array) -> None:
+        correlate(xp.multiply(vector, gate, out=gated), kernel, out)
+        out *= gate
+        out += xp.multiply(vector, inverse, out=gated)
+
+    return apply
+
+
+def _sharpening(problem: Problem) -> HostArray:
+    """A kernel of sum 1 against the blur of two boxes, the frame's pixel and the output's."""
+    projector = problem.projector
+    while projector is not problem.polygons and isinstance(projector, Wrapper):
+        projector = projector.inner
+    width = problem.zoom if projector is problem.polygons else 1  # the bilinear operator has no larger box
+    reach = min(2 * round(width + 0.4), LONGEST_REACH)
+    frequencies = np.fft.fftfreq(8 * reach)
+    response = (np.sinc(frequencies * width) * np.sinc(frequencies)) ** 2
+    kernel = np.fft.ifft2((np.outer(response, response) + LEAST_RESPONSE) ** -POWER).real
+    # A window that is an autocorrelation keeps the spectrum positive, as a preconditioner's must be.
+    half, taps = (
+        np.cos(np.pi * np.arange(-reach // 2, reach // 2 + 1) / (reach + 2)),
+        np.arange(-reach, reach + 1),
+    )
+    window = np.convolve(half, half)
+    kernel = kernel[np.ix_(taps, taps)] * np.outer(window, window)
+    return np.asarray(kernel / kernel.sum(), np.float32)

@@ -1,0 +1,20 @@
+"""Prints the measuring scripts' tables as Markdown, a row at a time."""
+
+import argparse
+from collections.abc import Callable, Iterator
+
+Rows = Iterator[tuple[object, ...]]  # the header first
+
+
+def print_tables(description: str | None, tables: list[Callable[[], Rows]]) -> None:
+    by_name = {table.__name__: table for table in tables}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("tables", nargs="*", metavar="|".join(by_name))
+    names = parser.parse_args().tables or list(by_name)
+    if unknown := set(names) - set(by_name):
+        parser.error(f"there is no table {', '.join(unknown)}: choose among {', '.join(by_name)}")
+    for name in names:
+        print(f"\n## {name}\n")
+        for number, row in enumerate(by_name[name]()):
+            cells = [f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in row]
+            print(f"| {' | '.join(cells)} |" + ("" if number else "\n" + "|---" * len(row) + "|"), flush=True)
