@@ -80,7 +80,7 @@ def supplied_motion(
     region: Window,
     lens: Lens | None,
 ) -> Registration:
-    """Check what the caller gave. Asking for another reference than it was made for moves the output there."""
+    """Check what the caller gave. Naming another reference than it was made for moves the output there."""
     names = sensor.burst.names
     if isinstance(transforms, Registration):
         found = transforms

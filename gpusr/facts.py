@@ -28,7 +28,8 @@ def concerns(model: Model, options: Options) -> list[str]:
         if weight < NEGLIGIBLE_WEIGHT:
             name = seen.sensor.burst.names[index]
             messages.append(
-                f"{name} hardly counts (weight {weight:.1g}): it is blurred, noisy or misplaced, or shows something else"
+                f"{name} hardly counts (weight {weight:.1g}): "
+                "it is blurred, noisy or misplaced, or shows something else"
             )
     if model.tuning and model.tuning.arbiter != seen.reference:
         veiled, clear = (

@@ -54,7 +54,7 @@ class Job:
         zoom: float,
         **options: Any,
     ) -> Result:
-        """Reconstruct and save. Finished tiles wait in a hidden folder beside the output until it is written."""
+        """Reconstruct and save. Until then, finished tiles wait in a hidden folder beside the output."""
         check_output(output, depth, self.protected(output), force=force)
         for report in reports:
             check_destination(report, REPORT_SUFFIXES, self.protected(report), force=force)
@@ -121,10 +121,9 @@ class Job:
         if len(masks) not in (1, len(burst)) and self.frames is not None:
             masks = masks[self.frames]
         if len(masks) not in (1, len(burst)) or masks.shape[1:3] != burst.frames.shape[1:3]:
+            given, wanted = ("{0} of {2}×{1}".format(*each.shape) for each in (masks, burst.frames))
             raise ValueError(
-                "{}: there are {} masks of {}×{} for {} frames of {}×{}; give one, or one for each frame".format(
-                    path, *(shape[axis] for shape in (masks.shape, burst.frames.shape) for axis in (0, 2, 1))
-                )
+                f"{path}: the masks are {given}, and the frames {wanted}; give one, or one for each frame"
             )
         return checked_masks(masks if masks.ndim == 3 else masks.max(axis=3), burst)
 

@@ -70,12 +70,13 @@ def checked_region(roi: Sequence[int] | None, shape: Shape, zoom: float = 1) -> 
         region = Window(*map(int, roi))
         if min(region.shape) < 1 or region.clipped(whole) != region:
             raise ValueError(
-                f"the region {','.join(map(str, region))} does not lie in the {whole.width}×{whole.height} frame: "
-                "give X,Y,W,H inside it"
+                f"the region {','.join(map(str, region))} does not lie in the "
+                f"{whole.width}×{whole.height} frame: give X,Y,W,H inside it"
             )
     if region.width * region.height * checked_zoom(zoom) ** 2 > MOST_OUTPUT_PIXELS:
         raise ValueError(
-            f"the output would be over the limit of {MOST_OUTPUT_PIXELS:,} pixels: lower the zoom, or use --roi"
+            f"the output would be over the limit of {MOST_OUTPUT_PIXELS:,} pixels: "
+            "lower the zoom, or use --roi"
         )
     return region
 

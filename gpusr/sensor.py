@@ -161,7 +161,7 @@ class Sensor:
         return np.moveaxis(mean.reshape(*self.shape, -1), -1, 0)
 
     def _normalised_flat(self, flat: HostArray) -> HostArray:
-        """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN, and so masked."""
+        """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN."""
         flat -= self._black(0, Window.whole(self.shape))
         flat[~(flat > 0)] = np.nan
         for colour in [flat[0, y::2, x::2] for y, x in np.ndindex(2, 2)] if self.cfa else flat:

@@ -18,7 +18,7 @@ class _Spilled(mmap.mmap):
 
 
 def allocate(shape: tuple[int, ...], dtype: DTypeLike, limit: float) -> HostArray:
-    """Zeros, in memory up to `limit` bytes. Above, in a file with no name, which not even a kill leaves behind."""
+    """Zeros, in memory up to `limit` bytes. Above, in a nameless file, which no kill leaves behind."""
     size = int(np.prod(shape, dtype=np.int64)) * np.dtype(dtype).itemsize
     if size <= limit:
         return np.zeros(shape, dtype)
@@ -53,6 +53,6 @@ def strips(image: HostArray, rows: int | None = None) -> Iterator[HostArray]:
 
 
 def thumbnail(image: HostArray, side: int) -> HostArray:
-    """A copy of every n-th pixel, no larger than `side`, for statistics. The step is odd, for a mosaic's sake."""
+    """A copy of every n-th pixel, up to `side`, for statistics. The step is odd, for a mosaic's sake."""
     step = -(-max(image.shape[:2]) // side) | 1
     return np.concatenate([strip[::step, ::step].copy() for strip in strips(image, 64 * step)])

@@ -1,4 +1,4 @@
-"""Time every back end beside STScI's drizzle and a stored matrix, in one run. Prints docs/performance.md's tables.
+"""Time every back end beside STScI's drizzle and a stored matrix, in one run, for docs/performance.md.
 
 Name some tables to print only those. On a GPU it also times transfers and interop.
 """

@@ -92,7 +92,7 @@ def motion_error(found: NDArray, true: NDArray, frame_shape: tuple[int, int]) ->
 
 
 def unseen_error(frames: NDArray, transforms: NDArray, zoom: float, **options: object) -> float:
-    """Leave out frames 2, 7, 12, …, predict them through A, fit each a gain and an offset, and take the RMS."""
+    """Leave out frames 2, 7, 12, …, predict them through A, fit each a gain and offset, and take the RMS."""
     unseen = np.arange(len(frames)) % 5 == 2
     result = gpusr.reconstruct(frames[~unseen], transforms[~unseen], zoom=zoom, **options)
     with gpusr.polygon_operator(transforms[unseen], frames.shape[1:3], zoom, backend="cpu") as operator:

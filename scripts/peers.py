@@ -26,7 +26,7 @@ def drizzle(
 
 
 def best_drizzle_psnr(frames: NDArray, transforms: NDArray, truth: NDArray) -> float:
-    """Given the true motion, at the best pixfrac of 0.3, 0.5 and 0.7. One that leaves holes does not count."""
+    """Given the true motion, at the best pixfrac of 0.3, 0.5 and 0.7. One that leaves holes is out."""
     maps = pixel_maps(transforms, frames.shape[1:], len(truth) / frames.shape[1])
     return float(
         np.nanmax([psnr(drizzle(frames, maps, truth.shape, each), truth) for each in (0.3, 0.5, 0.7)])

@@ -30,7 +30,8 @@ from tables import Rows, print_tables
 # Picture, frames, noise. None is among the standard bursts.
 OTHERS = (
     ("moon", 16, 0.01), ("moon", 30, 0.05), ("brick", 16, 0.01), ("brick", 4, 0.002), ("grass", 8, 0.02),
-    ("gravel", 30, 0.002), ("chelsea", 4, 0.05), ("chelsea", 16, 0.002), ("rocket", 8, 0.01), ("coins", 12, 0.03),
+    ("gravel", 30, 0.002), ("chelsea", 4, 0.05), ("chelsea", 16, 0.002),
+    ("rocket", 8, 0.01), ("coins", 12, 0.03),
 )  # fmt: skip
 # Path and zoom.
 SEQUENCES = (

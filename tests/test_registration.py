@@ -32,11 +32,7 @@ def test_the_standard_bursts(name):
 
 @pytest.mark.parametrize(
     ("name", "shape", "noise", "limit"),
-    [
-        ("camera", (57, 49), 0.01, 0.05),
-        ("camera", (200, 200), 0.15, 0.3),
-        ("brick", (160, 160), 0.01, 0.05),
-    ],
+    [("camera", (57, 49), 0.01, 0.05), ("camera", (200, 200), 0.15, 0.3), ("brick", (160, 160), 0.01, 0.05)],
     ids=["tiny", "low light", "repeating"],
 )
 def test_hard_scenes(name, shape, noise, limit):

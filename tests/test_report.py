@@ -56,7 +56,8 @@ def test_the_page_works_in_a_browser(result, tmp_path):
       split.value = 20; split.dispatchEvent(new Event("input"));
       document.querySelector("[value=stack]").click();
       seen.clip = getComputedStyle(document.getElementById("stack")).clipPath;
-      seen.shown = [...document.querySelectorAll("#slider img")].filter((each) => each.offsetWidth).map((each) => each.id);
+      seen.shown = [...document.querySelectorAll("#slider img")]
+        .filter((each) => each.offsetWidth).map((each) => each.id);
       seen.loaded = [...document.images].every((each) => each.naturalWidth > 0);
       seen.dots = document.querySelectorAll("circle").length;
       seen.name = [...document.querySelector("td + td").textContent].map((each) => each.charCodeAt(0));

@@ -73,20 +73,8 @@ def reconstruct(
     from ..job import Job
 
     start = time.perf_counter()
-    job = Job(
-        inputs,
-        frame_slice(frames),
-        rectangle(roi),
-        reference,
-        masks,
-        cfa,
-        lens,
-        transforms,
-        dark,
-        flat,
-        psf,
-        memory,
-    )
+    given = masks, cfa, lens, transforms, dark, flat, psf
+    job = Job(inputs, frame_slice(frames), rectangle(roi), reference, *given, memory)
     with progress_bar() as progress:
         result = job.run(
             output,
@@ -168,20 +156,8 @@ def view(
     from ..display.viewer.window import show
     from ..job import Job
 
-    job = Job(
-        inputs,
-        frame_slice(frames),
-        rectangle(roi),
-        reference,
-        masks,
-        cfa,
-        lens,
-        transforms,
-        dark,
-        flat,
-        psf,
-        memory,
-    )
+    given = masks, cfa, lens, transforms, dark, flat, psf
+    job = Job(inputs, frame_slice(frames), rectangle(roi), reference, *given, memory)
     show(
         job,
         output,

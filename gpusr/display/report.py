@@ -51,13 +51,10 @@ def as_page(result: "Result", baselines: Baselines) -> bytes:
     used, crops = int(result.registration.used.sum()), _detailed_windows(result.image)
     side = min(SLIDER_SIDE, int(settings["zoom"] * np.sqrt(MOST_FRAME_PIXELS / used)))
     shown = crops[0].middle(0).grown(side // 2).moved_into(whole)
+    mean, rejected = facts["output"]["mean_coverage"], facts["output"]["rejected_share"]
     maps = {
-        f"Coverage: black is no frame, white {used}. The mean is {facts['output']['mean_coverage']:.1f}.": _heat(
-            result.coverage, used
-        ),
-        f"Rejected: black is no measurement, white all. In total {facts['output']['rejected_share']:.1%}.": _heat(
-            result.rejected, 1
-        ),
+        f"Coverage: black is no frame, white {used}. The mean is {mean:.1f}.": _heat(result.coverage, used),
+        f"Rejected: black is no measurement, white all. In all, {rejected:.1%}.": _heat(result.rejected, 1),
     }
     if shown != whole:
         maps["The whole result. The slider shows the marked part."] = _overview(result.image, tone, shown)

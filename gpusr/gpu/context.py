@@ -12,7 +12,9 @@ from .window import WindowSurface
 if TYPE_CHECKING:
     from .program import Program
 
-INSTALL_HINT = "install a graphics driver, or Mesa (Debian and Ubuntu: apt-get install libegl1 libopengl0 libgl1-mesa-dri)"
+INSTALL_HINT = (
+    "install a graphics driver, or Mesa (on Debian: apt-get install libegl1 libopengl0 libgl1-mesa-dri)"
+)
 SOFTWARE_RENDERERS = ("llvmpipe", "softpipe", "swiftshader", "software", "basic render")
 
 

@@ -44,7 +44,8 @@ def read_lens(path: Path, frame_shape: Shape) -> Lens:
     size = entries.get("imageheight", frame_shape[0]), entries.get("imagewidth", frame_shape[1])
     if size != frame_shape:
         raise ValueError(
-            f"{path}: calibrated at {size[1]:g}×{size[0]:g}, but the frames are {frame_shape[1]}×{frame_shape[0]}; "
+            f"{path}: calibrated at {size[1]:g}×{size[0]:g}, "
+            f"but the frames are {frame_shape[1]}×{frame_shape[0]}; "
             "calibrate at their size and orientation"
         )
     try:

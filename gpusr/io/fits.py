@@ -16,7 +16,10 @@ from ..geometry.window import Window
 from .source import SIGNATURE, Frame, Source, UnusableError
 
 # Cards about the input's storage, mosaic or third axis, which the output does not share.
-OUTDATED = r"BZERO|BSCALE|BLANK|CHECKSUM|DATASUM|DATAM(IN|AX)|BAYERPAT|COLORTYP|[XY]BAYROFF|WCSAXES\w?|EXTNAME|EXTVER"
+OUTDATED = (
+    r"BZERO|BSCALE|BLANK|CHECKSUM|DATASUM|DATAM(IN|AX)|EXTNAME|EXTVER|"
+    r"BAYERPAT|COLORTYP|[XY]BAYROFF|WCSAXES\w?"
+)
 THIRD_AXIS = r"(CRPIX|CRVAL|CDELT|CTYPE|CUNIT)3\w?|(CD|PC)(3_\d|\d_3)\w?"
 
 

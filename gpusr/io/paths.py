@@ -49,8 +49,8 @@ def frame_files(inputs: Iterable[PathLike]) -> list[Path]:
     for file in files:
         if family_of(file) is None:
             raise ValueError(
-                f"{file}: not a known kind of frame; give PNG, JPEG, WebP, HEIC, netpbm, TIFF, .npy, FITS, SER, "
-                "camera raw or video, with its usual ending"
+                f"{file}: not a known kind of frame; give PNG, JPEG, WebP, HEIC, netpbm, TIFF, .npy, "
+                "FITS, SER, camera raw or video, with its usual ending"
             )
     return sorted({file.absolute(): file for file in files}.values(), key=natural_key)
 

@@ -88,7 +88,8 @@ def _blaming(path: Path) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error).split()) or type(error).__name__
         raise ValueError(
-            f"{path}: the file is truncated, damaged or not what its ending says ({detail}); copy it again, or leave it out"
+            f"{path}: the file is truncated, damaged or not what its ending says ({detail}); "
+            "copy it again, or leave it out"
         ) from error
 
 
@@ -100,7 +101,8 @@ def _choose(sources: dict[Path, Source], selection: slice | None) -> dict[Path, 
         if total > most:
             selection = slice(most)
             warnings.warn(
-                f"{path.name}: taking the first {most} of {total} frames; choose others with --frames A:B[:STEP]",
+                f"{path.name}: taking the first {most} of {total} frames; "
+                "choose others with --frames A:B[:STEP]",
                 stacklevel=3,
             )
     if selection is not None and (

@@ -66,7 +66,8 @@ def _only_series(file: Any) -> list[Any]:
         if level is each or not level.keyframe.is_reduced
     ]
     kinds = {
-        f"{page.imagewidth}×{page.imagelength} {page.dtype} {PHOTOMETRIC(page.photometric).name.lower()}": None
+        f"{page.imagewidth}×{page.imagelength} {page.dtype} "
+        f"{PHOTOMETRIC(page.photometric).name.lower()}": None
         for page in pages
     }
     if len(kinds) > 1:

@@ -57,7 +57,8 @@ def for_frames(
             f"{names[len(indices)]} has none" if len(indices) < len(names) else f"{names[-1]} is the last"
         )
         raise ValueError(
-            f"{path} holds {len(listed)} transforms for {len(names)} frames ({detail}): give one for each frame"
+            f"{path} holds {len(listed)} transforms for {len(names)} frames ({detail}): "
+            "give one for each frame"
         )
     verdicts = tuple(
         replace(found.verdicts[index], name=name) for index, name in zip(indices, names, strict=True)

@@ -28,7 +28,7 @@ def psf_kernel(psf: float | ArrayLike | None, zoom: float) -> HostArray | None:
 
 
 class BlurredProjector(Wrapper):
-    """A C, where C convolves the image. C's rows are renormalised at the border, so a flat field stays flat."""
+    """A C, where C convolves the image. Its rows sum to 1 at the border too, so flat stays flat."""
 
     def __init__(self, inner: Projector, kernel: HostArray) -> None:
         super().__init__(inner.footprints, inner)

@@ -93,8 +93,8 @@ class Operator:
         colour = array.ndim == len(shape) + 1
         if array.shape[: array.ndim - colour] != shape or not array.size or array.dtype.kind not in "biuf":
             raise ValueError(
-                f"got {kind} of shape {array.shape} and type {array.dtype}: give real numbers of shape {shape}, "
-                "with or without a last axis of channels"
+                f"got {kind} of shape {array.shape} and type {array.dtype}: "
+                f"give real numbers of shape {shape}, with or without a last axis of channels"
             )
         # A NaN would spread differently on each back end. The test would make a GPU wait, so it is spared.
         if not on_device(array) and not np.isfinite(array).all():

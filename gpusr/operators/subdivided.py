@@ -8,7 +8,7 @@ from .projector import Projector, Wrapper
 
 
 class SubdividedProjector(Wrapper):
-    """A pixel with n pieces to an edge is the union of n × n quads, each weighted by its share of the area."""
+    """A pixel with n pieces to an edge is n × n quads, each weighted by its share of the area."""
 
     def __init__(self, footprints: Footprints, quads: Projector) -> None:
         super().__init__(footprints, quads)

@@ -25,7 +25,7 @@ def sharpest_frame(sensor: Sensor, region: Window) -> int:
 
 
 def subpixel_offsets(transforms: Floats, points: Floats) -> Floats:
-    """(k, n, 2) in -0.5..0.5: how far from its nearest pixel centre each frame sees points of the reference."""
+    """(k, n, 2) in -0.5..0.5: how far from a pixel centre each frame sees points of the reference."""
     return (apply(np.linalg.inv(transforms), points) + 0.5) % 1 - 0.5
 
 
@@ -42,4 +42,7 @@ def variety_warning(transforms: Floats, region: Window, zoom: float) -> str | No
         if len(transforms) == 1
         else f"the {len(transforms)} frames sample {distinct} of {steps**2} sub-pixel positions"
     )
-    return f"too little sub-pixel variety for zoom {zoom:g}: {cause}, so expect little new detail; use more frames with some shake, or a lower zoom"
+    return (
+        f"too little sub-pixel variety for zoom {zoom:g}: {cause}, so expect little new detail; "
+        "use more frames with some shake, or a lower zoom"
+    )

@@ -1,4 +1,4 @@
-"""First guesses at a frame's motion, each good to a pixel or two. They are warps from the reference to the frame."""
+"""First guesses, good to a pixel or two, at the warp from the reference to a frame."""
 
 from collections.abc import Iterator
 
@@ -15,7 +15,7 @@ ANGLES = 720
 
 
 class Search:
-    """Works at the template's search level, so its cost does not grow with the frames. It ignores any lens."""
+    """Works at the template's search level, so large frames cost no more. It ignores any lens."""
 
     def __init__(self, template: Template) -> None:
         self._level, self._steps = template.search_level, template.steps
@@ -80,7 +80,7 @@ class Search:
 
 
 def _phase_shift(ours: HostArray, theirs: HostArray) -> Floats:
-    """Whitens only by half, since full whitening would raise the noise in dim frames to the signal's level."""
+    """Whitens only by half, since more would raise the noise in dim frames to the signal's level."""
     from scipy import fft
 
     shape = [fft.next_fast_len(side + side // 4, real=True) for side in ours.shape]

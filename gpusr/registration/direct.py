@@ -47,7 +47,7 @@ class Template:
     def align(
         self, frame: Pyramid, warp: Floats, level: int, count: int, precision: float = 0.02
     ) -> Fit | None:
-        """Improve the first `count` parameters, to `precision` pixels of the level. None if the frame is lost."""
+        """Improve the first `count` parameters, to `precision` pixels of the level. None if it is lost."""
         points = self._points[level]
         design, weights = points.jacobian[: 2 + count], np.ones(len(points.values), np.float32)
         for _ in range(20):
@@ -156,6 +156,6 @@ def _levelled(values: HostArray, target: HostArray, weights: HostArray) -> HostA
 
 
 def _robust_weights(residual: HostArray, steepness: HostArray, inside: HostArray) -> HostArray:
-    """Cauchy weights. An edge may differ more than a flat area, or aliasing would reject all that is useful."""
+    """Cauchy weights. An edge may differ more than a flat area, or aliasing would reject all edges."""
     tolerance = (3.5 * np.median(np.abs(residual[inside])) + 1e-6) ** 2 + (0.3 * steepness) ** 2
     return np.asarray(inside / (1 + residual**2 / tolerance))

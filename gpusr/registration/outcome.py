@@ -13,7 +13,7 @@ from ..geometry.homography import Floats
 
 @dataclass(frozen=True)
 class Verdict:
-    """One frame's fate. `reason` says why it is left out, and `score` how well its detail matches, up to 1."""
+    """One frame's fate. `reason` says why it is left out, and `score` how well it matches, up to 1."""
 
     name: str
     used: bool = True

@@ -1,4 +1,4 @@
-"""Refits each frame's motion and brightness against a reconstruction, which has less noise and no aliasing."""
+"""Refits each frame's motion and brightness against a reconstruction, which has no aliasing."""
 
 from dataclasses import dataclass
 

@@ -118,7 +118,7 @@ class _Tracker:
         return parallel_map(lambda index: self.follow(index, guess, usual), indices)
 
     def follow(self, index: int, guess: Floats, usual: float) -> Match | str:
-        """The frame's motion, or why there is none. `guess` and `usual` are its neighbour's warp and score."""
+        """The frame's motion, or why there is none. Its neighbour gives `guess` and the `usual` score."""
         outcome = self._match(index, guess, usual)
         if isinstance(outcome, str) and self._region != self._whole:
             # The region may have left the neighbourhood that was searched; the whole frame shows where to.

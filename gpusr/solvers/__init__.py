@@ -1,1 +1,1 @@
-"""Conjugate gradients, the prior and robust weights. They see a projector and an array module, never OpenGL."""
+"""Conjugate gradients, the prior and robust weights. They see a projector, never OpenGL."""

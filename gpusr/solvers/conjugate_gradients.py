@@ -26,7 +26,8 @@ def conjugate_gradients(
     """Add M⁻¹ `residual` to `solution`, for a symmetric positive M. Both change in place.
 
     Stops when the residual's norm has fallen by `tolerance` and no entry of it is above `ceiling`. Returns
-    that norm at the start and after each step. Vectors keep their type, sums are float64, and the loop allocates no vector.
+    that norm at the start and after each step. Vectors keep their type, sums are float64, and the loop
+    allocates no vector.
     """
     xp = module_of(residual)
     direction, product, scratch = xp.zeros_like(residual), xp.empty_like(residual), xp.empty_like(residual)

@@ -42,7 +42,7 @@ def first_tuning(problems: list[Problem], *, named_reference: bool) -> Tuning:
 
 
 def noise_of(errors: HostArray, brightness: HostArray) -> tuple[float, tuple[float, float]]:
-    """The noise, and a line through its variance in the darkest and brightest fifths, as photon noise needs."""
+    """The noise, and a line through its variance in the darkest and brightest fifths, for photon noise."""
     fifths = np.array_split(np.argsort(brightness), 5)
     (dark, dark_variance), (bright, bright_variance) = (
         (float(np.median(brightness[fifth])), _spread(errors[fifth]) ** 2)
@@ -53,7 +53,7 @@ def noise_of(errors: HostArray, brightness: HostArray) -> tuple[float, tuple[flo
 
 
 def measured_misfits(estimates: list[Estimate], tuning: Tuning) -> list[float]:
-    """Each frame's mean squared error over a good frame's, leaving out the worst tenth, which may be a passer-by."""
+    """Each frame's mean squared error over a good frame's, less the worst tenth: maybe a passer-by."""
     squares: list[list[HostArray]] = [[] for _ in tuning.misfits]
     for problem, image, *_ in estimates:
         errors = to_host(((problem.data - problem.projector.project(image)) ** 2).mean(axis=0))

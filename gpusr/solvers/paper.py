@@ -9,6 +9,8 @@ from .preconditioner import preconditioner
 from .problem import Problem, Watcher
 
 PAPER_DAMPING = 0.05
+# Of AᵀA, as a share of its strongest: what turns an entry of the residual into that pixel's error.
+WEAKEST_RESPONSE = 0.0125
 SOLVERS = ("cg", "lsqr", "lbfgs")
 
 
@@ -37,8 +39,10 @@ def solve_paper(
             image,
             iterations=iterations,
             tolerance=tolerance,
-            # An entry of the residual, over λ, tells that pixel's error. Bounding it makes tiles agree everywhere.
-            ceiling=2 * tolerance * max(damping, PAPER_DAMPING),
+            # Bounding each pixel's error, not only their norm, makes tiles agree everywhere.
+            ceiling=2
+            * tolerance
+            * max(damping, WEAKEST_RESPONSE * problem.weights.shape[1] / problem.zoom**2),
             precondition=preconditioner(problem, problem.density(problem.weights), [damping]),
             after_step=lambda fraction: watch(fraction, lambda: image),
         )

@@ -91,8 +91,11 @@ def _diffusion(image: Array, edge_scale: Array | float) -> list[Array]:
     scale = 1 / (4 * len(image) * edge_scale**2)
     mean, half_difference, skew = (smooth(each * scale, taps) for each in ((xx + yy) / 2, (xx - yy) / 2, xy))
     del xx, xy, yy
-    radius = xp.hypot(half_difference, skew) + 1e-12
-    steepest, flattest = (1 + mean + radius) ** -POWER, (1 + xp.maximum(mean - radius, 0)) ** -POWER
+    radius = xp.sqrt(half_difference**2 + skew**2) + 1e-12
+    # NumPy vectorises exp and log, but not a power.
+    steepest, flattest = (
+        xp.exp(-POWER * xp.log(1 + each)) for each in (mean + radius, xp.maximum(mean - radius, 0))
+    )
     mean, slope = (steepest + flattest) / 2, (steepest - flattest) / (2 * radius)
     return [
         smooth(each, taps)

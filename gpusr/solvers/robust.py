@@ -70,7 +70,7 @@ def renewed_trust(problem: Problem, image: Array, tuning: Tuning) -> Trust:
 
 
 def rejected_share(problem: Problem, weights: Array, tuning: Tuning) -> Array:
-    """(H, W): how much of each pixel's measurements the weights leave out, apart from whole frames' weights."""
+    """(H, W): the share of each pixel's measurements that is left out, whole frames' weights aside."""
     xp, offered = problem.projector.xp, problem.weights * _per_frame(problem, tuning.frame_weights)
     lost = problem.coverage(xp.maximum(offered - weights, 0))
     return xp.minimum(lost / xp.maximum(problem.coverage(offered), 1e-3), 1)

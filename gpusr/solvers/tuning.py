@@ -19,5 +19,5 @@ class Tuning:
 
     @property
     def frame_weights(self) -> list[float]:
-        """1 / variance, and less than that for a frame so far off that its error is blur or a cloud, not noise."""
+        """1 / variance, and less for a frame so far off that its error is blur or a cloud, not noise."""
         return [min(1, 2 / misfit) / misfit for misfit in self.misfits]

@@ -26,7 +26,7 @@ ROUNDS = 3
 
 
 class Trial(NamedTuple):
-    """The images solved from the seen frames; and the error, predicted value and weight of each unseen sample."""
+    """Images solved from the seen frames; and each unseen sample's error, prediction and weight."""
 
     images: list[Array]
     errors: HostArray

@@ -13,7 +13,7 @@ XYZ_TO_SRGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [
 
 
 def write_dng(path, light, pattern=("RG", "GB"), orientation=1, border=0):
-    """`light` is linear sRGB. No pattern makes a linear DNG, and `border` adds columns outside the visible area."""
+    """`light` is linear sRGB. No pattern makes a linear DNG, and `border` adds invisible columns."""
     samples, tags = light @ RESPONSE.T, []
     if pattern:
         sites = np.array([["RGB".index(letter) for letter in row] for row in pattern])

@@ -190,8 +190,8 @@ def _measure_quads(footprints: Footprints) -> tuple[HostArray, float]:
             longest = max(longest, float(span))
         if longest > LONGEST_SPAN / 2:
             raise ValueError(
-                f"a pixel of frame {index} spans {longest:.0f} output pixels, and OpenGL takes {LONGEST_SPAN // 2}: "
-                "check its transform, or use the cpu back end"
+                f"a pixel of frame {index} spans {longest:.0f} output pixels, "
+                f"and OpenGL takes {LONGEST_SPAN // 2}: check its transform, or use the cpu back end"
             )
     # A side of a quad can reach further than its diagonals, but never twice as far.
     return inverse_areas, 2 * longest + 2
