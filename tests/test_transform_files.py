@@ -64,6 +64,8 @@ def test_text_as_people_save_it(tmp_path, contents):
         ("0 0\n1 2 3\n", "differ in length"),
         ("0 0\n1 two\n", "line 2: 'two'"),
         ("1 2 3 4\n", "shape"),
+        ("name,x,y\na.png,n/a,0\nb.png,1,2\n", "line 2"),
+        ("x,y\n0,0\n1,(0.5)\n", "may be negative"),
     ],
 )
 def test_bad_text_is_refused(tmp_path, contents, message):

@@ -1,5 +1,6 @@
 """OpenGL contexts in GLFW windows: hidden where there is no EGL, visible for the viewer."""
 
+import re
 import warnings
 
 
@@ -26,9 +27,9 @@ class WindowSurface:
                 glfw.window_hint(glfw.OPENGL_FORWARD_COMPAT, True)  # macOS gives no core context without
                 self.window = glfw.create_window(*size, title, None, None)
         if not self.window:
-            raise RuntimeError(
-                "; ".join(str(complaint.message) for complaint in complaints) or "no window opened"
-            )
+            # Each reads like: (65550) b'X11: Failed to open display'
+            reasons = [re.sub(r"^\(\d+\) b.(.*).$", r"\1", str(each.message)) for each in complaints]
+            raise RuntimeError("; ".join(reasons) or "no window opened")
 
     def make_current(self) -> None:
         self.glfw.make_context_current(self.window)

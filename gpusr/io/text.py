@@ -39,6 +39,10 @@ def read_table(path: Path) -> Table:
     labels = []
     for number, line in enumerate(text.splitlines(), 1):
         content = re.split(r"(?:^|\s)[#%]", line)[0]
+        if accounting := re.search(
+            r"(?:^|[,;\t]\s*)\"?(\([\d.]+\))\"?\s*(?:$|[,;\t])", content if rows or header else ""
+        ):
+            raise ValueError(f"{path}, line {number}: {accounting[1]} may be negative; write it with a sign")
         cells = _cells(content if rows or content.strip() else line.lstrip("#% "))
         values = [_number(cell) for cell in cells]
         label = (
@@ -58,7 +62,13 @@ def read_table(path: Path) -> Table:
                 f"{path}, line {number}: {bad!r} is not a number; correct it, or start the line with #"
             )
         elif cells:
-            if content.strip() and len(numbers) > len(cells) / 2:
+            # A spoiled first row must not pass for a title.
+            like_data = (
+                values[0] is not None
+                or len(numbers) > len(cells) / 2
+                or (numbers and len(cells) >= len(header) > 1)
+            )
+            if content.strip() and like_data:
                 raise ValueError(
                     f"{path}, line {number}: {line.strip()!r} is neither a header nor all numbers; correct it"
                 )
