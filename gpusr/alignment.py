@@ -119,4 +119,8 @@ def reference_alone(sensor: Sensor, reference: int | str, region: Window) -> Reg
 
 
 def left_out(found: Registration) -> list[str]:
-    return [f"{verdict.name} is left out: {verdict.reason}" for verdict in found.verdicts if not verdict.used]
+    messages = [f"{each.name} is left out: {each.reason}" for each in found.verdicts if not each.used]
+    if len(messages) > 1 and found.used.sum() == 1:
+        name = found.verdicts[found.reference].name
+        messages.append(f"no frame matches {name}: if that one is blank or blurred, try --reference auto")
+    return messages

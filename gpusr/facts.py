@@ -24,14 +24,15 @@ def concerns(model: Model, options: Options) -> list[str]:
     if options.method == "lanczos":
         return []
     seen, messages = model.seen, left_out(model.registration)
+    overruled = model.tuning and model.tuning.arbiter != seen.reference
     for index, weight in zip(seen.used, _weights(model), strict=True):
-        if weight < NEGLIGIBLE_WEIGHT:
+        if weight < NEGLIGIBLE_WEIGHT and not (overruled and index == model.registration.reference):
             name = seen.sensor.burst.names[index]
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): "
                 "it is blurred, noisy or misplaced, or shows something else"
             )
-    if model.tuning and model.tuning.arbiter != seen.reference:
+    if model.tuning and overruled:
         veiled, clear = (
             seen.sensor.burst.names[seen.used[each]] for each in (seen.reference, model.tuning.arbiter)
         )

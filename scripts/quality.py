@@ -6,6 +6,7 @@
 import os
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -133,11 +134,12 @@ def real() -> Rows:
     yield "sequence", "zoom", "frames", "lanczos", "stack", "paper", "auto", "auto, sRGB decoded"
     for path, zoom in SEQUENCES:
         burst = gpusr.read_frames(Path(os.environ["GPUSR_TEST_DATA"]) / path, frames=slice(30))
-        found = gpusr.register(burst)
-        given = burst.frames[found.used], found.transforms[found.used], zoom
-        errors = [unseen_error(*given, method=method) for method in ("lanczos", "stack", "paper", "auto")]
-        decoded = unseen_error(*given, encoding="srgb") if burst.frames.dtype == np.uint8 else ""
-        yield path, zoom, found.used.sum(), *errors, decoded
+        found, refined = gpusr.register(burst), gpusr.reconstruct(burst, zoom=zoom).transforms
+        unseen = partial(unseen_error, burst.frames[found.used], zoom=zoom)
+        plain = [unseen(found.transforms[found.used], method=each) for each in ("lanczos", "stack", "paper")]
+        auto = partial(unseen, refined[found.used])
+        decoded = auto(encoding="srgb") if burst.frames.dtype == np.uint8 else ""
+        yield path, zoom, found.used.sum(), *plain, auto(), decoded
 
 
 def speed() -> Rows:

@@ -43,7 +43,7 @@ def solve_paper(
             ceiling=2
             * tolerance
             * max(damping, WEAKEST_RESPONSE * problem.weights.shape[1] / problem.zoom**2),
-            precondition=preconditioner(problem, problem.density(problem.weights), [damping]),
+            precondition=preconditioner(problem, problem.density(problem.weights), [damping] * len(image)),
             after_step=lambda fraction: watch(fraction, lambda: image),
         )
         return image, history

@@ -87,4 +87,4 @@ class Validation:
                 vertex = (below - above) / (2 * (below - 2 * here + above) + 1e-30)
                 return float(CAUTION * tuning.damping * STEP ** (walked + vertex))
             walked += direction
-        return float(CAUTION * tuning.damping * STEP**walked)
+        return round(CAUTION * tuning.damping * STEP**walked, 6)

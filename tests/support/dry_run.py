@@ -37,7 +37,7 @@ def allocate(size, *_):
 def transfer(target, source, size, direction, *_):
     if direction == 2:  # to the host: bytes that are true, and positive in either float type
         downloads.append(size)
-        ctypes.memset(target, 0x3F, size)
+        ctypes.memset(target, 0x40, size)
     else:
         ctypes.memmove(target, source, size)
 
