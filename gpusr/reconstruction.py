@@ -20,6 +20,7 @@ from .model import Model
 from .operators.backend import Backend
 from .operators.optics import psf_kernel
 from .options import Options, check_reference, checked_region
+from .patches import choose_patches
 from .progress import Progress, Reporter
 from .registration.models import parameter_counts
 from .registration.outcome import Registration
@@ -150,10 +151,17 @@ def _fit(request: Request, found: Registration, backend: Backend, budget: int, s
     refine = request.given is None if options.refine is None else options.refine
     models = [found.verdicts[index].motion for index in seen.used]
     parameters = parameter_counts(models, options.motion) if refine else [0] * len(models)
-    named = request.reference not in (None, "auto")
+    parts, named = choose_patches(seen, budget), request.reference not in (None, "auto")
     with steps.stage("tuning") as report:
         seen, tuning = survey(
-            seen, backend, options.damping, parameters, report, photometric=photometric, named_reference=named
+            seen,
+            parts,
+            backend,
+            options.damping,
+            parameters,
+            report,
+            photometric=photometric,
+            named_reference=named,
         )
     if refine:
         transforms = found.transforms.copy()

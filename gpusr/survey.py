@@ -22,13 +22,13 @@ from .solvers.reweighted import Estimate, solve_auto
 from .solvers.tuning import Tuning
 from .solvers.validation import Validation
 
+# Refitting ends when the typical frame moves by less than SETTLED pixels.
 MOST_REFITS, SETTLED = 4, 0.008
-# In frame pixels: a tenth of the picture, within these bounds.
-LEAST_AREA, MOST_AREA = 160**2, 384**2
 
 
 def survey(
     seen: Observations,
+    parts: list[Window],
     backend: Backend,
     damping: float | None,
     parameters: list[int],
@@ -37,8 +37,7 @@ def survey(
     photometric: bool,
     named_reference: bool,
 ) -> tuple[Observations, Tuning]:
-    """`parameters` says how many of its motion's parameters each frame may change."""
-    parts = choose_patches(seen)
+    """Solves `parts` of the output. `parameters` says how many of its motion's each frame may change."""
     with _patches(seen, parts, backend) as (pieces, problems):
         tuning = first_tuning(problems, named_reference=named_reference)
         estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
@@ -60,9 +59,8 @@ def survey(
         trial = validation.trial(tuning, trial, rounds=1)
         tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
         report(0.6)
-        return seen, replace(
-            tuning, damping=validation.best_damping(tuning, trial) if damping is None else damping
-        )
+        damping = validation.best_damping(tuning, trial) if damping is None else damping
+    return seen, replace(tuning, damping=damping)
 
 
 @contextmanager
@@ -91,40 +89,6 @@ def _remeasured(tuning: Tuning, problems: list[Problem], estimates: list[Estimat
     misfits = measured_misfits(estimates, tuning)
     tuning = replace(tuning, shading=measured_shading(problems, estimates))
     return replace(tuning, misfits=misfits, components=components.tolist(), stiffness=stiffness.tolist())
-
-
-def patch_layout(region: Window) -> tuple[int, int, int]:
-    """Rows and columns of cells, and the side in frame pixels of the patch in each. Side 0 takes all."""
-    area = region.width * region.height
-    if area <= 1.5 * LEAST_AREA:
-        return 1, 1, 0
-    budget = np.clip(area / 10, LEAST_AREA, MOST_AREA)
-    across = 2 if budget < 2 * LEAST_AREA else 3
-    rows, columns = (max(1, min(across, side // 64)) for side in region.shape)
-    return rows, columns, int(np.sqrt(budget / (rows * columns)))
-
-
-def choose_patches(seen: Observations) -> list[Window]:
-    """One well-detailed patch in each cell of a grid, as windows of the output."""
-    region, zoom, whole = seen.motion.region, seen.motion.zoom, Window.whole(seen.motion.output_shape)
-    rows, columns, side = patch_layout(region)
-    if not side:
-        return [whole]
-    cell = np.array([region.width // columns, region.height // rows])
-    size, patches = np.minimum(side, cell), []
-    for row, column in np.ndindex(rows, columns):
-        corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
-        corners.sort(
-            key=lambda corner: _detail(seen, Window(*(corner + region[:2]).tolist(), *size.tolist()))
-        )
-        # Not the busiest, which would speak for little of the picture.
-        patches.append(Window(*(round(value * zoom) for value in (*corners[-3], *size))).clipped(whole))
-    return patches
-
-
-def _detail(seen: Observations, window: Window) -> float:
-    grey, known = seen.sensor.grey(seen.used[seen.reference], window)
-    return float(np.sum(np.abs(grey[2:, 2:] - grey[:-2, :-2]), where=known[2:, 2:] & known[:-2, :-2]))
 
 
 def _evidence(piece: Piece, problem: Problem, estimate: Estimate) -> list[Evidence]:

@@ -13,11 +13,11 @@ def _flag(panel: str, metavar: str, text: str, *names: str) -> Any:
 
 
 def _switch(panel: str, name: str, text: str) -> Any:
-    return typer.Option(name, help=text, rich_help_panel=panel)
+    return typer.Option(name, metavar=" ", help=text, rich_help_panel=panel)
 
 
 Inputs: TypeAlias = Annotated[
-    list[Path], typer.Argument(metavar="INPUT...", help="A folder, files, a glob or a video.", readable=False)
+    list[Path], typer.Argument(metavar="INPUT", help="A folder, files, a glob or a video.", readable=False)
 ]
 Frames: TypeAlias = Annotated[str | None, _flag(FRAMES, "A:B[:STEP]", "Take only these, counting from 0.")]
 Roi: TypeAlias = Annotated[

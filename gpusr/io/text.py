@@ -34,6 +34,8 @@ def read_text(path: Path) -> str:
 def read_table(path: Path) -> Table:
     """Lines before the first numbers are a title or a header; `#` and `%` start comments."""
     text = unicodedata.normalize("NFKC", read_text(path)).replace("−", "-")
+    if "\0" in text:
+        raise ValueError(f"{path}: not a text file; give a table of numbers, or use the file's usual ending")
     header: list[str] = []
     rows: list[list[float]] = []
     labels = []

@@ -124,13 +124,13 @@ def _longest_side(plan: Plan, motion: Motion) -> int:
 
 def _bytes_per_tile(plan: Plan, motion: Motion, sensor: Sensor, options: Options) -> float:
     parts, channels = _sample_parts(plan), sensor.channels
-    per_frame_pixel, per_output_pixel = 20 + 16 * channels, 64 + 48 * channels
+    per_frame_pixel, per_output_pixel = 20 + 16 * channels, 80 + 48 * channels
     if options.backend.startswith("gl"):
         per_frame_pixel += 8 + 8 * channels
     if options.backend == "reference" or options.operator == "bilinear":
         per_frame_pixel += 200 if options.operator == "bilinear" else int(32 * (options.zoom + 1) ** 2)
     if motion.lens:
-        per_frame_pixel += (40 + 8 * channels) * motion.order**2
+        per_frame_pixel += (64 + 8 * channels) * motion.order**2
     if options.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them
         per_frame_pixel, per_output_pixel = per_frame_pixel + 32 * channels, per_output_pixel + 320 * channels
     frame_pixels = len(motion.transforms) * max(int(np.prod(motion.frame_windows(part)[1])) for part in parts)
