@@ -75,7 +75,7 @@ def reconstruct(
     damping      λ; "paper" uses 0.05, and "auto" chooses it from the data
     masks        (k, h, w): True, or a weight above 0, where a pixel counts
     reference    the frame that the output overlays, or "auto" for the sharpest; by default the one that
-                 the transforms leave unmoved, or else frame 0
+                 the transforms leave unmoved, or else frame 0. One that is named always wins conflicts
     roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
     motion       "auto", "translation", "similarity", "affine" or "homography"
     refine       whether "auto" refits the motion; by default only motion that it found itself
