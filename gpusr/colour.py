@@ -29,6 +29,11 @@ def colour_filter(cfa: str, shape: Shape) -> HostArray:
     return np.stack([tiled(np.array(list(cfa)) == letter, shape) for letter in "RGB"])
 
 
+def sample_channels(cfa: str | None, channels: int, shape: Shape) -> HostArray:
+    """The channel of each sample in a frame's planes, broadcastable to them."""
+    return colour_filter(cfa, shape).argmax(axis=0)[None] if cfa else np.arange(channels)[:, None, None]
+
+
 def demosaic(mosaic: HostArray, weights: HostArray, cfa: str) -> HostArray:
     """Bilinear planes (3, h, w) from the sites that count."""
     seen = colour_filter(cfa, mosaic.shape) * weights.astype(np.float32)

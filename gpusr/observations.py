@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import HostArray
-from .colour import colour_filter
+from .colour import sample_channels
 from .geometry.homography import Floats, Shape
 from .geometry.lens import Lens
 from .geometry.motion import Motion
@@ -107,14 +107,13 @@ class Observations:
 
     def cut(self, part: Window) -> Piece:
         cfa = self.sensor.cfa
-        origins, shape = windows = self.motion.frame_windows(
-            part, 2 if cfa else 1
-        )  # keeps the mosaic's phase
+        # Even origins keep the mosaic's phase.
+        origins, shape = windows = self.motion.frame_windows(part, 2 if cfa else 1)
         data = np.empty((1 if cfa else self.sensor.channels, len(self.used), *shape), np.float32)
         weights = np.empty((1, *data.shape[1:]), np.float32)
         overexposed = self._overexposed()
         clipped = np.zeros(data.shape[1:], bool) if overexposed.any() and np.isfinite(self.clipping) else None
-        colours = colour_filter(cfa, shape).argmax(axis=0) if cfa else np.arange(len(data))[:, None, None]
+        colours = sample_channels(cfa, self.sensor.channels, shape)
         for number, index in enumerate(self.used):
             window = Window.at(origins[number], shape)
             values, weights[0, number] = self.sensor.read(index, window, highlights=not overexposed[number])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import HostArray, to_host
-from .colour import colour_filter
+from .colour import sample_channels
 from .geometry.homography import apply, spread_points
 from .geometry.motion import Motion
 from .geometry.window import Window
@@ -103,11 +103,7 @@ def _evidence(piece: Piece, problem: Problem, estimate: Estimate) -> list[Eviden
     weights = np.minimum(to_host(estimate.trust.weights), piece.weights)[0]
     if piece.clipped is not None:
         weights *= ~piece.clipped
-    channels = (
-        colour_filter(piece.cfa, shape).argmax(axis=0)[None]
-        if piece.cfa
-        else np.arange(len(image))[:, None, None]
-    )
+    channels = sample_channels(piece.cfa, len(image), shape)
     pixels, evidence = np.moveaxis(np.indices(shape, np.float64)[::-1], 0, -1), []
     for index, (origin, transform) in enumerate(zip(origins, motion.transforms, strict=True)):
         positions = apply(

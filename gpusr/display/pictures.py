@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
@@ -49,10 +48,6 @@ def reduced(image: HostArray, side: int) -> HostArray:
         rows = strip.reshape(-1, down, *strip.shape[1:]).mean(axis=1)
         parts.append(rows.reshape(len(rows), width, across, *strip.shape[2:]).mean(axis=2))
     return np.concatenate(parts)
-
-
-def enlarged(pixels: HostArray, factor: int) -> HostArray:
-    return np.asarray(cv2.resize(pixels, None, fx=factor, fy=factor, interpolation=cv2.INTER_NEAREST))
 
 
 def encoded(pixels: HostArray, kind: str, quality: int = 90) -> bytes:

@@ -33,6 +33,7 @@ def solve_paper(
 
     if solver == "cg":
         del misfit
+        weakest = max(damping, WEAKEST_RESPONSE * problem.weights.shape[1] / problem.zoom**2)
         history = conjugate_gradients(
             apply,
             descent,
@@ -40,9 +41,7 @@ def solve_paper(
             iterations=iterations,
             tolerance=tolerance,
             # Bounding each pixel's error, not only their norm, makes tiles agree everywhere.
-            ceiling=2
-            * tolerance
-            * max(damping, WEAKEST_RESPONSE * problem.weights.shape[1] / problem.zoom**2),
+            ceiling=2 * tolerance * weakest,
             precondition=preconditioner(problem, problem.density(problem.weights), [damping] * len(image)),
             after_step=lambda fraction: watch(fraction, lambda: image),
         )

@@ -65,6 +65,5 @@ def fill_gaps(planes: HostArray, known: HostArray) -> HostArray:
     labels = cv2.distanceTransformWithLabels(
         (~known).astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
     )[1]
-    return np.ascontiguousarray(
-        np.take(planes[:, known], labels - 1, axis=1)
-    )  # labels count the known pixels in order
+    # Labels count the known pixels in order.
+    return np.ascontiguousarray(np.take(planes[:, known], labels - 1, axis=1))

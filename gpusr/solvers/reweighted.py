@@ -37,11 +37,15 @@ def solve_auto(
     """From the frames that agree with the reference, or onward from an earlier image."""
     weights, image = first_weights(problem, tuning)
     problem, history = levelled(problem, weights, tuning.frame_weights, image), []
-    trust = Trust(weights, problem.density(weights), problem.projector.xp.full_like(image[0], tuning.noise))
-    image = image if start is None else start
+    if start is None:
+        trust = Trust(
+            weights, problem.density(weights), problem.projector.xp.full_like(image[0], tuning.noise)
+        )
+    else:
+        image, trust = start, renewed_trust(problem, start, tuning)
     del weights
     for number in range(rounds):
-        if number or start is not None:
+        if number:
             del trust
             trust = renewed_trust(problem, image, tuning)
         image, norms = improve(problem, tuning, image, trust)

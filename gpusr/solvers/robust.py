@@ -58,9 +58,8 @@ def renewed_trust(problem: Problem, image: Array, tuning: Tuning) -> Trust:
     weights[0, tuning.arbiter] = own
     del spread
     squares *= weights
-    squares[0, tuning.arbiter] = (
-        0  # where it rules alone, smoothing would raise the error that calls for smoothing
-    )
+    # Where the arbiter rules alone, smoothing would raise the very error that calls for smoothing.
+    squares[0, tuning.arbiter] = 0
     taps, density = gaussian(problem.zoom), problem.density(weights)
     found = smooth(problem.density(squares), taps) / xp.maximum(smooth(density, taps), 1e-6)
     expected = _variance(smooth(image.mean(axis=0), taps), tuning)
