@@ -1,0 +1,102 @@
+"""Holds every commit to the first release: its interface, and the files that users stored with it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpusr
+from released import COMMAND, FOLDER, interface, with_every_input
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*is left out")
+
+
+def stored(name):
+    return json.loads((FOLDER / name).read_text(encoding="utf-8"))
+
+
+def assert_tiles_kept(job, image, compare):
+    paths = list((FOLDER / job).glob("tile-*.npz"))
+    assert paths
+    for path in paths:
+        with np.load(path) as tile:
+            x, y, width, height = tile["core"]
+            compare(image[y : y + height, x : x + width], tile["image"])
+    return len(paths)
+
+
+def test_public_names_keep_their_arguments():
+    now = interface()["names"]
+    for name, parameters in stored("interface.json")["names"].items():
+        assert name in now
+        if parameters is not None:
+            by_position = [each for each in parameters if each[1] != "KEYWORD_ONLY"]
+            assert now[name][: len(by_position)] == by_position, name
+            assert all(each in now[name] for each in parameters), name
+            assert all(each[2] is not None for each in now[name] if each not in parameters), name
+
+
+def test_commands_keep_their_flags():
+    now, released = interface(), stored("interface.json")
+    assert set(released["commands"]) <= set(now["commands"])
+    assert {flag: now["flags"].get(flag) for flag in released["flags"]} == released["flags"]
+    assert not any(required for flag, (required, *_) in now["flags"].items() if flag not in released["flags"])
+
+
+def test_a_transform_file_opens_whole(tmp_path):
+    document, registration = stored("transforms.json"), gpusr.Registration.load(FOLDER / "transforms.json")
+    assert registration.used.tolist() == [frame["used"] for frame in document["frames"]]
+    assert registration.transforms[5].tolist() == document["frames"][5]["transform"]
+    registration.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == document
+
+
+@pytest.fixture
+def old_job(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(FOLDER / "burst", "burst")
+    shutil.copytree(FOLDER / "command-job", ".out.npy.gpusr-job")
+
+
+def test_a_job_of_the_command_resumes_with_what_it_stored(old_job, command):
+    finished = command(f"{COMMAND} --report run.json --depth float")
+    assert finished.status == 0, finished.err
+    facts, settings = json.loads(Path("run.json").read_text()), stored("command-job/job.json")["settings"]
+    image = np.load("out.npy")
+
+    def same_but_for_units(ours, theirs):
+        assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 1 - 1e-9
+
+    assert facts["resumed_tiles"] == assert_tiles_kept("command-job", image, same_but_for_units)
+    assert facts["settings"]["damping"] == settings["tuning"]["damping"]
+    assert [frame["gain"] for frame in facts["frames"] if frame["used"]] == settings["gains"]
+    assert [frame["transform"] for frame in facts["frames"]] == [
+        frame["transform"] for frame in settings["registration"]["frames"]
+    ]
+    assert np.sqrt(np.mean((image - np.load(FOLDER / "image.npy")) ** 2)) < 1.5  # grey levels
+
+    def assert_has_all_of(ours, theirs):
+        assert theirs is None or isinstance(ours, type(theirs))
+        if isinstance(theirs, dict):
+            for key in theirs:
+                assert_has_all_of(ours[key], theirs[key])
+        elif isinstance(theirs, list):
+            for pair in zip(ours, theirs, strict=False):
+                assert_has_all_of(*pair)
+
+    report = stored("report.json")
+    assert (facts["format"], facts["version"]) == (report["format"], report["version"])
+    assert_has_all_of(facts, report | {"seconds": {}})
+
+
+def test_a_job_with_every_kind_of_input_resumes(tmp_path):
+    shutil.copytree(FOLDER / "python-job", tmp_path / "job")
+    resumed = with_every_input(checkpoint=tmp_path / "job")
+    assert resumed.facts["resumed_tiles"] == 3 and resumed.facts["settings"]["tiles"] == 6
+    assert np.abs(resumed.image - with_every_input().image).max() < 2e-3 * 65535
+
+
+def test_an_old_job_is_not_taken_for_another(old_job, command):
+    assert "resumed" not in command(f"{COMMAND} --photometric none").out
