@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING
 from .version import __version__
 
 if TYPE_CHECKING:
-    from .alignment import register
-    from .burst import Burst
+    from .camera.burst import Burst
     from .geometry.lens import Lens
     from .io.reading import read_frames
     from .operators.public import Operator, bilinear_operator, polygon_operator
-    from .reconstruction import reconstruct
+    from .pipeline.alignment import register
+    from .pipeline.reconstruction import reconstruct
+    from .pipeline.result import Result
     from .registration.outcome import Registration
-    from .result import Result
 
 __all__ = [
     "Burst",
@@ -37,16 +37,16 @@ __all__ = [
 
 # Each loads on first use, which keeps `import gpusr` quick.
 _HOMES = {
-    "Burst": "burst",
+    "Burst": "camera.burst",
     "Lens": "geometry.lens",
     "Operator": "operators.public",
     "Registration": "registration.outcome",
-    "Result": "result",
+    "Result": "pipeline.result",
     "bilinear_operator": "operators.public",
     "polygon_operator": "operators.public",
     "read_frames": "io.reading",
-    "reconstruct": "reconstruction",
-    "register": "alignment",
+    "reconstruct": "pipeline.reconstruction",
+    "register": "pipeline.alignment",
 }
 
 if not TYPE_CHECKING:

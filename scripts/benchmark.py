@@ -17,12 +17,12 @@ import numpy as np
 
 import gpusr
 from bursts import barrel_lens, scene
-from gpusr.arrays import to_host
 from gpusr.geometry.homography import resizing, translation
 from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import GL_BACKENDS, Backend
 from gpusr.operators.optics import MosaicProjector
-from gpusr.threads import thread_count
+from gpusr.runtime.arrays import to_host
+from gpusr.runtime.threads import thread_count
 from peers import drizzle, pixel_maps
 from tables import Rows, print_tables
 

@@ -8,9 +8,9 @@ import skimage
 from numpy.typing import NDArray
 
 import gpusr
-from gpusr.colour import decode_srgb, encode_srgb
+from gpusr.camera.colour import decode_srgb, encode_srgb
+from gpusr.diagnostics.simulation import photograph, shaky_motion
 from gpusr.geometry.homography import apply, spread_points
-from gpusr.simulation import photograph, shaky_motion
 
 STANDARD = ("camera", "astronaut", "coffee")
 MARGIN = 24

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 import psutil
 
-from gpusr.job import Job
+from gpusr.pipeline.files import Job
 from tables import Rows, print_tables
 
 WIDTH, HEIGHT = 4000, 3000
@@ -56,8 +56,8 @@ def measure(folder: Path, memory: str | None) -> None:
 
     threading.Thread(target=watch, daemon=True).start()
     outputs = folder / "out.tif", None, [folder / "run.html"]
-    result = Job([folder], memory=memory).run(
-        *outputs, force=False, progress=lambda name, _: stage.insert(0, name), zoom=2
+    result = Job([folder], options={"memory": memory}).run(
+        *outputs, force=False, progress=lambda name, _: stage.insert(0, name)
     )
     rows = [
         (name, round(seconds), peaks.get(name, 0) >> 20) for name, seconds in result.facts["seconds"].items()

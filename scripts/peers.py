@@ -4,7 +4,7 @@ import numpy as np
 from drizzle.resample import Drizzle
 from numpy.typing import NDArray
 
-from gpusr.simulation import psnr
+from gpusr.diagnostics.simulation import psnr
 
 
 def pixel_maps(transforms: NDArray, frame_shape: tuple[int, int], zoom: float) -> list[NDArray]:

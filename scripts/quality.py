@@ -24,7 +24,7 @@ from bursts import (
     spoil,
     unseen_error,
 )
-from gpusr.simulation import psnr
+from gpusr.diagnostics.simulation import psnr
 from peers import best_drizzle_psnr
 from tables import Rows, print_tables
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import warnings
@@ -8,19 +9,63 @@ from typing import NamedTuple
 import pytest
 from PIL import Image
 
+import cupy_on_host
 from bursts import simulate
 from gpusr.cli import main
 from gpusr.gpu.context import open_context
-from gpusr.gpu.cuda import Cuda
 from needs import as_bytes, missing, need_program
 
 
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda"):
-        try:
-            Cuda()
-        except RuntimeError as error:
-            pytest.skip(str(error))
+@pytest.fixture(scope="session", autouse=True)
+def cuda_device():
+    """ "real", "host" where CuPy can be run on the CPU instead, or why there is neither."""
+    try:
+        from cuda.bindings import runtime
+    except ImportError as error:
+        return str(error)
+    if runtime.cudaGetDeviceCount()[0] == runtime.cudaError_t.cudaSuccess:
+        return "real"
+    if not shutil.which("g++"):
+        return "there is no GPU, and no g++ to run CuPy's kernels without one"
+    cupy_on_host.install()
+    import cupy
+
+    def hidden():
+        raise RuntimeError("CuPy runs on the host only in the tests that ask for it")
+
+    cupy.cuda.runtime.getDeviceCount = hidden
+    return "host"
+
+
+@pytest.fixture
+def cuda(cuda_device, opengl, monkeypatch):
+    """Gives the GL back ends a CUDA device. Returns its runtime, which counts the interop calls."""
+    if cuda_device not in ("real", "host"):
+        missing(cuda_device)
+    import cupy
+
+    from cuda_stand_in import Runtime
+
+    runtime = Runtime(real=cuda_device == "real")
+    monkeypatch.setattr("cuda.bindings.runtime", runtime)
+    if cuda_device == "host":
+        monkeypatch.setattr(cupy.cuda.runtime, "getDeviceCount", lambda: 1)
+    return runtime
+
+
+@pytest.fixture
+def host_cuda(cuda, cuda_device):
+    """CuPy on the host, for what only it can count."""
+    if cuda_device == "real":
+        pytest.skip("a real GPU does not count its launches and copies")
+    return cupy_on_host
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "cuda" in item.fixturenames:
+            item.add_marker("cuda")
 
 
 @pytest.fixture(scope="session")

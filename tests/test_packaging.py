@@ -28,7 +28,7 @@ with gpusr.polygon_operator([np.eye(3)], (4, 4), 2, backend="gl") as operator:
 """
     shown = run_python(code, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
     assert shown == f"{tmp_path / 'site/gpusr/shaders'} 16\n"
-    assert (tmp_path / "site/gpusr/display/report.html").exists()
+    assert (tmp_path / "site/gpusr/report/page.html").exists()
     assert "gpusr = gpusr.cli:main" in next(tmp_path.glob("site/*/entry_points.txt")).read_text()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpusr
+from gpusr.solvers.methods import REVISIONS
 from released import COMMAND, FOLDER, interface, with_every_input
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is left out")
@@ -96,6 +97,13 @@ def test_a_job_with_every_kind_of_input_resumes(tmp_path):
     resumed = with_every_input(checkpoint=tmp_path / "job")
     assert resumed.facts["resumed_tiles"] == 3 and resumed.facts["settings"]["tiles"] == 6
     assert np.abs(resumed.image - with_every_input().image).max() < 2e-3 * 65535
+
+
+def test_a_changed_method_is_warned_of(old_job, command, monkeypatch):
+    monkeypatch.setitem(REVISIONS, "auto", 99)
+    finished = command(COMMAND)
+    assert "resumed 4 of 9" in finished.out
+    assert "method has changed" in finished.err and "delete .out.npy.gpusr-job" in finished.err
 
 
 def test_an_old_job_is_not_taken_for_another(old_job, command):

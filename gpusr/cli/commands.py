@@ -3,14 +3,17 @@
 import sys
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..version import __version__
-from . import arguments as flag
-from .arguments import frame_slice, rectangle
+from . import flags
+from .flags import frame_slice, rectangle, takes
 from .terminal import print_table, progress_bar
+
+if TYPE_CHECKING:
+    from ..pipeline.files import Job
 
 app = typer.Typer(
     add_completion=False,
@@ -36,68 +39,15 @@ def overview(
 
 
 @app.command()
+@takes(**flags.WRITING, **flags.RECONSTRUCTING)
 def reconstruct(
-    inputs: flag.Inputs,
-    output: flag.Picture,
-    depth: flag.Depth = None,
-    report: flag.Reports = None,
-    force: flag.Force = False,
-    frames: flag.Frames = None,
-    roi: flag.Roi = None,
-    reference: flag.Reference = None,
-    masks: flag.Masks = None,
-    zoom: flag.Zoom = 2,
-    method: flag.Method = "auto",
-    damping: flag.Damping = None,
-    psf: flag.Psf = None,
-    operator: flag.Operator = "polygon",
-    solver: flag.Solver = "cg",
-    tolerance: flag.Tolerance = 1e-3,
-    iterations: flag.Iterations = 500,
-    transforms: flag.Transforms = None,
-    motion: flag.Motion = "auto",
-    refine: flag.Refine = None,
-    photometric: flag.Photometric = "auto",
-    cfa: flag.Cfa = None,
-    lens: flag.Lens = None,
-    dark: flag.Dark = None,
-    flat: flag.Flat = None,
-    encoding: flag.Encoding = "linear",
-    linear: flag.Linear = False,
-    backend: flag.Backend = "auto",
-    memory: flag.Memory = None,
-    workers: flag.Workers = None,
-    scheduler: flag.Scheduler = None,
+    output: Path, depth: str | None, report: list[Path] | None, force: bool, **options: Any
 ) -> None:
     """Register the frames, and solve for the image that they all saw."""
-    from ..job import Job
-
     start = time.perf_counter()
-    given = masks, cfa, lens, transforms, dark, flat, psf
-    job = Job(inputs, frame_slice(frames), rectangle(roi), reference, *given, memory)
+    job = _job(**options)
     with progress_bar() as progress:
-        result = job.run(
-            output,
-            depth,
-            report or [],
-            force=force,
-            progress=progress,
-            zoom=zoom,
-            method=method,
-            damping=damping,
-            operator=operator,
-            solver=solver,
-            tolerance=tolerance,
-            iterations=iterations,
-            motion=motion,
-            refine=refine,
-            photometric=photometric,
-            encoding=encoding,
-            develop=not linear,
-            backend=backend,
-            workers=workers,
-            scheduler=scheduler,
-        )
+        result = job.run(output, depth, report or [], force=force, progress=progress)
     facts, (height, width), used = result.facts, result.coverage.shape, result.registration.used
     print("back end: {name} ({reason})".format(**facts["backend"]))
     if facts["resumed_tiles"]:
@@ -109,82 +59,38 @@ def reconstruct(
 
 
 @app.command()
-def register(
-    inputs: flag.Inputs,
-    output: flag.TransformFile,
-    force: flag.Force = False,
-    frames: flag.Frames = None,
-    roi: flag.Roi = None,
-    reference: flag.Reference = None,
-    masks: flag.Masks = None,
-    motion: flag.Motion = "auto",
-    cfa: flag.Cfa = None,
-    lens: flag.Lens = None,
-) -> None:
+@takes(output=flags.TRANSFORM_FILE, **flags.named("force inputs frames roi reference masks motion cfa lens"))
+def register(output: Path, force: bool, **options: Any) -> None:
     """Find each frame's motion, and save it for --transforms."""
-    from ..job import Job
-
-    job = Job(inputs, frame_slice(frames), rectangle(roi), reference, masks, cfa, lens)
+    job = _job(**options)
     with progress_bar() as progress:
-        found = job.register(output, motion, force=force, progress=progress)
-    name = found.verdicts[found.reference].name
-    print(f"wrote {output}: {found.used.sum()} of {len(found.used)} frames aligned to {name}")
+        registration = job.register(output, force=force, progress=progress)
+    name, used = registration.verdicts[registration.reference].name, registration.used
+    print(f"wrote {output}: {used.sum()} of {len(used)} frames aligned to {name}")
 
 
 @app.command()
-def view(
-    inputs: flag.Inputs,
-    output: flag.Picture = Path("gpusr-view.png"),
-    frames: flag.Frames = None,
-    roi: flag.Roi = None,
-    reference: flag.Reference = None,
-    masks: flag.Masks = None,
-    zoom: flag.Zoom = 2,
-    method: flag.Method = "auto",
-    damping: flag.Damping = None,
-    psf: flag.Psf = None,
-    transforms: flag.Transforms = None,
-    motion: flag.Motion = "auto",
-    cfa: flag.Cfa = None,
-    lens: flag.Lens = None,
-    dark: flag.Dark = None,
-    flat: flag.Flat = None,
-    backend: flag.Backend = "auto",
-    memory: flag.Memory = None,
-) -> None:
+@takes(
+    output=flags.WRITING["output"]._replace(default=Path("gpusr-view.png")),
+    **flags.named("inputs frames roi reference masks zoom method damping psf transforms motion"),
+    **flags.named("cfa lens dark flat backend memory"),
+)
+def view(output: Path, **options: Any) -> None:
     """Watch the image sharpen in a window. S saves it, under a number if the name is taken."""
-    from ..display.viewer.window import show
-    from ..job import Job
+    from ..viewer.window import show
 
-    given = masks, cfa, lens, transforms, dark, flat, psf
-    job = Job(inputs, frame_slice(frames), rectangle(roi), reference, *given, memory)
-    show(
-        job,
-        output,
-        {"zoom": zoom, "method": method, "damping": damping, "motion": motion, "backend": backend},
-    )
+    show(_job(**options), output)
 
 
 @app.command()
-def compare(
-    inputs: flag.Inputs,
-    frames: flag.Frames = None,
-    roi: flag.Roi = None,
-    reference: flag.Reference = None,
-    masks: flag.Masks = None,
-    zoom: flag.Zoom = 2,
-    transforms: flag.Transforms = None,
-    cfa: flag.Cfa = None,
-    lens: flag.Lens = None,
-    backend: flag.Backends = None,
-) -> None:
+@takes(**flags.named("inputs frames roi reference masks zoom transforms cfa lens"), backend=flags.BACKENDS)
+def compare(backend: list[str] | None, **options: Any) -> None:
     """Check each back end against the CPU reference on your frames, and time it."""
     from ..diagnostics.comparison import compare_backends, table
-    from ..job import Job
 
-    job = Job(inputs, frame_slice(frames), rectangle(roi), reference, masks, cfa, lens, transforms)
+    job = _job(**options)
     with progress_bar() as progress:
-        outcomes = compare_backends(**job.load(progress), zoom=zoom, backends=backend, progress=progress)
+        outcomes = compare_backends(**job.load(progress), backends=backend, progress=progress)
     print_table(table(outcomes))
     if failed := [outcome.backend for outcome in outcomes if outcome.mismatch]:
         raise RuntimeError(f"{' and '.join(failed)} did not match the reference: use another back end")
@@ -201,13 +107,21 @@ def doctor() -> None:
 
 
 @app.command()
-def demo(
-    output: flag.Folder = Path("gpusr-demo"), force: flag.Force = False, backend: flag.Backend = "auto"
-) -> None:
+@takes(output=flags.FOLDER, **flags.named("force backend"))
+def demo(output: Path, force: bool, backend: str) -> None:
     """Simulate a shaky burst of a chart, and run the whole pipeline on it."""
-    from ..demo import PICTURE, REPORT, run_demo
+    from ..diagnostics.demo import PICTURE, REPORT, run_demo
 
     with progress_bar() as progress:
         scores = run_demo(output, backend, force=force, progress=progress)
     print_table([(label, f"{score:.1f} dB") for label, score in scores.items()])
     print(f"open {output / PICTURE}, and {output / REPORT}")
+
+
+def _job(inputs: list[Path], frames: str | None, roi: str | None, **options: Any) -> "Job":
+    """Flags have the names of `reconstruct`'s keywords, but for --linear."""
+    from ..pipeline.files import Job
+
+    if options.pop("linear", False):
+        options["develop"] = False
+    return Job(inputs, frame_slice(frames), options | {"roi": rectangle(roi)})

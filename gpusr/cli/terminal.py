@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..progress import Reporter
+from ..runtime.progress import Reporter
 
 
 def complain(kind: str, message: object) -> None:

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..alignment import register, supplied_motion
-from ..arrays import Array, HostArray, to_host
-from ..burst import Burst
+from ..camera.burst import Burst
+from ..camera.sensor import Sensor
+from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.window import Window
-from ..observations import Observations, Piece
 from ..operators.backend import GL_BACKENDS, Backend, check_choice
-from ..options import check_reference, checked_region
-from ..progress import Progress, Reporter
+from ..pipeline.alignment import check_reference, checked_region, register, supplied_motion
 from ..registration.outcome import Registration
-from ..sensor import Sensor
+from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.progress import Progress, Reporter
 from ..solvers.paper import PAPER_DAMPING, solve_paper
+from ..solvers.problem import Problem
 
 CANDIDATES = ("cpu", *GL_BACKENDS)
 # Relative, in the L2 norm.
@@ -57,10 +57,12 @@ def compare_backends(
     check_reference(reference or 0, frames)
     sensor = Sensor(frames, masks)
     region = checked_region(roi, sensor.shape, zoom)
-    found = transforms or register(frames, reference or 0, masks=masks, roi=roi, lens=lens, progress=progress)
-    found = supplied_motion(found, sensor, reference, region, lens)
-    seen = Observations.of(sensor, found, _affordable(region, len(frames), zoom), zoom, lens)
-    piece, steps = seen.cut(Window.whole(seen.motion.output_shape)), Progress(progress)
+    registration = transforms or register(
+        frames, reference or 0, masks=masks, roi=roi, lens=lens, progress=progress
+    )
+    registration = supplied_motion(registration, sensor, reference, region, lens)
+    model = Model.of(sensor, registration, _affordable(region, len(frames), zoom), zoom, lens)
+    problem, steps = model.problem(Window.whole(model.motion.output_shape)), Progress(progress)
     outcomes, expected = [], None
     for name in ("reference", *(backends or CANDIDATES)):
         try:
@@ -71,7 +73,7 @@ def compare_backends(
             outcomes.append(Outcome(name, str(error)))
             continue
         with backend, steps.stage(f"running {name}"):
-            values, dot_error, seconds = _measure(piece, backend)
+            values, dot_error, seconds = _measure(problem, backend)
         expected = expected or values
         errors = {key: _relative_error(values[key], expected[key]) for key in values} | {
             "dot test": dot_error
@@ -107,15 +109,16 @@ def _affordable(region: Window, count: int, zoom: float) -> Window:
     return part
 
 
-def _measure(piece: Piece, backend: Backend) -> tuple[dict[str, HostArray], float, dict[str, float]]:
+def _measure(problem: Problem, backend: Backend) -> tuple[dict[str, HostArray], float, dict[str, float]]:
     """The products of seeded noise and the solved image; the dot test's error; and the time of each."""
-    with piece.problem(backend) as problem:
+    with problem.on(backend) as problem:
         projector, random = problem.projector, np.random.default_rng(0)
         if not problem.weights.any():
             raise ValueError("no frame pixel falls on the output: check the transforms and the masks")
-        channels = 3 if piece.cfa else len(piece.data)
+        channels = 3 if problem.cfa else len(problem.data)
         x, y = (
-            random.random(shape, np.float32) for shape in ((channels, *piece.part.shape), piece.data.shape)
+            random.random(shape, np.float32)
+            for shape in ((channels, *problem.part.shape), problem.data.shape)
         )
         image, frames = projector.xp.asarray(x), projector.xp.asarray(y)
         work: dict[str, Callable[[], Array]] = {

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..burst import as_burst
-from ..extras import require
+from ..camera.burst import as_burst
 from ..gpu import egl
 from ..gpu.device import Device
-from ..memory import budget_in_bytes
 from ..operators.backend import Backend
 from ..registration.outcome import Registration
-from ..simulation import photograph, shaky_motion
-from ..threads import thread_count
+from ..runtime.extras import require
+from ..runtime.memory import budget_in_bytes
+from ..runtime.threads import thread_count
 from ..version import __version__
 from .comparison import CANDIDATES, compare_backends
+from .simulation import photograph, shaky_motion
 
 EXTRAS = (
     ("camera raw", "rawpy", "raw"),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..arrays import Array
+from ..runtime.arrays import Array
 
 INSTALL_HINT = (
     "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..arrays import ArrayModule
+from ..runtime.arrays import ArrayModule
 from .context import open_context
 from .cuda import Cuda
 

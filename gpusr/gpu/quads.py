@@ -5,7 +5,7 @@ from ctypes import c_void_p
 import numpy as np
 from OpenGL import GL
 
-from ..arrays import HostArray
+from ..runtime.arrays import HostArray
 
 
 class Quads:

@@ -4,7 +4,7 @@ from ctypes import c_void_p
 
 from OpenGL import GL
 
-from ..arrays import HostArray
+from ..runtime.arrays import HostArray
 
 
 class Texture:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from OpenGL import GL
 
-from ..arrays import Array, on_device, to_host
+from ..runtime.arrays import Array, on_device, to_host
 from .cuda import Cuda
 from .textures import Planes
 

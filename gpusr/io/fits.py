@@ -9,10 +9,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..arrays import HostArray
-from ..burst import Metadata
-from ..extras import require
+from ..camera.burst import Metadata
 from ..geometry.window import Window
+from ..runtime.arrays import HostArray
+from ..runtime.extras import require
 from .source import SIGNATURE, Frame, Source, UnusableError
 
 # Cards about the input's storage, mosaic or third axis, which the output does not share.

@@ -8,9 +8,9 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image
 
-from ..arrays import HostArray
-from ..burst import Metadata
-from ..extras import require
+from ..camera.burst import Metadata
+from ..runtime.arrays import HostArray
+from ..runtime.extras import require
 from .source import SIGNATURE, Frame, Source, split_alpha, upright
 
 # libpng warns of things that do not touch the pixels, such as interlacing or a misplaced chunk.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..burst import CFA_PATTERNS, Camera, Metadata
-from ..extras import require
+from ..camera.burst import CFA_PATTERNS, Camera, Metadata
+from ..runtime.extras import require
 from .source import Frame, Source, UnusableError, upright
 
 # LibRaw's flip codes, as EXIF orientations.

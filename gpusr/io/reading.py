@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import HostArray
-from ..burst import Burst, Metadata, as_burst, check_size, describe
-from ..memory import budget_in_bytes
-from ..progress import Progress, Reporter
-from ..spill import allocate, evict
+from ..camera.burst import Burst, Metadata, as_burst, check_size, describe
+from ..runtime.arrays import HostArray
+from ..runtime.memory import budget_in_bytes
+from ..runtime.progress import Progress, Reporter
+from ..runtime.spill import allocate, evict
 from .paths import PathLike, family_of, frame_files
 from .source import Frame, Source, UnusableError
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import HostArray
+from ..runtime.arrays import HostArray
 from .source import Frame, Source, UnusableError
 
 HEADER_BYTES = 178

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import HostArray
-from ..burst import Metadata
+from ..camera.burst import Metadata
+from ..runtime.arrays import HostArray
 
 # Written into our results, so that they are not taken for frames.
 SIGNATURE = "gpusr super-resolution result"

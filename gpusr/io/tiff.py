@@ -10,8 +10,8 @@ import numpy as np
 import tifffile
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
-from ..arrays import HostArray
-from ..burst import Metadata
+from ..camera.burst import Metadata
+from ..runtime.arrays import HostArray
 from .source import SIGNATURE, Frame, Source, UnusableError, split_alpha, upright
 
 AXIS_NAMES = {"T": "time", "Z": "depth"}

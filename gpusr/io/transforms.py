@@ -2,15 +2,13 @@
 
 import json
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import asdict, replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..geometry.homography import Floats, translation
-from ..registration.outcome import Registration, Verdict
 from .atomic import check_destination, replacing
 from .paths import natural_key
 from .text import Table, read_table, read_text
@@ -19,10 +17,10 @@ FORMAT, VERSION = "gpusr-transforms", 1
 SUFFIXES = (".json", ".npy", ".txt", ".csv")
 
 
-def read_transforms(path: Path) -> Registration:
-    """Frames that the file does not name get empty names."""
+def read_transforms(path: Path) -> dict[str, Any]:
+    """Any kind, in the form of our JSON. Frames that the file does not name get empty names."""
     if path.is_dir():
-        return Registration.given(_read_vgg(path))
+        return _document(_read_vgg(path))
     if path.suffix.lower() == ".json":
         return _read_json(path)
     if path.suffix.lower() == ".npy":
@@ -32,86 +30,50 @@ def read_transforms(path: Path) -> Registration:
             raise ValueError(
                 f"{path}: not a readable array ({error}); save a (k, 3, 3) array with numpy.save"
             ) from None
-        return Registration.given(_matrices(array, path))
+        return _document(_matrices(array, path))
     table = read_table(path)
     matrices = _matrices(_columns(table, path), path)
-    return Registration.given(matrices, table.labels if len(table.labels) == len(matrices) else None)
+    return _document(matrices, table.labels if len(table.labels) == len(matrices) else None)
 
 
-def for_frames(
-    found: Registration, names: Sequence[str], selection: slice | None, path: Path
-) -> Registration:
-    """The entries for these frames: by name where the file has them all, else by position."""
-    listed = [verdict.name for verdict in found.verdicts]
-    if len(set(listed)) == len(listed) and len(set(names)) == len(names) and set(names) <= set(listed):
-        indices = [listed.index(name) for name in names]
-    elif set(listed) & set(names) and listed != list(names):
-        missing = next((name for name in names if name not in listed), names[0])
-        raise ValueError(f"{path} has no entry of its own for {missing}: register these frames again")
-    else:
-        indices = list(range(len(listed)))
-        if selection is not None and len(listed) != len(names):
-            indices = indices[selection]
-    if len(indices) != len(names):
-        detail = (
-            f"{names[len(indices)]} has none" if len(indices) < len(names) else f"{names[-1]} is the last"
-        )
-        raise ValueError(
-            f"{path} holds {len(listed)} transforms for {len(names)} frames ({detail}): "
-            "give one for each frame"
-        )
-    verdicts = tuple(
-        replace(found.verdicts[index], name=name) for index, name in zip(indices, names, strict=True)
-    )
-    reference = indices.index(found.reference) if found.reference in indices else 0
-    return Registration(found.transforms[indices], verdicts, reference)
-
-
-def write_transforms(path: Path, found: Registration, inputs: Collection[Path] = (), *, force: bool) -> None:
-    check_destination(path, SUFFIXES, inputs, force=force)
+def write_transforms(path: Path, document: dict[str, Any], *, force: bool) -> None:
+    check_destination(path, SUFFIXES, (), force=force)
     suffix = path.suffix.lower()
     with replacing(path) as file:
         if suffix == ".json":
-            file.write(json.dumps(as_document(found), indent=1, allow_nan=False).encode() + b"\n")
+            file.write(json.dumps(document, indent=1, allow_nan=False).encode() + b"\n")
         elif suffix == ".npy":
-            np.save(file, found.transforms)
+            np.save(file, matrices_of(document))
         else:  # 17 digits bring every float64 back
-            np.savetxt(file, found.transforms.reshape(-1, 9), "%.17g", "," if suffix == ".csv" else " ")
+            np.savetxt(file, matrices_of(document).reshape(-1, 9), "%.17g", "," if suffix == ".csv" else " ")
 
 
-def as_document(found: Registration) -> dict[str, Any]:
-    frames = [
-        {**asdict(verdict), "transform": matrix.tolist() if verdict.used else None}
-        for verdict, matrix in zip(found.verdicts, found.transforms, strict=True)
+def matrices_of(document: dict[str, Any]) -> Floats:
+    """(k, 3, 3), with NaN for the frames that are left out."""
+    matrices = [
+        frame["transform"] if frame.get("used", True) else np.full((3, 3), np.nan)
+        for frame in document["frames"]
     ]
-    return {"format": FORMAT, "version": VERSION, "reference": found.reference, "frames": frames}
+    return np.array(matrices, np.float64).reshape(len(matrices), 3, 3)
 
 
-def from_document(document: dict[str, Any]) -> Registration:
-    frames = document["frames"]
-    verdicts = tuple(
-        Verdict(**{key: frame[key] for key in Verdict.__dataclass_fields__ if key in frame})
-        for frame in frames
-    )
-    transforms = [
-        frame["transform"] if verdict.used else np.full((3, 3), np.nan)
-        for frame, verdict in zip(frames, verdicts, strict=True)
-    ]
-    return Registration(
-        np.array(transforms, np.float64).reshape(len(frames), 3, 3), verdicts, int(document["reference"])
-    )
+def _document(matrices: Floats, names: Sequence[str] | None = None) -> dict[str, Any]:
+    pairs = zip(names or [""] * len(matrices), matrices, strict=True)
+    return {"reference": 0, "frames": [{"name": name, "transform": matrix} for name, matrix in pairs]}
 
 
-def _read_json(path: Path) -> Registration:
+def _read_json(path: Path) -> dict[str, Any]:
     try:
         document = json.loads(read_text(path))
         if isinstance(document, list):
-            return Registration.given(_matrices(np.array(document, np.float64), path))
+            return _document(_matrices(np.array(document, np.float64), path))
         if document["format"] != FORMAT:
             raise KeyError("format")
         if document["version"] == VERSION:
-            return from_document(document)
-    except (KeyError, TypeError, ValueError) as error:
+            matrices_of(document)  # for its checks
+            frames = [frame | {"name": frame["name"]} for frame in document["frames"]]
+            return {"reference": int(document["reference"]), "frames": frames}
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         detail = f"no valid {error}" if isinstance(error, KeyError) else str(error)
         raise ValueError(
             f"{path}: not a gpusr transform file ({detail}); write one with gpusr register"

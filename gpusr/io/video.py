@@ -8,7 +8,7 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange, Colorspace, Interpolation
 
-from ..arrays import HostArray
+from ..runtime.arrays import HostArray
 from .source import Frame, Source, UnusableError, upright
 
 UNSPECIFIED_COLOURS = 2

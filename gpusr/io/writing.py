@@ -10,11 +10,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..arrays import HostArray
-from ..burst import Metadata
-from ..extras import require
+from ..camera.burst import Metadata
 from ..geometry.window import Window
-from ..spill import strips
+from ..runtime.arrays import HostArray
+from ..runtime.extras import require
+from ..runtime.spill import strips
 from .atomic import check_destination, replacing
 from .source import SIGNATURE
 

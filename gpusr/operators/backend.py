@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from ..arrays import to_host
 from ..geometry.footprints import Footprints
 from ..geometry.motion import Motion
+from ..runtime.arrays import to_host
 from .projector import Projector
 from .subdivided import SubdividedProjector
 
@@ -32,6 +32,7 @@ class Backend:
         check_choice("back end", name, BACKENDS)
         check_choice("operator", operator, OPERATORS)
         self.name, self.operator, self.reason = name, operator, "as asked"
+        self.asked = name, zoom, operator  # with which a worker opens its own
         self.device: Device | None = None
         if operator == "bilinear":
             if name in GL_BACKENDS:

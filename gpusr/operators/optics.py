@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, HostArray
-from ..colour import colour_filter
-from ..filters import correlate, gaussian
+from ..camera.colour import colour_filter
+from ..runtime.arrays import Array, HostArray
+from ..runtime.filters import correlate, gaussian
 from .projector import LinearMap, Projector, Wrapper
 
 LARGEST_SIGMA = 16

@@ -6,8 +6,8 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, ArrayModule, HostArray
 from ..geometry.footprints import Footprints
+from ..runtime.arrays import Array, ArrayModule, HostArray
 
 # Writes a linear function of its first argument into its second.
 LinearMap: TypeAlias = Callable[[Array, Array], None]

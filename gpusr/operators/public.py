@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, HostArray, from_planes, module_of, on_device, to_host, to_planes
 from ..geometry.lens import Lens
 from ..geometry.motion import Motion, checked_zoom
+from ..runtime.arrays import Array, HostArray, from_planes, module_of, on_device, to_host, to_planes
 from .backend import Backend
 from .projector import Projector
 

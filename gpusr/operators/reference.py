@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..arrays import HostArray
-from ..compiled import strict_kernel
 from ..geometry.footprints import Footprints
+from ..runtime.arrays import HostArray
+from ..runtime.compiled import strict_kernel
 from .stored import StoredProjector
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from ..arrays import HostArray
 from ..geometry.footprints import Footprints
+from ..runtime.arrays import HostArray
 from .projector import Projector
 
 

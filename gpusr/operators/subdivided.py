@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..geometry.footprints import Footprints, cell_areas
+from ..runtime.arrays import Array
 from .projector import Projector, Wrapper
 
 

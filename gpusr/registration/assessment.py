@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
+from ..camera.sensor import Sensor
 from ..geometry.homography import Floats, apply, spread_points
 from ..geometry.window import Window
-from ..sensor import Sensor
 
 SHARPNESS_SIDE = 1024
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from ..arrays import HostArray
 from ..geometry.homography import Floats, translation
 from ..geometry.window import Window
+from ..runtime.arrays import HostArray
 from .direct import Template
 from .pyramid import Pyramid
 

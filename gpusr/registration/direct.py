@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..arrays import HostArray
 from ..geometry.homography import Floats, apply
 from ..geometry.window import Window
+from ..runtime.arrays import HostArray
 from .models import Steps
 from .pyramid import Pyramid
 

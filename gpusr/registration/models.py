@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import HostArray
 from ..geometry.homography import Floats, translation
 from ..geometry.window import Window
+from ..runtime.arrays import HostArray
 
 # Each model takes the first so many of: two shifts, turn, scale, two shears, two tilts.
 MODELS = {"translation": 2, "similarity": 4, "affine": 6, "homography": 8}

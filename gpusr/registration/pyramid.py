@@ -4,11 +4,11 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ..arrays import HostArray
+from ..camera.sensor import Sensor
 from ..geometry.homography import Floats
 from ..geometry.lens import Lens
 from ..geometry.window import Window
-from ..sensor import Sensor
+from ..runtime.arrays import HostArray
 
 # In pixels of each level. With the B-spline's own blur it holds back the aliasing, which biases a match.
 SMOOTHING = 0.6

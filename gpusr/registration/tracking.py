@@ -6,11 +6,11 @@ from itertools import chain
 
 import numpy as np
 
+from ..camera.sensor import Sensor
 from ..geometry.homography import Floats, apply, fault_of, outline
 from ..geometry.lens import Lens
 from ..geometry.window import Window
-from ..sensor import Sensor
-from ..threads import parallel_map
+from ..runtime.threads import parallel_map
 from .coarse import Search
 from .direct import Template
 from .models import MODELS, simplest_models, surprise

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, module_of, on_device, to_host
 from ..operators.projector import LinearMap
+from ..runtime.arrays import Array, module_of, on_device, to_host
 
 # Looking at a residual makes the host wait for the device.
 DEVICE_STEPS_PER_LOOK = 5

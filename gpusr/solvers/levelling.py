@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..filters import gaussian, smooth
+from ..runtime.arrays import Array
+from ..runtime.filters import gaussian, smooth
 from .problem import Problem
 
 SIGMA = 2.5  # in frame pixels

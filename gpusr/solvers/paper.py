@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, HostArray, to_host
 from ..operators.projector import LinearMap
+from ..runtime.arrays import Array, HostArray, to_host
 from .conjugate_gradients import conjugate_gradients
 from .preconditioner import preconditioner
 from .problem import Problem, Watcher

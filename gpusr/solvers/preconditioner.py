@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, HostArray
-from ..filters import correlate
 from ..operators.projector import LinearMap, Wrapper
+from ..runtime.arrays import Array, HostArray
+from ..runtime.filters import correlate
 from .problem import Problem
 
 # Less than a full inverse does better where masks and borders thin the frames out.
@@ -15,7 +15,7 @@ LONGEST_REACH = 12  # in output pixels
 
 def preconditioner(problem: Problem, density: Array, diagonals: list[Array]) -> LinearMap:
     """For AᵀWA plus a prior with these diagonals. It divides by both, and sharpens where the data rule."""
-    xp, density = problem.projector.xp, density / (3 if problem.mosaic else 1)
+    xp, density = problem.projector.xp, density / (3 if problem.cfa else 1)
     inverse = xp.stack([1 / (density + diagonal + 1e-6) for diagonal in diagonals])
     gate, gated = xp.sqrt(inverse) * (density * inverse) ** 3, xp.empty_like(inverse)
     kernel = _sharpening(problem)

@@ -6,8 +6,8 @@ lower power. Around the current image it is a quadratic form, which links each p
 
 import numpy as np
 
-from ..arrays import Array, HostArray, module_of
-from ..filters import gaussian, smooth
+from ..runtime.arrays import Array, HostArray, module_of
+from ..runtime.filters import gaussian, smooth
 
 # In output pixels: the neighbourhood that an edge's direction is taken from.
 TENSOR_SIGMA = 0.7

@@ -1,14 +1,20 @@
-"""The measurements that bear on one piece of the output, and their plain average."""
+"""The inverse problem of one part of the output: its samples, their operator, and their plain average."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, HostArray, to_host
-from ..filters import gaussian, smooth
+from ..geometry.homography import Shape
+from ..geometry.motion import Motion
+from ..geometry.window import Window
+from ..operators.backend import Backend
+from ..operators.optics import BlurredProjector, MosaicProjector
 from ..operators.projector import Projector
+from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.filters import gaussian, smooth
 
 # Called with the fraction done, and a function that gives the image so far.
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
@@ -18,18 +24,60 @@ LEAST_COVERAGE = 1e-4
 
 @dataclass(frozen=True)
 class Problem:
-    projector: Projector  # the whole model, A
-    sampler: Projector  # the polygons and any mosaic, without blur
-    polygons: Projector  # those alone
-    data: Array  # (planes, k, h, w)
-    weights: Array  # (1, k, h, w): the masks, and 0 for empty rows
+    """Plain arrays and numbers, which can travel to another machine, until it is put `on` a back end."""
+
+    motion: Motion
+    part: Window  # of the output
+    windows: tuple[HostArray, Shape]  # of the frames: their origins, and their one shape
+    data: Array  # y: (planes, k, h, w)
+    weights: Array  # (1, k, h, w): the masks, and on a back end 0 for empty rows
     clipped: Array | None  # (k, h, w): samples that only give a lower bound
     reference: int
-    zoom: float
+    cfa: str | None
+    psf: HostArray | None
+    projectors: tuple[Projector, ...] = ()
+
+    @contextmanager
+    def on(self, backend: Backend) -> Iterator["Problem"]:
+        """The same, with its operator built and its arrays on that back end's device."""
+        footprints = self.motion.footprints(self.part, self.windows)
+        with ExitStack() as owned:
+            projector = polygons = owned.enter_context(backend.projector(footprints))
+            if backend.operator == "bilinear":  # its four samples would leave holes in the average
+                polygons = owned.enter_context(Backend("cpu").projector(footprints))
+            if self.psf is not None:
+                projector = BlurredProjector(projector, self.psf)
+            sampler = MosaicProjector(polygons, self.cfa) if self.cfa else polygons
+            projector = MosaicProjector(projector, self.cfa) if self.cfa else projector
+            xp, counted = projector.xp, np.require(self.weights, requirements=["W"])
+            for each in {projector, polygons}:
+                counted *= each.valid
+            yield replace(
+                self,
+                data=xp.asarray(self.data),
+                weights=xp.asarray(counted),
+                clipped=None if self.clipped is None else xp.asarray(self.clipped),
+                projectors=(projector, sampler, polygons),
+            )
 
     @property
-    def mosaic(self) -> bool:
-        return self.sampler is not self.polygons
+    def projector(self) -> Projector:
+        """A: the blur, the polygons and the mosaic."""
+        return self.projectors[0]
+
+    @property
+    def sampler(self) -> Projector:
+        """A without the blur."""
+        return self.projectors[1]
+
+    @property
+    def polygons(self) -> Projector:
+        """A without the blur and the mosaic."""
+        return self.projectors[2]
+
+    @property
+    def zoom(self) -> float:
+        return self.motion.zoom
 
     def density(self, weights: Array) -> Array:
         """(H, W): the weights that fall on each pixel."""
@@ -46,7 +94,7 @@ class Problem:
         total, weight = (
             self.sampler.back_project(each).astype(np.float32) for each in (self.data * weights, weights)
         )
-        if self.mosaic:  # one colour's sites leave gaps between them
+        if self.cfa:  # one colour's sites leave gaps between them
             total, weight = (smooth(each, gaussian(0.6 * self.zoom)) for each in (total, weight))
         least = LEAST_COVERAGE / self.zoom**2
         mean = total / xp.maximum(weight, least)

@@ -2,21 +2,18 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from ..arrays import Array
+from ..runtime.arrays import Array
 from .conjugate_gradients import conjugate_gradients
 from .levelling import levelled
+from .objective import DataTerm, Prior
 from .preconditioner import preconditioner
-from .prior import Links, mix
+from .prior import mix
 from .problem import Problem, Watcher
 from .robust import Trust, first_weights, renewed_trust
 from .tuning import Tuning
 
 # A fixed schedule treats all tiles alike, and never makes the host wait for a device.
 ROUNDS, STEPS_PER_ROUND = 5, 4
-# As a share of the noise: slopes below it count as flat.
-EDGE_SCALE = 0.5
 
 
 class Estimate(NamedTuple):
@@ -55,27 +52,19 @@ def solve_auto(
 
 
 def improve(problem: Problem, tuning: Tuning, image: Array, trust: Trust) -> tuple[Array, list[float]]:
-    """One round. It solves for colour components, in which the prior treats each plane apart."""
-    projector, xp, basis = problem.projector, problem.projector.xp, np.array(tuning.components)
-    strengths = [max(tuning.damping, 1e-6) * each for each in tuning.stiffness]
-    links, normal = Links(image, EDGE_SCALE * trust.noise[1:, 1:]), projector.normal(trust.weights)
-    buffers = (xp.empty_like(image), xp.empty_like(image[0])) if problem.mosaic else (None, None)
+    """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
+    data_term, prior = DataTerm(problem, trust.weights, tuning), Prior(image, trust.noise, tuning)
 
     def apply(components: Array, out: Array) -> None:
-        if problem.mosaic:
-            normal(mix(basis.T, components, out, buffers[1]), buffers[0])
-            mix(basis, buffers[0], out, buffers[1])
-        else:  # all channels have the same weights, so turning them changes nothing
-            normal(components, out)
-        links.add_to(out, components, strengths)
+        data_term.apply(components, out)
+        prior.add_to(out, components)
 
-    solution = mix(basis, image)
-    residual = xp.empty_like(solution)
+    solution = mix(data_term.basis, image)
+    residual = problem.projector.xp.empty_like(solution)
     apply(solution, residual)
-    xp.subtract(mix(basis, projector.back_project(problem.data * trust.weights)), residual, out=residual)
-    diagonal = links.diagonal().reshape(trust.density.shape)
-    precondition = preconditioner(problem, trust.density, [strength * diagonal for strength in strengths])
+    problem.projector.xp.subtract(data_term.pull(), residual, out=residual)
+    precondition = preconditioner(problem, trust.density, prior.diagonals())
     # Blur and mosaics leave the preconditioner more to miss.
-    steps = STEPS_PER_ROUND * (1 if projector is problem.polygons else 2)
+    steps = STEPS_PER_ROUND * (1 if problem.projector is problem.polygons else 2)
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
-    return mix(basis.T, solution), norms
+    return mix(data_term.basis.T, solution), norms

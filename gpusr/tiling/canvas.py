@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, HostArray, to_host
+from ..estimation.model import Model
 from ..geometry.window import Window
-from ..observations import Observations
 from ..operators.backend import Backend
-from ..options import Options
-from ..solvers.tuning import Tuning
-from ..spill import allocate, evict
+from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.spill import allocate, evict
+from ..solvers.methods import Method
+from ..solvers.problem import Problem
 from .checkpoint import Checkpoint
 from .plan import SMALLEST_SIDE, Plan, quarters
-from .tile import Task, Tile, solve_tile
+from .tile import Tile, solve_tile
 
 SHARE_OF_MEMORY = 1 / 16
 
@@ -27,16 +27,15 @@ class Canvas:
 
     def __init__(
         self,
-        seen: Observations,
-        options: Options,
-        tuning: Tuning | None,
+        model: Model,
+        method: Method,
         plan: Plan,
         budget: int,
         finished: Iterable[Tile],
     ) -> None:
-        self._seen, self._options, self._tuning, self._plan = seen, options, tuning, plan
+        self._model, self._method, self._plan = model, method, plan
         limit = SHARE_OF_MEMORY * budget
-        self.image = allocate((*plan.output_shape, seen.sensor.channels), np.float32, limit)
+        self.image = allocate((*plan.output_shape, model.sensor.channels), np.float32, limit)
         self.coverage = allocate(plan.output_shape, np.float32, limit)
         self.rejected = allocate(plan.output_shape, np.float32, limit)
         self.finished: list[Window] = []
@@ -60,7 +59,7 @@ class Canvas:
         def show(working: HostArray, core: Window) -> None:
             if preview:
                 image = np.array(working, np.float32)
-                self._seen.restore(image, develop=self._options.develop)
+                self._model.restore(image)
                 preview(image[..., 0] if image.shape[2] == 1 else image, (core.x, core.y))
 
         def watch(core: Window, fraction: float, image: Callable[[], Array]) -> None:
@@ -73,7 +72,7 @@ class Canvas:
             while queue:
                 core, tile = queue.pop(0), None
                 with suppress(MemoryError):
-                    tile = solve_tile(self._task(core), backend, partial(watch, core))
+                    tile = solve_tile(core, self._problem(core), self._method, backend, partial(watch, core))
                 yield core, tile
 
         if client is None:
@@ -81,29 +80,24 @@ class Canvas:
         else:
             from .cluster import solve_remotely
 
-            outcomes = solve_remotely(client, queue, self._task)
+            outcomes = solve_remotely(client, queue, self._problem, self._method, backend)
         for core, tile in outcomes:
             if tile is None:
                 queue[:] = self._shrunk(core, queue)
                 continue
-            if checkpoint:
+            if checkpoint and checkpoint.open:
                 checkpoint.add(tile)
             self._add(tile)
             report(self._share(self.finished))
             show(tile.image, core)
 
-    def finish(self) -> list[str]:
-        """Bring the image to the input's units. Returns what the user should know about the solve."""
+    def finish(self) -> None:
+        """Bring the image to the input's units."""
         if not self._sums[0]:
             raise ValueError(
                 "no frame pixel falls on the output: check the transforms, the masks and the region"
             )
-        self._seen.restore(self.image, develop=self._options.develop)
-        if self._options.method != "paper" or self.history[-1:] <= [2 * self._options.tolerance]:
-            return []
-        return [
-            f"the solver stopped at a residual of {self.history[-1]:.1g}: allow more iterations, or raise λ"
-        ]
+        self._model.restore(self.image)
 
     def _add(self, tile: Tile) -> None:
         for whole, part in (
@@ -129,8 +123,8 @@ class Canvas:
             "rejected_share": rejected / (coverage or 1),
         }
 
-    def _task(self, core: Window) -> Task:
-        return Task(core, self._seen.cut(self._plan.with_margin(core)), self._options, self._tuning)
+    def _problem(self, core: Window) -> Problem:
+        return self._model.problem(self._plan.with_margin(core))
 
     def _share(self, windows: list[Window]) -> float:
         return sum(window.width * window.height for window in windows) / self.coverage.size

@@ -1,10 +1,11 @@
 """Keeps a job's settings and finished tiles in a folder, so that the same call can go on from there."""
 
-import hashlib
 import json
+import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,59 +13,48 @@ import numpy as np
 
 from ..geometry.window import Window
 from ..io.atomic import replacing
-from ..spill import evict, strips
 from .tile import Tile
 
-FORMAT, VERSION = "gpusr-job", 1
+FORMAT, VERSION = "gpusr-job", 2
 # Only these are ever deleted, in case the folder is also used for something else.
 OWN_FILES = ("job.json", "tile-*.npz", ".job.json.*.partial", ".tile-*.partial")
 
 
-def fingerprint(parts: Iterable[object]) -> str:
-    """A digest of arrays, by their contents, and of other things by their repr."""
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            digest.update(repr((part.shape, part.dtype.str)).encode())
-            for frame in part if part.ndim > 2 else [np.atleast_1d(part)]:
-                for strip in strips(frame):
-                    digest.update(np.ascontiguousarray(strip).data)
-            evict(part)
-        else:
-            digest.update(repr(part).encode())
-    return digest.hexdigest()
-
-
 class Checkpoint:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, fingerprint: Callable[[int], str]) -> None:
+        """`fingerprint` gives the request's, as a job of some format version stores it."""
+        self.folder, self._fingerprint = folder, cache(fingerprint)
+        self.open = False  # whether the folder holds this request's job
 
-    @property
-    def exists(self) -> bool:
-        return (self.folder / "job.json").exists()
-
-    def load(self, digest: str) -> dict[str, Any] | None:
-        """The stored settings, if they belong to these very inputs and options."""
+    def load(self, revision: int) -> dict[str, Any] | None:
+        """The stored settings, if they belong to this very request. `revision` is its method's."""
         try:
             job = json.loads((self.folder / "job.json").read_bytes())
             version = job["version"]
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        if version != VERSION:
+        if version not in range(1, VERSION + 1):
             raise ValueError(
                 f"{self.folder} holds a job of format version {version}: upgrade gpusr, or delete the folder"
             )
-        return dict(job["settings"]) if job.get("fingerprint") == digest else None
+        if job.get("fingerprint") != self._fingerprint(version):
+            return None
+        if job.get("revision", 1) != revision:
+            warnings.warn(
+                "the method has changed since this job began, so finished tiles may differ from the rest: "
+                f"to start afresh, delete {self.folder}",
+                stacklevel=5,
+            )
+        self.open = True
+        return dict(job["settings"])
 
-    def start(self, digest: str, settings: dict[str, Any]) -> None:
+    def start(self, settings: dict[str, Any], revision: int) -> None:
         self.remove()
         self.folder.mkdir(exist_ok=True)
+        job = {"format": FORMAT, "version": VERSION, "fingerprint": self._fingerprint(VERSION)}
         with replacing(self.folder / "job.json") as file:
-            file.write(
-                json.dumps(
-                    {"format": FORMAT, "version": VERSION, "fingerprint": digest, "settings": settings}
-                ).encode()
-            )
+            file.write(json.dumps(job | {"revision": revision, "settings": settings}).encode())
+        self.open = True
 
     def add(self, tile: Tile) -> None:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:

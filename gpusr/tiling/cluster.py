@@ -5,14 +5,16 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from ..extras import require
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..threads import thread_count
-from .tile import Task, Tile, solve_tile
+from ..runtime.extras import require
+from ..runtime.threads import thread_count
+from ..solvers.methods import Method
+from ..solvers.problem import Problem
+from .tile import Tile, solve_tile
 
 SECONDS_TO_CONNECT, SECONDS_FOR_WORKERS = 10, 120
 _one_tile_at_a_time = threading.Lock()
@@ -47,7 +49,11 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[Any]:
 
 
 def solve_remotely(
-    client: Any, queue: list[Window], make_task: Callable[[Window], Task]
+    client: Any,
+    queue: list[Window],
+    problem_of: Callable[[Window], Problem],
+    method: Method,
+    backend: Backend,
 ) -> Iterator[tuple[Window, Tile | None]]:
     """Empty the queue, which may grow meanwhile. A tile that ran out of memory comes back as None."""
     from distributed import KilledWorker, as_completed
@@ -65,7 +71,12 @@ def solve_remotely(
             # One more than the workers can take keeps them busy, and the frames out of memory.
             while queue and len(running) <= len(client.nthreads()):
                 core = queue.pop(0)
-                future = client.submit(_solve_on_worker, make_task(core), pure=False)
+                future = client.submit(
+                    _solve_on_worker,
+                    partial(solve_tile, core, problem_of(core), method),
+                    *backend.asked,
+                    pure=False,
+                )
                 running[future] = core
                 finished.add(future)
             future = next(finished)
@@ -114,11 +125,9 @@ def _visible_gpus() -> list[str]:
     return visible.split(",")[:count] if visible else [str(number) for number in range(count)]
 
 
-def _solve_on_worker(task: Task) -> Tile:
+def _solve_on_worker(solve: Callable[[Backend], Tile], name: str, zoom: float, operator: str) -> Tile:
     with _one_tile_at_a_time:
-        return solve_tile(
-            task, _worker_backend(task.options.backend, task.options.zoom, task.options.operator)
-        )
+        return solve(_worker_backend(name, zoom, operator))
 
 
 @cache

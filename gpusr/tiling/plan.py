@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from ..camera.sensor import Sensor
+from ..estimation.model import Model
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.window import Window
-from ..memory import MEBIBYTE
-from ..observations import Observations
 from ..operators.backend import Backend
-from ..options import Options
-from ..sensor import Sensor
+from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
 MARGINS = {"auto": 12, "paper": 20, "stack": 4, "lanczos": 5}
@@ -29,6 +29,13 @@ class Plan:
     output_shape: Shape
     side: int
     margin: int
+
+    @classmethod
+    def from_document(cls, stored: dict[str, Any], output_shape: Shape) -> "Plan":
+        return cls(output_shape, stored["tile_side"], stored["tile_margin"])
+
+    def as_document(self) -> dict[str, int]:
+        return {"tile_side": self.side, "tile_margin": self.margin}
 
     @property
     def cores(self) -> list[Window]:
@@ -56,53 +63,80 @@ def quarters(core: Window) -> list[Window]:
     ]
 
 
-def check_budget(budget: int, sensor: Sensor, region: Window, options: Options, *, registering: bool) -> None:
-    """Refuse, before any work, a budget that cannot hold even frames that do not move."""
-    count = 1 if options.method == "lanczos" else len(sensor.burst)
-    motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, options.zoom, region)
-    smallest = Plan(motion.output_shape, _smallest_side(options), _margin(options, 0))
-    needed = _bytes_per_tile(smallest, motion, sensor, options)
-    if registering:
-        searched = region.grown(max(64, *region.shape)).clipped(Window.whole(sensor.shape))
-        needed = max(needed, REGISTRATION_BYTES * searched.width * searched.height)
-    _require(needed, budget)
+@dataclass(frozen=True)
+class Planner:
+    method: str
+    solver: str
+    channels: int
+    backend: Backend
+    budget: int
 
+    def check_budget(self, sensor: Sensor, region: Window, zoom: float, *, registering: bool) -> None:
+        """Refuse, before any work, a budget that cannot hold even frames that do not move."""
+        count = 1 if self.method == "lanczos" else len(sensor.burst)
+        motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, zoom, region)
+        smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom))
+        needed = self._bytes_per_tile(smallest, motion)
+        if registering and self.method != "lanczos":
+            searched = region.grown(max(64, *region.shape)).clipped(Window.whole(sensor.shape))
+            needed = max(needed, REGISTRATION_BYTES * searched.width * searched.height)
+        self._require(needed)
 
-def plan_tiles(seen: Observations, options: Options, backend: Backend, budget: int) -> Plan:
-    """The largest tiles that fit the host's budget, the GPU's free memory and its textures."""
-    motion, device = seen.motion, backend.device
-    margin = _margin(options, 0 if seen.psf is None else max(seen.psf.shape))
-    allowance = SHARE_OF_MEMORY * budget
-    if device and device.cuda:
-        allowance = min(allowance, 0.8 * device.cuda.free_memory())
-    side = min(LARGEST_SIDE, max(motion.output_shape))
-    while True:
-        plan = Plan(motion.output_shape, side, margin)
-        needed = _bytes_per_tile(plan, motion, seen.sensor, options)
-        fits = needed <= allowance and not (
-            device and _longest_side(plan, motion) >= device.context.largest_texture
+    def plan(self, model: Model) -> Plan:
+        """The largest tiles that fit the host's budget, the GPU's free memory and its textures."""
+        motion, device, smallest = model.motion, self.backend.device, self._smallest_side(model.motion.zoom)
+        margin = self._margin(motion.zoom) + (0 if model.psf is None else 2 * max(model.psf.shape))
+        allowance = SHARE_OF_MEMORY * self.budget
+        if device and device.cuda:
+            allowance = min(allowance, 0.8 * device.cuda.free_memory())
+        side = min(LARGEST_SIDE, max(motion.output_shape))
+        while True:
+            plan = Plan(motion.output_shape, side, margin)
+            needed = self._bytes_per_tile(plan, motion)
+            fits = needed <= allowance and not (
+                device and _longest_side(plan, motion) >= device.context.largest_texture
+            )
+            if fits or side <= smallest:
+                self._require(needed)
+                return plan
+            side = max(int(side * 0.9), smallest)
+
+    def _require(self, needed: float) -> None:
+        if needed > SHARE_OF_MEMORY * self.budget:
+            enough = int(
+                np.ceil(1.25 * needed / SHARE_OF_MEMORY / MEBIBYTE)
+            )  # with room for frames that turn
+            raise MemoryError(
+                f"a memory budget of {self.budget / MEBIBYTE:.3g}MB is too small for this job: "
+                f"give --memory {enough}MB or more, or use fewer frames or --roi"
+            )
+
+    def _margin(self, zoom: float) -> int:
+        return int(np.ceil(MARGINS[self.method] * zoom))
+
+    def _smallest_side(self, zoom: float) -> int:
+        return max(SMALLEST_SIDE, self._margin(zoom))
+
+    def _bytes_per_tile(self, plan: Plan, motion: Motion) -> float:
+        parts, channels = _sample_parts(plan), self.channels
+        per_frame_pixel, per_output_pixel = 20 + 16 * channels, 80 + 48 * channels
+        if self.backend.device:
+            per_frame_pixel += 8 + 8 * channels
+        if self.backend.name == "reference" or self.backend.operator == "bilinear":
+            per_frame_pixel += (
+                200 if self.backend.operator == "bilinear" else int(32 * (motion.zoom + 1) ** 2)
+            )
+        if motion.lens:
+            per_frame_pixel += (64 + 8 * channels) * motion.order**2
+        if self.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them
+            per_frame_pixel, per_output_pixel = (
+                per_frame_pixel + 32 * channels,
+                per_output_pixel + 320 * channels,
+            )
+        frame_pixels = len(motion.transforms) * max(
+            int(np.prod(motion.frame_windows(part)[1])) for part in parts
         )
-        if fits or side <= _smallest_side(options):
-            _require(needed, budget)
-            return plan
-        side = max(int(side * 0.9), _smallest_side(options))
-
-
-def _require(needed: float, budget: int) -> None:
-    if needed > SHARE_OF_MEMORY * budget:
-        enough = int(np.ceil(1.25 * needed / SHARE_OF_MEMORY / MEBIBYTE))  # with room for frames that turn
-        raise MemoryError(
-            f"a memory budget of {budget / MEBIBYTE:.3g}MB is too small for this job: "
-            f"give --memory {enough}MB or more, or use fewer frames or --roi"
-        )
-
-
-def _margin(options: Options, psf_side: int) -> int:
-    return int(np.ceil(MARGINS[options.method] * options.zoom)) + 2 * psf_side
-
-
-def _smallest_side(options: Options) -> int:
-    return max(SMALLEST_SIDE, _margin(options, 0))
+        return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height
 
 
 def _sample_parts(plan: Plan) -> list[Window]:
@@ -120,18 +154,3 @@ def _longest_side(plan: Plan, motion: Motion) -> int:
         max(*part.shape, motion.order * max(motion.frame_windows(part)[1]) + 1)
         for part in _sample_parts(plan)
     )
-
-
-def _bytes_per_tile(plan: Plan, motion: Motion, sensor: Sensor, options: Options) -> float:
-    parts, channels = _sample_parts(plan), sensor.channels
-    per_frame_pixel, per_output_pixel = 20 + 16 * channels, 80 + 48 * channels
-    if options.backend.startswith("gl"):
-        per_frame_pixel += 8 + 8 * channels
-    if options.backend == "reference" or options.operator == "bilinear":
-        per_frame_pixel += 200 if options.operator == "bilinear" else int(32 * (options.zoom + 1) ** 2)
-    if motion.lens:
-        per_frame_pixel += (64 + 8 * channels) * motion.order**2
-    if options.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them
-        per_frame_pixel, per_output_pixel = per_frame_pixel + 32 * channels, per_output_pixel + 320 * channels
-    frame_pixels = len(motion.transforms) * max(int(np.prod(motion.frame_windows(part)[1])) for part in parts)
-    return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height

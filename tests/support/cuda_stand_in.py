@@ -7,15 +7,15 @@ import numpy as np
 from cuda.bindings import runtime
 from OpenGL import GL
 
-from gpusr.gpu.cuda import Cuda
-
 SUCCESS, NO_DRIVER = runtime.cudaError_t.cudaSuccess, runtime.cudaError_t.cudaErrorInsufficientDriver
 TARGET = GL.GL_COPY_WRITE_BUFFER
 
 
 class Runtime:
-    def __init__(self, failing=None):
-        self.failing, self.calls = failing or {}, Counter()
+    """On a real GPU it only counts the calls, and fails those that it is told to."""
+
+    def __init__(self, *, real):
+        self.failing, self.calls, self._real = {}, Counter(), real
         self.registered, self.mapped, self._retired = {}, {}, []
         self._driverless = runtime.cudaGetDeviceCount()[0] == NO_DRIVER
 
@@ -28,6 +28,8 @@ class Runtime:
             self.calls[name] += 1
             if name in self.failing:
                 return (self.failing[name],)
+            if self._real:
+                return getattr(runtime, name)(*arguments)
             outcome = SUCCESS, *getattr(self, f"_{name}")(*arguments)
             if self._driverless:  # the real binding converts its arguments, and only then misses the driver
                 real = getattr(runtime, name)(*arguments)
@@ -81,19 +83,3 @@ class Runtime:
         size = ctypes.c_int()
         GL.glGetBufferParameteriv(TARGET, GL.GL_BUFFER_SIZE, ctypes.byref(size))
         return size.value
-
-
-class HostCuda(Cuda):
-    """A device whose memory is the host's, and whose arrays are NumPy's."""
-
-    def __init__(self, failing=None, free=2**40):
-        self.device, self.xp, self.runtime, self._free = 0, np, Runtime(failing), free
-
-    def stream(self):
-        return 0
-
-    def view(self, pointer, size, shape):
-        return np.ndarray(shape, np.float32, (ctypes.c_char * size).from_address(pointer))
-
-    def free_memory(self):
-        return self._free

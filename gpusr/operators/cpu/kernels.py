@@ -23,8 +23,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import uint64
 
-from ...arrays import HostArray
-from ...compiled import kernel
+from ...runtime.arrays import HostArray
+from ...runtime.compiled import kernel
 
 PROJECT, BACK_PROJECT, NORMAL = 1, 2, 3
 # A table interleaves the three at each lattice point. Unsigned indices spare Numba its test for negatives.

@@ -4,10 +4,10 @@ import threading
 
 import numpy as np
 
-from ...arrays import HostArray
 from ...geometry.blocks import Blocks, cut_into_blocks
 from ...geometry.footprints import Footprints
-from ...threads import parallel_map, thread_count
+from ...runtime.arrays import HostArray
+from ...runtime.threads import parallel_map, thread_count
 from ..projector import LinearMap, Projector
 from . import kernels
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import HostArray
 from ...geometry.blocks import cut_into_blocks, hull_points
 from ...geometry.footprints import Footprints
 from ...geometry.homography import Floats, apply, translation
+from ...runtime.arrays import HostArray
 
 # In output pixels. Within half of this from an anchor, float32 is good to 2e-6.
 BLOCK_SPAN = 64

@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...arrays import Array, HostArray
 from ...geometry.footprints import Footprints, cell_areas
 from ...gpu.device import Device
 from ...gpu.quads import Quads
 from ...gpu.textures import IntegerPairs, Planes, Texture
+from ...runtime.arrays import Array, HostArray
 from ..projector import LinearMap, Projector
 from .instances import Instances, describe_blocks, fixed_point_mesh
 

@@ -1,0 +1,1 @@
+"""Bursts, the sensor that took them, and colour."""

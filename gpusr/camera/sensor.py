@@ -1,0 +1,198 @@
+"""Turns stored samples into the numbers that registration and the solvers work on, and back."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.homography import Shape
+from ..geometry.window import Window
+from ..runtime.arrays import HostArray
+from ..runtime.spill import STRIP_VALUES, evict, strips, thumbnail
+from .burst import Burst, checked_masks
+from .colour import binomial_blur, camera_to_srgb, decode_srgb, demosaic, encode_srgb, tiled
+
+ENCODINGS = ("linear", "srgb")
+DEVELOPED_WHITE = 65535
+LARGEST_BRIGHTENING = 8.0
+LONE_SITE = 0.3  # a hot site on its own blurs to a quarter
+
+
+class Sensor:
+    """Working values are float32, free of dark and flat patterns, and span about 0..1 whatever the units."""
+
+    def __init__(
+        self,
+        burst: Burst,
+        masks: ArrayLike | None = None,
+        dark: ArrayLike | None = None,
+        flat: ArrayLike | None = None,
+        encoding: str = "linear",
+    ) -> None:
+        self.burst, self.cfa = burst, burst.cfa
+        self.masks = None if masks is None else checked_masks(masks, burst)
+        self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
+        self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
+        self.dark, self.flat = self._calibration("dark", dark), self._calibration("flat", flat)
+        if self.flat is not None:
+            self.flat = self._normalised_flat(self.flat)
+        self._display_white = self._white_of_display() if encoding == "srgb" else None
+        self.low, self.span = 0.0, 1.0
+        self.low, self.span = self._range()
+
+    def read(self, index: int, window: Window, *, highlights: bool = False) -> tuple[HostArray, HostArray]:
+        """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0.
+
+        With `highlights`, areas that a raw frame clipped count as white, in spite of its mask.
+        """
+        stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
+        # Wide types are centred before they lose digits.
+        values = np.moveaxis(stored, -1, 0).astype(np.result_type(stored.dtype, np.float32), order="C")
+        weights, camera = np.ones(window.shape, np.float32), self.burst.metadata[index].camera
+        if self.burst.masks is not None:
+            weights *= self.burst.masks[index][window.slices]
+        if camera and highlights:
+            clipped = (values >= camera.white).any(axis=0)
+            weights[clipped & (binomial_blur(clipped.astype(np.float32)) > LONE_SITE)] = 1
+        if self.masks is not None:
+            weights *= self.masks[index][window.slices]
+        for array in (self.burst.frames, self.burst.masks, self.masks):
+            evict(array)
+        with np.errstate(all="ignore"):
+            values -= self._black(index, window) if self.dark is None else self.dark[:, *window.slices]
+            if camera:
+                values /= camera.white - float(np.mean(camera.black))
+            if self._display_white:
+                values = decode_srgb(values / self._display_white)
+            if self.flat is not None:
+                values /= self.flat[:, *window.slices]
+            values -= self.low
+            values /= self.span
+        if stored.dtype.kind == "f" or self.dark is not None or self.flat is not None:
+            weights[~np.isfinite(values).all(axis=0)] = 0
+        if not weights.all():
+            values[:, weights == 0] = 0
+        return values.astype(np.float32, copy=False), weights
+
+    def clipped(self, index: int, window: Window, level: float) -> HostArray:
+        """(planes, h, w): the samples that stand at `level`, in stored units, or above."""
+        at_level = np.moveaxis(
+            self.burst.frames[index][window.slices].reshape(*window.shape, -1) >= level, -1, 0
+        )
+        evict(self.burst.frames)
+        return np.asarray(at_level)
+
+    def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
+        """Brightness (h, w), and where it is known."""
+        grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)
+        rows = max(1, STRIP_VALUES // (4 * window.width))
+        for top in range(0, window.height, rows):
+            values, weights = self.read(
+                index, Window(window.x, window.y + top, window.width, rows).clipped(window)
+            )
+            grey[top : top + rows], known[top : top + rows] = values.mean(axis=0), weights > 0
+        if self.cfa:
+            return binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99
+        return grey, known
+
+    def clipping_level(self, indices: list[int]) -> float:
+        """The largest stored value, if samples pile up on it; else infinity."""
+        tops = []
+        for index in indices[:: -(-len(indices) // 16)]:
+            samples = thumbnail(self.burst.frames[index], 512)
+            samples = samples[np.isfinite(samples)]
+            if samples.size:
+                tops.append((float(samples.max()), np.count_nonzero(samples == samples.max()) / samples.size))
+        level, share = max(tops, default=(np.inf, 0))
+        return level if 1e-3 < share < 1 else np.inf
+
+    def brightening(self, index: int) -> float:
+        """Cameras leave room above a picture's highlights. This gain takes a raw frame's close to white."""
+        camera = self.burst.metadata[index].camera
+        if camera is None:
+            return 1.0
+        peaks = []
+        for values, weights in self._some_rows(index):
+            planes = demosaic(values[0], weights > 0, self.cfa) if self.cfa else values
+            linear = camera_to_srgb(np.moveaxis(planes, 0, -1) * self.span + self.low, camera)
+            peaks.append(linear.max(axis=2).ravel())
+        highlights = np.percentile(np.concatenate(peaks), 99)
+        return float(np.clip(0.9 / max(highlights, 1e-6), 1, LARGEST_BRIGHTENING))
+
+    def restore(self, image: HostArray, index: int, brightening: float | None) -> None:
+        """Undo `read` in place, on an image (H, W, c). Without `brightening`, a raw one stays linear."""
+        camera = self.burst.metadata[index].camera
+        for strip in strips(image):
+            values = strip * self.span + self.low
+            if camera:
+                values = camera_to_srgb(values, camera)
+                if brightening:
+                    values = encode_srgb(np.clip(brightening * values, 0, 1))
+                values = DEVELOPED_WHITE * values
+            elif self._display_white:
+                values = self._display_white * encode_srgb(np.maximum(values, 0))
+            strip[...] = values
+
+    @property
+    def sample_type(self) -> np.dtype[Any]:
+        return self.burst.frames.dtype
+
+    def _black(self, index: int, window: Window) -> HostArray | float:
+        camera = self.burst.metadata[index].camera
+        if camera is None:
+            return 0.0
+        black = np.array(camera.black, np.float32)
+        return tiled(black, window.shape, (window.x, window.y)) if self.cfa else black[:, None, None]
+
+    def _calibration(self, kind: str, frames: ArrayLike | None) -> HostArray | None:
+        """One frame, or the mean of several, as planes."""
+        if frames is None:
+            return None
+        array, shape = np.asarray(frames), self.burst.frames.shape[1:]
+        if shape not in (array.shape, array.shape[1:]):
+            raise ValueError(
+                f"the {kind} frame has shape {array.shape}, but the frames have {shape}: give one like them"
+            )
+        mean = np.zeros(shape, np.float32)
+        for frame in (stack := array.reshape(-1, *shape)):
+            mean += frame / np.float32(len(stack))
+            evict(array)
+        return np.moveaxis(mean.reshape(*self.shape, -1), -1, 0)
+
+    def _normalised_flat(self, flat: HostArray) -> HostArray:
+        """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN."""
+        flat -= self._black(0, Window.whole(self.shape))
+        flat[~(flat > 0)] = np.nan
+        for colour in [flat[0, y::2, x::2] for y, x in np.ndindex(2, 2)] if self.cfa else flat:
+            if np.isnan(colour).all():
+                raise ValueError("the flat frame holds no light: give an exposure of an even field")
+            colour /= np.nanmean(colour, dtype=np.float64)
+        return flat
+
+    def _white_of_display(self) -> float:
+        if self.burst.metadata[0].camera:
+            raise ValueError("raw files are linear already: leave out the sRGB encoding")
+        if self.sample_type.kind in "iu":
+            return float(np.iinfo(self.sample_type).max)
+        if np.nanmedian(thumbnail(self.burst.frames[0], 256)) > 1.5:
+            raise ValueError("sRGB frames of a float type must span 0..1: divide them by their white level")
+        return 1.0
+
+    def _some_rows(self, index: int) -> Iterator[tuple[HostArray, HostArray]]:
+        """Enough of a frame for statistics. Each band starts on an even row, for a mosaic's sake."""
+        height, width = self.shape
+        for top in range(0, height, max(8, height // 64 * 2)):
+            yield self.read(index, Window(0, top, width, min(8, height - top)), highlights=True)
+
+    def _range(self) -> tuple[float, float]:
+        """Where the values lie."""
+        indices = range(0, len(self.burst), -(-len(self.burst) // 4))
+        samples = [
+            values[:, weights > 0].ravel() for index in indices for values, weights in self._some_rows(index)
+        ]
+        known = np.concatenate(samples)
+        if not known.size:
+            return 0.0, 1.0
+        low, high = np.percentile(known, [0.5, 99.5]).tolist()
+        return low, high - low or float(np.ptp(known)) or abs(low) or 1.0

@@ -1,0 +1,125 @@
+"""Each flag, declared once for all the commands that take it."""
+
+from collections.abc import Callable
+from inspect import Parameter, Signature
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+FRAMES, MOTION, METHOD, SENSOR, OUTPUT, MACHINE = "Frames", "Motion", "Method", "Sensor", "Output", "Machine"
+REQUIRED = Parameter.empty
+
+
+class Flag(NamedTuple):
+    annotation: Any
+    default: Any
+
+
+def _flag(panel: str, kind: Any, default: Any, metavar: str, text: str, *names: str) -> Flag:
+    option = typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
+    return Flag(Annotated[kind | None if default is None else kind, option], default)
+
+
+def _switch(panel: str, default: bool | None, name: str, text: str) -> Flag:
+    return _flag(panel, bool, default, " ", text, name)
+
+
+_INPUTS = typer.Argument(metavar="INPUT", help="A folder, files, a glob or a video.", readable=False)
+WRITING = {
+    "output": _flag(OUTPUT, Path, REQUIRED, "FILE", "PNG, TIFF, JPEG, FITS or .npy.", "--output", "-o"),
+    "depth": _flag(OUTPUT, str, None, "8|16|float", "By default, that of the input."),
+    "report": _flag(
+        OUTPUT, list[Path], None, "FILE", "An .html page about the run, or .json. May be repeated."
+    ),
+    "force": _switch(OUTPUT, False, "--force", "Overwrite existing files, but never an input."),
+}
+RECONSTRUCTING = {
+    "inputs": Flag(Annotated[list[Path], _INPUTS], REQUIRED),
+    "frames": _flag(FRAMES, str, None, "A:B[:STEP]", "Take only these, counting from 0."),
+    "roi": _flag(FRAMES, str, None, "X,Y,W,H", "Follow and show only this part of the reference frame."),
+    "reference": _flag(
+        FRAMES,
+        str,
+        None,
+        "N|NAME|auto",
+        "The frame that the output overlays: the first, or with auto the sharpest.",
+    ),
+    "masks": _flag(
+        FRAMES, Path, None, "PATH", "Pictures that are 0 where a pixel must not count: one, or one a frame."
+    ),
+    "zoom": _flag(METHOD, float, 2, "FACTOR", "Output pixels across one frame pixel, 1 to 32."),
+    "method": _flag(METHOD, str, "auto", "NAME", "auto, paper, stack or lanczos."),
+    "damping": _flag(
+        METHOD, float, None, "NUMBER", "More is smoother. auto chooses it; paper uses 0.05.", "--lambda"
+    ),
+    "psf": _flag(
+        METHOD, str, None, "SIGMA|FILE", "Blur to undo: a Gaussian's width in frame pixels, or a kernel."
+    ),
+    "operator": _flag(METHOD, str, "polygon", "NAME", "polygon or bilinear."),
+    "solver": _flag(METHOD, str, "cg", "NAME", "For the paper method: cg, lsqr or lbfgs."),
+    "tolerance": _flag(METHOD, float, 1e-3, "NUMBER", "For the paper method: the residual to stop at."),
+    "iterations": _flag(METHOD, int, 500, "N", "For the paper method: the most steps to take."),
+    "transforms": _flag(
+        MOTION, Path, None, "PATH", "Known motion: JSON, .npy, text or a VGG folder. Found if left out."
+    ),
+    "motion": _flag(MOTION, str, "auto", "MODEL", "auto, translation, similarity, affine or homography."),
+    "refine": _switch(
+        MOTION,
+        None,
+        "--refine/--no-refine",
+        "Refit the motion to the result. By default, unless it was given.",
+    ),
+    "photometric": _flag(MOTION, str, "auto", "auto|none", "Fit each frame a gain and an offset."),
+    "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG."),
+    "lens": _flag(SENSOR, Path, None, "FILE", "OpenCV's calibration: YAML, JSON, XML or .npz."),
+    "dark": _flag(SENSOR, Path, None, "PATH", "Dark frames, to subtract."),
+    "flat": _flag(SENSOR, Path, None, "PATH", "Flat fields, to divide by."),
+    "encoding": _flag(SENSOR, str, "linear", "linear|srgb", "srgb decodes the frames to light first."),
+    "linear": _switch(SENSOR, False, "--linear", "Leave a result from raw files in linear light."),
+    "backend": _flag(MACHINE, str, "auto", "NAME", "auto, gl, gl-gather, cpu or reference."),
+    "memory": _flag(MACHINE, str, None, "SIZE", "Such as 4GB. By default, most of what is free."),
+    "workers": _flag(MACHINE, int, None, "N", "Start a local cluster, one worker a GPU."),
+    "scheduler": _flag(MACHINE, str, None, "ADDRESS", "Join a dask.distributed cluster."),
+}
+TRANSFORM_FILE = _flag(OUTPUT, Path, REQUIRED, "FILE", ".json, .npy, .txt or .csv.", "--output", "-o")
+FOLDER = _flag(OUTPUT, Path, Path("gpusr-demo"), "DIR", "The folder to write to.", "--output", "-o")
+BACKENDS = _flag(MACHINE, list[str], None, "NAME", "Only this one of gl, gl-gather and cpu. May be repeated.")
+
+
+def named(names: str) -> dict[str, Flag]:
+    return {name: (WRITING | RECONSTRUCTING)[name] for name in names.split()}
+
+
+def takes(**flags: Flag) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these flags. Typer reads them from its signature, and passes them by name."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        parameters = [
+            Parameter(name, Parameter.KEYWORD_ONLY, default=flag.default, annotation=flag.annotation)
+            for name, flag in flags.items()
+        ]
+        command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {name: flag.annotation for name, flag in flags.items()}
+        return command
+
+    return decorate
+
+
+def frame_slice(text: str | None) -> slice | None:
+    if text is None:
+        return None
+    try:
+        numbers = [int(part) if part.strip() else None for part in text.split(":")]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in (2, 3):
+        raise ValueError(f"--frames is {text!r}: give A:B or A:B:STEP, such as 0:20")
+    return slice(*numbers)
+
+
+def rectangle(text: str | None) -> tuple[int, ...] | None:
+    try:
+        return None if text is None else tuple(int(part) for part in text.split(","))
+    except ValueError:
+        raise ValueError(f"--roi is {text!r}: give X,Y,W,H in whole pixels, such as 100,80,200,120") from None

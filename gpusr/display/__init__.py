@@ -1,1 +1,0 @@
-"""Results for the eye: pictures, the report and the viewer."""

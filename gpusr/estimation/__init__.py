@@ -1,0 +1,1 @@
+"""What is measured from the frames before the solve: brightness, noise, λ and refined motion."""

@@ -1,0 +1,149 @@
+"""Settles, on a few patches, all that `auto` holds fixed over the image: motion, brightness, noise and λ."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from ..camera.colour import sample_channels
+from ..geometry.homography import apply, spread_points
+from ..geometry.motion import Motion
+from ..geometry.window import Window
+from ..operators.backend import Backend
+from ..registration.models import Steps
+from ..runtime.arrays import HostArray, to_host
+from ..solvers.prior import colour_components
+from ..solvers.problem import Problem
+from ..solvers.reweighted import Estimate, solve_auto
+from ..solvers.tuning import Tuning
+from .model import Model
+from .noise import first_tuning, measured_misfits, measured_shading
+from .refinement import Evidence, brightness_step, motion_step
+from .validation import Validation
+
+# Refitting ends when the typical frame moves by less than SETTLED pixels.
+MOST_REFITS, SETTLED = 4, 0.008
+
+
+def tune(
+    model: Model,
+    parts: list[Window],
+    backend: Backend,
+    report: Callable[[float], None],
+    *,
+    damping: float | None,
+    parameters: list[int],
+    photometric: bool,
+    named_reference: bool,
+) -> Model:
+    """Solves `parts` of the output. `parameters` says how many of its motion's each frame may change."""
+    with _patches(model, parts, backend) as problems:
+        tuning = first_tuning(problems, named_reference=named_reference)
+        estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
+        trial = Validation(estimates).trial(tuning, rounds=2)
+        tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
+        model = _refitted(model, problems, estimates, parameters, photometric, tuning)
+    report(0.3)
+    for _ in range(MOST_REFITS):
+        with _patches(model, parts, backend) as problems:
+            estimates = _continued(problems, estimates, tuning)
+            tuning = _remeasured(tuning, problems, estimates)
+            before, model = model, _refitted(model, problems, estimates, parameters, photometric, tuning)
+        if _movement(before.motion, model.motion) < SETTLED:
+            break
+    report(0.5)
+    with _patches(model, parts, backend) as problems:
+        estimates = _continued(problems, estimates, tuning)
+        validation = Validation(estimates)
+        trial = validation.trial(tuning, trial, rounds=1)
+        tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
+        report(0.6)
+        damping = validation.best_damping(tuning, trial) if damping is None else damping
+    return replace(model, tuning=replace(tuning, damping=damping))
+
+
+@contextmanager
+def _patches(model: Model, parts: list[Window], backend: Backend) -> Iterator[list[Problem]]:
+    with ExitStack() as owned:
+        yield [owned.enter_context(model.problem(part).on(backend)) for part in parts]
+
+
+def _movement(before: Motion, after: Motion) -> float:
+    """Of the typical frame, in pixels."""
+    points = spread_points(before.region.shape) + before.region[:2]
+    moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
+    return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
+
+
+def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
+    pairs = zip(problems, estimates, strict=True)
+    return [solve_auto(problem, tuning, rounds=2, start=estimate.image) for problem, estimate in pairs]
+
+
+def _remeasured(tuning: Tuning, problems: list[Problem], estimates: list[Estimate]) -> Tuning:
+    components, stiffness = colour_components([to_host(estimate.image) for estimate in estimates])
+    misfits = measured_misfits(estimates, tuning)
+    tuning = replace(tuning, shading=measured_shading(problems, estimates))
+    return replace(tuning, misfits=misfits, components=components.tolist(), stiffness=stiffness.tolist())
+
+
+def _evidence(problem: Problem, estimate: Estimate) -> list[Evidence]:
+    """For each frame."""
+    projector, motion, (origins, shape) = problem.projector, problem.motion, problem.windows
+    image, data = to_host(estimate.image), to_host(problem.data)
+    padded = np.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (motion.zoom / 2)
+    derivatives = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
+    predicted, *slopes = (
+        to_host(projector.project(projector.xp.asarray(each))) for each in (image, *derivatives)
+    )
+    weights = np.minimum(to_host(estimate.trust.weights), to_host(problem.weights))[0]
+    if problem.clipped is not None:
+        weights *= ~to_host(problem.clipped)
+    channels = sample_channels(problem.cfa, len(image), shape)
+    pixels, evidence = np.moveaxis(np.indices(shape, np.float64)[::-1], 0, -1), []
+    for index, (origin, transform) in enumerate(zip(origins, motion.transforms, strict=True)):
+        positions = apply(
+            transform, motion.lens.undistort(pixels + origin) if motion.lens else pixels + origin
+        )
+        own_slopes: HostArray = np.stack([each[:, index] for each in slopes])
+        evidence.append(
+            Evidence(positions, data[:, index], predicted[:, index], own_slopes, weights[index], channels)
+        )
+    return evidence
+
+
+def _refitted(
+    model: Model,
+    problems: list[Problem],
+    estimates: list[Estimate],
+    parameters: list[int],
+    photometric: bool,
+    tuning: Tuning,
+) -> Model:
+    """The trusted frame's own correction is undone for all, which keeps the output fixed to the reference."""
+    if not photometric and not any(parameters):
+        return model
+    evidence = [_evidence(*each) for each in zip(problems, estimates, strict=True)]
+    frames = [list(patches) for patches in zip(*evidence, strict=True)]
+    if any(parameters):
+        steps = Steps(model.motion.region)
+        moves = np.array(
+            [motion_step(patches, steps, count) for patches, count in zip(frames, parameters, strict=True)]
+        )
+        moves = np.linalg.inv(moves[tuning.trusted_frame]) @ moves
+        moves = np.array(
+            [steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)]
+        )
+        moves[model.reference] = np.eye(3)
+        model = model.with_transforms(moves @ model.motion.transforms)
+    if photometric:
+        channels = range(model.sensor.channels)
+        fits = np.array(
+            [[brightness_step(patches, channel, tuning.noise) for channel in channels] for patches in frames]
+        )
+        gains = fits[..., 0] / fits[tuning.trusted_frame, :, 0]
+        offsets = fits[..., 1] - gains * fits[tuning.trusted_frame, :, 1]
+        gains[model.reference], offsets[model.reference] = 1, 0
+        model = replace(model, gains=model.gains * gains, offsets=model.offsets + model.gains * offsets)
+    return model

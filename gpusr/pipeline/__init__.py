@@ -1,0 +1,1 @@
+"""`reconstruct` and `register`: from what was asked, through the stages, to the result."""

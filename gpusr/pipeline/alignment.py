@@ -1,0 +1,160 @@
+"""Which frames count and how they move: found from the frames, or checked as the caller gave it."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..camera.burst import Burst, Frames, as_burst
+from ..camera.sensor import Sensor
+from ..geometry.homography import Shape, rebased
+from ..geometry.lens import Lens, polygon_order
+from ..geometry.motion import Motion, checked_zoom
+from ..geometry.window import Window
+from ..operators.backend import check_choice
+from ..registration.assessment import sharpest_frame
+from ..registration.models import MODELS
+from ..registration.outcome import Registration, Verdict
+from ..registration.tracking import track
+from ..runtime.progress import Progress, Reporter
+
+MOTIONS = ("auto", *MODELS)
+SMALLEST_REGION = 8
+MOST_OUTPUT_PIXELS = 2**33
+
+
+def register(
+    frames: Frames,
+    reference: int | str = 0,
+    motion: str = "auto",
+    *,
+    masks: ArrayLike | None = None,
+    roi: Sequence[int] | None = None,
+    cfa: str | None = None,
+    lens: Lens | None = None,
+    progress: Reporter | None = None,
+) -> Registration:
+    """Find each frame's motion to a fraction of a pixel, and warn of each frame that cannot be aligned.
+
+    `reference` is a frame's index, or "auto" for the sharpest. `motion` is "translation", "similarity",
+    "affine", "homography", or "auto" for the simplest that the data support. With `roi`, an (x, y, width,
+    height) in the reference frame, only that subject is followed. The rest is as in `reconstruct`.
+    """
+    burst = as_burst(frames, cfa)
+    check_choice("motion", motion, MOTIONS)
+    check_reference(reference, burst)
+    sensor = Sensor(burst, masks)
+    with Progress(progress).stage("registering") as report:
+        registration = find_motion(sensor, reference, motion, checked_region(roi, sensor.shape), lens, report)
+    for message in left_out(registration):
+        warnings.warn(message, stacklevel=2)
+    return registration
+
+
+def find_motion(
+    sensor: Sensor,
+    reference: int | str,
+    motion: str,
+    region: Window,
+    lens: Lens | None,
+    report: Callable[[float], None],
+) -> Registration:
+    if lens:
+        polygon_order(lens, sensor.shape)  # refuses a fold
+    if min(region.shape) < SMALLEST_REGION and len(sensor.burst) > 1:
+        raise ValueError(
+            f"{region.width}×{region.height} px is too small to register: "
+            f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
+        )
+    return track(sensor, chosen_reference(sensor, reference, region), motion, region, lens, report)
+
+
+def chosen_reference(sensor: Sensor, reference: int | str, region: Window) -> int:
+    return sharpest_frame(sensor, region) if reference == "auto" else int(reference)
+
+
+def supplied_motion(
+    transforms: ArrayLike | Registration,
+    sensor: Sensor,
+    reference: int | str | None,
+    region: Window,
+    lens: Lens | None,
+) -> Registration:
+    """Check what the caller gave. Naming another reference than it was made for moves the output there."""
+    names = sensor.burst.names
+    if isinstance(transforms, Registration):
+        registration = transforms
+        if len(registration.verdicts) != len(names):
+            raise ValueError(
+                f"the registration is of {len(registration.verdicts)} frames, "
+                f"not these {len(names)}: register them"
+            )
+    else:
+        Motion.checked(transforms, sensor.shape, 1, lens=lens, names=names)
+        registration = Registration.given(np.array(transforms, np.float64))
+    verdicts = tuple(
+        replace(verdict, name=name) for verdict, name in zip(registration.verdicts, names, strict=True)
+    )
+    used = np.flatnonzero(registration.used)
+    scaled = Motion.checked(
+        registration.transforms[used], sensor.shape, 1, lens=lens, names=[names[index] for index in used]
+    ).transforms
+    unmoved = used[np.abs(scaled - np.eye(3)).max(axis=(1, 2)) < 1e-9].tolist()
+    own = registration.reference if registration.reference in unmoved or not unmoved else unmoved[0]
+    index = own if reference is None else chosen_reference(sensor, reference, region)
+    if reference is None and not verdicts[index].used:
+        index = int(used[0])
+    if not verdicts[index].used:
+        raise ValueError(f"{names[index]} was left out, so it cannot be the reference: choose another")
+    moved = reference is not None and index not in unmoved and (unmoved or index != own)
+    return Registration(
+        rebased(registration.transforms, index) if moved else registration.transforms, verdicts, index
+    )
+
+
+def reference_alone(sensor: Sensor, reference: int | str, region: Window) -> Registration:
+    index = chosen_reference(sensor, reference, region)
+    transforms = np.full((len(sensor.burst), 3, 3), np.nan)
+    transforms[index] = np.eye(3)
+    verdicts = [
+        Verdict(name, False, "Lanczos upscales the reference alone", "none") for name in sensor.burst.names
+    ]
+    verdicts[index] = Verdict(sensor.burst.names[index], motion="reference")
+    return Registration(transforms, tuple(verdicts), index)
+
+
+def left_out(registration: Registration) -> list[str]:
+    messages = [f"{each.name} is left out: {each.reason}" for each in registration.verdicts if not each.used]
+    if len(messages) > 1 and registration.used.sum() == 1:
+        name = registration.verdicts[registration.reference].name
+        messages.append(f"no frame matches {name}: if that one is blank or blurred, try --reference auto")
+    return messages
+
+
+def checked_region(roi: Sequence[int] | None, shape: Shape, zoom: float = 1) -> Window:
+    region = whole = Window.whole(shape)
+    if roi is not None:
+        if len(roi) != 4 or not all(isinstance(value, Integral) for value in roi):
+            raise ValueError(f"the region is {roi}: give X, Y, width and height, in whole pixels")
+        region = Window(*map(int, roi))
+        if min(region.shape) < 1 or region.clipped(whole) != region:
+            raise ValueError(
+                f"the region {','.join(map(str, region))} does not lie in the "
+                f"{whole.width}×{whole.height} frame: give X,Y,W,H inside it"
+            )
+    if region.width * region.height * checked_zoom(zoom) ** 2 > MOST_OUTPUT_PIXELS:
+        raise ValueError(
+            f"the output would be over the limit of {MOST_OUTPUT_PIXELS:,} pixels: "
+            "lower the zoom, or use --roi"
+        )
+    return region
+
+
+def check_reference(reference: int | str, burst: Burst) -> None:
+    if reference != "auto" and not (isinstance(reference, Integral) and 0 <= int(reference) < len(burst)):
+        raise ValueError(
+            f"the reference is {reference!r}: give a frame from 0 to {len(burst) - 1}, or 'auto'"
+        )

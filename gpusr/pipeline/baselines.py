@@ -1,0 +1,25 @@
+"""Lanczos and the stack for any part of a finished result, to set beside it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..estimation.model import Model
+from ..geometry.window import Window
+from ..operators.backend import Backend
+from ..runtime.arrays import HostArray
+from ..solvers.methods import Lanczos, Stack
+from ..tiling.plan import MARGINS
+from ..tiling.tile import solve_tile
+
+
+def render_baseline(model: Model, name: str, window: Window) -> HostArray:
+    """(h, w, c), in the result's units."""
+    model = replace(model.reference_alone() if name == "lanczos" else model, psf=None)
+    margin = round(MARGINS[name] * model.motion.zoom)
+    problem = model.problem(window.grown(margin).clipped(Window.whole(model.motion.output_shape)))
+    image = np.array(
+        solve_tile(window, problem, Lanczos() if name == "lanczos" else Stack(), Backend("cpu")).image
+    )
+    model.restore(image)
+    return image

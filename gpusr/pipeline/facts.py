@@ -1,0 +1,116 @@
+"""The account of a run: what the JSON report holds, and the page shows."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..estimation.model import Model
+from ..operators.backend import Backend
+from ..registration.assessment import subpixel_offsets, variety_warning
+from ..registration.models import Steps
+from ..solvers.paper import PAPER_DAMPING
+from ..tiling.canvas import Canvas
+from ..version import __version__
+from .alignment import left_out
+from .request import Request
+
+FORMAT, VERSION = "gpusr-report", 1
+NEGLIGIBLE_WEIGHT = 0.05
+
+
+def concerns_about_frames(request: Request, model: Model) -> list[str]:
+    if request.method == "lanczos":
+        return []
+    messages = left_out(model.registration)
+    overruled = model.tuning and model.tuning.trusted_frame != model.reference
+    for index, weight in zip(model.used, _weights(model), strict=True):
+        if weight < NEGLIGIBLE_WEIGHT and not (overruled and index == model.registration.reference):
+            name = model.sensor.burst.names[index]
+            messages.append(
+                f"{name} hardly counts (weight {weight:.1g}): "
+                "it is blurred, noisy or misplaced, or shows something else"
+            )
+    if model.tuning and overruled:
+        veiled, clear = (
+            model.sensor.burst.names[model.used[each]]
+            for each in (model.reference, model.tuning.trusted_frame)
+        )
+        messages.append(
+            f"{veiled} alone differs over much of the picture, so {clear} wins where the frames disagree; "
+            "to keep what it shows, name it with --reference"
+        )
+    variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)
+    return [*messages, variety] if variety else messages
+
+
+def concerns_about_solve(request: Request, canvas: Canvas) -> list[str]:
+    if request.method != "paper" or canvas.history[-1:] <= [2 * request.tolerance]:
+        return []
+    return [
+        f"the solver stopped at a residual of {canvas.history[-1]:.1g}: allow more iterations, or raise λ"
+    ]
+
+
+def gather_facts(
+    request: Request,
+    model: Model,
+    backend: Backend,
+    canvas: Canvas,
+    messages: list[str],
+    seconds: dict[str, float],
+) -> dict[str, Any]:
+    motion, burst = model.motion, model.sensor.burst
+    damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
+    settings = request.settings() | {
+        "zoom": float(request.zoom),
+        "damping": model.tuning.damping if model.tuning else damping,
+        "noise": model.tuning and model.tuning.noise * model.sensor.span,
+        "reference": model.registration.reference,
+        "roi": list(motion.region),
+        "cfa": burst.cfa,
+        "lens": motion.lens
+        and {
+            "camera_matrix": motion.lens.camera_matrix.tolist(),
+            "distortion": motion.lens.distortion.tolist(),
+        },
+        "psf_shape": None if model.psf is None else list(model.psf.shape),
+        "brightening": model.brightening,
+        "tiles": len(canvas.finished),
+    }
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "gpusr": __version__,
+        "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
+        "output": {"shape": list(motion.output_shape), "channels": model.sensor.channels, **canvas.summary()},
+        "settings": settings,
+        "backend": {"name": backend.name, "reason": backend.reason},
+        "frames": _frames(model),
+        "convergence": canvas.history,
+        "warnings": messages,
+        "resumed_tiles": canvas.resumed,
+        "seconds": seconds,
+    }
+
+
+def _weights(model: Model) -> list[float]:
+    return model.tuning.frame_weights if model.tuning else [1.0] * len(model.used)
+
+
+def _frames(model: Model) -> list[dict[str, Any]]:
+    unknown = dict.fromkeys(("transform", "subpixel_offset", "gain", "offset"))
+    frames = [asdict(verdict) | unknown | {"weight": 0.0} for verdict in model.registration.verdicts]
+    offsets = subpixel_offsets(model.motion.transforms, np.round(Steps(model.motion.region).centre)[None])[
+        :, 0
+    ]
+    for number, (index, weight) in enumerate(zip(model.used, _weights(model), strict=True)):
+        gain = model.gains[number]
+        frames[index] |= {
+            "transform": model.registration.transforms[index].tolist(),
+            "subpixel_offset": offsets[number].tolist(),
+            "gain": gain.tolist(),
+            "offset": (model.offsets[number] * model.sensor.span + (1 - gain) * model.sensor.low).tolist(),
+            "weight": weight,
+        }
+    return frames

@@ -1,0 +1,140 @@
+"""Work that goes from files to files, as the commands ask for it."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..camera.burst import Burst, as_burst, checked_masks
+from ..io import transforms as transform_files
+from ..io.atomic import check_destination
+from ..io.calibration import read_lens
+from ..io.paths import frame_files
+from ..io.reading import is_result, read_frames
+from ..io.text import read_table
+from ..io.writing import check_output
+from ..registration.outcome import Registration, for_frames
+from ..report.page import REPORT_SUFFIXES
+from ..runtime.arrays import HostArray
+from ..runtime.progress import Progress, Reporter
+from .alignment import checked_region, register
+from .reconstruction import reconstruct
+from .request import Request
+from .result import Result
+
+PICTURE_OPTIONS = ("masks", "dark", "flat")
+FILE_OPTIONS = (*PICTURE_OPTIONS, "lens", "transforms", "psf")
+
+
+@dataclass(frozen=True)
+class Job:
+    """`options` are keywords of `reconstruct`, as flags give them: with paths in place of arrays."""
+
+    inputs: Sequence[Path]
+    selection: slice | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def run(
+        self,
+        output: Path,
+        depth: str | None = None,
+        reports: Sequence[Path] = (),
+        *,
+        force: bool,
+        progress: Reporter | None,
+    ) -> Result:
+        """Reconstruct and save. Until then, finished tiles wait in a hidden folder beside the output."""
+        check_output(output, depth, self.protected(output), force=force)
+        for report in reports:
+            check_destination(report, REPORT_SUFFIXES, self.protected(report), force=force)
+        start = time.perf_counter()
+        keywords = self.load(progress)
+        steps, burst, zoom = Progress(progress), keywords["frames"], keywords.get("zoom", Request.zoom)
+        steps.seconds["reading"] = time.perf_counter() - start
+        region = checked_region(keywords.get("roi"), burst.frames.shape[1:3], zoom)
+        shape = (*(round(side * zoom) for side in region.shape), *burst.frames.shape[3:])
+        check_output(output, depth, shape=shape, force=force)
+        checkpoint = output.with_name(f".{output.name[:100]}.gpusr-job")
+        result = reconstruct(**keywords, checkpoint=checkpoint, progress=progress)
+        steps.seconds |= result.facts["seconds"]
+        with steps.stage("writing"):
+            result.save(output, depth=depth, force=force)
+        result.facts["seconds"] = steps.seconds
+        for report in dict.fromkeys(reports):
+            with steps.stage("reporting"):
+                result.save_report(report, force=force)
+        return result
+
+    def register(self, output: Path, *, force: bool, progress: Reporter | None) -> Registration:
+        check_destination(output, transform_files.SUFFIXES, self.protected(output), force=force)
+        registration = register(**self.load(progress), progress=progress)
+        registration.save(output, force=force)
+        return registration
+
+    def load(self, progress: Reporter | None) -> dict[str, Any]:
+        """The frames, and the options with their files read."""
+        keywords = {name: value for name, value in self.options.items() if value is not None}
+        # Before the frames, which take long to read.
+        motion = Registration.load(keywords["transforms"]) if "transforms" in keywords else None
+        burst = read_frames(
+            self.inputs, frames=self.selection, memory=keywords.get("memory"), progress=progress
+        )
+        burst = as_burst(burst, keywords.pop("cfa", None))
+        readers: dict[str, Callable[[Any], object]] = {
+            "transforms": lambda path: motion and for_frames(motion, burst.names, self.selection, path),
+            "masks": lambda path: self._read_masks(path, burst),
+            "reference": lambda text: _frame_number(text, burst),
+            "lens": lambda path: read_lens(path, (burst.frames.shape[1], burst.frames.shape[2])),
+            "dark": self._read_all,
+            "flat": self._read_all,
+            "psf": _read_psf,
+        }
+        read = {name: reader(keywords[name]) for name, reader in readers.items() if name in keywords}
+        return keywords | read | {"frames": burst}
+
+    def protected(self, destination: Path) -> list[Path]:
+        """The files that must not be overwritten. An earlier result among the frames is none of them."""
+        frames = frame_files(self.inputs)
+        if len(frames) > 1 and destination.is_file() and is_result(destination):
+            frames = []
+        paths = {name: Path(value) for name, value in self.options.items() if name in FILE_OPTIONS and value}
+        for name, path in paths.items():
+            frames += frame_files([path]) if name in PICTURE_OPTIONS else [path]
+        return frames
+
+    def _read_all(self, path: Path) -> HostArray:
+        return read_frames(path, frames=slice(None), memory=self.options.get("memory")).frames
+
+    def _read_masks(self, path: Path, burst: Burst) -> HostArray:
+        masks = self._read_all(path)
+        if len(masks) not in (1, len(burst)) and self.selection is not None:
+            masks = masks[self.selection]
+        if len(masks) not in (1, len(burst)) or masks.shape[1:3] != burst.frames.shape[1:3]:
+            given, wanted = ("{0} of {2}×{1}".format(*each.shape) for each in (masks, burst.frames))
+            raise ValueError(
+                f"{path}: the masks are {given}, and the frames {wanted}; give one, or one for each frame"
+            )
+        return checked_masks(masks if masks.ndim == 3 else masks.max(axis=3), burst)
+
+
+def _frame_number(text: str, burst: Burst) -> int | str:
+    if Path(text).name in burst.names:
+        return burst.names.index(Path(text).name)
+    return int(text) if text.isdecimal() else text
+
+
+def _read_psf(text: str) -> float | HostArray:
+    try:
+        return float(text)
+    except ValueError:
+        path = Path(text)
+    if path.suffix.lower() not in (".txt", ".csv"):
+        kernels = read_frames(path).frames
+        return kernels[0] if len(kernels) == 1 else kernels
+    rows = read_table(path).rows
+    if len({len(row) for row in rows}) != 1:
+        raise ValueError(f"{path}: its rows of numbers are missing or differ in length; give one kernel")
+    return np.array(rows)

@@ -1,0 +1,146 @@
+"""The pipeline: from a request, by way of a model of the frames and its tiles, to the result."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from ..estimation.brightness import match_brightness
+from ..estimation.model import Model
+from ..estimation.patches import choose_patches
+from ..estimation.tune import tune
+from ..operators.backend import Backend
+from ..registration.models import parameter_counts
+from ..registration.outcome import Registration, registration_from
+from ..runtime.progress import Progress
+from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
+from ..tiling.canvas import Canvas
+from ..tiling.checkpoint import Checkpoint
+from ..tiling.cluster import connect
+from ..tiling.plan import Plan, Planner
+from ..tiling.tile import Tile
+from .alignment import find_motion, reference_alone
+from .facts import concerns_about_frames, concerns_about_solve, gather_facts
+from .fingerprint import fingerprint
+from .request import Request, with_arguments_of
+from .result import Result
+
+
+@with_arguments_of(Request)
+def reconstruct(request: Request) -> Result:
+    """Make one image of shape (round(h·zoom), round(w·zoom)) from frames (k, h, w) or (k, h, w, c).
+
+    frames       an array, a list of arrays, or the burst that `read_frames` returns
+    transforms   (k, 3, 3) from each frame to the reference frame, or what `register` returns; found if None
+    method       "auto", "paper", "stack" (the average) or "lanczos" (the reference frame alone)
+    damping      λ; "paper" uses 0.05, and "auto" chooses it from the data
+    masks        (k, h, w): True, or a weight above 0, where a pixel counts
+    reference    the frame that the output overlays, or "auto" for the sharpest; by default the one that
+                 the transforms leave unmoved, or else frame 0. One that is named always wins conflicts
+    roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
+    motion       "auto", "translation", "similarity", "affine" or "homography"
+    refine       whether "auto" refits the motion; by default only motion that it found itself
+    photometric  "auto" fits each frame a gain and an offset; "none" does not
+    psf          optical blur to undo: a Gaussian's σ in frame pixels, or a kernel on the output's grid
+    encoding     "srgb" solves in linear light, and encodes the result again
+    cfa, lens    the frames' Bayer pattern, such as "RGGB"; a `Lens` whose distortion is removed
+    dark, flat   calibration frames, or stacks of them, shaped like the frames
+    develop      whether a result from camera raw files gets the sRGB curve, or stays linear
+    operator     "polygon", or the paper's "bilinear"
+    solver       for "paper": "cg", "lsqr" or "lbfgs", stopping at `tolerance` or after `iterations`
+    backend      "auto", "gl", "gl-gather", "cpu" or "reference"
+    memory       bytes, or a size such as "4GB", for the arrays; larger jobs are tiled
+    workers      start a local cluster of so many processes; or join a dask `scheduler` (address or Client)
+    checkpoint   a folder for finished tiles, from which the same call resumes; `Result.save` empties it
+    progress     called with a stage's name and the fraction of it that is done
+    preview      called with a part of the image as it sharpens, and that part's (x, y) in the output
+    """
+    sensor, progress = request.sensor, Progress(request.progress)
+    checkpoint = None
+    if request.checkpoint is not None:
+        checkpoint = Checkpoint(Path(request.checkpoint), partial(fingerprint, request))
+
+    with Backend(request.backend, request.zoom, request.operator) as backend:
+        planner = Planner(request.method, request.solver, sensor.channels, backend, request.budget)
+        planner.check_budget(sensor, request.region, request.zoom, registering=request.supplied is None)
+        with connect(request.workers, request.scheduler) as cluster:
+            model, plan, finished = _resume(request, checkpoint) or _begin(
+                request, checkpoint, planner, progress
+            )
+            messages = _warned(concerns_about_frames(request, model))
+            canvas = Canvas(model, _method(request, model), plan, request.budget, finished)
+            with progress.stage("solving") as report:
+                canvas.paint(backend, cluster, checkpoint, report, request.preview)
+
+    canvas.finish()
+    messages += _warned(concerns_about_solve(request, canvas))
+    facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
+    image = canvas.image if sensor.cfa or sensor.burst.frames.ndim == 4 else canvas.image[..., 0]
+    return Result(image, canvas.coverage, canvas.rejected, model.registration, facts, model, checkpoint)
+
+
+def _begin(
+    request: Request, checkpoint: Checkpoint | None, planner: Planner, progress: Progress
+) -> tuple[Model, Plan, Iterable[Tile]]:
+    """Estimate all that the tiles must agree on."""
+    model = _plain_model(request, _register(request, progress))
+    plan = planner.plan(model)
+    photometric = request.photometric == "auto" and len(model.used) > 1
+    if photometric:
+        with progress.stage("matching brightness"):
+            model = match_brightness(model)
+    if request.method == "auto":
+        models = [model.registration.verdicts[index].motion for index in model.used]
+        with progress.stage("tuning") as report:
+            model = tune(
+                model,
+                choose_patches(model, request.budget),
+                planner.backend,
+                report,
+                damping=request.damping,
+                parameters=parameter_counts(models, request.motion) if request.refines else [0] * len(models),
+                photometric=photometric,
+                named_reference=request.names_reference,
+            )
+    if checkpoint and len(plan.cores) > 1:
+        checkpoint.start(model.as_document() | plan.as_document(), REVISIONS[request.method])
+    return model, plan, ()
+
+
+def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Plan, Iterable[Tile]] | None:
+    """What an earlier run of the same request estimated, and the tiles that it finished."""
+    if not checkpoint or not (stored := checkpoint.load(REVISIONS[request.method])):
+        return None
+    model = _plain_model(request, registration_from(stored["registration"])).with_document(stored)
+    return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles()
+
+
+def _register(request: Request, progress: Progress) -> Registration:
+    sensor, region, reference = request.sensor, request.region, request.reference or 0
+    if request.supplied:
+        return request.supplied
+    if request.method == "lanczos":
+        return reference_alone(sensor, reference, region)
+    with progress.stage("registering") as report:
+        return find_motion(sensor, reference, request.motion, region, request.lens, report)
+
+
+def _plain_model(request: Request, registration: Registration) -> Model:
+    model = Model.of(request.sensor, registration, request.region, request.zoom, request.lens)
+    model = replace(model, psf=request.kernel, develop=request.develop)
+    return model.reference_alone() if request.method == "lanczos" else model
+
+
+def _method(request: Request, model: Model) -> Method:
+    if model.tuning:
+        return Auto(model.tuning)
+    if request.method == "paper":
+        return Paper(request.damping, request.solver, request.tolerance, request.iterations)
+    return Stack() if request.method == "stack" else Lanczos()
+
+
+def _warned(messages: list[str]) -> list[str]:
+    for message in messages:
+        warnings.warn(message, stacklevel=4)
+    return messages

@@ -1,0 +1,153 @@
+"""What a caller asked for. It is the library's one list of options."""
+
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..camera.burst import Frames, as_burst
+from ..camera.sensor import ENCODINGS, Sensor
+from ..geometry.lens import Lens
+from ..geometry.motion import checked_zoom
+from ..geometry.window import Window
+from ..operators.backend import BACKENDS, OPERATORS, check_choice
+from ..operators.optics import psf_kernel
+from ..registration.outcome import Registration
+from ..runtime.arrays import HostArray
+from ..runtime.memory import budget_in_bytes
+from ..runtime.progress import Reporter
+from ..solvers.methods import METHODS
+from ..solvers.paper import SOLVERS
+from .alignment import MOTIONS, check_reference, checked_region, supplied_motion
+
+PHOTOMETRIC = ("auto", "none")
+# A plain field is a setting. Inputs describe the frames, and resources do not change the result.
+INPUT, RESOURCE = {"kind": "input"}, {"kind": "resource"}
+Arguments = ParamSpec("Arguments")
+Outcome = TypeVar("Outcome")
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`reconstruct` describes each field. All are checked before any work starts."""
+
+    frames: Frames = field(metadata=INPUT)
+    transforms: ArrayLike | Registration | None = field(default=None, metadata=INPUT)
+    _: KW_ONLY
+    zoom: float = 2.0
+    method: str = "auto"
+    damping: float | None = None
+    masks: ArrayLike | None = field(default=None, metadata=INPUT)
+    reference: int | str | None = field(default=None, metadata=INPUT)
+    roi: Sequence[int] | None = field(default=None, metadata=INPUT)
+    motion: str = "auto"
+    refine: bool | None = None
+    photometric: str = "auto"
+    psf: float | ArrayLike | None = field(default=None, metadata=INPUT)
+    encoding: str = "linear"
+    cfa: str | None = field(default=None, metadata=INPUT)
+    lens: Lens | None = field(default=None, metadata=INPUT)
+    dark: ArrayLike | None = field(default=None, metadata=INPUT)
+    flat: ArrayLike | None = field(default=None, metadata=INPUT)
+    develop: bool = True
+    operator: str = "polygon"
+    solver: str = "cg"
+    tolerance: float = 1e-3
+    iterations: int = 500
+    backend: str = "auto"
+    memory: int | str | None = field(default=None, metadata=RESOURCE)
+    workers: int | None = field(default=None, metadata=RESOURCE)
+    scheduler: Any = field(default=None, metadata=RESOURCE)
+    checkpoint: str | os.PathLike[str] | None = field(default=None, metadata=RESOURCE)
+    progress: Reporter | None = field(default=None, metadata=RESOURCE)
+    preview: Callable[[HostArray, tuple[int, int]], None] | None = field(default=None, metadata=RESOURCE)
+
+    def __post_init__(self) -> None:
+        self._check_settings()
+        check_reference(self.reference or 0, self.sensor.burst)
+        _ = self.region, self.budget, self.supplied  # each checks itself
+        if self.kernel is not None and self.method in ("stack", "lanczos"):
+            raise ValueError(
+                f"the {self.method} method cannot undo blur: leave out the PSF, or use auto or paper"
+            )
+
+    @cached_property
+    def sensor(self) -> Sensor:
+        return Sensor(as_burst(self.frames, self.cfa), self.masks, self.dark, self.flat, self.encoding)
+
+    @cached_property
+    def region(self) -> Window:
+        return checked_region(self.roi, self.sensor.shape, self.zoom)
+
+    @cached_property
+    def budget(self) -> int:
+        return budget_in_bytes(self.memory)
+
+    @cached_property
+    def kernel(self) -> HostArray | None:
+        """The PSF on the output's grid."""
+        return psf_kernel(self.psf, self.zoom)
+
+    @cached_property
+    def supplied(self) -> Registration | None:
+        if self.transforms is None:
+            return None
+        return supplied_motion(self.transforms, self.sensor, self.reference, self.region, self.lens)
+
+    @property
+    def refines(self) -> bool:
+        return self.supplied is None if self.refine is None else self.refine
+
+    @property
+    def names_reference(self) -> bool:
+        return self.reference not in (None, "auto")
+
+    def settings(self, *, defaults: bool = True) -> dict[str, Any]:
+        """By name; without `defaults`, only those that the caller changed."""
+        values = {each: getattr(self, each.name) for each in fields(self) if not each.metadata}
+        return {each.name: value for each, value in values.items() if defaults or value != each.default}
+
+    def _check_settings(self) -> None:
+        checked_zoom(self.zoom)
+        check_choice("method", self.method, METHODS)
+        check_choice("operator", self.operator, OPERATORS)
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("motion", self.motion, MOTIONS)
+        check_choice("photometric registration", self.photometric, PHOTOMETRIC)
+        check_choice("encoding", self.encoding, ENCODINGS)
+        check_choice("back end", self.backend, BACKENDS)
+        if self.damping is not None and not 0 <= self.damping < np.inf:
+            raise ValueError(f"λ is {self.damping}: give a finite number, 0 or more")
+        if self.damping is not None and self.method in ("stack", "lanczos"):
+            raise ValueError(f"the {self.method} method has no λ: leave it out, or use auto or paper")
+        if self.solver != "cg" and self.method != "paper":
+            raise ValueError(
+                f"the {self.solver} solver is for the paper method: add --method paper, or use cg"
+            )
+        if self.refine and self.method != "auto":
+            raise ValueError(f"the {self.method} method does not refine motion: use the auto method")
+        if not 0 < self.tolerance < 1 or self.iterations < 1:
+            raise ValueError("the tolerance must lie between 0 and 1, and the iterations be 1 or more")
+
+
+def with_arguments_of(
+    build: Callable[Arguments, Request],
+) -> Callable[[Callable[[Request], Outcome]], Callable[Arguments, Outcome]]:
+    """Let a function of a request be called with the request's fields, for `help` and type checkers too."""
+
+    def decorate(function: Callable[[Request], Outcome]) -> Callable[Arguments, Outcome]:
+        @wraps(function)
+        def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Outcome:
+            return function(build(*arguments, **keywords))
+
+        returns = function.__annotations__["return"]
+        call.__signature__ = inspect.signature(build).replace(return_annotation=returns)  # type: ignore[attr-defined]
+        call.__annotations__ = {each.name: each.type for each in fields(Request)} | {"return": returns}
+        return call
+
+    return decorate

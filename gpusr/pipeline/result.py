@@ -1,0 +1,89 @@
+"""What a reconstruction returns."""
+
+import os
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..estimation.model import Model
+from ..io.atomic import check_destination, replacing
+from ..io.writing import Origin, write_image
+from ..registration.outcome import Registration
+from ..report.page import REPORT_SUFFIXES, as_json, as_page
+from ..report.pictures import Tone, encoded, reduced
+from ..runtime.arrays import HostArray
+from ..tiling.checkpoint import Checkpoint
+from .baselines import render_baseline
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The image, and the means to judge it.
+
+    image         (H, W) or (H, W, c) float32, in the input's units
+    coverage      (H, W): how many frames' worth of measurements fell on each pixel; 0 where none did
+    rejected      (H, W): the share of those that `auto` left out
+    registration  the motion that was used, and the verdict on each frame
+    facts         settings, back end, frames, convergence, warnings and times, as in the JSON report
+    """
+
+    image: HostArray = field(repr=False)
+    coverage: HostArray = field(repr=False)
+    rejected: HostArray = field(repr=False)
+    registration: Registration = field(repr=False)
+    facts: dict[str, Any] = field(repr=False)
+    _model: Model = field(repr=False)
+    _checkpoint: Checkpoint | None = field(repr=False)
+
+    @property
+    def transforms(self) -> HostArray:
+        """(k, 3, 3), from each frame to the reference frame; NaN for a frame that was left out."""
+        return self.registration.transforms
+
+    def save(
+        self, path: str | os.PathLike[str], *, depth: int | str | None = None, force: bool = False
+    ) -> None:
+        """Write PNG, TIFF, JPEG, FITS or .npy, by the name's ending, and then drop any checkpoint.
+
+        `depth` is 8, 16 or "float"; by default the input's sample type is kept. An existing file is
+        overwritten only with `force`, and an input never.
+        """
+        write_image(Path(path), self.image, self._origin, depth, force=force)
+        if self._checkpoint:
+            self._checkpoint.remove()
+
+    def save_report(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write a self-contained .html page, or the same facts as .json."""
+        path = Path(path)
+        check_destination(path, REPORT_SUFFIXES, self._origin.inputs, force=force)
+        if path.suffix.lower() == ".json":
+            contents = as_json(self.facts)
+        else:
+            maps = {"coverage": self.coverage, "rejected": self.rejected}
+            tone = Tone.of(self.image, self._origin.sample_type)
+            contents = as_page(self.facts, self.image, tone, maps, partial(render_baseline, self._model))
+        with replacing(path) as file:
+            file.write(contents)
+
+    def __repr__(self) -> str:
+        (height, width), used = self.coverage.shape, self.registration.used.sum()
+        return (
+            f"<gpusr result: {width}×{height} px from {used} frames, by {self.facts['settings']['method']}>"
+        )
+
+    def _repr_png_(self) -> bytes:
+        """The picture that Jupyter shows."""
+        return encoded(Tone.of(self.image, self._origin.sample_type)(reduced(self.image, 1600)), "PNG")
+
+    @property
+    def _origin(self) -> Origin:
+        metadata, motion = self._model.sensor.burst.metadata, self._model.motion
+        inputs = {each.path for each in metadata if each.path}
+        return Origin(
+            self._model.sensor.sample_type,
+            metadata[self.registration.reference],
+            inputs,
+            motion.zoom,
+            motion.region,
+        )

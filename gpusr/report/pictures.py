@@ -1,0 +1,69 @@
+"""Images of any units and size, as 8-bit pictures for a screen."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from ..runtime.arrays import HostArray
+from ..runtime.spill import strips, thumbnail
+
+
+@dataclass(frozen=True)
+class Tone:
+    """The values that show as black and white. Pictures that are compared share one."""
+
+    black: float
+    white: float
+
+    @classmethod
+    def of(cls, image: HostArray, sample_type: np.dtype[Any]) -> "Tone":
+        """Full scale if the image uses much of it. Scientific data rarely does, and is stretched."""
+        low, high = np.percentile(thumbnail(image, 512), [0.1, 99.9]).tolist()
+        full = float(np.iinfo(sample_type).max) if sample_type.kind in "iu" else 1.0
+        if sample_type == np.uint8 or (low > -0.2 * full and 0.3 * full < high < 1.3 * full):
+            return cls(0, full)
+        return cls(low, high if high > low else low + 1)
+
+    def __call__(self, image: HostArray) -> HostArray:
+        """(h, w, 3) bytes. Channels that are not R, G and B are averaged."""
+        if image.shape[2:] != (3,):
+            image = image.reshape(*image.shape[:2], -1).mean(axis=2, keepdims=True)
+        scaled = np.rint(np.clip((image - self.black) * (255 / (self.white - self.black)), 0, 255))
+        return np.broadcast_to(scaled.astype(np.uint8), (*image.shape[:2], 3)).copy()
+
+
+def reduced(image: HostArray, side: int) -> HostArray:
+    """Means of whole blocks, no larger than `side`."""
+    factor = -(-max(image.shape[:2]) // side)
+    if factor == 1:
+        return np.asarray(image)
+    down, across = (min(factor, size) for size in image.shape[:2])
+    height, width = image.shape[0] // down, image.shape[1] // across
+    parts = []
+    for strip in strips(image[: height * down, : width * across], 16 * down):
+        rows = strip.reshape(-1, down, *strip.shape[1:]).mean(axis=1)
+        parts.append(rows.reshape(len(rows), width, across, *strip.shape[2:]).mean(axis=2))
+    return np.concatenate(parts)
+
+
+def encoded(pixels: HostArray, kind: str, quality: int = 90) -> bytes:
+    """A PNG or JPEG file's contents."""
+    file = io.BytesIO()
+    grey = (pixels == pixels[..., :1]).all()
+    Image.fromarray(pixels[..., 0] if grey else pixels).save(file, kind, quality=quality, subsampling=0)
+    return file.getvalue()
+
+
+def side_by_side(panels: Mapping[str, HostArray]) -> HostArray:
+    """Pictures of one size in a row, each under its caption."""
+    (height, width, _), gap, heading = next(iter(panels.values())).shape, 8, 32
+    sheet = Image.new("RGB", (len(panels) * (width + gap) + gap, heading + height + gap), "#16181d")
+    for number, (caption, pixels) in enumerate(panels.items()):
+        left = gap + number * (width + gap)
+        sheet.paste(Image.fromarray(pixels), (left, heading))
+        ImageDraw.Draw(sheet).text((left, heading / 2), caption, "white", ImageFont.load_default(17), "lm")
+    return np.asarray(sheet)

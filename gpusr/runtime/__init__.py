@@ -1,0 +1,1 @@
+"""Arrays, filters, compilation, threads, memory and progress. Knows nothing of the other packages."""

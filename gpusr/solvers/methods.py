@@ -1,0 +1,73 @@
+"""The four ways to solve a problem."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..operators.backend import Backend
+from ..runtime.arrays import Array, to_host
+from .paper import PAPER_DAMPING, solve_paper
+from .problem import Problem, Watcher
+from .reweighted import solve_auto
+from .robust import rejected_share
+from .tuning import Tuning
+from .upscale import lanczos
+
+# Raise a method's number when it gives other pictures from the same model. A stored job then says so.
+REVISIONS = {"auto": 1, "paper": 1, "stack": 1, "lanczos": 1}
+METHODS = tuple(REVISIONS)
+
+
+class Solution(NamedTuple):
+    image: Array  # (c, H, W)
+    coverage: Array
+    rejected: Array
+    history: list[float]
+
+    @classmethod
+    def plain(cls, image: Array, coverage: Array, history: list[float] | None = None) -> "Solution":
+        return cls(image, coverage, np.zeros(coverage.shape, np.float32), history or [])
+
+
+class Method(Protocol):
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution: ...
+
+
+class Lanczos:
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+        return Solution.plain(*lanczos(problem))
+
+
+class Stack:
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+        with problem.on(backend) as problem:
+            return Solution.plain(problem.average(problem.weights), problem.coverage(problem.weights))
+
+
+@dataclass(frozen=True)
+class Paper:
+    damping: float | None
+    solver: str
+    tolerance: float
+    iterations: int
+
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+        damping = PAPER_DAMPING if self.damping is None else self.damping
+        with problem.on(backend) as problem:
+            coverage = to_host(problem.coverage(problem.weights))
+            image, history = solve_paper(
+                problem, damping, self.solver, self.tolerance, self.iterations, watch
+            )
+        return Solution.plain(image, coverage, history)
+
+
+@dataclass(frozen=True)
+class Auto:
+    tuning: Tuning
+
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+        with problem.on(backend) as problem:
+            coverage = to_host(problem.coverage(problem.weights))
+            image, trust, history = solve_auto(problem, self.tuning, watch)[1:]
+            return Solution(image, coverage, rejected_share(problem, trust.weights, self.tuning), history)
