@@ -83,7 +83,10 @@ def view(output: Path, **options: Any) -> None:
 
 
 @app.command()
-@takes(**flags.named("inputs frames roi reference masks zoom transforms cfa lens"), backend=flags.BACKENDS)
+@takes(
+    **flags.named("inputs frames roi reference masks zoom transforms local_motion cfa lens"),
+    backend=flags.BACKENDS,
+)
 def compare(backend: list[str] | None, **options: Any) -> None:
     """Check each back end against the CPU reference on your frames, and time it."""
     from ..diagnostics.comparison import compare_backends, table

@@ -70,6 +70,12 @@ RECONSTRUCTING = {
         "--refine/--no-refine",
         "Refit the motion to the result. By default, unless it was given.",
     ),
+    "local_motion": _switch(
+        MOTION,
+        None,
+        "--local-motion/--no-local-motion",
+        "Follow depth and moving things. By default, where the frames show any.",
+    ),
     "photometric": _flag(MOTION, str, "auto", "auto|none", "Fit each frame a gain and an offset."),
     "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG."),
     "lens": _flag(SENSOR, Path, None, "FILE", "OpenCV's calibration: YAML, JSON, XML or .npz."),

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..camera.burst import Burst
 from ..camera.sensor import Sensor
+from ..estimation.local_motion import moves_locally, with_local_motion
 from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.window import Window
@@ -16,6 +17,7 @@ from ..operators.backend import GL_BACKENDS, Backend, check_choice
 from ..pipeline.alignment import check_reference, checked_region, register, supplied_motion
 from ..registration.outcome import Registration
 from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..solvers.paper import PAPER_DAMPING, solve_paper
 from ..solvers.problem import Problem
@@ -33,6 +35,7 @@ class Outcome:
     note: str
     errors: dict[str, float] = field(default_factory=dict)  # empty if it could not run
     seconds: dict[str, float] = field(default_factory=dict)
+    local_motion: bool = False
 
     @property
     def mismatch(self) -> bool:
@@ -49,6 +52,7 @@ def compare_backends(
     roi: Sequence[int] | None = None,
     reference: int | str | None = None,
     lens: Lens | None = None,
+    local_motion: bool | None = None,
     progress: Reporter | None = None,
 ) -> list[Outcome]:
     """The reference comes first. A back end that cannot run is an error only if it was asked for."""
@@ -62,7 +66,11 @@ def compare_backends(
     )
     registration = supplied_motion(registration, sensor, reference, region, lens)
     model = Model.of(sensor, registration, _affordable(region, len(frames), zoom), zoom, lens)
-    problem, steps = model.problem(Window.whole(model.motion.output_shape)), Progress(progress)
+    steps, budget = Progress(progress), budget_in_bytes(None)
+    if local_motion or (local_motion is None and transforms is None and moves_locally(model, budget)):
+        with steps.stage("finding local motion") as report:
+            model = with_local_motion(model, budget, report)
+    problem = model.problem(Window.whole(model.motion.output_shape))
     outcomes, expected = [], None
     for name in ("reference", *(backends or CANDIDATES)):
         try:
@@ -78,7 +86,8 @@ def compare_backends(
         errors = {key: _relative_error(values[key], expected[key]) for key in values} | {
             "dot test": dot_error
         }
-        outcomes.append(Outcome(name, backend.reason if name in GL_BACKENDS else "", errors, seconds))
+        note = backend.reason if name in GL_BACKENDS else ""
+        outcomes.append(Outcome(name, note, errors, seconds, model.motion.flow is not None))
     return outcomes
 
 
@@ -94,6 +103,8 @@ def table(outcomes: list[Outcome]) -> list[tuple[str, ...]]:
         rows.append((outcome.backend, *errors, *times, "MISMATCH" if outcome.mismatch else "ok"))
     rows.append(("limit", *(f"{limit:.0e}" for limit in LIMITS.values()), ""))
     notes = {outcome.note for outcome in outcomes if outcome.errors and outcome.note}
+    if outcomes[0].local_motion:
+        rows.append(("motion", "a mesh for each frame, on top of its homography"))
     return rows + [("OpenGL", note) for note in notes]
 
 

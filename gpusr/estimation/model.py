@@ -79,7 +79,7 @@ class Model:
 
     def reference_alone(self) -> "Model":
         own = slice(self.reference, self.reference + 1)
-        motion = replace(self.motion, transforms=self.motion.transforms[own])
+        motion = replace(self.motion, transforms=self.motion.transforms[own], flow=None)
         return replace(
             self,
             used=self.used[own],
@@ -100,21 +100,24 @@ class Model:
     def problem(self, part: Window) -> Problem:
         """The samples that bear on a part of the output, at the reference's brightness."""
         cfa = self.sensor.cfa
-        # Even origins keep the mosaic's phase.
-        origins, shape = windows = self.motion.frame_windows(part, 2 if cfa else 1)
+        # Even origins keep the phase of a mosaic, and of the nodes of local motion.
+        origins, shape = windows = self.motion.frame_windows(part, 2 if cfa or self.motion.flow else 1)
         data = np.empty((1 if cfa else self.sensor.channels, len(self.used), *shape), np.float32)
         weights = np.empty((1, *data.shape[1:]), np.float32)
         overexposed = self._overexposed()
-        clipped = np.zeros(data.shape[1:], bool) if overexposed.any() and np.isfinite(self.clipping) else None
+        clipped = np.zeros(data.shape, bool) if np.isfinite(self.clipping) else None
         colours = sample_channels(cfa, self.sensor.channels, shape)
         for number, index in enumerate(self.used):
             window = Window.at(origins[number], shape)
             values, weights[0, number] = self.sensor.read(index, window, highlights=not overexposed[number])
             gain, offset = (each[number].astype(np.float32)[colours] for each in (self.gains, self.offsets))
             data[:, number] = (values - offset) / gain
-            if clipped is not None and overexposed[number]:
-                clipped[number] = self.sensor.clipped(index, window, self.clipping).any(axis=0)
-        return Problem(self.motion, part, windows, data, weights, clipped, self.reference, cfa, self.psf)
+            if clipped is not None:
+                clipped[:, number] = self.sensor.clipped(index, window, self.clipping)
+        clipped = clipped if clipped is not None and clipped.any() else None
+        return Problem(
+            self.motion.within(part), part, windows, data, weights, clipped, self.reference, cfa, self.psf
+        )
 
     def _overexposed(self) -> HostArray:
         """(k,): the frames that clip sooner than another. Where all clip alike, white is the best answer."""

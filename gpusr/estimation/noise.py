@@ -1,76 +1,158 @@
-"""How far the frames lie from the model: overall, by brightness, and frame by frame."""
+"""How far the frames lie from the model: by brightness, by contrast, and frame by frame.
+
+Wrong motion shows only where there is detail, so the sensor's noise is measured in flat places.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import HostArray, to_host
+from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.filters import box, smooth
 from ..solvers.prior import colour_components
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate
+from ..solvers.trust import compare, local_mean
 from ..solvers.tuning import LEAST_NOISE, Tuning
 from .trusted_frame import choose_trusted_frame
 
 MEDIAN_TO_SIGMA = 1.4826
-# Where the search for λ starts.
-FIRST_DAMPING = 0.5
-# A frame's squared error may exceed a good frame's by this factor before its weight falls.
+# Where the searches start.
+FIRST_DAMPING, FIRST_ROUGHNESS = 0.5, 0.1
+# A frame's noise variance may exceed a good frame's by this factor before its weight falls.
 USUAL_SPREAD = 1.3
+# In a moving scene, an error that grows with the contrast is the motion's, and must not pass for usual.
+MOST_ROUGHNESS, MOST_MOVING_ROUGHNESS = 0.3, 0.03
+LEAST_SAMPLES = 100
+LEAST_TRUST = 0.02  # a sample with less shows something else
 
 
-def first_tuning(problems: list[Problem], *, named_reference: bool) -> Tuning:
+class Errors(NamedTuple):
+    """Of some frames' samples that count and are not clipped, each as a flat array."""
+
+    errors: HostArray
+    brightness: HostArray
+    contrast: HostArray
+    misfit: HostArray  # the local mean of the squared errors
+
+    @classmethod
+    def of(cls, problem: Problem, predictions: Array, weights: Array, frames: Iterable[int]) -> "Errors":
+        parts = [cls(*np.empty((4, 0), np.float32))]
+        for index in frames:
+            prediction, squares, contrast, counted = compare(problem, index, predictions[:, index])
+            counted &= weights[0, index] > LEAST_TRUST * problem.weights[0, index]
+            if problem.clipped is not None:
+                counted &= ~problem.clipped[:, index].any(axis=0)
+            # Places of one exact value, such as black bars, show no sensor.
+            plane = problem.data[0, index]
+            counted &= local_mean(abs(plane - smooth(plane, box(3))), counted, 1) > 1e-5
+            maps = (
+                problem.data[:, index] - prediction,
+                prediction,
+                contrast,
+                local_mean(squares, counted, 2.5),
+            )
+            kept = to_host(counted)
+            parts.append(
+                cls(*(np.broadcast_to(to_host(each), prediction.shape)[:, kept].ravel() for each in maps))
+            )
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Errors"]) -> "Errors":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def some(self, which: HostArray | slice) -> "Errors":
+        return Errors(*(each[which] for each in self))
+
+    def thinned(self, count: int) -> "Errors":
+        return self.some(slice(None, None, len(self.errors) // count | 1))
+
+    @property
+    def noise(self) -> float:
+        """By the flattest quarter; or by the best-fitting tenth, where noise has 0.8 of its variance."""
+        if not len(self.errors):
+            return LEAST_NOISE
+        flattest = _spread(self.errors[self.contrast <= np.percentile(self.contrast, 25)])
+        return max(LEAST_NOISE, min(flattest, float(np.sqrt(np.percentile(self.misfit, 10) / 0.8))))
+
+
+def first_tuning(problems: list[Problem], *, named_reference: bool, moving: bool) -> Tuning:
     """Before any solve, noise shows in how the frames differ from their average."""
     images = [problem.average(problem.weights) for problem in problems]
+    count, reference = problems[0].weights.shape[1], problems[0].reference
     errors, residuals = [], []
     for problem, image in zip(problems, images, strict=True):
-        residual, counted = (
-            to_host(problem.data - problem.sampler.project(image)),
-            to_host(problem.weights)[0] > 0,
+        predictions = problem.sampler.project(image)
+        errors.append(
+            Errors.of(problem, predictions, problem.weights, range(0, count, count // 8 + 1)).thinned(50_000)
         )
-        errors.append(residual[:, counted].ravel())
-        residuals.append(residual.mean(axis=0) * counted)
+        residuals.append(to_host((problem.data - predictions).mean(axis=0) * (problem.weights[0] > 0)))
     components, stiffness = colour_components([to_host(image) for image in images])
-    reference = problems[0].reference
     return Tuning(
-        noise=_spread(np.concatenate(errors)),
+        moving=moving,
+        noise=Errors.joined(errors).noise,
         noise_line=(0.0, 0.0),
+        roughness=FIRST_ROUGHNESS,
         shading=0.0,
         damping=FIRST_DAMPING,
         trusted_frame=reference if named_reference else choose_trusted_frame(residuals, reference),
-        misfits=[1.0] * len(residuals[0]),
+        misfits=[1.0] * count,
+        frame_weights=[1.0] * count,
         components=components.tolist(),
         stiffness=stiffness.tolist(),
     )
 
 
-def noise_of(errors: HostArray, brightness: HostArray) -> tuple[float, tuple[float, float]]:
-    """The noise, and a line through its variance in the darkest and brightest fifths, for photon noise."""
-    fifths = np.array_split(np.argsort(brightness), 5)
-    (dark, dark_variance), (bright, bright_variance) = (
-        (float(np.median(brightness[fifth])), _spread(errors[fifth]) ** 2)
-        for fifth in (fifths[0], fifths[-1])
+def with_noise(tuning: Tuning, unseen: Errors) -> Tuning:
+    """The noise; a line through its variance in the darkest and brightest fifths; and the roughness."""
+    if len(unseen.errors) < LEAST_SAMPLES:
+        return tuning
+    unseen = unseen.thinned(100_000)
+    dark, *_, bright = (unseen.some(fifth) for fifth in np.array_split(np.argsort(unseen.brightness), 5))
+    low, high = (float(np.median(each.brightness)) for each in (dark, bright))
+    slope = max(bright.noise**2 - dark.noise**2, 0) / max(high - low, 0.1)
+    tuning = replace(tuning, noise=unseen.noise, noise_line=(dark.noise**2 - slope * low, slope))
+    busy = unseen.some(unseen.contrast >= np.percentile(unseen.contrast, 70))
+    # Half of all errors lie within 1 / MEDIAN_TO_SIGMA standard deviations.
+    needed = ((MEDIAN_TO_SIGMA * busy.errors) ** 2 - tuning.variance(busy.brightness)) / (
+        busy.contrast + 1e-12
     )
-    slope = max(bright_variance - dark_variance, 0) / max(bright - dark, 0.1)
-    return _spread(errors), (dark_variance - slope * dark, slope)
+    roughness = float(np.sqrt(max(float(np.median(needed)), 0)))
+    return replace(
+        tuning, roughness=min(roughness, MOST_MOVING_ROUGHNESS if tuning.moving else MOST_ROUGHNESS)
+    )
 
 
-def measured_misfits(estimates: list[Estimate], tuning: Tuning) -> list[float]:
-    """Each frame's mean squared error over a good frame's, less the worst tenth: maybe a passer-by."""
-    squares: list[list[HostArray]] = [[] for _ in tuning.misfits]
-    for problem, image, *_ in estimates:
-        errors = to_host(((problem.data - problem.projector.project(image)) ** 2).mean(axis=0))
-        counted = to_host(problem.weights)[0] > 0
-        if problem.clipped is not None:
-            counted &= ~to_host(problem.clipped)
-        for own, frame, inside in zip(squares, errors, counted, strict=True):
-            own.append(frame[inside])
-    means = np.full(len(squares), np.nan)
-    for index, own in enumerate(squares):
-        if len(values := np.concatenate(own)) >= 32:
-            means[index] = np.minimum(values, np.percentile(values, 90)).mean() + (LEAST_NOISE / 2) ** 2
-    if np.isnan(means).all():
-        return tuning.misfits
+def with_frames_measured(tuning: Tuning, estimates: list[Estimate]) -> Tuning:
+    """Each frame's noise, and its mean trust."""
+    count = len(tuning.misfits)
+    flat: list[list[HostArray]] = [[] for _ in range(count)]
+    sums = np.zeros((count, 2)) + 1e-20
+    for problem, image, trust, *_ in estimates:
+        predictions = problem.projector.project(image)
+        for index, own in enumerate(flat):
+            _, squares, contrast, counted = map(to_host, compare(problem, index, predictions[:, index]))
+            weights, offered = (to_host(each[0, index]) for each in (trust.weights, problem.weights))
+            sums[index] += [np.sum(contrast * each, dtype=np.float64) for each in (weights, offered)]
+            if problem.clipped is not None:
+                counted &= ~to_host(problem.clipped[:, index].any(axis=0))
+            own.append(np.stack([squares[counted], contrast[counted]])[:, :: counted.size // 10_000 | 1])
+    tuning = replace(tuning, frame_weights=np.minimum(sums[:, 0] / sums[:, 1], 1).tolist())
+    variances = np.full(count, np.nan)
+    for index, own in enumerate(flat):
+        squares, contrast = np.hstack(own)
+        if len(squares) >= LEAST_SAMPLES:
+            variances[index] = (
+                np.median(squares[contrast <= np.percentile(contrast, 25)]) + (LEAST_NOISE / 2) ** 2
+            )
+    if np.isnan(variances).all():
+        return tuning
     # A frame that the estimate leans on fits it better than any frame really is.
-    good = max(np.nanpercentile(means, 25), tuning.noise**2 / 2)
-    return list(map(float, np.fmax(means / (USUAL_SPREAD * good), 1)))
+    good = max(np.nanpercentile(variances, 25), (tuning.noise / MEDIAN_TO_SIGMA) ** 2)
+    return replace(tuning, misfits=np.fmax(variances / (USUAL_SPREAD * good), 1).tolist())
 
 
 def measured_shading(problems: list[Problem], estimates: list[Estimate]) -> float:

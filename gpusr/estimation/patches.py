@@ -12,7 +12,7 @@ LEAST_AREA, MOST_AREA = 160**2, 384**2
 def choose_patches(model: Model, budget: int) -> list[Window]:
     """One well-detailed patch in each cell of a grid, as windows of the output."""
     region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
-    bytes_per_pixel = len(model.used) * (60 + 40 * model.sensor.channels)
+    bytes_per_pixel = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * model.sensor.channels)
     rows, columns, side = _layout(region, budget / 2 / bytes_per_pixel)
     if not side:
         return [whole]

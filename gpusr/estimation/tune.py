@@ -18,7 +18,7 @@ from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.tuning import Tuning
 from .model import Model
-from .noise import first_tuning, measured_misfits, measured_shading
+from .noise import first_tuning, measured_shading, with_frames_measured
 from .refinement import Evidence, brightness_step, motion_step
 from .validation import Validation
 
@@ -36,16 +36,20 @@ def tune(
     parameters: list[int],
     photometric: bool,
     named_reference: bool,
+    moving: bool,
 ) -> Model:
     """Solves `parts` of the output. `parameters` says how many of its motion's each frame may change."""
+    if model.motion.flow:  # it takes up what the homographies miss
+        parameters = [0] * len(parameters)
     with _patches(model, parts, backend) as problems:
-        tuning = first_tuning(problems, named_reference=named_reference)
+        tuning = first_tuning(problems, named_reference=named_reference, moving=moving)
         estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
-        trial = Validation(estimates).trial(tuning, rounds=2)
-        tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
+        validation = Validation(estimates)
+        images = validation.images(tuning, rounds=2)
+        tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
         model = _refitted(model, problems, estimates, parameters, photometric, tuning)
     report(0.3)
-    for _ in range(MOST_REFITS):
+    for _ in range(0 if model.motion.flow else MOST_REFITS):
         with _patches(model, parts, backend) as problems:
             estimates = _continued(problems, estimates, tuning)
             tuning = _remeasured(tuning, problems, estimates)
@@ -56,10 +60,10 @@ def tune(
     with _patches(model, parts, backend) as problems:
         estimates = _continued(problems, estimates, tuning)
         validation = Validation(estimates)
-        trial = validation.trial(tuning, trial, rounds=1)
-        tuning = _remeasured(trial.with_its_noise(tuning), problems, estimates)
+        images = validation.images(tuning, images, rounds=1)
+        tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
         report(0.6)
-        damping = validation.best_damping(tuning, trial) if damping is None else damping
+        damping = validation.best_damping(tuning, images) if damping is None else damping
     return replace(model, tuning=replace(tuning, damping=damping))
 
 
@@ -78,29 +82,34 @@ def _movement(before: Motion, after: Motion) -> float:
 
 def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
     pairs = zip(problems, estimates, strict=True)
-    return [solve_auto(problem, tuning, rounds=2, start=estimate.image) for problem, estimate in pairs]
+    return [
+        solve_auto(problem, tuning, rounds=2, start=_resized(estimate, problem))
+        for problem, estimate in pairs
+    ]
+
+
+def _resized(estimate: Estimate, problem: Problem) -> Estimate:
+    """New motion may have moved the frames' windows, and then only the image carries over."""
+    (origins, shape), (before, its_shape) = problem.windows, estimate.problem.windows
+    if shape == its_shape and (origins == before).all():
+        return estimate
+    return estimate._replace(trust=estimate.trust._replace(weights=problem.weights))
 
 
 def _remeasured(tuning: Tuning, problems: list[Problem], estimates: list[Estimate]) -> Tuning:
     components, stiffness = colour_components([to_host(estimate.image) for estimate in estimates])
-    misfits = measured_misfits(estimates, tuning)
-    tuning = replace(tuning, shading=measured_shading(problems, estimates))
-    return replace(tuning, misfits=misfits, components=components.tolist(), stiffness=stiffness.tolist())
+    tuning = replace(with_frames_measured(tuning, estimates), shading=measured_shading(problems, estimates))
+    return replace(tuning, components=components.tolist(), stiffness=stiffness.tolist())
 
 
 def _evidence(problem: Problem, estimate: Estimate) -> list[Evidence]:
     """For each frame."""
-    projector, motion, (origins, shape) = problem.projector, problem.motion, problem.windows
-    image, data = to_host(estimate.image), to_host(problem.data)
-    padded = np.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (motion.zoom / 2)
-    derivatives = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
-    predicted, *slopes = (
-        to_host(projector.project(projector.xp.asarray(each))) for each in (image, *derivatives)
-    )
+    motion, (origins, shape), data = problem.motion, problem.windows, to_host(problem.data)
+    predicted, *slopes = problem.with_slopes(estimate.image)
     weights = np.minimum(to_host(estimate.trust.weights), to_host(problem.weights))[0]
     if problem.clipped is not None:
-        weights *= ~to_host(problem.clipped)
-    channels = sample_channels(problem.cfa, len(image), shape)
+        weights *= ~to_host(problem.clipped).any(axis=0)
+    channels = sample_channels(problem.cfa, len(estimate.image), shape)
     pixels, evidence = np.moveaxis(np.indices(shape, np.float64)[::-1], 0, -1), []
     for index, (origin, transform) in enumerate(zip(origins, motion.transforms, strict=True)):
         positions = apply(

@@ -6,10 +6,16 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ..runtime.arrays import HostArray
+from ..runtime.compiled import strict_kernel
+from ..runtime.threads import parallel_map
 from .homography import Floats, Shape, apply
 
 # In output pixels. It lets an identity transform keep its border despite rounding.
 BORDER_TOLERANCE = 1e-6
+# As a share of an edge's length: local motion may move its ends so far against each other. Below a half, a
+# square stays convex and keeps its orientation; beyond, the pixel is torn or folded.
+LARGEST_STRAIN = 0.4
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,7 @@ class Footprints:
     """Coordinates here count pixel edges: pixel (row, column) spans [column, column + 1] × [row, row + 1].
 
     A frame's pixel corners form a lattice. The `mesh`, if any, moves each lattice point anywhere, and the
-    frame's matrix then takes it to the output.
+    frame's matrix then takes it to the output. There, local motion `shifts` it once more.
     """
 
     matrices: Floats  # (k, 3, 3)
@@ -25,6 +31,12 @@ class Footprints:
     output_shape: Shape
     mesh: Floats | None = None  # (1 or k, order·h + 1, order·w + 1, 2)
     order: int = 1  # lattice steps along each edge of a pixel
+    shifts: NDArray[np.float32] | None = None  # (k, 2, order·h + 1, order·w + 1): along x and y
+
+    @property
+    def projective(self) -> bool:
+        """Whether the matrices alone place the pixels."""
+        return self.mesh is None and self.shifts is None
 
     @property
     def frames_shape(self) -> tuple[int, int, int]:
@@ -39,29 +51,38 @@ class Footprints:
         across, down, depth = (row[0] * x + (row[1] * y + row[2]) for row in self.matrices[index])
         across /= depth
         down /= depth
+        if self.shifts is not None:
+            across += self.shifts[index, 0]
+            down += self.shifts[index, 1]
         return across, down
 
     def lattice_points(self, frames: NDArray[np.intp], points: NDArray[np.intp]) -> Floats:
         """The output position of lattice points (n, m, 2), each row of them in its own frame."""
-        if self.mesh is None:
-            return apply(self.matrices[frames], points.astype(np.float64))
-        moved = self.mesh[frames[:, None] % len(self.mesh), points[..., 1], points[..., 0]]
-        return apply(self.matrices[frames], moved)
+        x, y, frame = points[..., 0], points[..., 1], frames[:, None]
+        moved = points.astype(np.float64) if self.mesh is None else self.mesh[frame % len(self.mesh), y, x]
+        landed = apply(self.matrices[frames], moved)
+        return landed if self.shifts is None else landed + self.shifts[frame, :, y, x]
 
     @cached_property
     def valid(self) -> NDArray[np.bool_]:
-        """(k, h, w): the pixels with every corner on the output. The rows of the others are empty."""
-        valid = np.empty(self.frames_shape, bool)
-        (height, width), order = self.output_shape, self.order
-        for index, plane in enumerate(valid):
-            x, y = self.corners(index)
-            inside = (x >= -BORDER_TOLERANCE) & (x <= width + BORDER_TOLERANCE)
-            inside &= (y >= -BORDER_TOLERANCE) & (y <= height + BORDER_TOLERANCE)
-            rows = np.logical_and.reduce([inside[step::order][: plane.shape[0]] for step in range(order + 1)])
-            plane[:] = True
-            for step in range(order + 1):
-                plane &= rows[:, step::order][:, : plane.shape[1]]
+        """(k, h, w): the pixels that are whole, with every corner on the output. The other rows are empty."""
+        valid = np.ones(self.frames_shape, bool)
+        matrices, mesh, shifts = self.as_arrays()
+        parallel_map(
+            lambda index: _strike_out(
+                valid[index], index, matrices, mesh, shifts, self.order, *self.output_shape
+            ),
+            range(len(valid)),
+        )
         return valid
+
+    def as_arrays(self) -> tuple[HostArray, HostArray, HostArray]:
+        """The matrices, mesh and shifts for a compiled kernel, which takes an empty array for None."""
+        return (
+            np.ascontiguousarray(self.matrices),
+            np.empty((0, 0, 0, 2)) if self.mesh is None else self.mesh,
+            np.empty((0, 0, 0, 0), np.float32) if self.shifts is None else np.ascontiguousarray(self.shifts),
+        )
 
     @property
     def typical_size(self) -> float:
@@ -69,7 +90,9 @@ class Footprints:
         height, width = self.frame_shape
         frames = np.arange(len(self.matrices))
         middle = np.array([width // 2, height // 2]) + np.array([[0, 0], [1, 0], [0, 1]])
-        points = self.lattice_points(frames, np.broadcast_to(middle, (len(frames), 3, 2)))
+        points = replace(self, shifts=None).lattice_points(
+            frames, np.broadcast_to(middle, (len(frames), 3, 2))
+        )
         return float(np.median(np.linalg.norm(points[:, 1:] - points[:, :1], axis=-1)))
 
     def subdivided(self) -> "Footprints":
@@ -83,3 +106,61 @@ def cell_areas(x: Floats, y: Floats) -> Floats:
     falling = (x[1:, 1:] - x[:-1, :-1]) * (y[1:, :-1] - y[:-1, 1:])
     rising = (x[1:, :-1] - x[:-1, 1:]) * (y[1:, 1:] - y[:-1, :-1])
     return np.abs(falling - rising) / 2
+
+
+@strict_kernel
+def _strike_out(
+    valid: HostArray,
+    index: int,
+    matrices: HostArray,
+    mesh: HostArray,
+    shifts: HostArray,
+    order: int,
+    height: int,
+    width: int,
+) -> None:
+    """Clear one frame's pixels that have a lattice point off the output, or a strained edge."""
+    (xx, xy, x1), (yx, yy, y1), (wx, wy, w1) = matrices[index, 0], matrices[index, 1], matrices[index, 2]
+    count = order * valid.shape[1] + 1
+    x, y, u, v = np.zeros((2, count)), np.zeros((2, count)), np.zeros((2, count)), np.zeros((2, count))
+    off, torn, bad = np.zeros((2, count), np.bool_), np.zeros((2, count), np.bool_), np.zeros(count, np.bool_)
+    for row in range(order * valid.shape[0] + 1):
+        here, above = row % 2, 1 - row % 2
+        for point in range(count):
+            across, down = float(point), float(row)
+            if len(mesh):
+                across, down = mesh[index % len(mesh), row, point]
+            depth = wx * across + (wy * down + w1)
+            x[here, point] = (xx * across + (xy * down + x1)) / depth
+            y[here, point] = (yx * across + (yy * down + y1)) / depth
+        if len(shifts):
+            for point in range(count):
+                u[here, point], v[here, point] = shifts[index, 0, row, point], shifts[index, 1, row, point]
+        for point in range(count):
+            across, down = x[here, point] + u[here, point], y[here, point] + v[here, point]
+            off[here, point] = not (
+                (across >= -BORDER_TOLERANCE)
+                & (across <= width + BORDER_TOLERANCE)
+                & (down >= -BORDER_TOLERANCE)
+                & (down <= height + BORDER_TOLERANCE)
+            )
+        for point in range(count):
+            bad[point] = off[0, point] | off[1, point]
+        if len(shifts):
+            for point in range(count):
+                length = (x[0, point] - x[1, point]) ** 2 + (y[0, point] - y[1, point]) ** 2
+                change = (u[0, point] - u[1, point]) ** 2 + (v[0, point] - v[1, point]) ** 2
+                bad[point] |= change > LARGEST_STRAIN**2 * length
+            for point in range(count - 1):
+                length = (x[here, point] - x[here, point + 1]) ** 2 + (
+                    y[here, point] - y[here, point + 1]
+                ) ** 2
+                change = (u[here, point] - u[here, point + 1]) ** 2 + (
+                    v[here, point] - v[here, point + 1]
+                ) ** 2
+                torn[here, point] = change > LARGEST_STRAIN**2 * length
+        if row:
+            pixels = valid[(row - 1) // order]
+            for point in range(count - 1):
+                if bad[point] | bad[point + 1] | torn[here, point] | torn[above, point]:
+                    pixels[point // order] = False

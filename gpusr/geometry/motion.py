@@ -1,12 +1,13 @@
 """How whole frames lie on the output, and which part of each a piece of the output needs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .flow import Flow
 from .footprints import Footprints
 from .homography import Floats, Shape, apply, checked, outline, resizing, translation
 from .lens import Lens, polygon_order
@@ -29,6 +30,7 @@ class Motion:
     region: Window  # the part of the reference frame that the output shows
     lens: Lens | None = None
     order: int = 1  # straight pieces in each edge of a pixel
+    flow: Flow | None = None  # on top of the transforms
 
     @classmethod
     def checked(
@@ -56,7 +58,7 @@ class Motion:
         return resizing(self.zoom) @ translation(-self.region.x, -self.region.y)
 
     def frame_points(self, index: int, output_points: Floats) -> Floats:
-        """Where points of the output lie on a frame's sensor."""
+        """Where points of the output lie on a frame's sensor, local motion aside."""
         points = apply(np.linalg.inv(self.to_output @ self.transforms[index]), output_points)
         if self.lens is None:
             return points
@@ -67,9 +69,9 @@ class Motion:
     def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
         """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""
         size = np.array(self.frame_shape[::-1])
-        edge = outline(part.shape, 16) + np.array([part.x, part.y])
         low, high = np.zeros((len(self.transforms), 2)), np.zeros((len(self.transforms), 2)) + size
         for index, matrix in enumerate(np.linalg.inv(self.to_output @ self.transforms)):
+            edge = self._source_outline(index, part)
             if (edge @ matrix[2, :2] + matrix[2, 2] > 0).all():  # else the piece is unbounded
                 points = self.frame_points(index, edge)
                 low[index], high[index] = np.floor(points.min(axis=0)), np.ceil(points.max(axis=0)) + 1
@@ -82,6 +84,51 @@ class Motion:
         self, part: Window | None = None, windows: tuple[NDArray[np.int64], Shape] | None = None
     ) -> Footprints:
         """The pixels of the frames' `windows` as polygons on `part` of the output; by default, all on all."""
+        rigid = self._rigid_footprints(part, windows)
+        if self.flow is None:
+            return rigid
+        corner = np.array(self.region[:2]) + np.array(part[:2] if part else (0, 0)) / self.zoom - 0.5
+        shifts = np.empty(
+            (len(self.transforms), 2, *(self.order * side + 1 for side in rigid.frame_shape)), np.float32
+        )
+        for index, planes in enumerate(shifts):
+            x, y = rigid.corners(index)
+            planes[:] = self.zoom * self.flow.at(index, x / self.zoom + corner[0], y / self.zoom + corner[1])
+        return replace(rigid, shifts=shifts)
+
+    def local_motion_map(self, side: int) -> Floats:
+        """The mean length of the shifts over the region, on a grid of at most `side` points either way."""
+        shrink = min(self.zoom, side / max(self.region.shape))
+        x, y = np.meshgrid(
+            *(
+                np.linspace(start, start + size - 1, max(1, round(size * shrink)))
+                for start, size in zip(self.region[:2], self.region[2:], strict=True)
+            )
+        )
+        return np.asarray(self.flow.mean_length(x, y) if self.flow else np.zeros(x.shape))
+
+    def within(self, part: Window) -> "Motion":
+        """The same for a part of the output, without the flow that lies far from it."""
+        if self.flow is None:
+            return self
+        edges = np.concatenate([self._source_outline(index, part) for index in range(len(self.transforms))])
+        points = apply(np.linalg.inv(self.to_output), edges)
+        # Windows share one shape, so they reach further than their frames need.
+        spare = np.ptp(points, axis=0) / 2
+        return replace(self, flow=self.flow.within(points.min(axis=0) - spare, points.max(axis=0) + spare))
+
+    def _source_outline(self, index: int, part: Window) -> Floats:
+        """Points of the output around all that a frame's local motion brings into `part`."""
+        edge: Floats = outline(part.shape, 16) + np.array([part.x, part.y])
+        if self.flow is None:
+            return edge
+        points = apply(np.linalg.inv(self.to_output), edge)
+        low, high = self.flow.sources(index, points.min(axis=0), points.max(axis=0))
+        return apply(self.to_output, low + (outline((1, 1), 16) + 0.5) * (high - low))
+
+    def _rigid_footprints(
+        self, part: Window | None, windows: tuple[NDArray[np.int64], Shape] | None
+    ) -> Footprints:
         part = part or Window.whole(self.output_shape)
         origins, shape = windows or (np.zeros((len(self.transforms), 2), np.int64), self.frame_shape)
         matrices = translation(0.5 - part.x, 0.5 - part.y) @ self.to_output @ self.transforms

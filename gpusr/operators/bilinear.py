@@ -12,6 +12,8 @@ def bilinear_projector(footprints: Footprints) -> StoredProjector:
     height, width = footprints.output_shape
     last = np.array([width - 1, height - 1])
     points = apply(footprints.matrices, _pixel_centres(footprints)).reshape(-1, 2) - 0.5
+    if footprints.shifts is not None:
+        points += _middles(np.moveaxis(footprints.shifts, 1, -1), footprints.order).reshape(-1, 2)
     rows = np.flatnonzero(((points >= -BORDER_TOLERANCE) & (points <= last + BORDER_TOLERANCE)).all(axis=1))
     inside = np.clip(points[rows], 0, last)
     cell = inside.astype(np.int64)
@@ -30,6 +32,10 @@ def _pixel_centres(footprints: Footprints) -> Floats:
     if footprints.mesh is None:
         rows, columns = np.indices(footprints.frame_shape) + 0.5
         return np.stack([columns, rows], axis=-1).reshape(1, -1, 2)
-    corners = footprints.mesh[:, :: footprints.order, :: footprints.order]
+    return _middles(footprints.mesh, footprints.order)
+
+
+def _middles(lattices: Floats, order: int) -> Floats:
+    corners = lattices[:, ::order, ::order]
     centres = (corners[:, 1:, 1:] + corners[:, :-1, 1:] + corners[:, 1:, :-1] + corners[:, :-1, :-1]) / 4
     return centres.reshape(len(centres), -1, 2)

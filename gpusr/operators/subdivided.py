@@ -15,7 +15,9 @@ class SubdividedProjector(Wrapper):
         count, height, width = footprints.frames_shape
         areas = np.stack([cell_areas(*footprints.corners(index)) for index in range(count)])
         areas = areas.reshape(count, height, footprints.order, width, footprints.order)
-        shares = areas / areas.sum(axis=(2, 4), keepdims=True) * footprints.valid[:, :, None, :, None]
+        shares = (
+            areas / (areas.sum(axis=(2, 4), keepdims=True) + 1e-30) * footprints.valid[:, :, None, :, None]
+        )
         self._shares = self.xp.asarray(shares.astype(np.float32))
 
     def project(self, image: Array) -> Array:

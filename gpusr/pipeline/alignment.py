@@ -61,6 +61,8 @@ def find_motion(
     region: Window,
     lens: Lens | None,
     report: Callable[[float], None],
+    *,
+    in_part: bool = False,
 ) -> Registration:
     if lens:
         polygon_order(lens, sensor.shape)  # refuses a fold
@@ -69,7 +71,9 @@ def find_motion(
             f"{region.width}×{region.height} px is too small to register: "
             f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
-    return track(sensor, chosen_reference(sensor, reference, region), motion, region, lens, report)
+    return track(
+        sensor, chosen_reference(sensor, reference, region), motion, region, lens, report, in_part=in_part
+    )
 
 
 def chosen_reference(sensor: Sensor, reference: int | str, region: Window) -> int:

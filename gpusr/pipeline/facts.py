@@ -25,7 +25,11 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
     messages = left_out(model.registration)
     overruled = model.tuning and model.tuning.trusted_frame != model.reference
     for index, weight in zip(model.used, _weights(model), strict=True):
-        if weight < NEGLIGIBLE_WEIGHT and not (overruled and index == model.registration.reference):
+        # In a moving scene it is usual for a frame to count only in part.
+        excused = (model.tuning and model.tuning.moving) or (
+            overruled and index == model.registration.reference
+        )
+        if weight < NEGLIGIBLE_WEIGHT and not excused:
             name = model.sensor.burst.names[index]
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): "
@@ -41,7 +45,7 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
             "to keep what it shows, name it with --reference"
         )
     variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)
-    return [*messages, variety] if variety else messages
+    return [*messages, variety] if variety and not model.motion.flow else messages
 
 
 def concerns_about_solve(request: Request, canvas: Canvas) -> list[str]:
@@ -66,6 +70,7 @@ def gather_facts(
         "zoom": float(request.zoom),
         "damping": model.tuning.damping if model.tuning else damping,
         "noise": model.tuning and model.tuning.noise * model.sensor.span,
+        "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
         "roi": list(motion.region),
         "cfa": burst.cfa,

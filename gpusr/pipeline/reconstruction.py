@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from ..estimation.brightness import match_brightness
+from ..estimation.local_motion import moves_locally, with_local_motion
 from ..estimation.model import Model
 from ..estimation.patches import choose_patches
 from ..estimation.tune import tune
@@ -41,6 +42,8 @@ def reconstruct(request: Request) -> Result:
     roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
     motion       "auto", "translation", "similarity", "affine" or "homography"
     refine       whether "auto" refits the motion; by default only motion that it found itself
+    local_motion whether "auto" follows depth and moving things; by default where the frames show any,
+                 unless `motion` names a model or the motion is not refitted
     photometric  "auto" fits each frame a gain and an offset; "none" does not
     psf          optical blur to undo: a Gaussian's σ in frame pixels, or a kernel on the output's grid
     encoding     "srgb" solves in linear light, and encodes the result again
@@ -85,11 +88,15 @@ def _begin(
 ) -> tuple[Model, Plan, Iterable[Tile]]:
     """Estimate all that the tiles must agree on."""
     model = _plain_model(request, _register(request, progress))
-    plan = planner.plan(model)
     photometric = request.photometric == "auto" and len(model.used) > 1
     if photometric:
         with progress.stage("matching brightness"):
             model = match_brightness(model)
+    moving = request.method == "auto" and (request.local_motion or moves_locally(model, request.budget))
+    if moving and request.seeks_local_motion:
+        with progress.stage("finding local motion") as report:
+            model = with_local_motion(model, request.budget, report)
+    plan = planner.plan(model)
     if request.method == "auto":
         models = [model.registration.verdicts[index].motion for index in model.used]
         with progress.stage("tuning") as report:
@@ -102,9 +109,12 @@ def _begin(
                 parameters=parameter_counts(models, request.motion) if request.refines else [0] * len(models),
                 photometric=photometric,
                 named_reference=request.names_reference,
+                moving=moving,
             )
     if checkpoint and len(plan.cores) > 1:
-        checkpoint.start(model.as_document() | plan.as_document(), REVISIONS[request.method])
+        checkpoint.start(
+            model.as_document() | plan.as_document(), REVISIONS[request.method], model.motion.flow
+        )
     return model, plan, ()
 
 
@@ -113,6 +123,7 @@ def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Pla
     if not checkpoint or not (stored := checkpoint.load(REVISIONS[request.method])):
         return None
     model = _plain_model(request, registration_from(stored["registration"])).with_document(stored)
+    model = replace(model, motion=replace(model.motion, flow=checkpoint.flow(request.budget)))
     return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles()
 
 
@@ -123,7 +134,9 @@ def _register(request: Request, progress: Progress) -> Registration:
     if request.method == "lanczos":
         return reference_alone(sensor, reference, region)
     with progress.stage("registering") as report:
-        return find_motion(sensor, reference, request.motion, region, request.lens, report)
+        return find_motion(
+            sensor, reference, request.motion, region, request.lens, report, in_part=request.method == "auto"
+        )
 
 
 def _plain_model(request: Request, registration: Registration) -> Model:

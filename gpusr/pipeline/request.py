@@ -47,6 +47,7 @@ class Request:
     roi: Sequence[int] | None = field(default=None, metadata=INPUT)
     motion: str = "auto"
     refine: bool | None = None
+    local_motion: bool | None = None
     photometric: str = "auto"
     psf: float | ArrayLike | None = field(default=None, metadata=INPUT)
     encoding: str = "linear"
@@ -104,6 +105,12 @@ class Request:
         return self.supplied is None if self.refine is None else self.refine
 
     @property
+    def seeks_local_motion(self) -> bool:
+        if self.local_motion is None:
+            return self.method == "auto" and self.motion == "auto" and self.refines
+        return self.local_motion
+
+    @property
     def names_reference(self) -> bool:
         return self.reference not in (None, "auto")
 
@@ -131,6 +138,12 @@ class Request:
             )
         if self.refine and self.method != "auto":
             raise ValueError(f"the {self.method} method does not refine motion: use the auto method")
+        if self.local_motion not in (None, True, False):
+            raise ValueError(
+                f"local_motion is {self.local_motion!r}: give True, False, or None to let the frames decide"
+            )
+        if self.local_motion and self.method != "auto":
+            raise ValueError(f"the {self.method} method follows no local motion: use the auto method")
         if not 0 < self.tolerance < 1 or self.iterations < 1:
             raise ValueError("the tolerance must lie between 0 and 1, and the iterations be 1 or more")
 

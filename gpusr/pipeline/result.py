@@ -10,7 +10,7 @@ from ..estimation.model import Model
 from ..io.atomic import check_destination, replacing
 from ..io.writing import Origin, write_image
 from ..registration.outcome import Registration
-from ..report.page import REPORT_SUFFIXES, as_json, as_page
+from ..report.page import MAP_SIDE, REPORT_SUFFIXES, as_json, as_page
 from ..report.pictures import Tone, encoded, reduced
 from ..runtime.arrays import HostArray
 from ..tiling.checkpoint import Checkpoint
@@ -60,7 +60,11 @@ class Result:
         if path.suffix.lower() == ".json":
             contents = as_json(self.facts)
         else:
-            maps = {"coverage": self.coverage, "rejected": self.rejected}
+            maps = {
+                "coverage": self.coverage,
+                "rejected": self.rejected,
+                "local motion": self._model.motion.local_motion_map(MAP_SIDE),
+            }
             tone = Tone.of(self.image, self._origin.sample_type)
             contents = as_page(self.facts, self.image, tone, maps, partial(render_baseline, self._model))
         with replacing(path) as file:

@@ -9,6 +9,7 @@ from ..geometry.homography import Floats
 from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
+from ..runtime.filters import blurred
 
 # In pixels of each level. With the B-spline's own blur it holds back the aliasing, which biases a match.
 SMOOTHING = 0.6
@@ -24,7 +25,7 @@ class Pyramid:
             grey = np.where(
                 known,
                 grey,
-                _blurred(grey * known, 2) / np.maximum(_blurred(known.astype(np.float32), 2), 1e-20),
+                blurred(grey * known, 2) / np.maximum(blurred(known.astype(np.float32), 2), 1e-20),
             )
         _remove_spikes(grey)
         self._images = [cv2.GaussianBlur(grey, (5, 5), SMOOTHING, dst=grey)]
@@ -41,7 +42,7 @@ class Pyramid:
     def detail(self, level: int) -> HostArray:
         """The level without its broad shading, which unrelated pictures often share."""
         if level not in self._details:
-            self._details[level] = self.image(level) - _blurred(self.image(level), DETAIL_SCALE)
+            self._details[level] = self.image(level) - blurred(self.image(level), DETAIL_SCALE)
         return self._details[level]
 
     def points_of(self, level: int, pixels: Floats) -> Floats:
@@ -66,10 +67,6 @@ class Pyramid:
         return ndimage.map_coordinates(
             image, rows_and_columns, order=3, prefilter=False, mode="mirror"
         ), inside
-
-
-def _blurred(image: HostArray, sigma: float) -> HostArray:
-    return np.asarray(cv2.GaussianBlur(image, (0, 0), sigma))
 
 
 def _remove_spikes(grey: HostArray) -> None:

@@ -44,7 +44,10 @@ def track(
     region: Window,
     lens: Lens | None,
     report: Callable[[float], None],
+    *,
+    in_part: bool,
 ) -> Registration:
+    """`in_part` keeps frames that match poorly, for a method that can tell which of their parts do."""
     count = len(sensor.burst)
     outcomes: dict[int, Match | str] = {}
     if count > 1:
@@ -64,11 +67,11 @@ def track(
                     if isinstance(outcome, Match):
                         guess, usual = outcome.warp, outcome.score
                 report(len(outcomes) / (count - 1))
-    return _judge(outcomes, sensor.burst.names, reference, motion)
+    return _judge(outcomes, sensor.burst.names, reference, motion, 0 if in_part else 0.5)
 
 
 def _judge(
-    outcomes: dict[int, Match | str], names: tuple[str, ...], reference: int, motion: str
+    outcomes: dict[int, Match | str], names: tuple[str, ...], reference: int, motion: str, least_share: float
 ) -> Registration:
     matches = {index: outcome for index, outcome in outcomes.items() if isinstance(outcome, Match)}
     models = [motion] * len(matches)
@@ -86,7 +89,7 @@ def _judge(
     )
     usual = np.median([match.score for match in matches.values()] or [0])
     for (index, match), model in zip(matches.items(), models, strict=True):
-        if match.score < usual / 2:
+        if match.score < least_share * usual:
             why = f"it matches far worse than the other frames ({match.score:.2f} against {usual:.2f})"
             verdicts[index] = Verdict(names[index], False, why, "none", match.score)
         else:

@@ -54,6 +54,14 @@ def as_page(
         f"Coverage: black is no frame, white {used}. The mean is {mean:.1f}.": _heat(maps["coverage"], used),
         f"Rejected: black is no measurement, white all. In all, {rejected:.1%}.": _heat(maps["rejected"], 1),
     }
+    if settings["method"] == "auto":
+        counting = reduced(maps["coverage"], MAP_SIDE) * (1 - reduced(maps["rejected"], MAP_SIDE))
+        figures[f"Frames that count: black is none, white {used}. The mean is {counting.mean():.1f}."] = (
+            _heat(counting, used)
+        )
+        most = max(float(np.percentile(maps["local motion"], 99.5)), 0.5)
+        scale = f"black is none, white {most:.1f} px" if settings["local_motion"] else "none was followed"
+        figures[f"Local motion, beyond each frame's homography: {scale}."] = _heat(maps["local motion"], most)
     if shown != whole:
         figures["The whole result. The slider shows the marked part."] = _overview(image, tone, shown)
     fields = {

@@ -35,6 +35,13 @@ def smooth(planes: Array, taps: HostArray) -> Array:
     return out
 
 
+def blurred(picture: HostArray, sigma: float) -> HostArray:
+    """A picture (h, w) or (h, w, c) on the host, under a Gaussian."""
+    import cv2
+
+    return np.asarray(cv2.GaussianBlur(picture, (0, 0), sigma))
+
+
 def correlate(planes: Array, kernel: Array, out: Array | None = None) -> Array:
     """Correlate planes (c, H, W) with a kernel of odd size, with zeros beyond the border."""
     out = module_of(planes).empty(planes.shape, np.float32) if out is None else out

@@ -16,16 +16,15 @@ SIGMA = 2.5  # in frame pixels
 LEAST_TRUST = 0.1
 
 
-def levelled(problem: Problem, weights: Array, frame_weights: list[float], average: Array) -> Problem:
+def levelled(problem: Problem, weights: Array, image: Array) -> Problem:
     """The same problem, with each frame's shading moved to the mean of the frames that `weights` trust."""
     xp, taps = problem.projector.xp, gaussian(SIGMA)
-    shading, votes = problem.sampler.project(average).astype(np.float32, copy=False), xp.empty_like(weights)
-    for index, usual in enumerate(frame_weights):
-        trust = xp.minimum(weights[:, index] / usual, 1)
+    shading = problem.projector.project(image).astype(np.float32, copy=False)
+    for index in range(weights.shape[1]):
+        # A frame with poor detail still knows its shading.
+        trust = xp.minimum(4 * weights[:, index], problem.weights[:, index])
         difference = (problem.data[:, index] - shading[:, index]) * trust
         shading[:, index] = smooth(difference, taps) / xp.maximum(smooth(trust, taps), LEAST_TRUST)
-        # A frame with poor detail still knows the shading.
-        votes[:, index] = trust * min(1, usual / LEAST_TRUST)
     # What all frames share is no difference, and must stay.
-    shading -= problem.sampler.project(replace(problem, data=shading).average(votes, xp.zeros_like(average)))
+    shading -= problem.sampler.project(replace(problem, data=shading).average(weights, xp.zeros_like(image)))
     return replace(problem, data=xp.subtract(problem.data, shading, out=shading))

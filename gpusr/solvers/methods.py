@@ -10,12 +10,12 @@ from ..runtime.arrays import Array, to_host
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
 from .reweighted import solve_auto
-from .robust import rejected_share
+from .trust import rejected_share
 from .tuning import Tuning
 from .upscale import lanczos
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 1, "paper": 1, "stack": 1, "lanczos": 1}
+REVISIONS = {"auto": 2, "paper": 1, "stack": 1, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 
@@ -69,5 +69,5 @@ class Auto:
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         with problem.on(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
-            image, trust, history = solve_auto(problem, self.tuning, watch)[1:]
-            return Solution(image, coverage, rejected_share(problem, trust.weights, self.tuning), history)
+            image, trust, history = solve_auto(problem, self.tuning, watch)[1:4]
+            return Solution(image, coverage, rejected_share(problem, trust.weights), history)

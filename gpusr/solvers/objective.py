@@ -32,9 +32,17 @@ class DataTerm:
         else:  # all channels have the same weights, so turning them changes nothing
             self._normal(components, out)
 
-    def pull(self) -> Array:
-        """AᵀW y."""
-        return mix(self.basis, self._problem.projector.back_project(self._problem.data * self._weights))
+    def pull(self, image: Array) -> Array:
+        """AᵀW y. A clipped sample is a lower bound, so it takes any higher value that `image` gives it."""
+        projector, data, clipped = self._problem.projector, self._problem.data, self._problem.clipped
+        if clipped is None:
+            return mix(self.basis, projector.back_project(data * self._weights))
+        raised = projector.project(image).astype(np.float32, copy=False)
+        raised -= data
+        raised *= clipped & (raised > 0)
+        raised += data
+        raised *= self._weights
+        return mix(self.basis, projector.back_project(raised))
 
 
 class Prior:

@@ -1,12 +1,13 @@
 """The inverse problem of one part of the output: its samples, their operator, and their plain average."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from ..geometry.footprints import Footprints
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.window import Window
@@ -31,53 +32,66 @@ class Problem:
     windows: tuple[HostArray, Shape]  # of the frames: their origins, and their one shape
     data: Array  # y: (planes, k, h, w)
     weights: Array  # (1, k, h, w): the masks, and on a back end 0 for empty rows
-    clipped: Array | None  # (k, h, w): samples that only give a lower bound
+    clipped: Array | None  # like the data: samples that only give a lower bound
     reference: int
     cfa: str | None
     psf: HostArray | None
-    projectors: tuple[Projector, ...] = ()
+    operators: "Operators | None" = None
 
     @contextmanager
     def on(self, backend: Backend) -> Iterator["Problem"]:
         """The same, with its operator built and its arrays on that back end's device."""
         footprints = self.motion.footprints(self.part, self.windows)
-        with ExitStack() as owned:
-            projector = polygons = owned.enter_context(backend.projector(footprints))
-            if backend.operator == "bilinear":  # its four samples would leave holes in the average
-                polygons = owned.enter_context(Backend("cpu").projector(footprints))
-            if self.psf is not None:
-                projector = BlurredProjector(projector, self.psf)
-            sampler = MosaicProjector(polygons, self.cfa) if self.cfa else polygons
-            projector = MosaicProjector(projector, self.cfa) if self.cfa else projector
-            xp, counted = projector.xp, np.require(self.weights, requirements=["W"])
-            for each in {projector, polygons}:
-                counted *= each.valid
+        with closing(Operators(backend, footprints, self.psf, self.cfa)) as operators:
+            xp, counted = operators.projector.xp, np.require(self.weights, requirements=["W"])
+            if footprints.shifts is not None:
+                operators.masks = xp.asarray(counted.copy())
+            counted *= operators.valid
             yield replace(
                 self,
                 data=xp.asarray(self.data),
                 weights=xp.asarray(counted),
                 clipped=None if self.clipped is None else xp.asarray(self.clipped),
-                projectors=(projector, sampler, polygons),
+                operators=operators,
             )
+
+    def shift(self, shifts: HostArray) -> None:
+        """Change the local motion, for this problem and all that were made from it."""
+        operators = self._built
+        operators.build(replace(self.polygons.footprints, shifts=shifts))
+        self.weights[...] = operators.masks * operators.projector.xp.asarray(operators.valid)
 
     @property
     def projector(self) -> Projector:
         """A: the blur, the polygons and the mosaic."""
-        return self.projectors[0]
+        return self._built.projector
 
     @property
     def sampler(self) -> Projector:
         """A without the blur."""
-        return self.projectors[1]
+        return self._built.sampler
 
     @property
     def polygons(self) -> Projector:
         """A without the blur and the mosaic."""
-        return self.projectors[2]
+        return self._built.polygons
+
+    @property
+    def _built(self) -> "Operators":
+        assert self.operators, "the problem is on no back end"
+        return self.operators
 
     @property
     def zoom(self) -> float:
         return self.motion.zoom
+
+    def with_slopes(self, image: Array) -> list[HostArray]:
+        """The frames that an image predicts, and their slopes per reference pixel along x and y."""
+        padded = self.projector.xp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (self.zoom / 2)
+        slopes = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
+        return [
+            to_host(self.projector.project(each)).astype(np.float32, copy=False) for each in (image, *slopes)
+        ]
 
     def density(self, weights: Array) -> Array:
         """(H, W): the weights that fall on each pixel."""
@@ -102,6 +116,38 @@ class Problem:
             return xp.where(weight > least, mean, fallback)
         covered = to_host((weight > least).all(axis=0))
         return mean if covered.all() else xp.asarray(fill_gaps(to_host(mean), covered))
+
+
+class Operators:
+    """A problem's projectors, which are built anew when its local motion changes."""
+
+    masks: Array  # the weights before empty rows lost theirs
+
+    def __init__(
+        self, backend: Backend, footprints: Footprints, psf: HostArray | None, cfa: str | None
+    ) -> None:
+        self._backend, self._psf, self._cfa, self._owned = backend, psf, cfa, ExitStack()
+        self.build(footprints)
+
+    def build(self, footprints: Footprints) -> None:
+        self.close()
+        with ExitStack() as owned:
+            projector = polygons = owned.enter_context(self._backend.projector(footprints))
+            if self._backend.operator == "bilinear":  # its four samples would leave holes in the average
+                polygons = owned.enter_context(Backend("cpu").projector(footprints))
+            if self._psf is not None:
+                projector = BlurredProjector(projector, self._psf)
+            self.polygons: Projector = polygons
+            self.sampler: Projector = MosaicProjector(polygons, self._cfa) if self._cfa else polygons
+            self.projector: Projector = MosaicProjector(projector, self._cfa) if self._cfa else projector
+            self._owned = owned.pop_all()
+
+    @property
+    def valid(self) -> HostArray:
+        return np.asarray(self.projector.valid & self.polygons.valid)
+
+    def close(self) -> None:
+        self._owned.close()
 
 
 def fill_gaps(planes: HostArray, known: HostArray) -> HostArray:

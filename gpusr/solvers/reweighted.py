@@ -2,14 +2,16 @@
 
 from typing import NamedTuple
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, HostArray
 from .conjugate_gradients import conjugate_gradients
 from .levelling import levelled
+from .mesh import refit_mesh
 from .objective import DataTerm, Prior
 from .preconditioner import preconditioner
 from .prior import mix
 from .problem import Problem, Watcher
-from .robust import Trust, first_weights, renewed_trust
+from .start import first_image
+from .trust import Trust, measure_trust
 from .tuning import Tuning
 
 # A fixed schedule treats all tiles alike, and never makes the host wait for a device.
@@ -21,6 +23,7 @@ class Estimate(NamedTuple):
     image: Array
     trust: Trust
     history: list[float]
+    shifts: HostArray | None  # the local motion that it ended with
 
 
 def solve_auto(
@@ -29,26 +32,24 @@ def solve_auto(
     watch: Watcher = lambda *_: None,
     *,
     rounds: int = ROUNDS,
-    start: Array | None = None,
+    start: Estimate | None = None,
 ) -> Estimate:
-    """From the frames that agree with the reference, or onward from an earlier image."""
-    weights, image = first_weights(problem, tuning)
-    problem, history = levelled(problem, weights, tuning.frame_weights, image), []
-    if start is None:
-        trust = Trust(
-            weights, problem.density(weights), problem.projector.xp.full_like(image[0], tuning.noise)
-        )
-    else:
-        image, trust = start, renewed_trust(problem, start, tuning)
-    del weights
+    """From an upscale of the trusted frame, or onward from an earlier estimate."""
+    if start and start.shifts is not None:
+        problem.shift(start.shifts)
+    image, history = start.image if start else first_image(problem, tuning), []
     for number in range(rounds):
-        if number:
-            del trust
-            trust = renewed_trust(problem, image, tuning)
+        if problem.motion.flow:
+            refit_mesh(problem, image, tuning)
+        if number == 0:
+            trust = start.trust if start else measure_trust(problem, image, tuning, None)
+            problem = levelled(problem, trust.weights, image)
+        if number or start:
+            trust = measure_trust(problem, image, tuning, trust)
         image, norms = improve(problem, tuning, image, trust)
         history += norms
         watch((number + 1) / rounds, image.copy)
-    return Estimate(problem, image, trust, history)
+    return Estimate(problem, image, trust, history, problem.polygons.footprints.shifts)
 
 
 def improve(problem: Problem, tuning: Tuning, image: Array, trust: Trust) -> tuple[Array, list[float]]:
@@ -62,9 +63,9 @@ def improve(problem: Problem, tuning: Tuning, image: Array, trust: Trust) -> tup
     solution = mix(data_term.basis, image)
     residual = problem.projector.xp.empty_like(solution)
     apply(solution, residual)
-    problem.projector.xp.subtract(data_term.pull(), residual, out=residual)
+    problem.projector.xp.subtract(data_term.pull(image), residual, out=residual)
     precondition = preconditioner(problem, trust.density, prior.diagonals())
-    # Blur and mosaics leave the preconditioner more to miss.
-    steps = STEPS_PER_ROUND * (1 if problem.projector is problem.polygons else 2)
+    # Blur, mosaics and the uneven weights of a moving scene leave the preconditioner more to miss.
+    steps = STEPS_PER_ROUND + (4 if problem.projector is not problem.polygons else 2 if tuning.moving else 0)
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
     return mix(data_term.basis.T, solution), norms

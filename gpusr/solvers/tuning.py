@@ -3,27 +3,36 @@
 from dataclasses import dataclass
 from typing import Any
 
+from ..runtime.arrays import Array, module_of
+
 # As a share of the data's range. Below it, the model's own error outweighs any noise.
 LEAST_NOISE = 0.002
 
 
 @dataclass(frozen=True)
 class Tuning:
-    noise: float  # the standard deviation of a good frame's error, in working units
+    moving: bool  # whether the scene has motion that no homography explains, followed or not
+    noise: float  # the standard deviation of a good frame's error in flat places, in working units
     noise_line: tuple[float, float]  # its variance as intercept + slope · brightness, where that is more
+    roughness: float  # the share of the local contrast that adds to that error
     shading: float  # the standard deviation of the smooth differences between frames
     trusted_frame: int  # the frame that wins where the frames disagree
     damping: float  # λ: the prior's weight where the image is flat
-    misfits: list[float]  # each frame's squared error over a good frame's, at least 1
+    misfits: list[float]  # each frame's noise variance over a good frame's, at least 1
+    frame_weights: list[float]  # each frame's mean trust where there is detail, for the report
     components: list[list[float]]  # rows that turn channels into uncorrelated components
     stiffness: list[float]  # the factor on λ for each component
 
     @classmethod
     def from_document(cls, stored: dict[str, Any]) -> "Tuning":
-        renamed = {"arbiter": "trusted_frame"}  # in jobs of version 1
-        return cls(**{renamed.get(name, name): value for name, value in stored.items()})
+        # Jobs of version 1 lack some fields, and have another name for one.
+        weights = [min(1, 2 / misfit) / misfit for misfit in stored["misfits"]]
+        fields: dict[str, Any] = {"moving": False, "roughness": 0.0, "frame_weights": weights} | stored
+        return cls(
+            **{"trusted_frame" if name == "arbiter" else name: value for name, value in fields.items()}
+        )
 
-    @property
-    def frame_weights(self) -> list[float]:
-        """1 / variance, and less for a frame so far off that its error is blur or a cloud, not noise."""
-        return [min(1, 2 / misfit) / misfit for misfit in self.misfits]
+    def variance(self, brightness: Array) -> Array:
+        """Of the sensor's noise."""
+        intercept, slope = self.noise_line
+        return module_of(brightness).maximum(intercept + slope * brightness, self.noise**2)

@@ -11,13 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.flow import Flow
 from ..geometry.window import Window
 from ..io.atomic import replacing
+from ..runtime.spill import allocate, evict
 from .tile import Tile
 
 FORMAT, VERSION = "gpusr-job", 2
 # Only these are ever deleted, in case the folder is also used for something else.
-OWN_FILES = ("job.json", "tile-*.npz", ".job.json.*.partial", ".tile-*.partial")
+OWN_FILES = (
+    "job.json",
+    "flow.npy",
+    "tile-*.npz",
+    ".job.json.*.partial",
+    ".flow.npy.*.partial",
+    ".tile-*.partial",
+)
 
 
 class Checkpoint:
@@ -25,6 +34,7 @@ class Checkpoint:
         """`fingerprint` gives the request's, as a job of some format version stores it."""
         self.folder, self._fingerprint = folder, cache(fingerprint)
         self.open = False  # whether the folder holds this request's job
+        self._flow: dict[str, Any] | None = None
 
     def load(self, revision: int) -> dict[str, Any] | None:
         """The stored settings, if they belong to this very request. `revision` is its method's."""
@@ -45,16 +55,42 @@ class Checkpoint:
                 f"to start afresh, delete {self.folder}",
                 stacklevel=5,
             )
-        self.open = True
+        self.open, self._flow = True, job.get("flow")
         return dict(job["settings"])
 
-    def start(self, settings: dict[str, Any], revision: int) -> None:
+    def start(self, settings: dict[str, Any], revision: int, flow: Flow | None = None) -> None:
         self.remove()
         self.folder.mkdir(exist_ok=True)
-        job = {"format": FORMAT, "version": VERSION, "fingerprint": self._fingerprint(VERSION)}
+        job: dict[str, Any] = {
+            "format": FORMAT,
+            "version": VERSION,
+            "fingerprint": self._fingerprint(VERSION),
+        }
+        if flow:
+            job["flow"] = {"shape": flow.shifts.shape, "origin": flow.origin, "step": flow.step}
+            with replacing(self.folder / "flow.npy") as file:
+                for shifts in flow.shifts:  # one after another, since all may not fit in memory
+                    np.save(file, shifts)
+                    evict(shifts)
         with replacing(self.folder / "job.json") as file:
             file.write(json.dumps(job | {"revision": revision, "settings": settings}).encode())
         self.open = True
+
+    def flow(self, budget: int) -> Flow | None:
+        """The loaded job's local motion."""
+        if self._flow is None:
+            return None
+        shifts = allocate(tuple(self._flow["shape"]), np.float32, budget / 16)
+        try:
+            with (self.folder / "flow.npy").open("rb") as file:
+                for planes in shifts:
+                    planes[:] = np.load(file)
+                    evict(shifts)
+        except (OSError, ValueError, EOFError):
+            raise ValueError(
+                f"the local motion in {self.folder} is damaged: delete the folder to start afresh"
+            ) from None
+        return Flow(shifts, tuple(self._flow["origin"]), self._flow["step"])
 
     def add(self, tile: Tile) -> None:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:

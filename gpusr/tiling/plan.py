@@ -126,6 +126,8 @@ class Planner:
             per_frame_pixel += (
                 200 if self.backend.operator == "bilinear" else int(32 * (motion.zoom + 1) ** 2)
             )
+        if motion.flow:
+            per_frame_pixel += (32 + 16 * bool(self.backend.device)) * motion.order**2
         if motion.lens:
             per_frame_pixel += (64 + 8 * channels) * motion.order**2
         if self.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them

@@ -121,7 +121,13 @@ class _Worker:
         self._connection.send(("note", f"saved {path}"))
 
     def _upscale(self, roi: Window | None, **changes: Any) -> Result:
-        plain: dict[str, Any] = {"method": "lanczos", "damping": None, "psf": None}
+        plain: dict[str, Any] = {
+            "method": "lanczos",
+            "damping": None,
+            "psf": None,
+            "local_motion": None,
+            "refine": None,
+        }
         return reconstruct(**self._given | plain | changes, roi=roi)
 
     def _show(self, name: str, result: Result, label: str) -> None:

@@ -133,3 +133,8 @@ def test_cupy_in_gives_cupy_out(small, backend):
         image = operator.adjoint(operator.forward(cupy.asarray(small.truth)))
         assert isinstance(image, cupy.ndarray)
         assert relative_error(image.get(), operator.adjoint(operator.forward(small.truth))) < 1e-5
+
+
+def test_local_motion_and_clipping_agree_with_numpy(burst):
+    facts = assert_same_as_numpy(np.minimum(burst.frames, 0.7), burst.transforms, local_motion=True)
+    assert facts["settings"]["local_motion"]

@@ -1,6 +1,7 @@
 """One suite for every polygon back end."""
 
 import os
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -11,6 +12,8 @@ import gpusr
 from bursts import barrel_lens
 from gpusr.geometry.homography import translation
 from gpusr.geometry.lens import polygon_order
+from gpusr.geometry.motion import Motion
+from gpusr.operators.backend import Backend
 from needs import relative_error
 
 
@@ -66,6 +69,31 @@ def test_any_motion(backend, seed):
         for mirror in (False, True, False)
     ]
     assert_agrees(backend, transforms, shape, zoom)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rough_meshes_that_fold_and_tear(backend, seed):
+    random, shape, zoom = np.random.default_rng(seed), (23, 26), (1, 2, 3.3)[seed % 3]
+    lens = barrel_lens(shape) if seed > 3 else None
+    rigid = Motion.checked(
+        [np.eye(3), turned(shape, 30), turned(shape, 5, mirror=True)], shape, zoom, lens=lens
+    ).footprints()
+    shifts = random.normal(0, 0.1 * zoom / rigid.order, (3, 2, *rigid.corners(0)[0].shape))
+    shifts[:, 0, 8:16, 8:16] += 5.5 * zoom
+    footprints = replace(rigid, shifts=shifts.astype(np.float32))
+    assert (
+        0.2 < footprints.valid.mean() < 0.9
+        and not footprints.valid[:, 8 // rigid.order, 7 // rigid.order].any()
+    )
+    x, y = (
+        random.normal(size=(2, *each)).astype(np.float32) for each in (rigid.output_shape, rigid.frames_shape)
+    )
+    with Backend(backend, zoom) as opened, opened.projector(footprints) as ours:
+        forward, adjoint = ours.project(x), ours.back_project(y)
+    reference = Backend("reference").projector(footprints)
+    assert relative_error(forward, reference.project(x)) < 1e-4
+    assert relative_error(adjoint, reference.back_project(y)) < 1e-4
+    assert abs(np.sum(forward * y) - np.sum(x * adjoint)) < 1e-5 * np.linalg.norm(forward) * np.linalg.norm(y)
 
 
 @pytest.mark.parametrize("zoom", [1, 1.5, 2, 3, 8])

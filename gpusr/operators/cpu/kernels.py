@@ -38,6 +38,7 @@ POINTS = (LARGEST_SIDE + 2) ** 2
 WORKSPACE = np.dtype(
     [
         *((name, np.float64, POINTS) for name in ("column", "row", "x", "y", "cell_x", "cell_y", "scale")),
+        *((name, np.float64, POINTS) for name in ("shift_x", "shift_y")),
         *((name, np.float64, POINTS) for name in ("area", "rows", "columns")),
         *((name, np.float64, 2 * POINTS) for name in ("slope", "edge", "value")),
         ("entry", np.uint32, POINTS),
@@ -58,6 +59,7 @@ def sweep(
     side: int,
     matrices: HostArray,
     mesh: HostArray,
+    shifts: HostArray,
     valid: HostArray,
     image: HostArray,
     frames: HostArray,
@@ -86,6 +88,8 @@ def sweep(
             if mode != PROJECT and _is_blank(frames, frame, column, row, side):
                 continue
             _load_lattice(work, stride, mesh, frame, column, row, valid.shape[2], valid.shape[1])
+            if len(shifts):
+                _load_shifts(work, side, shifts, frame, column, row)
             _place_corners(work, stride, matrices[frame], left, top, width, height)
             jumping = _measure_edges(work, stride)
             for channel in range(channels):
@@ -190,6 +194,19 @@ def _load_lattice(
 
 
 @kernel
+def _load_shifts(work: Workspace, side: int, shifts: HostArray, frame: int, left: int, top: int) -> None:
+    count = min(side + 1, shifts.shape[3] - left)
+    for row in range(side + 1):
+        y, first = uint64(min(top + row, shifts.shape[2] - 1)), uint64(row * (side + 1))
+        for column in range(uint64(count)):
+            work.shift_x[first + column] = shifts[frame, 0, y, uint64(left) + column]
+            work.shift_y[first + column] = shifts[frame, 1, y, uint64(left) + column]
+        for column in range(count, side + 1):
+            work.shift_x[first + uint64(column)] = work.shift_x[first + uint64(count - 1)]
+            work.shift_y[first + uint64(column)] = work.shift_y[first + uint64(count - 1)]
+
+
+@kernel
 def _place_corners(
     work: Workspace, stride: Index, matrix: HostArray, left: int, top: int, width: int, height: int
 ) -> None:
@@ -198,8 +215,8 @@ def _place_corners(
         column, row = work.x[point], work.y[point]
         inverse = 1 / (wx * column + wy * row + w1)
         # Clamping moves only the corners of invalid pixels, and keeps their look-ups in the table.
-        x = min(max((xx * column + xy * row + x1) * inverse - left, 0.0), float(width))
-        y = min(max((yx * column + yy * row + y1) * inverse - top, 0.0), float(height))
+        x = min(max((xx * column + xy * row + x1) * inverse - left + work.shift_x[point], 0.0), float(width))
+        y = min(max((yx * column + yy * row + y1) * inverse - top + work.shift_y[point], 0.0), float(height))
         cell_x, cell_y = min(np.floor(x), width - 1.0), min(np.floor(y), height - 1.0)
         work.x[point], work.y[point], work.cell_x[point], work.cell_y[point] = x, y, cell_x, cell_y
         work.entry[point] = np.int32(3 * (cell_y * (width + 1.0) + cell_x))

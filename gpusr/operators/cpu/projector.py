@@ -21,8 +21,7 @@ class CpuProjector(Projector):
         super().__init__(footprints)
         side = int(np.clip(round(BLOCK_SPAN / footprints.typical_size), 2, kernels.LARGEST_SIDE))
         self._tiles, blocks = _group(cut_into_blocks(footprints, side), footprints.output_shape)
-        mesh = np.empty((0, 0, 0, 2)) if footprints.mesh is None else footprints.mesh
-        self._geometry = blocks, side, np.ascontiguousarray(footprints.matrices), mesh, footprints.valid
+        self._geometry = blocks, side, *footprints.as_arrays(), footprints.valid
         self._buffers: tuple[HostArray, list[tuple[HostArray, HostArray]]] | None = None
         self._lock = threading.Lock()
 

@@ -11,6 +11,8 @@ from ...runtime.arrays import HostArray
 
 # In output pixels. Within half of this from an anchor, float32 is good to 2e-6.
 BLOCK_SPAN = 64
+# Under local motion, smaller blocks keep an affine guess close.
+SHIFTED_BLOCK_SPAN = 24
 MESH_FRACTION_BITS = 20
 
 
@@ -24,7 +26,8 @@ class Instances:
 
 def describe_blocks(footprints: Footprints, frames_per_batch: int) -> list[Instances | None]:
     """The blocks of each batch of frames; None for a batch that misses the output."""
-    blocks = cut_into_blocks(footprints, int(np.clip(BLOCK_SPAN / footprints.typical_size, 2, BLOCK_SPAN)))
+    span = BLOCK_SPAN if footprints.shifts is None else SHIFTED_BLOCK_SPAN
+    blocks = cut_into_blocks(footprints, int(np.clip(span / footprints.typical_size, 2, span)))
     batches: list[Instances | None] = []
     for batch in range(-(-len(footprints.matrices) // frames_per_batch)):
         own = blocks.frames // frames_per_batch == batch
@@ -63,7 +66,7 @@ def _describe(
     attributes[:, 0, 1] += slots * footprints.frame_shape[0]
     attributes[:, 1] = frame_boxes - np.tile(frame_anchors, 2)
     attributes[:, 2] = output_boxes - np.tile(output_anchors, 2)
-    if footprints.mesh is None:
+    if footprints.projective:
         to_output = (
             translation(*-output_anchors.T) @ footprints.matrices[frames] @ translation(*frame_anchors.T)
         )
@@ -94,6 +97,7 @@ def _widest_output_pixel(to_frame: Floats, lattice: Floats, points: Floats) -> f
 def _outlines(points: Floats, boxes: Floats) -> tuple[Floats, Floats]:
     """A corner and two sides of a rectangle around the centre of each output pixel that a block touches."""
     along = points[:, 1] - points[:, 0]
+    along[~along.any(axis=-1), 0] = 1  # an edge of a folded mesh may have no length
     along /= np.linalg.norm(along, axis=-1, keepdims=True)
     axes = np.stack([along, along[:, ::-1] * [-1, 1]], axis=1)
     turned = points @ axes.transpose(0, 2, 1)

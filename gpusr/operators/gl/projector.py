@@ -118,7 +118,7 @@ class GlProjector(Projector):
     def _add_batch(self, frames: range, instances: Instances) -> None:
         most_quads = 1 if self._gather else max(instances.frame_pixels, instances.output_pixels)
         quads, mesh = self._owned(Quads(instances.attributes, most_quads)), None
-        if self.footprints.mesh is not None:
+        if not self.footprints.projective:
             mesh = self._owned(IntegerPairs(fixed_point_mesh(self.footprints, frames)))
         self._batches.append(Batch(slice(frames.start, frames.stop), instances, quads, mesh))
 

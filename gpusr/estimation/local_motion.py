@@ -1,0 +1,92 @@
+"""Whether a scene moves beyond its homographies, and the first flow, which the solve then refines."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.flow import Flow
+from ..geometry.homography import apply
+from ..geometry.window import Window
+from ..operators.backend import Backend
+from ..runtime.arrays import HostArray
+from ..runtime.filters import blurred
+from ..runtime.spill import allocate, evict
+from ..solvers.paper import PAPER_DAMPING, solve_paper
+from .model import Model
+from .optical_flow import Matcher
+from .views import Views
+
+NODE_STEP = 2  # in pixels of a view
+# Of the picture. On flat scenes, noise and passers-by feign less.
+LEAST_SHARE = 0.003
+# The places that are tested for moiré, and their side in frame pixels.
+MOST_PLACES, PLACE_SIDE = 4, 16
+
+
+def moves_locally(model: Model, budget: int) -> bool:
+    """By a frame near the reference, where flow is easy to find, and two far ones, where it is large."""
+    others = sorted(
+        set(range(len(model.used))) - {model.reference}, key=lambda index: abs(index - model.reference)
+    )
+    if not others:
+        return False
+    probes, views = (
+        sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
+        Views(model, budget),
+    )
+    matcher = Matcher(views[model.reference])
+    moving = np.mean([matcher.moving(views[index]) for index in probes], axis=0, dtype=np.float32)
+    for _ in range(MOST_PLACES):
+        if moving.mean() < LEAST_SHARE:
+            break
+        y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
+        if not _is_moire(model, np.array([x, y]) * views.factor + views.origin, probes):
+            return True
+        moving[Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).clipped(Window.whole(moving.shape)).slices] = 0
+    return False
+
+
+def with_local_motion(model: Model, budget: int, report: Callable[[float], None]) -> Model:
+    views, count = Views(model, budget), len(model.used)
+    rows, columns = (-(-side // NODE_STEP) for side in views.shape)
+    shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
+    for number, (index, found) in enumerate(_chained(views, model.reference, count), 2):
+        shifts[index] = np.moveaxis(blurred(found, 0.7)[::NODE_STEP, ::NODE_STEP], -1, 0) * views.factor
+        evict(shifts)
+        report(number / count)
+    flow = Flow(shifts, views.origin, NODE_STEP * views.factor)
+    return replace(model, motion=replace(model.motion, flow=flow))
+
+
+def _chained(views: Views, reference: int, count: int) -> Iterator[tuple[int, HostArray]]:
+    """Outward from the reference, since each frame is most like its neighbour."""
+    matcher = Matcher(views[reference])
+    for indices in (range(reference + 1, count), range(reference - 1, -1, -1)):
+        neighbour = None
+        for index in indices:
+            view = views[index]
+            neighbour = view, matcher.best(view, neighbour)
+            yield index, matcher.simplest(*neighbour)
+
+
+def _is_moire(model: Model, point: HostArray, probes: list[int]) -> bool:
+    """Stripes too fine for the sensor seem to move. Unlike motion, a solve of the other frames predicts that."""
+    if len(model.used) < 2 * len(probes):
+        return False
+    model = replace(model, motion=replace(model.motion, zoom=2.0), psf=None)
+    whole, (x, y) = Window.whole(model.motion.output_shape), apply(model.motion.to_output, point[None])[0]
+    place = Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).moved_into(whole)
+    part = place.grown(PLACE_SIDE).clipped(whole)
+    with model.problem(part).on(Backend("cpu")) as problem:
+        unseen = problem.weights * np.isin(np.arange(len(model.used)), probes)[:, None, None]
+        seen = replace(problem, weights=problem.weights - unseen)
+        images = (
+            solve_paper(seen, PAPER_DAMPING, "cg", 1e-2, 20, lambda *_: None)[0],
+            seen.average(seen.weights),
+        )
+        squares = (((problem.data - problem.projector.project(each)) ** 2).mean(axis=0) for each in images)
+        solved, averaged = (
+            problem.density(unseen * each)[place.relative_to(part).slices].sum() for each in squares
+        )
+    return bool(solved < 0.25 * averaged)

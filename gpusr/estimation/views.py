@@ -1,0 +1,67 @@
+"""Frames resampled onto the reference's grid, in grey. They serve to measure, and never enter a solve."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ..geometry.homography import apply
+from ..geometry.window import Window
+from ..runtime.arrays import HostArray
+from ..runtime.filters import blurred
+from .model import Model
+
+# Larger frames are reduced.
+MOST_PIXELS, BYTES_PER_PIXEL = 2**21, 400
+SMALLEST_SIDE = 32  # optical flow needs so much
+
+
+class View(NamedTuple):
+    """A frame as its homography places it, at the reference's brightness."""
+
+    grey: HostArray
+    known: HostArray
+
+
+class Views:
+    def __init__(self, model: Model, budget: int) -> None:
+        self._model, region = model, model.motion.region
+        # Things move into a region from outside it.
+        window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.sensor.shape))
+        most = min(MOST_PIXELS, budget / BYTES_PER_PIXEL)
+        self.factor = int(np.ceil(np.sqrt(window.width * window.height / most)))
+        self.shape = tuple(max(side // self.factor, SMALLEST_SIDE) for side in window.shape)
+        self.origin = window.x + (self.factor - 1) / 2, window.y + (self.factor - 1) / 2
+
+    def __getitem__(self, index: int) -> View:
+        model, factor = self._model, self.factor
+        points = np.empty((*self.shape, 2), np.float32)
+        for top in range(0, len(points), 64):
+            x, y = np.meshgrid(np.arange(self.shape[1]), np.arange(self.shape[0])[top : top + 64])
+            grid = apply(model.motion.to_output, np.stack([x, y], axis=-1) * float(factor) + self.origin)
+            points[top : top + 64] = np.nan_to_num(model.motion.frame_points(index, grid)).clip(-1e6, 1e6)
+        whole = Window.whole(model.sensor.shape)
+        low, high = (np.floor(each(points, axis=(0, 1))).astype(int) for each in (np.min, np.max))
+        window = Window(*(low // 2 * 2).tolist(), *(high - low + 2).tolist()).grown(4 * factor).clipped(whole)
+        if min(window.shape) < factor:
+            return View(np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32))
+        grey, known = (
+            cv2.resize(
+                each[: window.height // factor * factor, : window.width // factor * factor].astype(
+                    np.float32, copy=False
+                ),
+                (window.width // factor, window.height // factor),
+                interpolation=cv2.INTER_AREA,
+            )
+            for each in model.sensor.grey(model.used[index], window)
+        )
+        if known.min() < 1:  # a hard edge around a mask would pass for detail
+            whole_pixels = (known > 0.99).astype(np.float32)
+            filling = blurred(grey * whole_pixels, 2) / (blurred(whole_pixels, 2) + 1e-6)
+            grey = np.where(whole_pixels, grey, filling)
+        points = ((points - np.array(window[:2], np.float32) + 0.5) / factor - 0.5).clip(-8, 30_000)
+        grey = (grey - float(model.offsets[index].mean())) / float(model.gains[index].mean())
+        return View(
+            cv2.remap(grey, points, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE),
+            cv2.remap(known, points, None, cv2.INTER_NEAREST),
+        )

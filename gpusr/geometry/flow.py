@@ -1,0 +1,74 @@
+"""Local motion: how far each place of a frame moves on from where its homography puts it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..runtime.arrays import HostArray
+from ..runtime.compiled import kernel
+from ..runtime.spill import evict
+from .homography import Floats
+
+
+@dataclass(frozen=True)
+class Flow:
+    """In pixels of the reference frame. Shifts are bilinear between nodes, and constant beyond them."""
+
+    shifts: HostArray  # (k, 2, rows, columns) float32: along x and y
+    origin: tuple[float, float]  # of the first node
+    step: float  # between nodes
+
+    def at(self, index: int, x: Floats, y: Floats) -> HostArray:
+        """(2, h, w): a frame's shifts at points (h, w)."""
+        shifts = np.empty((2, *x.shape), np.float32)
+        columns, rows = (x - self.origin[0]) / self.step, (y - self.origin[1]) / self.step
+        _interpolate(np.require(self.shifts[index], requirements="W"), columns, rows, shifts)
+        evict(self.shifts)
+        return shifts
+
+    def mean_length(self, x: Floats, y: Floats) -> HostArray:
+        """(h, w): of the frames' shifts at points (h, w)."""
+        count = len(self.shifts)
+        return np.asarray(sum(np.hypot(*self.at(index, x, y)) for index in range(count)) / max(count - 1, 1))
+
+    def sources(self, index: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """A box around all that a frame's shifts may bring into the box from `low` to `high`."""
+        stride = -(-max(self.shifts.shape[2:]) // 96)
+        shifts = np.moveaxis(self.shifts[index, :, ::stride, ::stride], 0, -1)
+        landed = (
+            np.moveaxis(np.indices(shifts.shape[:2])[::-1], 0, -1) * stride * self.step + self.origin + shifts
+        )
+        reach = stride * self.step
+        arriving = shifts[((landed > low - reach) & (landed < high + reach)).all(axis=-1)]
+        evict(self.shifts)
+        if not len(arriving):
+            return low, high
+        return low - arriving.max(axis=0) - 1, high - arriving.min(axis=0) + 1
+
+    def within(self, low: Floats, high: Floats) -> "Flow":
+        """A copy of the nodes that bear on a box."""
+        last = np.array(self.shifts.shape[:1:-1]) - 1
+        first = np.clip(np.floor((low - self.origin) / self.step), 0, last).astype(int)
+        end = np.clip(np.ceil((high - self.origin) / self.step), first, last).astype(int) + 1
+        shifts = np.array(self.shifts[:, :, first[1] : end[1], first[0] : end[0]])
+        evict(self.shifts)
+        return replace(self, shifts=shifts, origin=tuple((first * self.step + self.origin).tolist()))
+
+
+@kernel
+def _interpolate(nodes: HostArray, columns: HostArray, rows: HostArray, out: HostArray) -> None:
+    """OpenCV's `remap` rounds positions to 1/32 of a node, which would show as strain."""
+    last_row, last_column = nodes.shape[1] - 1, nodes.shape[2] - 1
+    for line in range(columns.shape[0]):
+        for point in range(columns.shape[1]):
+            x, y = (
+                min(max(columns[line, point], 0.0), last_column),
+                min(max(rows[line, point], 0.0), last_row),
+            )
+            left, top = int(x), int(y)
+            right, bottom = min(left + 1, last_column), min(top + 1, last_row)
+            for axis in range(2):
+                plane = nodes[axis]
+                upper = plane[top, left] + (x - left) * (plane[top, right] - plane[top, left])
+                lower = plane[bottom, left] + (x - left) * (plane[bottom, right] - plane[bottom, left])
+                out[axis, line, point] = upper + (y - top) * (lower - upper)

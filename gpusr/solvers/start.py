@@ -1,0 +1,22 @@
+"""The image that `auto` starts from, and stays near wherever no other frame helps."""
+
+from ..runtime.arrays import Array, to_host
+from .problem import Problem
+from .trust import compare, is_lone
+from .tuning import Tuning
+from .upscale import upscaled
+
+
+def first_image(problem: Problem, tuning: Tuning) -> Array:
+    """An upscale of the trusted frame. The average of all fills its gaps, hot pixels and highlights."""
+    xp, index, average = problem.projector.xp, tuning.trusted_frame, problem.average(problem.weights)
+    others = problem.sampler.project(average)[:, index]
+    prediction, squares, contrast, counted = compare(problem, index, others)
+    # Only the other frames can tell a hot pixel from a star.
+    tolerance = tuning.variance(prediction.mean(axis=0)) * tuning.misfits[index] + tuning.shading**2
+    sound = counted & ~is_lone(squares / (tolerance + contrast))
+    planes = xp.where(sound, problem.data[:, index], others)
+    if problem.clipped is not None:
+        planes = xp.where(problem.clipped[:, index], xp.maximum(planes, others), planes)
+    image, covered = upscaled(problem, index, to_host(planes), problem.polygons.valid[index])
+    return xp.where(xp.asarray(covered > 0), xp.asarray(image), average)

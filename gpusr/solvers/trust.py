@@ -1,0 +1,132 @@
+"""How much each sample counts: by how well its frame fits there, against an image made without that frame.
+
+An image absorbs a share h of each of its samples' errors. Dividing a misfit by 1 − h undoes that, as leaving
+the frame out would, and needs no further solve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.arrays import Array, module_of, on_device
+from ..runtime.filters import box, gaussian, smooth
+from ..runtime.threads import parallel_map
+from .problem import Problem
+from .tuning import Tuning
+
+# In frame pixels: the neighbourhoods that a misfit and a contrast are taken over.
+MISFIT_SIGMA, CONTRAST_SIGMA = 1.8, 1.2
+# As shares of the local contrast's variance: what one frame cannot tell, what a lone pixel may be off by,
+# and where a misfit means that a frame shows something else.
+UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.36, 2.0
+# In units of the tolerated variance.
+LONE_LIMIT, FOREIGN_LIMIT = 20.0, 16.0
+
+
+class Strictness(NamedTuple):
+    first_slack: float  # the share of the contrast's variance by which an upscale of one frame may be off
+    free_misfit: float  # in usual variances: up to here, a sample keeps its weight
+    unknowns: float  # that are fitted for each output pixel
+    precedence: float  # the trusted frame's weight
+
+
+# In a moving scene, neighbouring frames share the errors of their motion, so they vouch less for each other.
+FLAT, MOVING = Strictness(2.0, 2.0, 1.5, 1.0), Strictness(0.3, 1.3, 5.0, 4.0)
+
+
+class Trust(NamedTuple):
+    weights: Array  # (1, k, h, w)
+    density: Array  # (H, W): their sum on each pixel
+    noise: Array  # (H, W): the usual error of a sample
+
+
+class Comparison(NamedTuple):
+    """One frame against its prediction."""
+
+    prediction: Array  # (planes, h, w), with the frame's own values where it does not count
+    squares: Array  # (h, w): of the errors
+    contrast: Array  # (h, w): the local mean square of the prediction's finest detail
+    counted: Array
+
+
+def measure_trust(problem: Problem, image: Array, tuning: Tuning, before: Trust | None) -> Trust:
+    """`before` is the trust that `image` was made with, or None for an upscale of the trusted frame."""
+    xp, strictness = problem.projector.xp, MOVING if tuning.moving else FLAT
+    support = None if before is None else _support(problem, before.weights, tuning.trusted_frame)
+    predictions, weights = problem.projector.project(image), problem.weights.copy()
+
+    def weigh(index: int) -> None:
+        prediction, squares, contrast, counted = compare(problem, index, predictions[:, index])
+        sensor = tuning.variance(prediction.mean(axis=0))
+        usual = sensor + tuning.roughness**2 * contrast
+        tolerance = usual + (tuning.misfits[index] - 1) * sensor
+        counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
+        weight = weights[0, index]
+        weight *= counted * usual / tolerance
+        if problem.clipped is not None:
+            exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
+            weight *= ~exceeded.all(axis=0)
+        if index == tuning.trusted_frame:  # only its sensor's noise speaks against it
+            weight *= strictness.precedence
+            return
+        misfit = local_mean(squares, counted, MISFIT_SIGMA)
+        if before is None or support is None:
+            tolerance = 2 * tolerance + strictness.first_slack * contrast + tuning.shading**2
+        else:
+            own = before.weights[0, index]
+            others = xp.maximum(support[index] - own, 0) / strictness.unknowns / problem.zoom**2
+            misfit *= 1 + own / (others + usual / (UNRESOLVED * contrast + 1e-12))
+        weight /= 1 + xp.maximum(misfit / tolerance - strictness.free_misfit, 0) / 2
+        weight /= 1 + (misfit / (FOREIGN_LIMIT * tolerance + FOREIGN * contrast)) ** 2
+
+    # A device and its stream belong to one thread.
+    each = map if on_device(weights) else parallel_map
+    list(each(weigh, range(weights.shape[1])))
+    return Trust(weights, problem.density(weights), _usual_error(image, problem.zoom, tuning))
+
+
+def compare(problem: Problem, index: int, prediction: Array) -> Comparison:
+    xp, data, counted = module_of(prediction), problem.data[:, index], problem.weights[0, index] > 0
+    prediction = xp.where(counted, prediction.astype(np.float32, copy=False), data)
+    difference = data - prediction
+    if problem.clipped is not None:  # a clipped sample agrees with anything brighter
+        difference = xp.where(problem.clipped[:, index], xp.maximum(difference, 0), difference)
+    # On a mosaic, the neighbours of the same colour are two sites away.
+    detail = prediction - smooth(prediction, box(3, 2 if problem.cfa else 1))
+    contrast = smooth(_mean_square(detail), gaussian(CONTRAST_SIGMA))
+    return Comparison(prediction, _mean_square(difference), contrast, counted)
+
+
+def is_lone(errors: Array) -> Array:
+    """The pixels that are far off, and by several times as much as their eight neighbours together."""
+    return (errors > LONE_LIMIT) & (errors > 7 * smooth(errors, box(3)))
+
+
+def local_mean(values: Array, counted: Array, sigma: float) -> Array:
+    taps, counted = gaussian(sigma), counted.astype(np.float32)
+    return smooth(values * counted, taps) / module_of(values).maximum(smooth(counted, taps), 0.05)
+
+
+def rejected_share(problem: Problem, weights: Array) -> Array:
+    """(H, W): the share of each pixel's measurements that is left out."""
+    xp = problem.projector.xp
+    lost = problem.coverage(xp.maximum(problem.weights - weights, 0))
+    return xp.minimum(lost / xp.maximum(problem.coverage(problem.weights), 1e-3), 1)
+
+
+def _support(problem: Problem, weights: Array, trusted_frame: int) -> Array:
+    """(k, h, w): the weight of all frames at each sample. The trusted one cannot vouch for finer detail."""
+    others = weights.copy()
+    others[0, trusted_frame] = 0
+    return problem.polygons.project(problem.density(others)[None] * problem.zoom**2)[0]
+
+
+def _usual_error(image: Array, zoom: float, tuning: Tuning) -> Array:
+    grey = image.mean(axis=0)
+    soft = smooth(grey, gaussian(0.9 * zoom))
+    contrast = smooth((smooth(grey, gaussian(0.4 * zoom)) - soft) ** 2, gaussian(CONTRAST_SIGMA * zoom))
+    return module_of(image).sqrt(tuning.variance(soft) + tuning.roughness**2 * contrast)
+
+
+def _mean_square(planes: Array) -> Array:
+    return planes[0] * planes[0] if len(planes) == 1 else (planes * planes).mean(axis=0)
