@@ -36,7 +36,9 @@ def moves_locally(model: Model, budget: int) -> bool:
         Views(model, budget),
     )
     matcher = Matcher(views[model.reference])
-    moving = np.mean([matcher.moving(views[index]) for index in probes], axis=0, dtype=np.float32)
+    moving: HostArray = np.asarray(
+        np.mean([matcher.moving(views[index]) for index in probes], axis=0, dtype=np.float32)
+    )
     for _ in range(MOST_PLACES):
         if moving.mean() < LEAST_SHARE:
             break
@@ -71,7 +73,7 @@ def _chained(views: Views, reference: int, count: int) -> Iterator[tuple[int, Ho
 
 
 def _is_moire(model: Model, point: HostArray, probes: list[int]) -> bool:
-    """Stripes too fine for the sensor seem to move. Unlike motion, a solve of the other frames predicts that."""
+    """Stripes too fine for the sensor seem to move. Unlike motion, the other frames predict that."""
     if len(model.used) < 2 * len(probes):
         return False
     model = replace(model, motion=replace(model.motion, zoom=2.0), psf=None)

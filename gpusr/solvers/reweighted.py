@@ -37,18 +37,18 @@ def solve_auto(
     """From an upscale of the trusted frame, or onward from an earlier estimate."""
     if start and start.shifts is not None:
         problem.shift(start.shifts)
-    image, history = start.image if start else first_image(problem, tuning), []
+    image, trust = (start.image, start.trust) if start else (first_image(problem, tuning), None)
+    history = []
     for number in range(rounds):
         if problem.motion.flow:
             refit_mesh(problem, image, tuning)
-        if number == 0:
-            trust = start.trust if start else measure_trust(problem, image, tuning, None)
+        trust = measure_trust(problem, image, tuning, trust)
+        if number == (0 if start else 1):  # the first trust is too rough to tell shading from a moving thing
             problem = levelled(problem, trust.weights, image)
-        if number or start:
-            trust = measure_trust(problem, image, tuning, trust)
         image, norms = improve(problem, tuning, image, trust)
         history += norms
         watch((number + 1) / rounds, image.copy)
+    assert trust
     return Estimate(problem, image, trust, history, problem.polygons.footprints.shifts)
 
 

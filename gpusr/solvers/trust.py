@@ -20,18 +20,19 @@ MISFIT_SIGMA, CONTRAST_SIGMA = 1.8, 1.2
 # and where a misfit means that a frame shows something else.
 UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.36, 2.0
 # In units of the tolerated variance.
-LONE_LIMIT, FOREIGN_LIMIT = 20.0, 16.0
+LONE_LIMIT, FOREIGN_LIMIT, CONFLICT_LIMIT = 20.0, 16.0, 2.0
 
 
 class Strictness(NamedTuple):
     first_slack: float  # the share of the contrast's variance by which an upscale of one frame may be off
+    slack: float  # the same for a solved image
     free_misfit: float  # in usual variances: up to here, a sample keeps its weight
     unknowns: float  # that are fitted for each output pixel
     precedence: float  # the trusted frame's weight
 
 
 # In a moving scene, neighbouring frames share the errors of their motion, so they vouch less for each other.
-FLAT, MOVING = Strictness(2.0, 2.0, 1.5, 1.0), Strictness(0.3, 1.3, 5.0, 4.0)
+FLAT, MOVING = Strictness(2.0, 0.2, 2.0, 1.5, 1.0), Strictness(0.3, 0.0, 1.3, 5.0, 4.0)
 
 
 class Trust(NamedTuple):
@@ -52,10 +53,11 @@ class Comparison(NamedTuple):
 def measure_trust(problem: Problem, image: Array, tuning: Tuning, before: Trust | None) -> Trust:
     """`before` is the trust that `image` was made with, or None for an upscale of the trusted frame."""
     xp, strictness = problem.projector.xp, MOVING if tuning.moving else FLAT
-    support = None if before is None else _support(problem, before.weights, tuning.trusted_frame)
+    slack = strictness.first_slack if before is None else strictness.slack
     predictions, weights = problem.projector.project(image), problem.weights.copy()
 
-    def weigh(index: int) -> None:
+    def weigh(index: int) -> Array:
+        """Returns the frame's misfit over its tolerance."""
         prediction, squares, contrast, counted = compare(problem, index, predictions[:, index])
         sensor = tuning.variance(prediction.mean(axis=0))
         usual = sensor + tuning.roughness**2 * contrast
@@ -66,22 +68,28 @@ def measure_trust(problem: Problem, image: Array, tuning: Tuning, before: Trust 
         if problem.clipped is not None:
             exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
             weight *= ~exceeded.all(axis=0)
+        tolerance = tolerance + slack * contrast
+        misfit = local_mean(squares, counted, MISFIT_SIGMA)
         if index == tuning.trusted_frame:  # only its sensor's noise speaks against it
             weight *= strictness.precedence
-            return
-        misfit = local_mean(squares, counted, MISFIT_SIGMA)
-        if before is None or support is None:
-            tolerance = 2 * tolerance + strictness.first_slack * contrast + tuning.shading**2
+            return misfit / tolerance
+        if before is None:
+            tolerance = tolerance + sensor + tuning.shading**2
         else:
             own = before.weights[0, index]
             others = xp.maximum(support[index] - own, 0) / strictness.unknowns / problem.zoom**2
             misfit *= 1 + own / (others + usual / (UNRESOLVED * contrast + 1e-12))
+            weight /= 1 + conflict[index] ** 2
         weight /= 1 + xp.maximum(misfit / tolerance - strictness.free_misfit, 0) / 2
         weight /= 1 + (misfit / (FOREIGN_LIMIT * tolerance + FOREIGN * contrast)) ** 2
+        return None
 
+    excess = xp.clip(weigh(tuning.trusted_frame) / CONFLICT_LIMIT - 1, 0, 10)
+    if before is not None:
+        support, conflict = _at_each_sample(problem, before.weights, tuning.trusted_frame, excess)
     # A device and its stream belong to one thread.
     each = map if on_device(weights) else parallel_map
-    list(each(weigh, range(weights.shape[1])))
+    list(each(weigh, [index for index in range(weights.shape[1]) if index != tuning.trusted_frame]))
     return Trust(weights, problem.density(weights), _usual_error(image, problem.zoom, tuning))
 
 
@@ -114,11 +122,14 @@ def rejected_share(problem: Problem, weights: Array) -> Array:
     return xp.minimum(lost / xp.maximum(problem.coverage(problem.weights), 1e-3), 1)
 
 
-def _support(problem: Problem, weights: Array, trusted_frame: int) -> Array:
-    """(k, h, w): the weight of all frames at each sample. The trusted one cannot vouch for finer detail."""
-    others = weights.copy()
-    others[0, trusted_frame] = 0
-    return problem.polygons.project(problem.density(others)[None] * problem.zoom**2)[0]
+def _at_each_sample(problem: Problem, weights: Array, trusted_frame: int, its_map: Array) -> Array:
+    """(2, k, h, w): the weight of all frames but the trusted one there, and what that one's map holds."""
+    maps = problem.projector.xp.zeros((2, *weights.shape[1:]), np.float32)
+    maps[0] = weights[0]
+    maps[0, trusted_frame], maps[1, trusted_frame] = 0, its_map
+    image = problem.polygons.back_project(maps) * problem.zoom**2
+    del maps
+    return problem.polygons.project(image)
 
 
 def _usual_error(image: Array, zoom: float, tuning: Tuning) -> Array:

@@ -74,7 +74,7 @@ def test_it_works_with(kind):
 
 def test_it_works_through_a_lens():
     lens = barrel_lens((80, 80))
-    frames, transforms, truth = simulate("astronaut", 8, size=160, lens=lens)
+    frames, transforms, truth = simulate(scene("astronaut")[120:, 120:], 8, size=160, lens=lens)
     unplaced = transforms.copy()
     unplaced[:, :2, 2] = unplaced[:, :2, 2].round()
     ours, rigid = (
