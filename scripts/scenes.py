@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bursts import scene
+from bursts import MARGIN, scene, simulate
 from gpusr.diagnostics.simulation import psnr
 
 MOVING = ("aspen", "calendar", "city", "foliage", "walk")
@@ -22,13 +22,14 @@ class Case(NamedTuple):
     frames: NDArray
     truth: NDArray
     reference: int
+    border: int = BORDER
 
     @property
     def zoom(self) -> int:
         return len(self.truth) // self.frames.shape[1]
 
     def score(self, image: NDArray) -> float:
-        return psnr(np.clip(image, 0, 1), self.truth, BORDER)
+        return psnr(np.clip(image, 0, 1), self.truth, self.border)
 
     def upscaled(self, interpolation: int = cv2.INTER_CUBIC) -> NDArray:
         return cv2.resize(self.frames[self.reference], self.truth.shape[1::-1], interpolation=interpolation)
@@ -116,3 +117,95 @@ def with_depth(count: int = 8, side: int = 160, noise: float = 0.004, *, colour:
     )
     truth = cv2.resize(views[0], (side, side), interpolation=cv2.INTER_AREA)
     return Case(frames + random.normal(0, noise, frames.shape).astype(np.float32), truth, 0)
+
+
+def still(number: int) -> NDArray:
+    return (
+        np.asarray(Image.open(data_folder() / "stills" / f"{number:02}.png").convert("L"), np.float32) / 255
+    )
+
+
+def blurred(picture: NDArray, sigma: float, count: int = 16, size: int = 252) -> Case:
+    """A standard burst through a lens that blurs by `sigma` frame pixels."""
+    frames = simulate(
+        cv2.GaussianBlur(picture, (0, 0), 2 * sigma) if sigma else picture, count, size=size
+    ).frames
+    return Case(frames, picture[MARGIN : MARGIN + size, MARGIN : MARGIN + size], 0, MARGIN)
+
+
+def through_seeing(picture: NDArray, count: int = 40, size: int = 252) -> Case:
+    """Each frame has its own warp, shift and blur. The warps average to nothing."""
+    random, sigmas = np.random.default_rng(0), np.linspace(0.3, 1.5, 7)
+
+    def smooth_noise(sigma: float) -> NDArray:
+        field = cv2.GaussianBlur(random.normal(size=(2 * size, 2 * size)), (0, 0), 2 * sigma)[
+            size // 2 :, size // 2 :
+        ]
+        return field[:size, :size] / field.std()
+
+    warps = np.array([[1.4 * smooth_noise(12) for _ in range(2)] for _ in range(count)])
+    warps += random.uniform(-4, 4, (count, 2, 1, 1)) * (np.arange(count) > 0)[
+        :, None, None, None
+    ] - warps.mean(axis=0)
+    frames = []
+    for warp in warps:
+        x, y = (np.indices((size, size))[::-1] + warp + MARGIN).astype(np.float32)
+        view = cv2.remap(picture.astype(np.float32), x, y, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT)
+        blur = np.clip(random.normal(0.9, 0.2) + 0.2 * smooth_noise(10), sigmas[0], sigmas[-1])
+        shares = np.maximum(1 - np.abs(blur - sigmas[:, None, None]) / (sigmas[1] - sigmas[0]), 0)
+        frames.append(
+            sum(
+                share * cv2.GaussianBlur(view, (0, 0), 2 * each)
+                for share, each in zip(shares, sigmas, strict=True)
+            )
+        )
+    noisy = halved(np.stack(frames)) + random.normal(0, 0.01, (count, size // 2, size // 2))
+    return Case(noisy.astype(np.float32), picture[MARGIN : MARGIN + size, MARGIN : MARGIN + size], 0, MARGIN)
+
+
+def unwarped_score(case: Case, image: NDArray) -> float:
+    """After the smooth warp that best fits the truth."""
+    truth, image = case.truth.astype(np.float32), image.astype(np.float32)
+    points = np.indices(truth.shape, np.float32)[::-1].copy()
+    down, across = np.gradient(cv2.GaussianBlur(truth, (0, 0), 1.5))
+
+    def local(values: NDArray) -> NDArray:
+        return cv2.GaussianBlur(values, (0, 0), 12)
+
+    xx, xy, yy = local(across**2) + 1e-6, local(across * down), local(down**2) + 1e-6
+    for _ in range(12):
+        moved = cv2.remap(image, *points, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT)
+        misfit = cv2.GaussianBlur(truth - moved, (0, 0), 1.5)
+        x, y = local(across * misfit), local(down * misfit)
+        points += [local(each / (xx * yy - xy**2)) for each in (yy * x - xy * y, xx * y - xy * x)]
+    return case.score(moved)
+
+
+class Satellite(NamedTuple):
+    """A scene of PROBA-V."""
+
+    frames: NDArray
+    masks: NDArray
+    truth: NDArray
+    clear: NDArray
+    baseline: float
+
+    @classmethod
+    def read(cls, folder: Path) -> "Satellite":
+        def pictures(pattern: str) -> NDArray:
+            return np.stack([np.asarray(Image.open(path)) for path in sorted(folder.glob(pattern))])
+
+        norms = dict(line.split() for line in (folder.parent / "norm.csv").read_text().splitlines())
+        truth, clear = pictures("HR.png")[0] / 65535, pictures("SM.png")[0] > 0
+        return cls(pictures("LR*.png"), pictures("QM*.png") > 0, truth, clear, float(norms[folder.name]))
+
+    @property
+    def clearest(self) -> int:
+        return int(self.masks.sum(axis=(1, 2)).argmax())
+
+    def score(self, image: NDArray) -> float:
+        """ESA's: lower is better, and their bicubic baseline is 1."""
+        inner = image[3:-3, 3:-3] / 65535
+        windows = (np.s_[y : y + len(inner), x : x + len(inner)] for y, x in np.ndindex(7, 7))
+        least = min(np.var((self.truth[each] - inner)[self.clear[each]]) for each in windows)
+        return float(self.baseline / (-10 * np.log10(least)))

@@ -23,6 +23,12 @@ app = typer.Typer(
 )
 
 
+def _findings(settings: dict[str, Any], *, measured: bool) -> str:
+    sigma, followed = settings["psf"], "with local motion" if settings["local_motion"] else "by homographies"
+    blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, {'measured' if measured else 'as given'}"
+    return f"scene: {settings['scene']}, aligned {followed}\nblur undone: {blur}"
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"gpusr {__version__}")
@@ -50,6 +56,8 @@ def reconstruct(
         result = job.run(output, depth, report or [], force=force, progress=progress)
     facts, (height, width), used = result.facts, result.coverage.shape, result.registration.used
     print("back end: {name} ({reason})".format(**facts["backend"]))
+    if facts["settings"]["scene"]:
+        print(_findings(facts["settings"], measured=options["psf"] is None))
     if facts["resumed_tiles"]:
         print(f"resumed {facts['resumed_tiles']} of {facts['settings']['tiles']} tiles from an earlier run")
     print(
@@ -72,7 +80,7 @@ def register(output: Path, force: bool, **options: Any) -> None:
 @app.command()
 @takes(
     output=flags.WRITING["output"]._replace(default=Path("gpusr-view.png")),
-    **flags.named("inputs frames roi reference masks zoom method damping psf transforms motion"),
+    **flags.named("inputs frames roi reference masks keep zoom method damping psf transforms motion local_motion"),
     **flags.named("cfa lens dark flat backend memory"),
 )
 def view(output: Path, **options: Any) -> None:

@@ -37,6 +37,7 @@ WRITING = {
 RECONSTRUCTING = {
     "inputs": Flag(Annotated[list[Path], _INPUTS], REQUIRED),
     "frames": _flag(FRAMES, str, None, "A:B[:STEP]", "Take only these, counting from 0."),
+    "keep": _flag(FRAMES, str, None, "N|P%", "Use only so many of the sharpest frames."),
     "roi": _flag(FRAMES, str, None, "X,Y,W,H", "Follow and show only this part of the reference frame."),
     "reference": _flag(
         FRAMES,
@@ -54,7 +55,11 @@ RECONSTRUCTING = {
         METHOD, float, None, "NUMBER", "More is smoother. auto chooses it; paper uses 0.05.", "--lambda"
     ),
     "psf": _flag(
-        METHOD, str, None, "SIGMA|FILE", "Blur to undo: a Gaussian's width in frame pixels, or a kernel."
+        METHOD,
+        str,
+        None,
+        "SIGMA|FILE",
+        "Blur to undo: a Gaussian's width in frame pixels, a kernel, or 0 for none. auto measures it.",
     ),
     "operator": _flag(METHOD, str, "polygon", "NAME", "polygon or bilinear."),
     "solver": _flag(METHOD, str, "cg", "NAME", "For the paper method: cg, lsqr or lbfgs."),

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..camera.burst import Burst
 from ..camera.sensor import Sensor
-from ..estimation.local_motion import moves_locally, with_local_motion
+from ..estimation.local_motion import find_flow, moves_locally
 from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.window import Window
@@ -69,7 +69,7 @@ def compare_backends(
     steps, budget = Progress(progress), budget_in_bytes(None)
     if local_motion or (local_motion is None and transforms is None and moves_locally(model, budget)):
         with steps.stage("finding local motion") as report:
-            model = with_local_motion(model, budget, report)
+            model = model.with_flow(find_flow(model, budget, report))
     problem = model.problem(Window.whole(model.motion.output_shape))
     outcomes, expected = [], None
     for name in ("reference", *(backends or CANDIDATES)):

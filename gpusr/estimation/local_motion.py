@@ -17,6 +17,8 @@ from .model import Model
 from .optical_flow import Matcher
 from .views import Views
 
+DEBUG = 0
+LEAST_SEEING_FRAMES = 10
 NODE_STEP = 2  # in pixels of a view
 # Of the picture. On flat scenes, noise and passers-by feign less.
 LEAST_SHARE = 0.003
@@ -49,7 +51,7 @@ def moves_locally(model: Model, budget: int) -> bool:
     return False
 
 
-def with_local_motion(model: Model, budget: int, report: Callable[[float], None]) -> Model:
+def find_flow(model: Model, budget: int, report: Callable[[float], None]) -> Flow:
     views, count = Views(model, budget), len(model.used)
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
@@ -57,8 +59,45 @@ def with_local_motion(model: Model, budget: int, report: Callable[[float], None]
         shifts[index] = np.moveaxis(blurred(found, 0.7)[::NODE_STEP, ::NODE_STEP], -1, 0) * views.factor
         evict(shifts)
         report(number / count)
-    flow = Flow(shifts, views.origin, NODE_STEP * views.factor)
-    return replace(model, motion=replace(model.motion, flow=flow))
+    return Flow(shifts, views.origin, NODE_STEP * views.factor)
+
+
+def is_seeing(flow: Flow) -> bool:
+    """Depth and moving things warp all frames in a few ways. The air finds a new way for each."""
+    count = len(flow.shifts)
+    if count < LEAST_SEEING_FRAMES:
+        return False
+    stride = -(-max(flow.shifts.shape[2:]) // 64)
+    # Neighbouring frames of a fast video share their seeing, so some are taken from all over.
+    sample = np.array(
+        [
+            flow.shifts[index, :, ::stride, ::stride]
+            for index in np.linspace(0, count - 1, min(count, 24)).astype(int)
+        ]
+    )
+    evict(flow.shifts)
+    sample = (sample - sample.mean(axis=0)).transpose(2, 3, 0, 1).reshape(-1, len(sample), 2)
+    energies = np.sum(sample**2, axis=(1, 2))
+    # Each place has one vote, or a few places with wild flow would decide.
+    sample = sample / np.sqrt(energies + np.median(energies) / 4 + 1e-9)[:, None, None]
+    patterns = np.linalg.eigvalsh(np.einsum("pia,pja->ij", sample, sample))
+    DEBUG and print(
+        f"[top3={patterns[-3:].sum() / patterns.sum():.2f} k={len(patterns)} size={np.sqrt(np.median(energies) / len(patterns)):.2f}]",
+        end="",
+    )
+    return bool(patterns[-3:].sum() < 0.55 * patterns.sum())
+
+
+def with_mean_geometry(flow: Flow) -> Flow:
+    """Seeing averages out, so the frames' mean shift is the reference's own warp. Changes `flow` in place."""
+    mean = np.zeros(flow.shifts.shape[1:], np.float32)
+    for shifts in flow.shifts:
+        mean += shifts / len(flow.shifts)
+        evict(shifts)
+    for shifts in flow.shifts:
+        shifts -= mean
+        evict(shifts)
+    return flow
 
 
 def _chained(views: Views, reference: int, count: int) -> Iterator[tuple[int, HostArray]]:

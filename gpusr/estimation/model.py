@@ -8,10 +8,12 @@ import numpy as np
 
 from ..camera.colour import sample_channels
 from ..camera.sensor import Sensor
+from ..geometry.flow import Flow
 from ..geometry.homography import Floats
 from ..geometry.lens import Lens
 from ..geometry.motion import Motion
 from ..geometry.window import Window
+from ..operators.optics import psf_kernel
 from ..registration.outcome import Registration, as_document
 from ..runtime.arrays import HostArray
 from ..solvers.problem import Problem
@@ -29,6 +31,7 @@ class Model:
     offsets: Floats
     clipping: float  # the stored value at which samples clip
     psf: HostArray | None = None
+    blur: float | None = 0.0  # the PSF's σ in frame pixels, or None if it is not a Gaussian
     tuning: Tuning | None = None
     develop: bool = True  # whether a result from raw files gets the sRGB curve
 
@@ -58,14 +61,22 @@ class Model:
             "registration": as_document(self.registration),
             "gains": self.gains.tolist(),
             "offsets": self.offsets.tolist(),
+            "blur": self.blur,
             "tuning": self.tuning and asdict(self.tuning),
         }
 
     def with_document(self, stored: dict[str, Any]) -> "Model":
         tuning = stored["tuning"] and Tuning.from_document(stored["tuning"])
+        model = self.with_blur(stored["blur"]) if stored.get("blur") else self
         return replace(
-            self, gains=np.array(stored["gains"]), offsets=np.array(stored["offsets"]), tuning=tuning
+            model, gains=np.array(stored["gains"]), offsets=np.array(stored["offsets"]), tuning=tuning
         )
+
+    def with_flow(self, flow: Flow | None) -> "Model":
+        return replace(self, motion=replace(self.motion, flow=flow))
+
+    def with_blur(self, sigma: float) -> "Model":
+        return replace(self, blur=sigma, psf=psf_kernel(sigma, self.motion.zoom))
 
     def with_transforms(self, transforms: Floats) -> "Model":
         """For those of the used frames."""

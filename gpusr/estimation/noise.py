@@ -15,7 +15,7 @@ from ..solvers.prior import colour_components
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate
 from ..solvers.trust import compare, local_mean
-from ..solvers.tuning import LEAST_NOISE, Tuning
+from ..solvers.tuning import LEAST_NOISE, Scene, Tuning
 from .trusted_frame import choose_trusted_frame
 
 MEDIAN_TO_SIGMA = 1.4826
@@ -41,7 +41,9 @@ class Errors(NamedTuple):
     def of(cls, problem: Problem, predictions: Array, weights: Array, frames: Iterable[int]) -> "Errors":
         parts = [cls(*np.empty((4, 0), np.float32))]
         for index in frames:
-            prediction, squares, contrast, counted = compare(problem, index, predictions[:, index])
+            prediction, difference, contrast, counted = comparison = compare(
+                problem, index, predictions[:, index]
+            )
             counted &= weights[0, index] > LEAST_TRUST * problem.weights[0, index]
             if problem.clipped is not None:
                 counted &= ~problem.clipped[:, index].any(axis=0)
@@ -49,10 +51,10 @@ class Errors(NamedTuple):
             plane = problem.data[0, index]
             counted &= local_mean(abs(plane - smooth(plane, box(3))), counted, 1) > 1e-5
             maps = (
-                problem.data[:, index] - prediction,
+                difference,
                 prediction,
                 contrast,
-                local_mean(squares, counted, 2.5),
+                local_mean(comparison.squares, counted, 2.5),
             )
             kept = to_host(counted)
             parts.append(
@@ -79,7 +81,7 @@ class Errors(NamedTuple):
         return max(LEAST_NOISE, min(flattest, float(np.sqrt(np.percentile(self.misfit, 10) / 0.8))))
 
 
-def first_tuning(problems: list[Problem], *, named_reference: bool, moving: bool) -> Tuning:
+def first_tuning(problems: list[Problem], *, named_reference: bool, scene: Scene) -> Tuning:
     """Before any solve, noise shows in how the frames differ from their average."""
     images = [problem.average(problem.weights) for problem in problems]
     count, reference = problems[0].weights.shape[1], problems[0].reference
@@ -92,7 +94,8 @@ def first_tuning(problems: list[Problem], *, named_reference: bool, moving: bool
         residuals.append(to_host((problem.data - predictions).mean(axis=0) * (problem.weights[0] > 0)))
     components, stiffness = colour_components([to_host(image) for image in images])
     return Tuning(
-        moving=moving,
+        scene=scene,
+        named_reference=named_reference,
         noise=Errors.joined(errors).noise,
         noise_line=(0.0, 0.0),
         roughness=FIRST_ROUGHNESS,
@@ -122,7 +125,8 @@ def with_noise(tuning: Tuning, unseen: Errors) -> Tuning:
     )
     roughness = float(np.sqrt(max(float(np.median(needed)), 0)))
     return replace(
-        tuning, roughness=min(roughness, MOST_MOVING_ROUGHNESS if tuning.moving else MOST_ROUGHNESS)
+        tuning,
+        roughness=min(roughness, MOST_MOVING_ROUGHNESS if tuning.scene == "moving" else MOST_ROUGHNESS),
     )
 
 
@@ -134,7 +138,10 @@ def with_frames_measured(tuning: Tuning, estimates: list[Estimate]) -> Tuning:
     for problem, image, trust, *_ in estimates:
         predictions = problem.projector.project(image)
         for index, own in enumerate(flat):
-            _, squares, contrast, counted = map(to_host, compare(problem, index, predictions[:, index]))
+            comparison = compare(problem, index, predictions[:, index])
+            squares, contrast, counted = map(
+                to_host, (comparison.squares, comparison.contrast, comparison.counted)
+            )
             weights, offered = (to_host(each[0, index]) for each in (trust.weights, problem.weights))
             sums[index] += [np.sum(contrast * each, dtype=np.float64) for each in (weights, offered)]
             if problem.clipped is not None:
@@ -160,10 +167,8 @@ def measured_shading(problems: list[Problem], estimates: list[Estimate]) -> floa
         to_host(problem.data - estimate.problem.data)[:, to_host(problem.weights)[0] > 0].ravel()
         for problem, estimate in zip(problems, estimates, strict=True)
     ]
-    return _spread(np.concatenate(changes))
+    return _spread(np.concatenate(changes), 0)
 
 
-def _spread(errors: HostArray) -> float:
-    return (
-        max(LEAST_NOISE, MEDIAN_TO_SIGMA * float(np.median(np.abs(errors)))) if errors.size else LEAST_NOISE
-    )
+def _spread(errors: HostArray, least: float = LEAST_NOISE) -> float:
+    return max(least, MEDIAN_TO_SIGMA * float(np.median(np.abs(errors)))) if errors.size else least

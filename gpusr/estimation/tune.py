@@ -16,7 +16,8 @@ from ..runtime.arrays import HostArray, to_host
 from ..solvers.prior import colour_components
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
-from ..solvers.tuning import Tuning
+from ..solvers.tuning import Scene, Tuning
+from .blur import measure_blur
 from .model import Model
 from .noise import first_tuning, measured_shading, with_frames_measured
 from .refinement import Evidence, brightness_step, motion_step
@@ -36,13 +37,14 @@ def tune(
     parameters: list[int],
     photometric: bool,
     named_reference: bool,
-    moving: bool,
+    scene: Scene,
+    find_blur: bool,
 ) -> Model:
     """Solves `parts` of the output. `parameters` says how many of its motion's each frame may change."""
     if model.motion.flow:  # it takes up what the homographies miss
         parameters = [0] * len(parameters)
     with _patches(model, parts, backend) as problems:
-        tuning = first_tuning(problems, named_reference=named_reference, moving=moving)
+        tuning = first_tuning(problems, named_reference=named_reference, scene=scene)
         estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
         validation = Validation(estimates)
         images = validation.images(tuning, rounds=2)
@@ -57,10 +59,14 @@ def tune(
         if _movement(before.motion, model.motion) < SETTLED:
             break
     report(0.5)
+    if find_blur:
+        greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
+        model = model.with_blur(measure_blur(greys, model.motion, tuning))
+    settling = 3 if find_blur and model.blur else 1
     with _patches(model, parts, backend) as problems:
         estimates = _continued(problems, estimates, tuning)
         validation = Validation(estimates)
-        images = validation.images(tuning, images, rounds=1)
+        images = validation.images(tuning, images, rounds=settling)
         tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
         report(0.6)
         damping = validation.best_damping(tuning, images) if damping is None else damping

@@ -10,7 +10,6 @@ from functools import cache
 import numpy as np
 
 from ..runtime.arrays import Array, to_host
-from ..solvers.prior import POWER
 from ..solvers.reweighted import Estimate, improve
 from ..solvers.start import first_image
 from ..solvers.trust import Trust
@@ -69,9 +68,9 @@ class Validation:
             return self._loss(self.images(replace(tuning, damping=tuning.damping * STEP**steps), start))
 
         lowest = round(np.log(LEAST_DAMPING / tuning.damping) / np.log(STEP))
-        if tuning.moving:
-            # Slopes fall with the zoom, and the prior grows as a power of them.
-            tuning = replace(tuning, damping=LEAST_MOVING_DAMPING * (2 / self._zoom) ** (2 * POWER))
+        if tuning.scene == "moving":
+            # Slopes fall with the zoom, and the prior grows as they do.
+            tuning = replace(tuning, damping=LEAST_MOVING_DAMPING * (2 / self._zoom) ** 2)
             lowest = 0 if loss(1) >= loss(0) else -1
         walked = 0
         while lowest < walked < MOST_STEPS:

@@ -1,5 +1,6 @@
 """Which frames count and how they move: found from the frames, or checked as the caller gave it."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,9 +16,9 @@ from ..geometry.lens import Lens, polygon_order
 from ..geometry.motion import Motion, checked_zoom
 from ..geometry.window import Window
 from ..operators.backend import check_choice
-from ..registration.assessment import sharpest_frame
+from ..registration.assessment import sharpest_frames
 from ..registration.models import MODELS
-from ..registration.outcome import Registration, Verdict
+from ..registration.outcome import NOT_KEPT, Registration, Verdict
 from ..registration.tracking import track
 from ..runtime.progress import Progress, Reporter
 
@@ -63,6 +64,7 @@ def find_motion(
     report: Callable[[float], None],
     *,
     in_part: bool = False,
+    kept: Sequence[int] | None = None,
 ) -> Registration:
     if lens:
         polygon_order(lens, sensor.shape)  # refuses a fold
@@ -72,12 +74,19 @@ def find_motion(
             f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
     return track(
-        sensor, chosen_reference(sensor, reference, region), motion, region, lens, report, in_part=in_part
+        sensor,
+        chosen_reference(sensor, reference, region),
+        motion,
+        region,
+        lens,
+        report,
+        in_part=in_part,
+        kept=kept,
     )
 
 
 def chosen_reference(sensor: Sensor, reference: int | str, region: Window) -> int:
-    return sharpest_frame(sensor, region) if reference == "auto" else int(reference)
+    return sharpest_frames(sensor, region)[0] if reference == "auto" else int(reference)
 
 
 def supplied_motion(
@@ -131,7 +140,11 @@ def reference_alone(sensor: Sensor, reference: int | str, region: Window) -> Reg
 
 
 def left_out(registration: Registration) -> list[str]:
-    messages = [f"{each.name} is left out: {each.reason}" for each in registration.verdicts if not each.used]
+    messages = [
+        f"{each.name} is left out: {each.reason}"
+        for each in registration.verdicts
+        if not each.used and each.reason != NOT_KEPT
+    ]
     if len(messages) > 1 and registration.used.sum() == 1:
         name = registration.verdicts[registration.reference].name
         messages.append(f"no frame matches {name}: if that one is blank or blurred, try --reference auto")
@@ -155,6 +168,18 @@ def checked_region(roi: Sequence[int] | None, shape: Shape, zoom: float = 1) -> 
             "lower the zoom, or use --roi"
         )
     return region
+
+
+def kept_count(keep: int | str | None, count: int) -> int:
+    """Of `count` frames, by a number or a percentage such as "10%"."""
+    if keep is None:
+        return count
+    text = str(keep).strip()
+    if re.fullmatch(r"[0-9]+", text) and int(text) > 0:
+        return min(int(text), count)
+    if re.fullmatch(r"[0-9]*\.?[0-9]+ ?%", text) and 0 < float(text[:-1]) <= 100:
+        return max(1, round(count * float(text[:-1]) / 100))
+    raise ValueError(f"cannot keep {keep!r} of the frames: give a number such as 50, or a share such as 10%")
 
 
 def check_reference(reference: int | str, burst: Burst) -> None:

@@ -26,7 +26,7 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
     overruled = model.tuning and model.tuning.trusted_frame != model.reference
     for index, weight in zip(model.used, _weights(model), strict=True):
         # In a moving scene it is usual for a frame to count only in part.
-        excused = (model.tuning and model.tuning.moving) or (
+        excused = (model.tuning and model.tuning.scene != "flat") or (
             overruled and index == model.registration.reference
         )
         if weight < NEGLIGIBLE_WEIGHT and not excused:
@@ -79,6 +79,8 @@ def gather_facts(
             "camera_matrix": motion.lens.camera_matrix.tolist(),
             "distortion": motion.lens.distortion.tolist(),
         },
+        "psf": model.blur,
+        "scene": model.tuning and model.tuning.scene,
         "psf_shape": None if model.psf is None else list(model.psf.shape),
         "brightening": model.brightening,
         "tiles": len(canvas.finished),

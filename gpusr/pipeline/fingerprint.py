@@ -43,6 +43,7 @@ def _parts(request: Request) -> Iterator[object]:
         "reference of the transforms": supplied and supplied.reference,
         "reference": request.reference,
         "psf": request.kernel,
+        "blur is off": True if request.psf is not None and request.kernel is None else None,
         "camera matrix": lens and lens.camera_matrix,
         "distortion": lens and lens.distortion,
         "region": list(request.region),

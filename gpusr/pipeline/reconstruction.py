@@ -7,15 +7,17 @@ from functools import partial
 from pathlib import Path
 
 from ..estimation.brightness import match_brightness
-from ..estimation.local_motion import moves_locally, with_local_motion
+from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
 from ..estimation.model import Model
 from ..estimation.patches import choose_patches
 from ..estimation.tune import tune
 from ..operators.backend import Backend
+from ..registration.assessment import sharpest_frames
 from ..registration.models import parameter_counts
-from ..registration.outcome import Registration, registration_from
+from ..registration.outcome import Registration, keeping, registration_from
 from ..runtime.progress import Progress
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
+from ..solvers.tuning import Scene
 from ..tiling.canvas import Canvas
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.cluster import connect
@@ -40,12 +42,14 @@ def reconstruct(request: Request) -> Result:
     reference    the frame that the output overlays, or "auto" for the sharpest; by default the one that
                  the transforms leave unmoved, or else frame 0. One that is named always wins conflicts
     roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
+    keep         use only the sharpest frames: a number, or a share such as "10%"
     motion       "auto", "translation", "similarity", "affine" or "homography"
     refine       whether "auto" refits the motion; by default only motion that it found itself
     local_motion whether "auto" follows depth and moving things; by default where the frames show any,
                  unless `motion` names a model or the motion is not refitted
     photometric  "auto" fits each frame a gain and an offset; "none" does not
-    psf          optical blur to undo: a Gaussian's σ in frame pixels, or a kernel on the output's grid
+    psf          optical blur to undo: a Gaussian's σ in frame pixels, or a kernel on the output's grid;
+                 by default "auto" measures it, and 0 means none
     encoding     "srgb" solves in linear light, and encodes the result again
     cfa, lens    the frames' Bayer pattern, such as "RGGB"; a `Lens` whose distortion is removed
     dark, flat   calibration frames, or stacks of them, shaped like the frames
@@ -66,7 +70,9 @@ def reconstruct(request: Request) -> Result:
 
     with Backend(request.backend, request.zoom, request.operator) as backend:
         planner = Planner(request.method, request.solver, sensor.channels, backend, request.budget)
-        planner.check_budget(sensor, request.region, request.zoom, registering=request.supplied is None)
+        planner.check_budget(
+            sensor, request.count, request.region, request.zoom, registering=request.supplied is None
+        )
         with connect(request.workers, request.scheduler) as cluster:
             model, plan, finished = _resume(request, checkpoint) or _begin(
                 request, checkpoint, planner, progress
@@ -92,12 +98,8 @@ def _begin(
     if photometric:
         with progress.stage("matching brightness"):
             model = match_brightness(model)
-    moving = request.method == "auto" and (request.local_motion or moves_locally(model, request.budget))
-    if moving and request.seeks_local_motion:
-        with progress.stage("finding local motion") as report:
-            model = with_local_motion(model, request.budget, report)
-    plan = planner.plan(model)
     if request.method == "auto":
+        model, scene = _with_its_scene(request, model, progress)
         models = [model.registration.verdicts[index].motion for index in model.used]
         with progress.stage("tuning") as report:
             model = tune(
@@ -109,8 +111,10 @@ def _begin(
                 parameters=parameter_counts(models, request.motion) if request.refines else [0] * len(models),
                 photometric=photometric,
                 named_reference=request.names_reference,
-                moving=moving,
+                scene=scene,
+                find_blur=request.psf is None,
             )
+    plan = planner.plan(model)
     if checkpoint and len(plan.cores) > 1:
         checkpoint.start(
             model.as_document() | plan.as_document(), REVISIONS[request.method], model.motion.flow
@@ -118,30 +122,59 @@ def _begin(
     return model, plan, ()
 
 
+def _with_its_scene(request: Request, model: Model, progress: Progress) -> tuple[Model, Scene]:
+    """The kind of scene, and its local motion if that is followed."""
+    if not (request.local_motion or moves_locally(model, request.budget)):
+        return model, "flat"
+    if not request.seeks_local_motion:
+        return model, "moving"
+    with progress.stage("finding local motion") as report:
+        flow = find_flow(model, request.budget, report)
+    scene: Scene = "seeing" if is_seeing(flow) else "moving"
+    if scene == "seeing" and not request.names_reference:
+        flow = with_mean_geometry(flow)
+    return model.with_flow(flow), scene
+
+
 def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Plan, Iterable[Tile]] | None:
     """What an earlier run of the same request estimated, and the tiles that it finished."""
     if not checkpoint or not (stored := checkpoint.load(REVISIONS[request.method])):
         return None
     model = _plain_model(request, registration_from(stored["registration"])).with_document(stored)
-    model = replace(model, motion=replace(model.motion, flow=checkpoint.flow(request.budget)))
+    model = model.with_flow(checkpoint.flow(request.budget))
     return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles()
 
 
 def _register(request: Request, progress: Progress) -> Registration:
     sensor, region, reference = request.sensor, request.region, request.reference or 0
+    kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
-        return request.supplied
+        return keeping(request.supplied, kept) if kept else request.supplied
+    reference = kept[0] if kept else reference
     if request.method == "lanczos":
         return reference_alone(sensor, reference, region)
     with progress.stage("registering") as report:
+        in_part = request.method == "auto"
         return find_motion(
-            sensor, reference, request.motion, region, request.lens, report, in_part=request.method == "auto"
+            sensor, reference, request.motion, region, request.lens, report, in_part=in_part, kept=kept
         )
+
+
+def _sharpest(request: Request, progress: Progress) -> list[int]:
+    """The frames to keep. The reference comes first: one that was named or supplied, or else the sharpest."""
+    with progress.stage("ranking") as report:
+        ranked = sharpest_frames(request.sensor, request.region, report)
+    if request.supplied:
+        usable = request.supplied.used
+        ranked = [request.supplied.reference, *(index for index in ranked if usable[index])]
+    elif request.names_reference:
+        ranked = [int(request.reference or 0), *ranked]
+    return list(dict.fromkeys(ranked))[: request.count]
 
 
 def _plain_model(request: Request, registration: Registration) -> Model:
     model = Model.of(request.sensor, registration, request.region, request.zoom, request.lens)
-    model = replace(model, psf=request.kernel, develop=request.develop)
+    model = replace(model, psf=request.kernel, blur=request.blur, develop=request.develop)
     return model.reference_alone() if request.method == "lanczos" else model
 
 

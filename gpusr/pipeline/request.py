@@ -23,7 +23,7 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
-from .alignment import MOTIONS, check_reference, checked_region, supplied_motion
+from .alignment import MOTIONS, check_reference, checked_region, kept_count, supplied_motion
 
 PHOTOMETRIC = ("auto", "none")
 # A plain field is a setting. Inputs describe the frames, and resources do not change the result.
@@ -45,6 +45,7 @@ class Request:
     masks: ArrayLike | None = field(default=None, metadata=INPUT)
     reference: int | str | None = field(default=None, metadata=INPUT)
     roi: Sequence[int] | None = field(default=None, metadata=INPUT)
+    keep: int | str | None = None
     motion: str = "auto"
     refine: bool | None = None
     local_motion: bool | None = None
@@ -71,7 +72,7 @@ class Request:
     def __post_init__(self) -> None:
         self._check_settings()
         check_reference(self.reference or 0, self.sensor.burst)
-        _ = self.region, self.budget, self.supplied  # each checks itself
+        _ = self.region, self.budget, self.supplied, self.count  # each checks itself
         if self.kernel is not None and self.method in ("stack", "lanczos"):
             raise ValueError(
                 f"the {self.method} method cannot undo blur: leave out the PSF, or use auto or paper"
@@ -93,6 +94,17 @@ class Request:
     def kernel(self) -> HostArray | None:
         """The PSF on the output's grid."""
         return psf_kernel(self.psf, self.zoom)
+
+    @property
+    def count(self) -> int:
+        """Of the frames that are kept."""
+        return kept_count(self.keep, len(self.sensor.burst))
+
+    @property
+    def blur(self) -> float | None:
+        """The PSF's σ, or None for a kernel."""
+        sigma = np.asarray(0 if self.psf is None else self.psf, np.float64)
+        return None if sigma.ndim else float(sigma)
 
     @cached_property
     def supplied(self) -> Registration | None:

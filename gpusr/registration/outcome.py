@@ -1,7 +1,7 @@
 """What registration returns."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ import numpy as np
 from ..geometry.homography import Floats
 from ..io.transforms import FORMAT, VERSION, matrices_of, read_transforms, write_transforms
 from ..runtime.arrays import HostArray
+
+NOT_KEPT = "it is not among the sharpest frames"
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,13 @@ class Registration:
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write .json, which keeps the verdicts, or bare matrices as .npy, .txt or .csv."""
         write_transforms(Path(path), as_document(self), force=force)
+
+
+def keeping(registration: Registration, kept: Collection[int]) -> Registration:
+    transforms, verdicts = registration.transforms.copy(), list(registration.verdicts)
+    for index in set(np.flatnonzero(registration.used).tolist()) - set(kept):
+        transforms[index], verdicts[index] = np.nan, Verdict(verdicts[index].name, False, NOT_KEPT, "none")
+    return Registration(transforms, tuple(verdicts), registration.reference)
 
 
 def as_document(registration: Registration) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Aligns every frame to the reference, outward from it, and judges each."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
@@ -14,7 +14,7 @@ from ..runtime.threads import parallel_map
 from .coarse import Search
 from .direct import Template
 from .models import MODELS, simplest_models, surprise
-from .outcome import Registration, Verdict
+from .outcome import NOT_KEPT, Registration, Verdict
 from .pyramid import Pyramid
 
 LEAST_OVERLAP = 0.15
@@ -46,15 +46,22 @@ def track(
     report: Callable[[float], None],
     *,
     in_part: bool,
+    kept: Collection[int] | None,
 ) -> Registration:
-    """`in_part` keeps frames that match poorly, for a method that can tell which of their parts do."""
+    """`in_part` keeps frames that match poorly, for a method that can tell which of their parts do.
+
+    With `kept`, the other frames are passed over.
+    """
     count = len(sensor.burst)
-    outcomes: dict[int, Match | str] = {}
+    outcomes: dict[int, Match | str] = {
+        index: NOT_KEPT for index in range(count) if kept and index not in kept
+    }
     if count > 1:
         tracker = _Tracker(sensor, reference, motion, region, lens)
         # The group size must not follow the thread count, or the result would.
         group = 2 if np.prod(region.shape) <= PARALLEL_PIXELS else 1
-        for indices in (range(reference + 1, count), range(reference - 1, -1, -1)):
+        for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
+            indices = [index for index in side if index not in outcomes]
             guess: Floats = np.eye(3)
             usual = 1.0
             for first in range(0, len(indices), group):
@@ -117,7 +124,7 @@ class _Tracker:
         self._search = Search(self._template)
         self._overview: _Tracker | None = None
 
-    def follow_all(self, indices: range, guess: Floats, usual: float) -> list[Match | str]:
+    def follow_all(self, indices: list[int], guess: Floats, usual: float) -> list[Match | str]:
         return parallel_map(lambda index: self.follow(index, guess, usual), indices)
 
     def follow(self, index: int, guess: Floats, usual: float) -> Match | str:

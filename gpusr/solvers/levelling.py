@@ -12,7 +12,7 @@ from ..runtime.arrays import Array
 from ..runtime.filters import gaussian, smooth
 from .problem import Problem
 
-SIGMA = 2.5  # in frame pixels
+SIGMA = 1.5  # in frame pixels
 LEAST_TRUST = 0.1
 
 

@@ -24,7 +24,7 @@ RENEWALS, SWEEPS, OVER_RELAXATION = 3, 3, 1.7
 
 
 def refit_mesh(problem: Problem, image: Array, tuning: Tuning) -> None:
-    """Moves the problem's frames, but for the trusted one, which holds the image in place."""
+    """Moves the problem's frames, but for one that holds the image in place."""
     footprints, zoom = problem.polygons.footprints, np.float32(problem.zoom)
     assert footprints.shifts is not None
     shifts, step = footprints.shifts.copy(), 2 * footprints.order
@@ -46,7 +46,7 @@ def refit_mesh(problem: Problem, image: Array, tuning: Tuning) -> None:
         _relax(nodes, _node_sums(misfit, across[index], down[index], counted / variance))
         _spread(nodes * zoom, step, shifts[index])
 
-    parallel_map(refit, [index for index in range(len(shifts)) if index != tuning.trusted_frame])
+    parallel_map(refit, [index for index in range(len(shifts)) if index != tuning.anchor])
     problem.shift(shifts)
 
 

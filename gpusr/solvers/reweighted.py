@@ -66,6 +66,8 @@ def improve(problem: Problem, tuning: Tuning, image: Array, trust: Trust) -> tup
     problem.projector.xp.subtract(data_term.pull(image), residual, out=residual)
     precondition = preconditioner(problem, trust.density, prior.diagonals())
     # Blur, mosaics and the uneven weights of a moving scene leave the preconditioner more to miss.
-    steps = STEPS_PER_ROUND + (4 if problem.projector is not problem.polygons else 2 if tuning.moving else 0)
+    steps = STEPS_PER_ROUND + (
+        4 if problem.projector is not problem.polygons else 2 if tuning.scene != "flat" else 0
+    )
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
     return mix(data_term.basis.T, solution), norms

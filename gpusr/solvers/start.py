@@ -10,11 +10,13 @@ from .upscale import upscaled
 def first_image(problem: Problem, tuning: Tuning) -> Array:
     """An upscale of the trusted frame. The average of all fills its gaps, hot pixels and highlights."""
     xp, index, average = problem.projector.xp, tuning.trusted_frame, problem.average(problem.weights)
+    if tuning.anchor is None:  # no frame has the shape of the output
+        return average
     others = problem.sampler.project(average)[:, index]
-    prediction, squares, contrast, counted = compare(problem, index, others)
+    prediction, _, contrast, counted = comparison = compare(problem, index, others)
     # Only the other frames can tell a hot pixel from a star.
     tolerance = tuning.variance(prediction.mean(axis=0)) * tuning.misfits[index] + tuning.shading**2
-    sound = counted & ~is_lone(squares / (tolerance + contrast))
+    sound = counted & ~is_lone(comparison.squares / (tolerance + contrast))
     planes = xp.where(sound, problem.data[:, index], others)
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, index], xp.maximum(planes, others), planes)

@@ -14,25 +14,29 @@ from ..runtime.threads import parallel_map
 from .problem import Problem
 from .tuning import Tuning
 
-# In frame pixels: the neighbourhoods that a misfit and a contrast are taken over.
-MISFIT_SIGMA, CONTRAST_SIGMA = 1.8, 1.2
+# In frame pixels: the neighbourhoods that a contrast, a misfit and a softness are taken over.
+CONTRAST_SIGMA, MISFIT_SIGMA, SOFTNESS_SIGMA = 1.2, 1.8, 4.0
 # As shares of the local contrast's variance: what one frame cannot tell, what a lone pixel may be off by,
 # and where a misfit means that a frame shows something else.
 UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.36, 2.0
 # In units of the tolerated variance.
 LONE_LIMIT, FOREIGN_LIMIT, CONFLICT_LIMIT = 20.0, 16.0, 2.0
+# At this softness a sample counts half.
+SOFTNESS = 0.1
+# What makes frames differ broadly, such as haze, does not stop at fine scales, and neighbours share it.
+SHADING_FACTOR = 3.0
 
 
 class Strictness(NamedTuple):
     first_slack: float  # the share of the contrast's variance by which an upscale of one frame may be off
     slack: float  # the same for a solved image
-    free_misfit: float  # in usual variances: up to here, a sample keeps its weight
+    free_misfit: float  # in tolerated variances: up to here, a sample keeps its weight
     unknowns: float  # that are fitted for each output pixel
     precedence: float  # the trusted frame's weight
 
 
 # In a moving scene, neighbouring frames share the errors of their motion, so they vouch less for each other.
-FLAT, MOVING = Strictness(2.0, 0.2, 2.0, 1.5, 1.0), Strictness(0.3, 0.0, 1.3, 5.0, 4.0)
+LENIENT, STRICT = Strictness(2.0, 0.2, 2.0, 1.5, 1.0), Strictness(0.3, 0.0, 1.3, 5.0, 4.0)
 
 
 class Trust(NamedTuple):
@@ -45,51 +49,54 @@ class Comparison(NamedTuple):
     """One frame against its prediction."""
 
     prediction: Array  # (planes, h, w), with the frame's own values where it does not count
-    squares: Array  # (h, w): of the errors
+    difference: Array  # (planes, h, w)
     contrast: Array  # (h, w): the local mean square of the prediction's finest detail
     counted: Array
 
+    @property
+    def squares(self) -> Array:
+        return _mean_square(self.difference)
+
+
+class Fit(NamedTuple):
+    """Of one frame. Each is (h, w), and all but the weight are variances."""
+
+    weight: Array  # for its noise, its blur, its lone pixels and its highlights
+    misfit: Array
+    tolerance: Array
+    usual: Array
+    contrast: Array
+
 
 def measure_trust(problem: Problem, image: Array, tuning: Tuning, before: Trust | None) -> Trust:
-    """`before` is the trust that `image` was made with, or None for an upscale of the trusted frame."""
-    xp, strictness = problem.projector.xp, MOVING if tuning.moving else FLAT
+    """`before` is the trust that `image` was made with, or None for the first image."""
+    xp, strictness = problem.projector.xp, STRICT if tuning.scene == "moving" else LENIENT
     slack = strictness.first_slack if before is None else strictness.slack
     predictions, weights = problem.projector.project(image), problem.weights.copy()
-
-    def weigh(index: int) -> Array:
-        """Returns the frame's misfit over its tolerance."""
-        prediction, squares, contrast, counted = compare(problem, index, predictions[:, index])
-        sensor = tuning.variance(prediction.mean(axis=0))
-        usual = sensor + tuning.roughness**2 * contrast
-        tolerance = usual + (tuning.misfits[index] - 1) * sensor
-        counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
-        weight = weights[0, index]
-        weight *= counted * usual / tolerance
-        if problem.clipped is not None:
-            exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
-            weight *= ~exceeded.all(axis=0)
-        tolerance = tolerance + slack * contrast
-        misfit = local_mean(squares, counted, MISFIT_SIGMA)
-        if index == tuning.trusted_frame:  # only its sensor's noise speaks against it
-            weight *= strictness.precedence
-            return misfit / tolerance
-        if before is None:
-            tolerance = tolerance + sensor + tuning.shading**2
-        else:
-            own = before.weights[0, index]
-            others = xp.maximum(support[index] - own, 0) / strictness.unknowns / problem.zoom**2
-            misfit *= 1 + own / (others + usual / (UNRESOLVED * contrast + 1e-12))
-            weight /= 1 + conflict[index] ** 2
-        weight /= 1 + xp.maximum(misfit / tolerance - strictness.free_misfit, 0) / 2
-        weight /= 1 + (misfit / (FOREIGN_LIMIT * tolerance + FOREIGN * contrast)) ** 2
-        return None
-
-    excess = xp.clip(weigh(tuning.trusted_frame) / CONFLICT_LIMIT - 1, 0, 10)
+    others, excess = list(range(weights.shape[1])), 0.0
+    if tuning.scene != "seeing":
+        # Only its noise and its blur speak against the trusted frame. Where it does not fit, the rest give
+        # way. Raising its weight instead would weaken the prior, and draw the conflict as a grid.
+        fit = _fit(problem, others.pop(tuning.trusted_frame), predictions, tuning, slack)
+        weights[0, tuning.trusted_frame] *= fit.weight * strictness.precedence
+        excess = xp.clip(fit.misfit / fit.tolerance / CONFLICT_LIMIT - 1, 0, 10)
     if before is not None:
         support, conflict = _at_each_sample(problem, before.weights, tuning.trusted_frame, excess)
+
+    def weigh(index: int) -> None:
+        weight, misfit, tolerance, usual, contrast = _fit(problem, index, predictions, tuning, slack)
+        if before is None:  # the trusted frame is as noisy as this one, and the frames are not yet levelled
+            tolerance += usual + tuning.shading**2
+        else:
+            own = before.weights[0, index]
+            rest = xp.maximum(support[index] - own, 0) / (strictness.unknowns * problem.zoom**2)
+            misfit *= 1 + own / (rest + usual / (UNRESOLVED * contrast + 1e-12))
+            weight /= 1 + conflict[index] ** 2
+        weight /= 1 + xp.maximum(misfit / tolerance - strictness.free_misfit, 0) / 2
+        weights[0, index] *= weight / (1 + (misfit / (FOREIGN_LIMIT * tolerance + FOREIGN * contrast)) ** 2)
+
     # A device and its stream belong to one thread.
-    each = map if on_device(weights) else parallel_map
-    list(each(weigh, [index for index in range(weights.shape[1]) if index != tuning.trusted_frame]))
+    list((map if on_device(weights) else parallel_map)(weigh, others))
     return Trust(weights, problem.density(weights), _usual_error(image, problem.zoom, tuning))
 
 
@@ -102,7 +109,7 @@ def compare(problem: Problem, index: int, prediction: Array) -> Comparison:
     # On a mosaic, the neighbours of the same colour are two sites away.
     detail = prediction - smooth(prediction, box(3, 2 if problem.cfa else 1))
     contrast = smooth(_mean_square(detail), gaussian(CONTRAST_SIGMA))
-    return Comparison(prediction, _mean_square(difference), contrast, counted)
+    return Comparison(prediction, difference, contrast, counted)
 
 
 def is_lone(errors: Array) -> Array:
@@ -122,6 +129,41 @@ def rejected_share(problem: Problem, weights: Array) -> Array:
     return xp.minimum(lost / xp.maximum(problem.coverage(problem.weights), 1e-3), 1)
 
 
+def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack: float) -> Fit:
+    xp, comparison = module_of(predictions), compare(problem, index, predictions[:, index])
+    prediction, _, contrast, counted = comparison
+    sensor, squares = tuning.variance(prediction.mean(axis=0)), comparison.squares
+    usual = sensor + tuning.roughness**2 * contrast
+    tolerance = usual + (tuning.misfits[index] - 1) * sensor
+    counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
+    softness, unexplained = _softness(comparison, sensor, mosaic=bool(problem.cfa))
+    weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / SOFTNESS) ** 2)
+    if problem.clipped is not None:
+        exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
+        weight *= ~exceeded.all(axis=0)
+    # To be sharper than the image is no fault; and a soft trusted frame is in no conflict with sharp ones.
+    excused = (softness < 0) | (index == tuning.trusted_frame and tuning.scene != "seeing")
+    squares = xp.where(excused, xp.minimum(unexplained, squares), squares)
+    return Fit(
+        weight, local_mean(squares, counted, MISFIT_SIGMA), tolerance + slack * contrast, usual, contrast
+    )
+
+
+def _softness(comparison: Comparison, noise: Array, *, mosaic: bool) -> tuple[Array, Array]:
+    """How much blurrier a frame is than its prediction at each place, and the squared errors that remain.
+
+    At 1, it has a further blur of about one pixel; below 0, it is sharper. Flat places give 0.
+    """
+    prediction, difference, _, counted = comparison
+    change, taps = (
+        smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction,
+        gaussian(SOFTNESS_SIGMA),
+    )
+    softness = smooth((difference * change).mean(axis=0) * counted, taps)
+    softness /= smooth(_mean_square(change), taps) + noise / 10
+    return softness, _mean_square(difference - softness * change)
+
+
 def _at_each_sample(problem: Problem, weights: Array, trusted_frame: int, its_map: Array) -> Array:
     """(2, k, h, w): the weight of all frames but the trusted one there, and what that one's map holds."""
     maps = problem.projector.xp.zeros((2, *weights.shape[1:]), np.float32)
@@ -136,7 +178,9 @@ def _usual_error(image: Array, zoom: float, tuning: Tuning) -> Array:
     grey = image.mean(axis=0)
     soft = smooth(grey, gaussian(0.9 * zoom))
     contrast = smooth((smooth(grey, gaussian(0.4 * zoom)) - soft) ** 2, gaussian(CONTRAST_SIGMA * zoom))
-    return module_of(image).sqrt(tuning.variance(soft) + tuning.roughness**2 * contrast)
+    return module_of(image).sqrt(
+        tuning.variance(soft) + tuning.roughness**2 * contrast + (SHADING_FACTOR * tuning.shading) ** 2
+    )
 
 
 def _mean_square(planes: Array) -> Array:

@@ -71,9 +71,11 @@ class Planner:
     backend: Backend
     budget: int
 
-    def check_budget(self, sensor: Sensor, region: Window, zoom: float, *, registering: bool) -> None:
+    def check_budget(
+        self, sensor: Sensor, count: int, region: Window, zoom: float, *, registering: bool
+    ) -> None:
         """Refuse, before any work, a budget that cannot hold even frames that do not move."""
-        count = 1 if self.method == "lanczos" else len(sensor.burst)
+        count = 1 if self.method == "lanczos" else count
         motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, zoom, region)
         smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom))
         needed = self._bytes_per_tile(smallest, motion)

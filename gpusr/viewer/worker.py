@@ -49,7 +49,7 @@ class _Worker:
         overview = self._upscale(None, zoom=1)
         # Choosing by sharpness could give each region another frame.
         self._frame = overview.registration.reference
-        self._given["reference"] = self._frame if "reference" in self._given else None
+        self._given["reference"] = self._frame if {"reference", "keep"} & set(self._given) else None
         self._tone = Tone.of(overview.image, self._burst.frames.dtype)
         self._show("reference", overview, "")
 
@@ -102,7 +102,7 @@ class _Worker:
         masks = self._given["masks"][one] if "masks" in self._given else None
         transforms = self._result.transforms[one]
         registered = self._upscale(
-            self._roi, frames=alone, masks=masks, transforms=transforms, reference=None
+            self._roi, frames=alone, masks=masks, transforms=transforms, reference=None, keep=None
         )
         registered.image[registered.coverage == 0] = self._tone.black
         self._show("frame", registered, burst.names[self._frame])
