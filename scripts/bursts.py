@@ -1,4 +1,4 @@
-"""The standard bursts, and the score for real data. docs/quality.md describes both."""
+"""The standard bursts, which docs/quality.md describes."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ import skimage
 from numpy.typing import NDArray
 
 import gpusr
-from gpusr.camera.colour import decode_srgb, encode_srgb
 from gpusr.diagnostics.simulation import photograph, shaky_motion
 from gpusr.geometry.homography import apply, spread_points
 
@@ -89,19 +88,3 @@ def motion_error(found: NDArray, true: NDArray, frame_shape: tuple[int, int]) ->
     """The mean distance over all frames but the first, in frame pixels."""
     points = spread_points(frame_shape, 17)
     return float(np.linalg.norm(apply(found[1:], points) - apply(true[1:], points), axis=-1).mean())
-
-
-def unseen_error(frames: NDArray, transforms: NDArray, zoom: float, **options: object) -> float:
-    """Leave out frames 2, 7, 12, …, predict them through A, fit each a gain and offset, and take the RMS."""
-    unseen = np.arange(len(frames)) % 5 == 2
-    result = gpusr.reconstruct(frames[~unseen], transforms[~unseen], zoom=zoom, **options)
-    with gpusr.polygon_operator(transforms[unseen], frames.shape[1:3], zoom, backend="cpu") as operator:
-        predictions, valid = operator.forward(result.image), operator.valid
-        if options.get("encoding") == "srgb":  # that model adds up light, not 8-bit codes
-            predictions = 255 * encode_srgb(operator.forward(decode_srgb(result.image / 255)))
-    errors = []
-    for predicted, observed, inside in zip(predictions, frames[unseen], valid, strict=True):
-        design = np.column_stack([predicted[inside].ravel(), np.ones(predicted[inside].size)])
-        values = observed[inside].ravel().astype(np.float64)
-        errors.append(design @ np.linalg.lstsq(design, values)[0] - values)
-    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2)))

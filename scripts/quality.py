@@ -1,18 +1,17 @@
 """Print the tables of docs/quality.md. Name some of them to print only those.
 
-`real` needs GPUSR_TEST_DATA, the folder of sequences that the page lists.
+Most of those on real pictures need GPUSR_TEST_DATA, the folder of sequences that the page lists.
 """
 
 import os
 import time
 import warnings
-from functools import partial
-from pathlib import Path
 
 import cv2
 import numpy as np
 
 import gpusr
+import scenes
 from bursts import (
     STANDARD,
     barrel_lens,
@@ -22,11 +21,11 @@ from bursts import (
     scene,
     simulate,
     spoil,
-    unseen_error,
 )
 from gpusr.diagnostics.simulation import psnr
 from peers import best_drizzle_psnr
 from tables import Rows, print_tables
+from unseen import Unseen
 
 # Picture, frames, noise. None is among the standard bursts.
 OTHERS = (
@@ -77,10 +76,12 @@ def others() -> Rows:
         "best hand-set",
         "its λ",
         "short by",
+        "σ found",
+        "its dB",
     )
     for name, count, noise in OTHERS:
         frames, _, truth = simulate(name, count, noise=noise)
-        result = gpusr.reconstruct(frames)
+        result = gpusr.reconstruct(frames, psf=0)
         found, chosen, auto = (
             result.registration,
             result.facts["settings"]["damping"],
@@ -88,17 +89,19 @@ def others() -> Rows:
         )
         plain = (score(frames, truth, transforms=found, method=method) for method in ("lanczos", "stack"))
         best, damping = _climb(frames, truth, found, chosen)
-        yield name, count, f"{noise:g}", *plain, auto, chosen, best, damping, max(best - auto, 0)
+        undone = gpusr.reconstruct(frames)
+        found_blur = undone.facts["settings"]["psf"], psnr(undone.image, truth)
+        yield name, count, f"{noise:g}", *plain, auto, chosen, best, damping, max(best - auto, 0), *found_blur
 
 
 def _climb(
     frames: np.ndarray, truth: np.ndarray, found: gpusr.Registration, damping: float
 ) -> tuple[float, float]:
     """The best PSNR, and its λ, among those a factor of 1.6 apart."""
-    best = score(frames, truth, transforms=found, damping=damping)
+    best = score(frames, truth, transforms=found, psf=0, damping=damping)
     for factor in (1.6, 1 / 1.6):
         start = damping
-        while (trial := score(frames, truth, transforms=found, damping=damping * factor)) > best:
+        while (trial := score(frames, truth, transforms=found, psf=0, damping=damping * factor)) > best:
             best, damping = trial, damping * factor
         if damping != start:
             break
@@ -130,16 +133,98 @@ def lenses() -> Rows:
         yield name, ideal, modelled, ideal - modelled, score(bent, truth)
 
 
+def moving() -> Rows:
+    yield "sequence", "bicubic dB", "auto", "with --no-local-motion"
+    rows = []
+    for case in map(scenes.moving, scenes.MOVING):
+        base = case.score(case.upscaled())
+        results = (
+            gpusr.reconstruct(case.frames, reference=case.reference, local_motion=each)
+            for each in (None, False)
+        )
+        rows.append((base, *(case.score(result.image) - base for result in results)))
+    for name, (base, *gains) in zip((*scenes.MOVING, "mean"), (*rows, np.mean(rows, axis=0)), strict=True):
+        yield name, base, *(f"{gain:+.2f}" for gain in gains)
+
+
+def little() -> Rows:
+    yield "burst", *scenes.MOVING
+    for kind in scenes.LITTLE_TO_GAIN:
+        cases = (scenes.little_to_gain(kind, name) for name in scenes.MOVING)
+        gains = (
+            case.score(gpusr.reconstruct(case.frames).image) - case.score(case.upscaled(cv2.INTER_LANCZOS4))
+            for case in cases
+        )
+        yield kind, *(f"{gain:+.2f}" for gain in gains)
+
+
+def blur() -> Rows:
+    yield (
+        "true σ",
+        "σ found, least",
+        "most",
+        "told σ, dB",
+        "short by, stills 1 to 4",
+        "stills 5 to 8",
+        "worst",
+    )
+    for sigma in (0, 0.4, 0.8):
+        rows = []
+        for number in range(1, 9):
+            case = scenes.blurred(scenes.still(number), sigma)
+            found, told = (gpusr.reconstruct(case.frames, psf=each) for each in (None, sigma))
+            rows.append((found.facts["settings"]["psf"], case.score(told.image), case.score(found.image)))
+        sigmas, best, ours = np.array(rows).T
+        yield (
+            f"{sigma:g}",
+            sigmas.min(),
+            sigmas.max(),
+            best.mean(),
+            *(best - ours).reshape(2, 4).mean(axis=1),
+            max(best - ours),
+        )
+
+
+def seeing() -> Rows:
+    yield "still", *range(1, 9), "mean"
+    gains = []
+    for number in range(1, 9):
+        case = scenes.through_seeing(scenes.still(number))
+        ours, stack = (
+            gpusr.reconstruct(case.frames),
+            gpusr.reconstruct(case.frames, method="stack", motion="translation"),
+        )
+        gains.append(scenes.unwarped_score(case, ours.image) - scenes.unwarped_score(case, stack.image))
+    yield "dB over the stack", *(f"{gain:+.2f}" for gain in (*gains, np.mean(gains)))
+
+
+def published() -> Rows:
+    yield "set", "bicubic", "auto", "each"
+    cases = list(map(scenes.vid4, scenes.VID4))
+    ours = [
+        case.score(gpusr.reconstruct(case.frames, zoom=4, reference=case.reference).image) for case in cases
+    ]
+    each = ", ".join(f"{name} {value:.2f}" for name, value in zip(scenes.VID4, ours, strict=True))
+    yield "Vid4, dB", np.mean([case.score(case.upscaled()) for case in cases]), np.mean(ours), each
+    scores = np.array(
+        [
+            each.score(
+                gpusr.reconstruct(each.frames, zoom=3, masks=each.masks, reference=each.clearest).image
+            )
+            for each in map(scenes.Satellite.read, sorted(scenes.data_folder().glob("probav-truth/imgset*")))
+        ]
+    )
+    yield "PROBA-V", 1, f"{scores.mean():.4f}", f"{np.sum(scores > 1)} of {len(scores)} above 1"
+
+
 def real() -> Rows:
-    yield "sequence", "zoom", "frames", "lanczos", "stack", "paper", "auto", "auto, sRGB decoded"
+    yield "sequence", "zoom", "frames", "scene", "lanczos", "stack", "paper", "auto"
     for path, zoom in SEQUENCES:
-        burst = gpusr.read_frames(Path(os.environ["GPUSR_TEST_DATA"]) / path, frames=slice(30))
-        found, refined = gpusr.register(burst), gpusr.reconstruct(burst, zoom=zoom).transforms
-        unseen = partial(unseen_error, burst.frames[found.used], zoom=zoom)
-        plain = [unseen(found.transforms[found.used], method=each) for each in ("lanczos", "stack", "paper")]
-        auto = partial(unseen, refined[found.used])
-        decoded = auto(encoding="srgb") if burst.frames.dtype == np.uint8 else ""
-        yield path, zoom, found.used.sum(), *plain, auto(), decoded
+        burst = gpusr.read_frames(scenes.data_folder() / path, frames=slice(30))
+        found = gpusr.register(burst)
+        judge = Unseen(burst.frames[found.used], found.transforms[found.used], zoom)
+        errors = (judge.error(method) for method in ("lanczos", "stack", "paper", "auto"))
+        yield path, zoom, found.used.sum(), "moving" if judge.moving else "flat", *errors
 
 
 def speed() -> Rows:
@@ -159,5 +244,5 @@ def speed() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
-    with_data = [real] if os.environ.get("GPUSR_TEST_DATA") else []
+    with_data = [moving, little, blur, seeing, published, real] if os.environ.get("GPUSR_TEST_DATA") else []
     print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data, speed])

@@ -25,7 +25,9 @@ app = typer.Typer(
 
 def _findings(settings: dict[str, Any], *, measured: bool) -> str:
     sigma, followed = settings["psf"], "with local motion" if settings["local_motion"] else "by homographies"
-    blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, {'measured' if measured else 'as given'}"
+    blur = (
+        "the given kernel" if sigma is None else f"σ = {sigma:g} px, {'measured' if measured else 'as given'}"
+    )
     return f"scene: {settings['scene']}, aligned {followed}\nblur undone: {blur}"
 
 
@@ -80,7 +82,9 @@ def register(output: Path, force: bool, **options: Any) -> None:
 @app.command()
 @takes(
     output=flags.WRITING["output"]._replace(default=Path("gpusr-view.png")),
-    **flags.named("inputs frames roi reference masks keep zoom method damping psf transforms motion local_motion"),
+    **flags.named(
+        "inputs frames roi reference masks keep zoom method damping psf transforms motion local_motion"
+    ),
     **flags.named("cfa lens dark flat backend memory"),
 )
 def view(output: Path, **options: Any) -> None:

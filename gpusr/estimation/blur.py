@@ -15,19 +15,21 @@ from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from ..solvers.tuning import Tuning
 
-# In output pixels: edges up to the first width are as sharp as a photograph's, and from the second are blurred.
+# In output pixels: up to the first width edges are as sharp as a photograph's, and from the second blurred.
 SHARP_WIDTH, BLURRED_WIDTH = 0.57, 0.64
 # The prior makes edges narrower, by so much in quadrature.
 STEEPENING = 0.35
 # No burst resolves more, so finer images are reduced.
 LARGEST_ZOOM = 4
-EDGE_SHARE, LEAST_EDGES, LEAST_STARS = 0.01, 60, 5
+# A picture with fewer edge points may hold nothing but one soft thing.
+EDGE_SHARE, LEAST_EDGES, LEAST_STARS = 0.01, 120, 5
 # In units of the noise.
 LEAST_STEP = 8
 # As shares of an edge's step: between these overshoots, the camera is taken to have sharpened.
 SLIGHT_HALO, PLAIN_HALO = 0.06, 0.12
 # Stars are points, and undoing all their blur would ask for more than the output's grid can hold.
 STAR_SHARE = 0.7
+_PROFILE = np.arange(-12, 12.1, 0.5)  # where an edge is sampled, along its normal
 
 
 def _unresolved_width(motion: Motion) -> float:
@@ -39,21 +41,24 @@ def _unresolved_width(motion: Motion) -> float:
     return float(np.sqrt(0.09**2 + 0.14**2 * sameness + 0.3**2 * (1 - _ramp(count, 2, 8))))
 
 
-def measure_blur(images: list[HostArray], motion: Motion, tuning: Tuning) -> float:
-    """σ in frame pixels, from grey patches."""
+def measure_blur(images: list[HostArray], averages: list[HostArray], motion: Motion, tuning: Tuning) -> float:
+    """σ in frame pixels, from grey patches of the reconstruction, and of the frames' average."""
     shrink, zoom, noise = min(1, LARGEST_ZOOM / motion.zoom), min(motion.zoom, LARGEST_ZOOM), tuning.noise
-    images = [cv2.resize(each, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA) for each in images]
+    images, averages = (
+        [cv2.resize(each, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA) for each in patches]
+        for patches in (images, averages)
+    )
     unresolved = (_unresolved_width(motion) * zoom) ** 2
     stars = np.concatenate([_star_widths(image, zoom, noise) for image in images])
     width, halo = _edges(images, noise)
-    DEBUG and print(
-        f"[w={width:.2f} halo={halo:.3f} sp={max(map(_sparseness, images)):.1f}  stars={len(stars)}:{np.percentile(stars, 25) if len(stars) else 0:.2f}]",
-        end="",
-    )
     width = _less(width, unresolved)
     if tuning.scene == "moving":  # the motion's own errors, and its blur, widen edges as well
         sigma = _less(width, BLURRED_WIDTH**2) * 1.05
     else:
+        # The prior breaks a very wide edge into steps. The average does not, but adds a pixel's blur twice.
+        plain, its_halo = _edges(averages, noise)
+        if width < (plain := _less(plain, zoom**2 / 6)) / 2 and plain > zoom:
+            width, halo = 0.8 * plain, its_halo
         sigma = np.hypot(width, STEEPENING) * _ramp(width, SHARP_WIDTH, BLURRED_WIDTH)
     sigma *= (1 - _ramp(halo, SLIGHT_HALO, PLAIN_HALO)) * _ramp(max(map(_sparseness, images)), 2.8, 3.4)
     if len(stars) >= LEAST_STARS:
@@ -61,9 +66,6 @@ def measure_blur(images: list[HostArray], motion: Motion, tuning: Tuning) -> flo
         sigma = STAR_SHARE * point * _ramp(point, SHARP_WIDTH, BLURRED_WIDTH)
     # The output's grid cannot hold a narrower kernel.
     return round(float(sigma) / zoom, 2) if sigma > 0.3 else 0.0
-
-
-DEBUG = 0
 
 
 def _edges(images: list[HostArray], noise: float) -> tuple[float, float]:
@@ -77,15 +79,12 @@ def _edges(images: list[HostArray], noise: float) -> tuple[float, float]:
         widths = [_fit(each[:, middle], _PROFILE[middle], special.ndtr)[0] for each in profiles]
         # One sharp patch, or a tenth of the edges, shows that the rest is soft by nature or out of focus.
         every = np.concatenate(widths)
-        medians = [np.median(each) for each in (every, *widths) if len(each) >= LEAST_EDGES]
+        medians = [np.median(each) for each in (every, *widths) if len(each) >= LEAST_EDGES / 2]
         width = float(min(medians[0], 1.15 * min(medians), 1.55 * np.percentile(every, 10)))
         if width < 1.5:
             break
         scale *= 1.5
     return width * scale, _overshoot(np.concatenate(profiles), width)
-
-
-_PROFILE = np.arange(-12, 12.1, 0.5)
 
 
 def _edge_profiles(image: HostArray, scale: float, noise: float) -> HostArray:
@@ -112,8 +111,7 @@ def _overshoot(profiles: HostArray, width: float) -> float:
     sides = np.stack([profiles, -profiles[:, ::-1]]) / np.ptp(profiles, axis=1, keepdims=True)
     level = np.ptp(sides[..., far], axis=2).max(axis=0) < 0.2
     overshoots = (sides[..., near].max(axis=2) - sides[..., far].mean(axis=2)).min(axis=0)
-    DEBUG and print(level.sum(), end=" ")
-    return float(np.median(overshoots[level])) if level.sum() >= LEAST_EDGES / 4 else 0.0
+    return float(np.median(overshoots[level])) if level.sum() >= LEAST_EDGES / 8 else 0.0
 
 
 def _sparseness(image: HostArray) -> float:

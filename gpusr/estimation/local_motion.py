@@ -1,4 +1,4 @@
-"""Whether a scene moves beyond its homographies, and the first flow, which the solve then refines."""
+"""Whether a scene moves beyond its homographies, and how: the first flow, which the solve then refines."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -17,13 +17,13 @@ from .model import Model
 from .optical_flow import Matcher
 from .views import Views
 
-DEBUG = 0
-LEAST_SEEING_FRAMES = 10
 NODE_STEP = 2  # in pixels of a view
 # Of the picture. On flat scenes, noise and passers-by feign less.
 LEAST_SHARE = 0.003
 # The places that are tested for moiré, and their side in frame pixels.
 MOST_PLACES, PLACE_SIDE = 4, 16
+# Seeing takes so many frames to show, and has no more of its energy in three patterns. Parallax has most.
+LEAST_SEEING_FRAMES, MOST_IN_THREE_WAYS = 10, 0.5
 
 
 def moves_locally(model: Model, budget: int) -> bool:
@@ -81,11 +81,7 @@ def is_seeing(flow: Flow) -> bool:
     # Each place has one vote, or a few places with wild flow would decide.
     sample = sample / np.sqrt(energies + np.median(energies) / 4 + 1e-9)[:, None, None]
     patterns = np.linalg.eigvalsh(np.einsum("pia,pja->ij", sample, sample))
-    DEBUG and print(
-        f"[top3={patterns[-3:].sum() / patterns.sum():.2f} k={len(patterns)} size={np.sqrt(np.median(energies) / len(patterns)):.2f}]",
-        end="",
-    )
-    return bool(patterns[-3:].sum() < 0.55 * patterns.sum())
+    return bool(patterns[-3:].sum() < MOST_IN_THREE_WAYS * patterns.sum())
 
 
 def with_mean_geometry(flow: Flow) -> Flow:

@@ -1,4 +1,4 @@
-"""Settles, on a few patches, all that `auto` holds fixed over the image: motion, brightness, noise and λ."""
+"""Settles, on a few patches, what `auto` holds fixed over the image: motion, brightness, noise, blur, λ."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -46,6 +46,7 @@ def tune(
     with _patches(model, parts, backend) as problems:
         tuning = first_tuning(problems, named_reference=named_reference, scene=scene)
         estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
+        averages = [to_host(each.problem.average(each.trust.weights)).mean(axis=0) for each in estimates]
         validation = Validation(estimates)
         images = validation.images(tuning, rounds=2)
         tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
@@ -61,7 +62,7 @@ def tune(
     report(0.5)
     if find_blur:
         greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
-        model = model.with_blur(measure_blur(greys, model.motion, tuning))
+        model = model.with_blur(measure_blur(greys, averages, model.motion, tuning))
     settling = 3 if find_blur and model.blur else 1
     with _patches(model, parts, backend) as problems:
         estimates = _continued(problems, estimates, tuning)

@@ -79,9 +79,9 @@ class Job:
         keywords = {name: value for name, value in self.options.items() if value is not None}
         # Before the frames, which take long to read.
         motion = Registration.load(keywords["transforms"]) if "transforms" in keywords else None
-        burst = read_frames(
-            self.inputs, frames=self.selection, memory=keywords.get("memory"), progress=progress
-        )
+        # The sharpest frames are sought in all of a film, not only in its beginning.
+        selection = self.selection or (slice(None) if "keep" in keywords else None)
+        burst = read_frames(self.inputs, frames=selection, memory=keywords.get("memory"), progress=progress)
         burst = as_burst(burst, keywords.pop("cfa", None))
         readers: dict[str, Callable[[Any], object]] = {
             "transforms": lambda path: motion and for_frames(motion, burst.names, self.selection, path),

@@ -21,8 +21,10 @@ CONTRAST_SIGMA, MISFIT_SIGMA, SOFTNESS_SIGMA = 1.2, 1.8, 4.0
 UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.36, 2.0
 # In units of the tolerated variance.
 LONE_LIMIT, FOREIGN_LIMIT, CONFLICT_LIMIT = 20.0, 16.0, 2.0
-# At this softness a sample counts half.
-SOFTNESS = 0.1
+# At this softness a sample counts half. Noise feigns the second, times its size over the detail's.
+SOFTNESS, SOFTNESS_DOUBT = 0.1, 0.1
+# In variances of the contrast: no blur leaves a larger misfit.
+MOST_FADING = 2.0
 # What makes frames differ broadly, such as haze, does not stop at fine scales, and neighbours share it.
 SHADING_FACTOR = 3.0
 
@@ -136,7 +138,8 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     usual = sensor + tuning.roughness**2 * contrast
     tolerance = usual + (tuning.misfits[index] - 1) * sensor
     counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
-    softness, unexplained = _softness(comparison, sensor, mosaic=bool(problem.cfa))
+    doubt = 0 if tuning.scene == "seeing" else SOFTNESS_DOUBT  # through the air, frames are sure to differ
+    softness, unexplained = _softness(comparison, sensor, doubt, mosaic=bool(problem.cfa))
     weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / SOFTNESS) ** 2)
     if problem.clipped is not None:
         exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
@@ -149,18 +152,18 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     )
 
 
-def _softness(comparison: Comparison, noise: Array, *, mosaic: bool) -> tuple[Array, Array]:
+def _softness(comparison: Comparison, noise: Array, doubt: float, *, mosaic: bool) -> tuple[Array, Array]:
     """How much blurrier a frame is than its prediction at each place, and the squared errors that remain.
 
     At 1, it has a further blur of about one pixel; below 0, it is sharper. Flat places give 0.
     """
-    prediction, difference, _, counted = comparison
-    change, taps = (
-        smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction,
-        gaussian(SOFTNESS_SIGMA),
-    )
-    softness = smooth((difference * change).mean(axis=0) * counted, taps)
-    softness /= smooth(_mean_square(change), taps) + noise / 10
+    prediction, difference, contrast, counted = comparison
+    change = smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction
+    # A thing that is missing also looks faded, but leaves far more misfit than any blur.
+    counted = counted & (smooth(comparison.squares, box(3)) < MOST_FADING * contrast + 4 * noise)
+    softness = smooth((difference * change).mean(axis=0) * counted, gaussian(SOFTNESS_SIGMA))
+    power = smooth(_mean_square(change), gaussian(SOFTNESS_SIGMA)) + noise / 10
+    softness = (softness - softness.clip(0, doubt * (power * noise) ** 0.5)) / power
     return softness, _mean_square(difference - softness * change)
 
 

@@ -126,11 +126,11 @@ def test_compare_and_the_report_show_it(deep, result, opengl, command, tmp_path)
 
 
 def test_a_frame_that_fits_in_part_counts_in_that_part():
-    frames, _, _ = simulate("astronaut", 4, size=192)
-    frames[2, :, 40:] = scene("gravel")[:96, :56]
+    frames, _, _ = simulate(scene("astronaut")[100:, 100:], 4, size=192)
+    frames[2, :, 48:] = scene("gravel")[:96, :48]
     result = gpusr.reconstruct(frames)
     counting = result.coverage * (1 - result.rejected)
-    assert counting[20:-20, 20:60].mean() > 3.7 and counting[20:-20, 100:-20].mean() < 3.2
+    assert counting[20:-20, 20:60].mean() > 3.7 and counting[20:-20, 120:-20].mean() < 3.2
 
 
 @pytest.mark.parametrize("kind", ["tripod", "whole pixels", "two frames", "a cut"])

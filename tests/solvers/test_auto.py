@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 
 import gpusr
-from bursts import STANDARD, motion_error, scene, simulate, spoil, unseen_error
+from bursts import STANDARD, motion_error, scene, simulate, spoil
 from gpusr.camera.colour import decode_srgb, encode_srgb
 from gpusr.diagnostics.demo import draw_chart
 from gpusr.diagnostics.simulation import psnr
 from needs import relative_error
 from peers import best_drizzle_psnr
+from unseen import Unseen
 
 
 def score(frames, truth, **options):
@@ -124,9 +125,7 @@ def test_given_motion_is_kept_unless_refining_is_asked_for():
 def test_a_known_blur_is_undone():
     sharp = scene("astronaut")
     frames, transforms, _ = simulate(cv2.GaussianBlur(sharp, (0, 0), 1.2), 8, size=128, noise=0.003)
-    plain, undone = (
-        score(frames, sharp[24:152, 24:152], transforms=transforms, psf=psf) for psf in (None, 0.6)
-    )
+    plain, undone = (score(frames, sharp[24:152, 24:152], transforms=transforms, psf=psf) for psf in (0, 0.6))
     assert undone > plain + 2
 
 
@@ -160,5 +159,5 @@ def test_every_back_end_gives_the_same_image(small, backend):
 @pytest.mark.parametrize(("path", "zoom"), [("probav/scene0", 3), ("video/eia_lr.avi", 2)])
 def test_real_sequences_are_predicted_better_than_by_the_paper(data, path, zoom):
     burst = gpusr.read_frames(data / path)
-    given = burst.frames, gpusr.register(burst).transforms, zoom
-    assert unseen_error(*given) <= min(unseen_error(*given, method=method) for method in ("paper", "stack"))
+    unseen = Unseen(burst.frames, gpusr.register(burst).transforms, zoom)
+    assert unseen.error("auto") <= min(unseen.error("paper"), unseen.error("stack"))

@@ -7,12 +7,12 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 import gpusr
-from bursts import unseen_error
 from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, MosaicProjector
 from gpusr.solvers.conjugate_gradients import conjugate_gradients
 from needs import relative_error
+from unseen import Unseen
 
 METHODS = ("auto", "paper", "stack", "lanczos")
 
@@ -162,6 +162,6 @@ def test_the_library_sequence(data, opengl):
         gpusr.reconstruct(frames, given, zoom=4, method="paper", backend=name) for name in ("gl", "reference")
     )
     assert relative_error(drawn.image, reference.image) < 1e-3
-    supplied = unseen_error(frames, given.transforms, 4, method="paper")
+    supplied = Unseen(frames, given.transforms, 4).error("paper")
     assert supplied <= 3.0
-    assert unseen_error(frames, gpusr.register(frames).transforms, 4, method="paper") <= supplied
+    assert Unseen(frames, gpusr.register(frames).transforms, 4).error("paper") <= supplied
