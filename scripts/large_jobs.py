@@ -17,8 +17,11 @@ from tables import Rows, print_tables
 WIDTH, HEIGHT = 4000, 3000
 
 
-def write_burst(folder: Path, count: int, colour: bool) -> None:
-    """JPEGs of a wall of photographs, from a camera that turns ±0.3° and shifts ±20 px."""
+def write_burst(folder: Path, count: int, colour: bool, ripple: float) -> None:
+    """JPEGs of a wall of photographs, from a camera that turns ±0.3° and shifts ±20 px.
+
+    Each frame's rows also slide sideways in a wave of `ripple` pixels.
+    """
     from bursts import STANDARD, scene
 
     strip = np.hstack([scene(name, colour)[:400] for name in STANDARD])
@@ -33,6 +36,8 @@ def write_burst(folder: Path, count: int, colour: bool) -> None:
         moved = cv2.warpAffine(
             wall, matrix, wall.shape[1::-1], flags=cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT
         )
+        for row in range(len(moved)):
+            moved[row] = np.roll(moved[row], round(2 * ripple * np.sin(row / 300 + index)), axis=0)
         frame = cv2.resize(moved, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA)
         frame = (
             np.rint(frame + 2.5 * random.standard_normal(frame.shape, np.float32))
@@ -68,11 +73,11 @@ def measure(folder: Path, memory: str | None) -> None:
     (folder / "rows.json").write_text(json.dumps(rows))
 
 
-def run(count: int, colour: bool, memory: str | None) -> Rows:
+def run(count: int, colour: bool, memory: str | None, ripple: float = 0) -> Rows:
     yield "stage", "seconds", "peak RSS, MiB"
     with tempfile.TemporaryDirectory() as name:
         # Processes of their own, so that one's memory does not count for the next.
-        for step, arguments in ((write_burst, (count, colour)), (measure, (memory,))):
+        for step, arguments in ((write_burst, (count, colour, ripple)), (measure, (memory,))):
             process = multiprocessing.get_context("spawn").Process(target=step, args=(Path(name), *arguments))
             process.start()
             process.join()
@@ -83,9 +88,13 @@ def grey() -> Rows:
     return run(8, False, "1GB")
 
 
+def moving() -> Rows:
+    return run(8, False, "1GB", ripple=4)
+
+
 def colour() -> Rows:
     return run(16, True, None)
 
 
 if __name__ == "__main__":
-    print_tables(__doc__, [grey, colour])
+    print_tables(__doc__, [grey, moving, colour])

@@ -22,7 +22,8 @@ STEEPENING = 0.35
 # No burst resolves more, so finer images are reduced.
 LARGEST_ZOOM = 4
 # A picture with fewer edge points may hold nothing but one soft thing.
-EDGE_SHARE, LEAST_EDGES, LEAST_STARS = 0.01, 120, 5
+EDGE_SHARE, LEAST_EDGES, LEAST_STARS = 0.01, 200, 5
+LEAST_PATCH_EDGES = 60
 # In units of the noise.
 LEAST_STEP = 8
 # As shares of an edge's step: between these overshoots, the camera is taken to have sharpened.
@@ -79,7 +80,7 @@ def _edges(images: list[HostArray], noise: float) -> tuple[float, float]:
         widths = [_fit(each[:, middle], _PROFILE[middle], special.ndtr)[0] for each in profiles]
         # One sharp patch, or a tenth of the edges, shows that the rest is soft by nature or out of focus.
         every = np.concatenate(widths)
-        medians = [np.median(each) for each in (every, *widths) if len(each) >= LEAST_EDGES / 2]
+        medians = [np.median(each) for each in (every, *widths) if len(each) >= LEAST_PATCH_EDGES]
         width = float(min(medians[0], 1.15 * min(medians), 1.55 * np.percentile(every, 10)))
         if width < 1.5:
             break
@@ -111,7 +112,7 @@ def _overshoot(profiles: HostArray, width: float) -> float:
     sides = np.stack([profiles, -profiles[:, ::-1]]) / np.ptp(profiles, axis=1, keepdims=True)
     level = np.ptp(sides[..., far], axis=2).max(axis=0) < 0.2
     overshoots = (sides[..., near].max(axis=2) - sides[..., far].mean(axis=2)).min(axis=0)
-    return float(np.median(overshoots[level])) if level.sum() >= LEAST_EDGES / 8 else 0.0
+    return float(np.median(overshoots[level])) if level.sum() >= LEAST_PATCH_EDGES / 4 else 0.0
 
 
 def _sparseness(image: HostArray) -> float:

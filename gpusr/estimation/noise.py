@@ -142,19 +142,20 @@ def with_frames_measured(tuning: Tuning, estimates: list[Estimate]) -> Tuning:
             squares, contrast, counted = map(
                 to_host, (comparison.squares, comparison.contrast, comparison.counted)
             )
+            misfit = local_mean(squares, counted, 2.5)
             weights, offered = (to_host(each[0, index]) for each in (trust.weights, problem.weights))
             sums[index] += [np.sum(contrast * each, dtype=np.float64) for each in (weights, offered)]
             if problem.clipped is not None:
                 counted &= ~to_host(problem.clipped[:, index].any(axis=0))
-            own.append(np.stack([squares[counted], contrast[counted]])[:, :: counted.size // 10_000 | 1])
+            own.append(np.stack([squares, contrast, misfit])[:, counted][:, :: counted.size // 10_000 | 1])
     tuning = replace(tuning, frame_weights=np.minimum(sums[:, 0] / sums[:, 1], 1).tolist())
     variances = np.full(count, np.nan)
     for index, own in enumerate(flat):
-        squares, contrast = np.hstack(own)
+        squares, contrast, misfit = np.hstack(own)
         if len(squares) >= LEAST_SAMPLES:
-            variances[index] = (
-                np.median(squares[contrast <= np.percentile(contrast, 25)]) + (LEAST_NOISE / 2) ** 2
-            )
+            # The flat places may be just where a frame shows something else.
+            flattest = np.median(squares[contrast <= np.percentile(contrast, 25)])
+            variances[index] = min(flattest, np.percentile(misfit, 10)) + (LEAST_NOISE / 2) ** 2
     if np.isnan(variances).all():
         return tuning
     # A frame that the estimate leans on fits it better than any frame really is.

@@ -52,6 +52,12 @@ class Matcher:
         shifts = blurred(self.best(view), 2)
         still, misfit = self._misfits(view, shifts)
         fits = (misfit < 0.4 * still) & (misfit < 0.1 * blurred(_detail(view.grey) ** 2, NEIGHBOURHOOD))
+        # Any smooth blob matches some other, as patches of haze do, so the finest detail must agree as well.
+        ours, theirs = (each - blurred(each, 1) for each in (self._detail, _detail(view.grey)))
+        before, after = (
+            blurred((each - theirs) ** 2, NEIGHBOURHOOD) for each in (ours, self._moved(ours, shifts))
+        )
+        fits &= after < 0.5 * before
         known = blurred(view.known * self._moved(self._reference.known, shifts), SHADING) > 0.95
         shifted = np.minimum(_lengths(shifts), _lengths(shifts - self._homography_of(shifts))) > 0.15
         return np.asarray(known & fits & shifted)

@@ -138,9 +138,11 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     usual = sensor + tuning.roughness**2 * contrast
     tolerance = usual + (tuning.misfits[index] - 1) * sensor
     counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
-    doubt = 0 if tuning.scene == "seeing" else SOFTNESS_DOUBT  # through the air, frames are sure to differ
-    softness, unexplained = _softness(comparison, sensor, doubt, mosaic=bool(problem.cfa))
-    weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / SOFTNESS) ** 2)
+    # Noise and the model's own errors feign softness. It is only to be expected where things or the air move.
+    doubted = tuning.scene == "flat"
+    softness, unexplained = _softness(comparison, sensor, doubted=doubted, mosaic=bool(problem.cfa))
+    halving = SOFTNESS + doubted * tuning.roughness
+    weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / halving) ** 2)
     if problem.clipped is not None:
         exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
         weight *= ~exceeded.all(axis=0)
@@ -152,18 +154,18 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     )
 
 
-def _softness(comparison: Comparison, noise: Array, doubt: float, *, mosaic: bool) -> tuple[Array, Array]:
+def _softness(comparison: Comparison, noise: Array, *, doubted: bool, mosaic: bool) -> tuple[Array, Array]:
     """How much blurrier a frame is than its prediction at each place, and the squared errors that remain.
 
     At 1, it has a further blur of about one pixel; below 0, it is sharper. Flat places give 0.
     """
     prediction, difference, contrast, counted = comparison
     change = smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction
-    # A thing that is missing also looks faded, but leaves far more misfit than any blur.
-    counted = counted & (smooth(comparison.squares, box(3)) < MOST_FADING * contrast + 4 * noise)
+    if doubted:  # a thing that is missing also looks faded, but leaves far more misfit than any blur
+        counted = counted & (smooth(comparison.squares, box(3)) < MOST_FADING * contrast + 4 * noise)
     softness = smooth((difference * change).mean(axis=0) * counted, gaussian(SOFTNESS_SIGMA))
     power = smooth(_mean_square(change), gaussian(SOFTNESS_SIGMA)) + noise / 10
-    softness = (softness - softness.clip(0, doubt * (power * noise) ** 0.5)) / power
+    softness = (softness - softness.clip(0, doubted * SOFTNESS_DOUBT * (power * noise) ** 0.5)) / power
     return softness, _mean_square(difference - softness * change)
 
 

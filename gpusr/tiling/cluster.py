@@ -35,6 +35,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[Any]:
         # Data rides in the tasks on purpose: scattered data would die with its worker.
         owned.enter_context(config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
         if workers is not None:
+            owned.callback(_restore_environment, dict(os.environ))
             scheduler = owned.enter_context(_local_cluster(distributed, workers))
         if not isinstance(scheduler, distributed.Client):
             try:
@@ -112,6 +113,13 @@ def _local_cluster(distributed: Any, workers: int) -> Any:
         "options": {"host": "127.0.0.1", "port": 0, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
     return distributed.SpecCluster(specification, scheduler, silence_logs=logging.ERROR)
+
+
+def _restore_environment(before: dict[str, str]) -> None:
+    """To start a worker, dask limits threads in this process's environment, and leaves it so."""
+    for name in set(os.environ) - set(before):
+        del os.environ[name]
+    os.environ.update(before)
 
 
 def _visible_gpus() -> list[str]:

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -148,8 +149,9 @@ def test_the_command_survives(burst, tmp_path, monkeypatch, command, ending):
 
 
 def test_local_workers_give_the_same_image(burst):
-    options = {"method": "auto", "memory": "24MB"}
+    options, environment = {"method": "auto", "memory": "24MB"}, dict(os.environ)
     np.testing.assert_array_equal(solve(burst, workers=2, **options).image, solve(burst, **options).image)
+    assert os.environ == environment
 
 
 def test_a_cluster_goes_on_when_a_worker_is_killed(burst):
@@ -165,7 +167,7 @@ def test_a_cluster_goes_on_when_a_worker_is_killed(burst):
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+    with mock.patch.dict(os.environ), LocalCluster(**settings) as cluster, Client(cluster) as client:
         victims = list(client.run(os.getpid).values())[:1]
         for scheduler in (client, cluster.scheduler_address):
             np.testing.assert_array_equal(
