@@ -32,6 +32,7 @@ class Metadata:
     fits_header: str | None = None
     camera: Camera | None = None
     path: Path | None = None
+    shape: tuple[int, int] | None = None  # of a frame that is padded to the size of the others
 
 
 @dataclass(frozen=True, eq=False)

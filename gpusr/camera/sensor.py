@@ -32,6 +32,10 @@ class Sensor:
     ) -> None:
         self.burst, self.cfa = burst, burst.cfa
         self.masks = None if masks is None else checked_masks(masks, burst)
+        # With FITS frames, weights are inverse variances. Only their ratios matter.
+        self.weight_scale: float | None = None
+        if self.masks is not None and self.masks.dtype.kind == "f" and burst.metadata[0].fits_header:
+            self.weight_scale = float(self.masks.max()) or 1.0
         self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
         self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
         self.dark, self.flat = self._calibration("dark", dark), self._calibration("flat", flat)
@@ -56,7 +60,7 @@ class Sensor:
             clipped = (values >= camera.white).any(axis=0)
             weights[clipped & (binomial_blur(clipped.astype(np.float32)) > LONE_SITE)] = 1
         if self.masks is not None:
-            weights *= self.masks[index][window.slices]
+            weights *= self.masks[index][window.slices] / np.float32(self.weight_scale or 1)
         for array in (self.burst.frames, self.burst.masks, self.masks):
             evict(array)
         with np.errstate(all="ignore"):
@@ -74,6 +78,10 @@ class Sensor:
         if not weights.all():
             values[:, weights == 0] = 0
         return values.astype(np.float32, copy=False), weights
+
+    def shape_of(self, index: int) -> Shape:
+        """A frame's own size."""
+        return self.burst.metadata[index].shape or self.shape
 
     def clipped(self, index: int, window: Window, level: float) -> HostArray:
         """(planes, h, w): the samples that stand at `level`, in stored units, or above."""

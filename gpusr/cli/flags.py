@@ -66,7 +66,7 @@ RECONSTRUCTING = {
     "tolerance": _flag(METHOD, float, 1e-3, "NUMBER", "For the paper method: the residual to stop at."),
     "iterations": _flag(METHOD, int, 500, "N", "For the paper method: the most steps to take."),
     "transforms": _flag(
-        MOTION, Path, None, "PATH", "Known motion: JSON, .npy, text or a VGG folder. Found if left out."
+        MOTION, Path, None, "PATH", "Known motion: JSON, .npy, text, a VGG folder, or wcs for FITS headers."
     ),
     "motion": _flag(MOTION, str, "auto", "MODEL", "auto, translation, similarity, affine or homography."),
     "refine": _switch(

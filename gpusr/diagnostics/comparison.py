@@ -14,7 +14,7 @@ from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..operators.backend import GL_BACKENDS, Backend, check_choice
-from ..pipeline.alignment import check_reference, checked_region, register, supplied_motion
+from ..pipeline.alignment import check_reference, checked_region, register, sky_motion, supplied_motion
 from ..registration.outcome import Registration
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.memory import budget_in_bytes
@@ -44,7 +44,7 @@ class Outcome:
 
 def compare_backends(
     frames: Burst,
-    transforms: Registration | None = None,
+    transforms: Registration | str | None = None,
     *,
     zoom: float,
     backends: Sequence[str] | None = None,
@@ -60,12 +60,16 @@ def compare_backends(
         check_choice("back end to compare", name, CANDIDATES)
     check_reference(reference or 0, frames)
     sensor = Sensor(frames, masks)
-    region = checked_region(roi, sensor.shape, zoom)
+    region, sky = checked_region(roi, sensor.shape, zoom), None
+    if isinstance(transforms, str):
+        sky = sky_motion(transforms, sensor, reference, lens)
+        transforms = sky.registration
     registration = transforms or register(
         frames, reference or 0, masks=masks, roi=roi, lens=lens, progress=progress
     )
     registration = supplied_motion(registration, sensor, reference, region, lens)
     model = Model.of(sensor, registration, _affordable(region, len(frames), zoom), zoom, lens)
+    model = model.on_sky(sky) if sky else model
     steps, budget = Progress(progress), budget_in_bytes(None)
     if local_motion or (local_motion is None and transforms is None and moves_locally(model, budget)):
         with steps.stage("finding local motion") as report:

@@ -10,11 +10,18 @@ from ..camera.sensor import Sensor
 from ..geometry.homography import apply, resizing, translation
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
+from ..runtime.filters import blurred
 from .model import Model
 
 OVERVIEW_SIDE = 256
-# In overview pixels. It removes noise and aliasing, which differ between frames, and keeps the shading.
-SMOOTHING = 1.5
+# In overview pixels. The first comes before resampling, which would else blur each frame by its own amount.
+# Together they remove noise and aliasing, which differ between frames, and keep the shading.
+FIRST_SMOOTHING, SMOOTHING = 1.0, 1.1
+# In overview pixels: a star's light is summed over about so wide a square.
+APERTURE = 9
+# As a share of the local range: how far frames of unequal sharpness may differ.
+SLACK = 0.15
+CLUSTERS_PER_SIDE = 8
 
 
 def match_brightness(model: Model) -> Model:
@@ -34,8 +41,8 @@ def match_brightness(model: Model) -> Model:
             .clip(-2, 3e4)
             .astype(np.float32)
         )
-        warped = np.stack([cv2.remap(plane, points, None, cv2.INTER_LINEAR) for plane in planes])
-        return warped[:-1] / np.maximum(warped[-1], 1e-6), warped[-1] > 0.9
+        warped = np.stack([cv2.remap(blurred(plane, FIRST_SMOOTHING), points, None, cv2.INTER_CUBIC) for plane in planes])
+        return warped[:-1] / np.maximum(warped[-1], 1e-6), warped[-1] > 0.95
 
     gains, offsets = np.ones((len(used), sensor.channels)), np.zeros((len(used), sensor.channels))
     ours, our_known = overview(reference)
@@ -43,31 +50,55 @@ def match_brightness(model: Model) -> Model:
         theirs, known = overview(number)
         known &= our_known
         if known.sum() >= 16:
-            share = _blurred(known)[known]
+            share = np.maximum(blurred(known.astype(np.float32), SMOOTHING), 1e-6)
             for channel, pair in enumerate(zip(ours, theirs, strict=True)):
-                gains[number, channel], offsets[number, channel] = fit_line(
-                    *(_blurred(each * known)[known] / share for each in pair)
-                )
+                first, second = (blurred(each * known, SMOOTHING) / share for each in pair)
+                gains[number, channel], offsets[number, channel] = _fit_line(first, second, known)
     return replace(model, gains=gains, offsets=offsets)
 
 
-def fit_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
-    """Robustly match means and spreads. Regression would shrink the gain, because both sides are noisy."""
-    step = max(1, len(ours) // 10_000) | 1
-    ours, theirs = ours[::step].astype(np.float64), theirs[::step].astype(np.float64)
-    gain, offset = _least_median_line(ours, theirs)
-    for _ in range(8):
-        residual = theirs - gain * ours - offset
-        weights = 1 / (1 + (residual / (5 * np.median(np.abs(residual)) + 1e-6)) ** 2) ** 2
+def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float]:
+    """The gain is a ratio of sums over apertures, which neither noise nor a frame's sharpness biases.
+
+    Regression would shrink it, because both sides are noisy. It stays 1 unless the frames show otherwise.
+    """
+    gain, offset = _least_median_line(ours[known].astype(np.float64), theirs[known].astype(np.float64))
+    ours, theirs = (np.where(known, each, np.median(each[known])) for each in (ours, theirs))
+    ranges = [_widened(each) + _widened(-each) for each in (ours, theirs)]
+    # Flat ground cannot tell the gain, so where that is most of the picture, the things on it give the start.
+    salience = np.minimum(ranges[0] / (np.median(ranges[0]) + 1e-9), ranges[1] / (np.median(ranges[1]) + 1e-9))
+    if np.percentile(salience[known], 80) < 3 < (top := salience[known].max()):
+        peaks = known & (salience > max(3, top / 30))
+        gain = float(np.median(ranges[1][peaks] / ranges[0][peaks]))
+        offset = float(np.median((theirs - gain * ours)[known]))
+    rows, columns = np.indices(known.shape) * CLUSTERS_PER_SIDE // np.reshape(known.shape, (2, 1, 1))
+    clusters = (rows * CLUSTERS_PER_SIDE + columns).ravel()
+    for _ in range(4):
+        residual = np.abs(theirs - gain * ours - offset)
+        tolerance = 6 * np.median(residual[known]) + SLACK * np.minimum(gain * ranges[0], ranges[1]) + 1e-6
+        # What does not fit goes with all its surroundings.
+        weights = known / (1 + _widened(known * residual / tolerance, 5).astype(np.float64) ** 6)
         weights /= weights.sum()
-        our_mean, their_mean = (weights * ours).sum(), (weights * theirs).sum()
-        spreads = np.array(
-            [(weights * (ours - our_mean) ** 2).sum(), (weights * (theirs - their_mean) ** 2).sum()]
-        )
-        # A featureless picture cannot tell gain from offset, and gets a gain of 1.
-        gain = float(np.sqrt((spreads[1] + 1e-8) / (spreads[0] + 1e-8))) if spreads.min() > 1e-8 else 1.0
-        offset = float(their_mean - gain * our_mean)
+        first, second = (each - np.sum(weights * each) for each in (ours, theirs))
+        apertures = blurred(_widened(np.minimum(gain * first, second)), SMOOTHING)
+        apertures = weights * (apertures - np.sum(weights * apertures))
+        if min(total := np.sum(apertures * first), np.sum(apertures * second)) < 1e-8:
+            gain = 1.0  # a featureless picture cannot tell gain from offset
+        else:
+            gain = float(np.sum(apertures * second) / total)
+            error = np.linalg.norm(np.bincount(clusters, (apertures * (second - gain * first)).ravel())) / total
+            gain = 1 + (gain - 1) * _credible(gain - 1, float(error))
+        offset = float(np.sum(weights * (theirs - gain * ours)))
     return gain, offset
+
+
+def _credible(change: float, error: float) -> float:
+    """The share of a measured change to believe: none within 2.5 standard errors, and soon all."""
+    return max(0.0, 1 - (2.5 * error / (abs(change) + 1e-12)) ** 4)
+
+
+def _widened(plane: HostArray, side: int = APERTURE) -> HostArray:
+    return np.asarray(cv2.dilate(plane.astype(np.float32), np.ones((side, side), np.uint8)))
 
 
 def _least_median_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
@@ -96,7 +127,3 @@ def _reduced(sensor: Sensor, index: int, window: Window, factor: int, clipping: 
             [cv2.resize(plane, size, interpolation=cv2.INTER_AREA) for plane in (*planes * trusted, trusted)]
         )
     return np.concatenate(strips, axis=1)
-
-
-def _blurred(plane: HostArray) -> HostArray:
-    return np.asarray(cv2.GaussianBlur(plane.astype(np.float32), (0, 0), SMOOTHING))

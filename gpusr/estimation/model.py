@@ -15,6 +15,7 @@ from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.optics import psf_kernel
 from ..registration.outcome import Registration, as_document
+from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
 from ..solvers.problem import Problem
 from ..solvers.tuning import Tuning
@@ -34,6 +35,7 @@ class Model:
     blur: float | None = 0.0  # the PSF's σ in frame pixels, or None if it is not a Gaussian
     tuning: Tuning | None = None
     develop: bool = True  # whether a result from raw files gets the sRGB curve
+    fits_header: str | None = None  # in place of the reference's, if the frames were placed by their WCS
 
     @classmethod
     def of(
@@ -72,6 +74,10 @@ class Model:
             model, gains=np.array(stored["gains"]), offsets=np.array(stored["offsets"]), tuning=tuning
         )
 
+    def on_sky(self, sky: Sky) -> "Model":
+        distortions = tuple(sky.distortions[index] for index in self.used) if sky.distortions else ()
+        return replace(self, motion=replace(self.motion, distortions=distortions), fits_header=sky.header)
+
     def with_flow(self, flow: Flow | None) -> "Model":
         return replace(self, motion=replace(self.motion, flow=flow))
 
@@ -90,7 +96,7 @@ class Model:
 
     def reference_alone(self) -> "Model":
         own = slice(self.reference, self.reference + 1)
-        motion = replace(self.motion, transforms=self.motion.transforms[own], flow=None)
+        motion = self.motion.of_frames([self.reference])
         return replace(
             self,
             used=self.used[own],
@@ -125,6 +131,10 @@ class Model:
             data[:, number] = (values - offset) / gain
             if clipped is not None:
                 clipped[:, number] = self.sensor.clipped(index, window, self.clipping)
+        if self.sensor.weight_scale:  # a frame's noise is scaled along with its brightness
+            weights *= ((self.gains.mean(axis=1) / self.gains.mean(axis=1).max()) ** 2)[:, None, None].astype(
+                np.float32
+            )
         clipped = clipped if clipped is not None and clipped.any() else None
         return Problem(
             self.motion.within(part), part, windows, data, weights, clipped, self.reference, cfa, self.psf

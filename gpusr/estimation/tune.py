@@ -118,10 +118,8 @@ def _evidence(problem: Problem, estimate: Estimate) -> list[Evidence]:
         weights *= ~to_host(problem.clipped).any(axis=0)
     channels = sample_channels(problem.cfa, len(estimate.image), shape)
     pixels, evidence = np.moveaxis(np.indices(shape, np.float64)[::-1], 0, -1), []
-    for index, (origin, transform) in enumerate(zip(origins, motion.transforms, strict=True)):
-        positions = apply(
-            transform, motion.lens.undistort(pixels + origin) if motion.lens else pixels + origin
-        )
+    for index, origin in enumerate(origins):
+        positions = motion.reference_points(index, pixels + origin)
         own_slopes: HostArray = np.stack([each[:, index] for each in slopes])
         evidence.append(
             Evidence(positions, data[:, index], predicted[:, index], own_slopes, weights[index], channels)

@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .distortion import Distortion, Optics
 from .flow import Flow
 from .footprints import Footprints
 from .homography import Floats, Shape, apply, checked, outline, resizing, translation
@@ -31,6 +32,7 @@ class Motion:
     lens: Lens | None = None
     order: int = 1  # straight pieces in each edge of a pixel
     flow: Flow | None = None  # on top of the transforms
+    distortions: tuple[Distortion, ...] = ()  # one for each frame, in place of a lens
 
     @classmethod
     def checked(
@@ -57,14 +59,27 @@ class Motion:
         """From the reference frame to the output."""
         return resizing(self.zoom) @ translation(-self.region.x, -self.region.y)
 
+    def optics(self, index: int) -> Optics | None:
+        return self.distortions[index] if self.distortions else self.lens
+
+    def of_frames(self, indices: list[int]) -> "Motion":
+        """Without local motion."""
+        distortions = tuple(self.distortions[index] for index in indices) if self.distortions else ()
+        return replace(self, transforms=self.transforms[indices], distortions=distortions, flow=None)
+
+    def reference_points(self, index: int, points: Floats) -> Floats:
+        """Where points of a frame's sensor lie in the reference frame, local motion aside."""
+        optics = self.optics(index)
+        return apply(self.transforms[index], optics.undistort(points) if optics else points)
+
     def frame_points(self, index: int, output_points: Floats) -> Floats:
         """Where points of the output lie on a frame's sensor, local motion aside."""
         points = apply(np.linalg.inv(self.to_output @ self.transforms[index]), output_points)
-        if self.lens is None:
+        if (optics := self.optics(index)) is None:
             return points
         # Far outside the frame a lens polynomial turns back, and would land inside it again.
-        edge = self.lens.undistort(outline(self.frame_shape, 16))
-        return self.lens.distort(np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2))
+        edge = optics.undistort(outline(self.frame_shape, 16))
+        return optics.distort(np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2))
 
     def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
         """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""
@@ -132,13 +147,15 @@ class Motion:
         part = part or Window.whole(self.output_shape)
         origins, shape = windows or (np.zeros((len(self.transforms), 2), np.int64), self.frame_shape)
         matrices = translation(0.5 - part.x, 0.5 - part.y) @ self.to_output @ self.transforms
-        if self.lens is None:
+        if self.optics(0) is None:
             return Footprints(matrices @ translation(*(origins.T - 0.5)), shape, part.shape)
         columns, rows = (np.arange(side * self.order + 1) / self.order - 0.5 for side in shape[::-1])
         lattice = np.stack(np.meshgrid(columns, rows), axis=-1)
-        distinct = origins if (origins != origins[0]).any() else origins[:1]
+        distinct = origins if self.distortions or (origins != origins[0]).any() else origins[:1]
         mesh = np.empty((len(distinct), *lattice.shape))
-        for plane, origin in zip(mesh, distinct, strict=True):
+        for index, (plane, origin) in enumerate(zip(mesh, distinct, strict=True)):
+            optics = self.optics(index)
+            assert optics
             for top in range(0, len(rows), 32):  # strips keep Newton's temporaries in the cache
-                plane[top : top + 32] = self.lens.undistort(lattice[top : top + 32] + origin)
+                plane[top : top + 32] = optics.undistort(lattice[top : top + 32] + origin)
         return Footprints(matrices, shape, part.shape, mesh, self.order)

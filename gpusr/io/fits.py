@@ -13,7 +13,9 @@ from ..camera.burst import Metadata
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.extras import require
+from .paths import is_weight_name
 from .source import SIGNATURE, Frame, Source, UnusableError
+from .wcs import PLACING_CARDS
 
 # Cards about the input's storage, mosaic or third axis, which the output does not share.
 OUTDATED = (
@@ -29,6 +31,8 @@ def open_fits(path: Path, *, alone: bool) -> Source:
         numbers = _science_units(units)
         header, shape = units[numbers[0]].header, units[numbers[0]].shape
         is_result = header.get("CREATOR") == SIGNATURE
+        is_placed = "CTYPE1" in header or "CTYPE1" in units[0].header
+        is_weight_map = is_weight_name(path.name) or is_weight_name(f"_{units[numbers[0]].name}.")
         three = shape[-3:-2] == (3,) and "BAYERPAT" not in header
         colour = three and (not alone or len(shape) == 4 or "RGB" in str(header.get("CTYPE3", "")).upper())
     outer = shape[: -3 if colour else -2]
@@ -53,11 +57,23 @@ def open_fits(path: Path, *, alone: bool) -> Source:
                 cfa = None if colour else _mosaic(merged, len(pixels))
                 yield Frame(pixels, mask, cfa, Metadata(fits_header=merged.tostring()))
 
-    return Source(len(numbers) * per_unit, shape[-2:], decode, is_result)
+    return Source(
+        len(numbers) * per_unit,
+        shape[-2:],
+        decode,
+        is_result,
+        is_placed=is_placed,
+        is_weight_map=is_weight_map,
+    )
 
 
 def write_fits(
-    file: BinaryIO, pixels: HostArray, header_text: str | None, zoom: float, region: Window
+    file: BinaryIO,
+    pixels: HostArray,
+    coverage: HostArray,
+    header_text: str | None,
+    zoom: float,
+    region: Window,
 ) -> None:
     fits = require("astropy.io.fits", "fits", "writing FITS")
     header = fits.Header.fromstring(header_text or "")
@@ -72,7 +88,10 @@ def write_fits(
         pixels = np.moveaxis(pixels, -1, 0)
         if len(pixels) == 3:
             header["CTYPE3"] = "RGB"
-    fits.PrimaryHDU(pixels, header).writeto(file, output_verify="silentfix+warn")
+    weights = fits.ImageHDU(coverage, name="WHT")
+    weights.header.extend(card for card in header.cards if re.fullmatch(PLACING_CARDS, card.keyword))
+    weights.header["COMMENT"] = "The frames that cover each pixel, each times its weight of at most 1"
+    fits.HDUList([fits.PrimaryHDU(pixels, header), weights]).writeto(file, output_verify="silentfix+warn")
 
 
 def _rescale_coordinates(header: Any, zoom: float, region: Window) -> None:

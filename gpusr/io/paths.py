@@ -26,6 +26,13 @@ SIDECARS = {
     for suffix in "xmp aae thm lrv pp3 dop json txt csv xml yml yaml md log ini db html npz h wcs".split()  # noqa: SIM905
 }
 
+# The word that marks a FITS file as another's weight map, as in 1.wht.fits or 1_weight.fits.
+WEIGHT_WORD = re.compile(r"[._-](wht|wgt|weights?|ivar|invvar|ivm)(?=[._-])", re.IGNORECASE)
+
+
+def is_weight_name(name: str) -> bool:
+    return bool(WEIGHT_WORD.search(name) or WEIGHT_WORD.match(f"_{name}"))
+
 
 def family_of(path: Path) -> str | None:
     name = path.name.lower()

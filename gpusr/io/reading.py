@@ -32,24 +32,56 @@ def read_frames(
 
     `frames` chooses among all the frames, as a slice. Frames that take more than an eighth of `memory`
     are kept in a temporary file. Alpha, NaN and a raw file's clipped pixels become the burst's masks.
+    FITS frames with a WCS may differ in size, and are padded. FITS weight maps among them are passed over.
     """
     listed = [
         each
         for path in paths
         for each in ([path] if isinstance(path, str) or not isinstance(path, Iterable) else path)
     ]
-    files = frame_files(listed)
+    return _read(_sources(listed, weight_maps=False), frames, memory, progress)
+
+
+def read_masks(path: Path, memory: int | str | None) -> Burst:
+    """If there are weight maps among the files, only those."""
+    return _read(_sources([path], weight_maps=True), slice(None), memory, None)
+
+
+def _sources(paths: list[PathLike], *, weight_maps: bool) -> dict[Path, Source]:
+    files = frame_files(paths)
     sources = {file: _open(file, alone=len(files) == 1) for file in files}
     sources = {file: source for file, source in sources.items() if not source.is_result} or sources
-    chosen = _choose(sources, frames)
-    total = sum(map(len, chosen.values()))
-    check_size(str(files[0]), total, sources[next(iter(chosen))].shape)
+    return {
+        file: source for file, source in sources.items() if source.is_weight_map == weight_maps
+    } or sources
+
+
+def _read(
+    sources: dict[Path, Source], selection: slice | None, memory: int | str | None, progress: Reporter | None
+) -> Burst:
+    chosen = _choose(sources, selection)
+    total, shape = sum(map(len, chosen.values())), sources[next(iter(chosen))].shape
+    if placed := all(sources[file].is_placed or sources[file].is_weight_map for file in chosen):
+        shape = tuple(np.max([sources[file].shape for file in chosen], axis=0).tolist())
+    check_size(str(next(iter(chosen))), total, shape)
     collector, steps = _Collector(total, SHARE_OF_MEMORY * budget_in_bytes(memory)), Progress(progress)
     for file, indices in chosen.items():
         for index, frame in zip(indices, _decoded(file, sources[file], indices), strict=True):
-            collector.add(frame, file, file.name if sources[file].count == 1 else f"{file.name}[{index}]")
+            name = file.name if sources[file].count == 1 else f"{file.name}[{index}]"
+            collector.add(_padded(frame, shape) if placed else frame, file, name)
             steps.report("reading", len(collector.names), total)
     return collector.burst()
+
+
+def _padded(frame: Frame, shape: tuple[int, ...]) -> Frame:
+    """Masked beyond its own size, so that its pixels keep their coordinates."""
+    height, width = frame.pixels.shape[:2]
+    if (height, width) == shape:
+        return frame
+    room = [(0, shape[0] - height), (0, shape[1] - width), (0, 0)]
+    mask = np.pad(np.ones((height, width), bool) if frame.mask is None else frame.mask, room[:2])
+    pixels = np.pad(frame.pixels, room[: frame.pixels.ndim])
+    return Frame(pixels, mask, frame.cfa, replace(frame.metadata, shape=(height, width)))
 
 
 def is_result(path: Path) -> bool:
@@ -103,7 +135,7 @@ def _choose(sources: dict[Path, Source], selection: slice | None) -> dict[Path, 
             warnings.warn(
                 f"{path.name}: taking the first {most} of {total} frames; "
                 "choose others with --frames A:B[:STEP]",
-                stacklevel=3,
+                stacklevel=4,
             )
     if selection is not None and (
         not isinstance(selection, slice) or (selection.step is not None and selection.step < 1)

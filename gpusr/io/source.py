@@ -29,6 +29,8 @@ class Source:
     decode: Callable[[Sequence[int]], Iterator[Frame]] = field(repr=False)
     is_result: bool = False
     is_video: bool = False
+    is_placed: bool = False  # on the sky, so that its size need not be the other frames'
+    is_weight_map: bool = False
 
 
 class UnusableError(ValueError):

@@ -38,6 +38,7 @@ class Origin:
     inputs: Collection[Path]
     zoom: float
     region: Window
+    coverage: HostArray
 
 
 def check_output(
@@ -85,7 +86,14 @@ def write_image(
         else:
             from .fits import write_fits
 
-            write_fits(file, encoding.whole(image), origin.metadata.fits_header, origin.zoom, origin.region)
+            write_fits(
+                file,
+                encoding.whole(image),
+                origin.coverage,
+                origin.metadata.fits_header,
+                origin.zoom,
+                origin.region,
+            )
 
 
 @dataclass(frozen=True)

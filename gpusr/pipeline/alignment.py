@@ -19,10 +19,12 @@ from ..operators.backend import check_choice
 from ..registration.assessment import sharpest_frames
 from ..registration.models import MODELS
 from ..registration.outcome import NOT_KEPT, Registration, Verdict
+from ..registration.sky import Sky, place_by_wcs
 from ..registration.tracking import track
 from ..runtime.progress import Progress, Reporter
 
 MOTIONS = ("auto", *MODELS)
+WCS = "wcs"
 SMALLEST_REGION = 8
 MOST_OUTPUT_PIXELS = 2**33
 
@@ -126,6 +128,16 @@ def supplied_motion(
     return Registration(
         rebased(registration.transforms, index) if moved else registration.transforms, verdicts, index
     )
+
+
+def sky_motion(transforms: str, sensor: Sensor, reference: int | str | None, lens: Lens | None) -> Sky:
+    if transforms != WCS:
+        raise ValueError(
+            f"the transforms are {transforms!r}: give matrices, 'wcs', or Registration.load(path)"
+        )
+    if lens:
+        raise ValueError("a WCS holds the distortion already: leave out the lens")
+    return place_by_wcs(sensor, chosen_reference(sensor, reference or 0, Window.whole(sensor.shape)))
 
 
 def reference_alone(sensor: Sensor, reference: int | str, region: Window) -> Registration:

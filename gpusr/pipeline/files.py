@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..camera.burst import Burst, as_burst, checked_masks
+from ..camera.burst import Burst, as_burst
 from ..io import transforms as transform_files
 from ..io.atomic import check_destination
 from ..io.calibration import read_lens
+from ..io.masks import masks_for
 from ..io.paths import frame_files
 from ..io.reading import is_result, read_frames
 from ..io.text import read_table
@@ -20,7 +21,7 @@ from ..registration.outcome import Registration, for_frames
 from ..report.page import REPORT_SUFFIXES
 from ..runtime.arrays import HostArray
 from ..runtime.progress import Progress, Reporter
-from .alignment import checked_region, register
+from .alignment import WCS, checked_region, register
 from .reconstruction import reconstruct
 from .request import Request
 from .result import Result
@@ -78,14 +79,19 @@ class Job:
         """The frames, and the options with their files read."""
         keywords = {name: value for name, value in self.options.items() if value is not None}
         # Before the frames, which take long to read.
-        motion = Registration.load(keywords["transforms"]) if "transforms" in keywords else None
+        by_wcs = str(keywords.get("transforms")).lower() == WCS
+        motion = (
+            Registration.load(keywords["transforms"]) if "transforms" in keywords and not by_wcs else None
+        )
         # The sharpest frames are sought in all of a film, not only in its beginning.
         selection = self.selection or (slice(None) if "keep" in keywords else None)
         burst = read_frames(self.inputs, frames=selection, memory=keywords.get("memory"), progress=progress)
         burst = as_burst(burst, keywords.pop("cfa", None))
         readers: dict[str, Callable[[Any], object]] = {
-            "transforms": lambda path: motion and for_frames(motion, burst.names, self.selection, path),
-            "masks": lambda path: self._read_masks(path, burst),
+            "transforms": lambda path: (
+                for_frames(motion, burst.names, self.selection, path) if motion else WCS
+            ),
+            "masks": lambda path: masks_for(burst, path, self.selection, keywords.get("memory")),
             "reference": lambda text: _frame_number(text, burst),
             "lens": lambda path: read_lens(path, (burst.frames.shape[1], burst.frames.shape[2])),
             "dark": self._read_all,
@@ -97,27 +103,19 @@ class Job:
 
     def protected(self, destination: Path) -> list[Path]:
         """The files that must not be overwritten. An earlier result among the frames is none of them."""
-        frames = frame_files(self.inputs)
-        if len(frames) > 1 and destination.is_file() and is_result(destination):
-            frames = []
+
+        def pictures(inputs: Sequence[Path]) -> list[Path]:
+            files = frame_files(inputs)
+            return [] if len(files) > 1 and destination.is_file() and is_result(destination) else files
+
+        frames = pictures(self.inputs)
         paths = {name: Path(value) for name, value in self.options.items() if name in FILE_OPTIONS and value}
         for name, path in paths.items():
-            frames += frame_files([path]) if name in PICTURE_OPTIONS else [path]
+            frames += pictures([path]) if name in PICTURE_OPTIONS else [path]
         return frames
 
     def _read_all(self, path: Path) -> HostArray:
         return read_frames(path, frames=slice(None), memory=self.options.get("memory")).frames
-
-    def _read_masks(self, path: Path, burst: Burst) -> HostArray:
-        masks = self._read_all(path)
-        if len(masks) not in (1, len(burst)) and self.selection is not None:
-            masks = masks[self.selection]
-        if len(masks) not in (1, len(burst)) or masks.shape[1:3] != burst.frames.shape[1:3]:
-            given, wanted = ("{0} of {2}×{1}".format(*each.shape) for each in (masks, burst.frames))
-            raise ValueError(
-                f"{path}: the masks are {given}, and the frames {wanted}; give one, or one for each frame"
-            )
-        return checked_masks(masks if masks.ndim == 3 else masks.max(axis=3), burst)
 
 
 def _frame_number(text: str, burst: Burst) -> int | str:

@@ -39,6 +39,7 @@ def _parts(request: Request) -> Iterator[object]:
         "dark": sensor.dark,
         "flat": sensor.flat,
         "transforms": supplied and supplied.transforms,
+        "headers": request.sky and [each.fits_header for each in burst.metadata],
         "models": supplied and [each.motion if each.used else None for each in supplied.verdicts],
         "reference of the transforms": supplied and supplied.reference,
         "reference": request.reference,

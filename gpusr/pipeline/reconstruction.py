@@ -15,6 +15,7 @@ from ..operators.backend import Backend
 from ..registration.assessment import sharpest_frames
 from ..registration.models import parameter_counts
 from ..registration.outcome import Registration, keeping, registration_from
+from ..registration.sky import repointed
 from ..runtime.progress import Progress
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..solvers.tuning import Scene
@@ -35,7 +36,8 @@ def reconstruct(request: Request) -> Result:
     """Make one image of shape (round(h·zoom), round(w·zoom)) from frames (k, h, w) or (k, h, w, c).
 
     frames       an array, a list of arrays, or the burst that `read_frames` returns
-    transforms   (k, 3, 3) from each frame to the reference frame, or what `register` returns; found if None
+    transforms   (k, 3, 3) from each frame to the reference frame, what `register` returns, or "wcs" for
+                 the world coordinates of FITS frames; found if None
     method       "auto", "paper", "stack" (the average) or "lanczos" (the reference frame alone)
     damping      λ; "paper" uses 0.05, and "auto" chooses it from the data
     masks        (k, h, w): True, or a weight above 0, where a pixel counts
@@ -149,7 +151,11 @@ def _register(request: Request, progress: Progress) -> Registration:
     sensor, region, reference = request.sensor, request.region, request.reference or 0
     kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
-        return keeping(request.supplied, kept) if kept else request.supplied
+        registration = keeping(request.supplied, kept) if kept else request.supplied
+        if request.sky and request.refine:
+            with progress.stage("registering"):
+                return repointed(request.sky, registration, sensor, region)
+        return registration
     reference = kept[0] if kept else reference
     if request.method == "lanczos":
         return reference_alone(sensor, reference, region)
@@ -175,6 +181,7 @@ def _sharpest(request: Request, progress: Progress) -> list[int]:
 def _plain_model(request: Request, registration: Registration) -> Model:
     model = Model.of(request.sensor, registration, request.region, request.zoom, request.lens)
     model = replace(model, psf=request.kernel, blur=request.blur, develop=request.develop)
+    model = model.on_sky(request.sky) if request.sky else model
     return model.reference_alone() if request.method == "lanczos" else model
 
 

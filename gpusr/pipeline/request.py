@@ -18,12 +18,13 @@ from ..geometry.window import Window
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
 from ..operators.optics import psf_kernel
 from ..registration.outcome import Registration
+from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
-from .alignment import MOTIONS, check_reference, checked_region, kept_count, supplied_motion
+from .alignment import MOTIONS, check_reference, checked_region, kept_count, sky_motion, supplied_motion
 
 PHOTOMETRIC = ("auto", "none")
 # A plain field is a setting. Inputs describe the frames, and resources do not change the result.
@@ -37,7 +38,7 @@ class Request:
     """`reconstruct` describes each field. All are checked before any work starts."""
 
     frames: Frames = field(metadata=INPUT)
-    transforms: ArrayLike | Registration | None = field(default=None, metadata=INPUT)
+    transforms: ArrayLike | Registration | str | None = field(default=None, metadata=INPUT)
     _: KW_ONLY
     zoom: float = 2.0
     method: str = "auto"
@@ -84,7 +85,14 @@ class Request:
 
     @cached_property
     def region(self) -> Window:
-        return checked_region(self.roi, self.sensor.shape, self.zoom)
+        shape = self.sensor.shape_of(self.sky.registration.reference) if self.sky else self.sensor.shape
+        return checked_region(self.roi, shape, self.zoom)
+
+    @cached_property
+    def sky(self) -> Sky | None:
+        if not isinstance(self.transforms, str):
+            return None
+        return sky_motion(self.transforms, self.sensor, self.reference, self.lens)
 
     @cached_property
     def budget(self) -> int:
@@ -108,8 +116,8 @@ class Request:
 
     @cached_property
     def supplied(self) -> Registration | None:
-        if self.transforms is None:
-            return None
+        if self.transforms is None or self.sky:
+            return self.sky.registration if self.sky else None
         return supplied_motion(self.transforms, self.sensor, self.reference, self.region, self.lens)
 
     @property
@@ -119,7 +127,7 @@ class Request:
     @property
     def seeks_local_motion(self) -> bool:
         if self.local_motion is None:
-            return self.method == "auto" and self.motion == "auto" and self.refines
+            return self.method == "auto" and self.motion == "auto" and self.refines and not self.sky
         return self.local_motion
 
     @property
@@ -148,7 +156,7 @@ class Request:
             raise ValueError(
                 f"the {self.solver} solver is for the paper method: add --method paper, or use cg"
             )
-        if self.refine and self.method != "auto":
+        if self.refine and self.method != "auto" and not isinstance(self.transforms, str):
             raise ValueError(f"the {self.method} method does not refine motion: use the auto method")
         if self.local_motion not in (None, True, False):
             raise ValueError(

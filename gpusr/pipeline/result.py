@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -83,11 +83,12 @@ class Result:
     @property
     def _origin(self) -> Origin:
         metadata, motion = self._model.sensor.burst.metadata, self._model.motion
-        inputs = {each.path for each in metadata if each.path}
+        inputs, own = {each.path for each in metadata if each.path}, metadata[self.registration.reference]
         return Origin(
             self._model.sensor.sample_type,
-            metadata[self.registration.reference],
+            replace(own, fits_header=self._model.fits_header or own.fits_header),
             inputs,
             motion.zoom,
             motion.region,
+            self.coverage,
         )

@@ -74,6 +74,8 @@ class Steps:
 def parameter_counts(models: list[str], asked: str) -> list[int]:
     """For each frame's model. The reference, and a frame whose motion was given, get the fullest in use."""
     fullest = max((MODELS[model] for model in models if model in MODELS), default=MODELS.get(asked, 8))
+    if "wcs" in models:  # it knows the optics, and errs only in its pointing
+        fullest = MODELS.get(asked, MODELS["translation"])
     return [MODELS.get(model, fullest) for model in models]
 
 

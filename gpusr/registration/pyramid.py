@@ -5,8 +5,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..camera.sensor import Sensor
+from ..geometry.distortion import Optics
 from ..geometry.homography import Floats
-from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
@@ -17,7 +17,7 @@ DETAIL_SCALE = 3.0
 
 
 class Pyramid:
-    def __init__(self, sensor: Sensor, index: int, window: Window, lens: Lens | None) -> None:
+    def __init__(self, sensor: Sensor, index: int, window: Window, lens: Optics | None) -> None:
         self.window, self.lens = window, lens
         grey, known = sensor.grey(index, window)
         if not known.all():

@@ -15,7 +15,7 @@ from .tuning import Tuning
 from .upscale import lanczos
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 2, "paper": 1, "stack": 1, "lanczos": 1}
+REVISIONS = {"auto": 2, "paper": 1, "stack": 2, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 
@@ -42,7 +42,17 @@ class Lanczos:
 class Stack:
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         with problem.on(backend) as problem:
-            return Solution.plain(problem.average(problem.weights), problem.coverage(problem.weights))
+            weights = _without_exceeded(problem)
+            return Solution.plain(problem.average(weights), problem.coverage(weights))
+
+
+def _without_exceeded(problem: Problem) -> Array:
+    """The weights, without the clipped samples that other frames show to be too dark."""
+    if problem.clipped is None:
+        return problem.weights
+    clipped = problem.clipped.any(axis=0)
+    others = problem.sampler.project(problem.average(problem.weights * (1 - np.float32(0.99) * clipped)))
+    return problem.weights * ~(problem.clipped & (others > 1.02 * problem.data)).any(axis=0)
 
 
 @dataclass(frozen=True)

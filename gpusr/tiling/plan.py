@@ -130,7 +130,7 @@ class Planner:
             )
         if motion.flow:
             per_frame_pixel += (32 + 16 * bool(self.backend.device)) * motion.order**2
-        if motion.lens:
+        if motion.optics(0):
             per_frame_pixel += (64 + 8 * channels) * motion.order**2
         if self.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them
             per_frame_pixel, per_output_pixel = (
