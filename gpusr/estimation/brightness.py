@@ -41,7 +41,9 @@ def match_brightness(model: Model) -> Model:
             .clip(-2, 3e4)
             .astype(np.float32)
         )
-        warped = np.stack([cv2.remap(blurred(plane, FIRST_SMOOTHING), points, None, cv2.INTER_CUBIC) for plane in planes])
+        warped = np.stack(
+            [cv2.remap(blurred(plane, FIRST_SMOOTHING), points, None, cv2.INTER_CUBIC) for plane in planes]
+        )
         return warped[:-1] / np.maximum(warped[-1], 1e-6), warped[-1] > 0.95
 
     gains, offsets = np.ones((len(used), sensor.channels)), np.zeros((len(used), sensor.channels))
@@ -66,7 +68,9 @@ def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[flo
     ours, theirs = (np.where(known, each, np.median(each[known])) for each in (ours, theirs))
     ranges = [_widened(each) + _widened(-each) for each in (ours, theirs)]
     # Flat ground cannot tell the gain, so where that is most of the picture, the things on it give the start.
-    salience = np.minimum(ranges[0] / (np.median(ranges[0]) + 1e-9), ranges[1] / (np.median(ranges[1]) + 1e-9))
+    salience = np.minimum(
+        ranges[0] / (np.median(ranges[0]) + 1e-9), ranges[1] / (np.median(ranges[1]) + 1e-9)
+    )
     if np.percentile(salience[known], 80) < 3 < (top := salience[known].max()):
         peaks = known & (salience > max(3, top / 30))
         gain = float(np.median(ranges[1][peaks] / ranges[0][peaks]))
@@ -86,7 +90,9 @@ def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[flo
             gain = 1.0  # a featureless picture cannot tell gain from offset
         else:
             gain = float(np.sum(apertures * second) / total)
-            error = np.linalg.norm(np.bincount(clusters, (apertures * (second - gain * first)).ravel())) / total
+            error = (
+                np.linalg.norm(np.bincount(clusters, (apertures * (second - gain * first)).ravel())) / total
+            )
             gain = 1 + (gain - 1) * _credible(gain - 1, float(error))
         offset = float(np.sum(weights * (theirs - gain * ours)))
     return gain, offset

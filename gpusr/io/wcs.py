@@ -53,7 +53,11 @@ def mapped(source: Any, target: Any, points: Floats) -> Floats:
 
 def tangent_plane(system: Any, shape: Shape) -> Any:
     """A WCS without distortion, with the place, scale and turn that this one has at its frame's centre."""
-    if not system.has_distortion and not system.wcs.get_pv() and system.wcs.ctype[0].endswith("-TAN"):
+    # wcslib turns TPV and TNX into a TAN with distortion of its own, which only its header shows.
+    bent = system.has_distortion or any(
+        re.match("PV|C[PQ]DIS|WAT", key) for key in system.to_header(relax=True)
+    )
+    if not bent and system.wcs.ctype[0].endswith("-TAN"):
         return system
     centre, plane = (np.array(shape[::-1]) - 1) / 2, type(system)(naxis=2)
     sky = system.pixel_to_world(*centre).icrs

@@ -10,6 +10,7 @@ from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from .direct import Template
 from .pyramid import Pyramid
+from .sources import constellations
 
 ANGLES = 720
 
@@ -22,6 +23,7 @@ class Search:
         box = Window(
             *(np.array(template.region.relative_to(template.pyramid.window)) >> self._level).tolist()
         )
+        self._pyramid, self._box = template.pyramid, box
         self._image = template.pyramid.image(self._level)[box.slices]
         self._detail = template.pyramid.detail(self._level)[box.slices]
         self._placement = self._placement_of(template.pyramid) @ translation(box.x, box.y)
@@ -42,6 +44,11 @@ class Search:
         for factor in (-1, turn, -turn):
             parameters = self._steps.radius * np.array([0, 0, factor.imag, factor.real - 1])
             yield self.by_phase(frame, self._steps.matrix(parameters))
+
+    def by_stars(self, frame: Pyramid) -> Iterator[Floats]:
+        ours = self._pyramid.solid.detail(self._level)[self._box.slices]
+        for matrix in constellations(ours, frame.solid.detail(self._level)):
+            yield self._placement_of(frame) @ matrix @ np.linalg.inv(self._placement)
 
     def by_features(self, frame: Pyramid) -> Iterator[Floats]:
         """SIFT and RANSAC, which also bridge a change of scale."""

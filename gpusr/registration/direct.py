@@ -1,6 +1,7 @@
 """Sub-pixel alignment: robust Gauss-Newton on the reference's most telling points, with gain and offset."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -10,11 +11,19 @@ from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from .models import Steps
 from .pyramid import Pyramid
+from .sources import cored, count_sources, near_sources, spread
 
 # A bound on the points keeps the cost the same for any size of frame.
 FINEST_POINTS, COARSER_POINTS = 20_000, 4_000
 SEARCH_SIDE, SMALLEST_SIDE = 400, 12
 CLUSTERS_PER_SIDE = 8
+# Below this correlation a level is mostly noise, and a coarser one may still show the scene.
+NOISY = 0.6
+SPARSE_CHANCE = 0.4
+# In pixels of a level: the precision of a fit that only leads to the next.
+ROUGH = 0.02
+# Smoothing makes so many neighbours share their noise.
+SHARING = 8
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,13 @@ class Fit:
     covariance: Floats  # their real uncertainty, from how the clusters disagree
 
 
+class Likeness(NamedTuple):
+    score: float  # the correlation of fine detail
+    chance: float  # what unrelated pictures could reach
+    overlap: float  # the share of the region that the frame shows
+    level: int  # at which it was judged
+
+
 class Template:
     """The region of the reference frame that the other frames are aligned to."""
 
@@ -42,10 +58,21 @@ class Template:
         self.search_level = min(
             self.top_level, max(0, int(np.ceil(np.log2(np.sqrt(np.prod(region.shape)) / SEARCH_SIDE))))
         )
-        self._points = [self._choose_points(level) for level in range(self.top_level + 1)]
+        self._everywhere = self._points = [self._choose_points(level) for level in range(self.top_level + 1)]
+        self.sources, self.most = count_sources(pyramid, self.search_level), 8
+        if self.sources:
+            # A lone source shows no turn, and a few show no shear.
+            self.most = 2 if self.sources < 2 else 4 if self.sources < 6 else 8
+            self._points = [self._at_sources(points) for points in self._everywhere]
+
+    @property
+    def subject(self) -> Floats:
+        """Where the detail is."""
+        points = self._points[self.search_level]
+        return np.asarray(np.average(points.positions, 0, (points.jacobian[2:4] ** 2).sum(axis=0) + 1e-20))
 
     def align(
-        self, frame: Pyramid, warp: Floats, level: int, count: int, precision: float = 0.02
+        self, frame: Pyramid, warp: Floats, level: int, count: int, precision: float = ROUGH
     ) -> Fit | None:
         """Improve the first `count` parameters, to `precision` pixels of the level. None if it is lost."""
         points = self._points[level]
@@ -68,14 +95,36 @@ class Template:
             warp = warp @ np.linalg.inv(self.steps.matrix(step[2:]))
             if np.abs(step[2:]).max() < precision * 2**level:
                 break
+        if precision < ROUGH:
+            # Noise in the reference's slopes would feign certainty. The frame's slopes do not share it, and a
+            # weight that falls with the error holds less firmly than it seems.
+            theirs = _jacobian(self.steps, frame, level, points.positions, warp)[: 2 + count]
+            theirs[1:] *= np.linalg.norm(_centred(points.values, weights)) / (
+                np.linalg.norm(_centred(values, weights)) + 1e-20
+            )
+            firmness = weights * (6 * np.cbrt(weights) - 5)
+            damping = np.linalg.inv(inverse) - normal
+            normal = (design * firmness @ theirs.T).astype(np.float64)
+            sizes, axes = np.linalg.eigh(normal + normal.T)
+            normal = axes * np.abs(sizes) / 2 @ axes.T
+            inverse = np.linalg.inv(normal + damping)
         pulls = np.array([np.bincount(points.clusters, row) for row in weighted * (residual - step @ design)])
         covariance = (inverse @ pulls @ pulls.T @ inverse)[2:, 2:]
+        if self.sources:  # there are too few clusters to disagree
+            covariance += SHARING * np.average(residual**2, weights=weights) * inverse[2:, 2:]
         return Fit(warp, normal[2:, 2:], covariance + 1e-6 * np.eye(count))
+
+    @staticmethod
+    def shift_covariance(fit: Fit) -> Floats:
+        """Of the shift that does for the reference's edges what all the parameters do."""
+        effect = np.linalg.pinv(fit.normal[:2, :2], 1e-4) @ fit.normal[:2]
+        effect[:, :2] = np.eye(2)
+        return np.asarray(effect @ fit.covariance @ effect.T)
 
     def simplified(self, fit: Fit, count: int) -> Floats:
         """The motion of `count` parameters that moves the reference's edges most nearly as the fit does."""
         simple = self.steps.restricted(fit.warp, count)
-        rest = self.steps.parameters(np.linalg.inv(simple) @ fit.warp)
+        rest = self.steps.parameters(np.linalg.inv(simple) @ fit.warp)[: len(fit.normal)]
         step = np.linalg.lstsq(fit.normal[:count, :count], fit.normal[:count] @ rest)[0]
         return self.steps.restricted(simple @ self.steps.matrix(step), count)
 
@@ -86,28 +135,53 @@ class Template:
         for level in range(min(first_level, self.top_level), last_level - 1, -1):
             side = np.sqrt(np.prod(self.region.shape)) / 2**level
             fit = self.align(
-                frame, warp, level, min(most, 2 if side < 24 else 4 if side < 64 else 6 if side < 160 else 8)
+                frame,
+                warp,
+                level,
+                min(most, self.most, 2 if side < 24 else 4 if side < 64 else 6 if side < 160 else 8),
             )
             if fit is None:
                 return None
             warp = fit.warp
         return warp
 
-    def match(self, frame: Pyramid, warp: Floats, level: int) -> tuple[float, float, float]:
-        """The correlation of fine detail, what chance alone could reach, and the share of the region seen."""
-        positions = self._points[level].positions
+    def match(self, frame: Pyramid, warp: Floats) -> Likeness:
+        """At the search level; or, where noise hides the likeness there, at one of the next two."""
+        first = likeness = self._likeness(frame, warp, self.search_level)
+        while not self.sources and likeness.score < NOISY:
+            if likeness.level >= min(self.search_level + 2, self.top_level - 1):
+                break
+            likeness = self._likeness(frame, warp, likeness.level + 1)
+        return likeness if likeness.score - likeness.chance > max(first.score - first.chance, 0) else first
+
+    def _likeness(self, frame: Pyramid, warp: Floats, level: int) -> Likeness:
+        positions = self._everywhere[level].positions
+        reference, frame = (self.pyramid.solid, frame.solid) if self.sources else (self.pyramid, frame)
         theirs, inside = frame.sample(level, apply(warp, positions), detail=True)
         if inside.sum() < 16:
-            return 0.0, 1.0, 0.0
-        ours = self.pyramid.sample(level, positions, detail=True)[0]
+            return Likeness(0.0, 1.0, 0.0, level)
+        ours, theirs = reference.sample(level, positions, detail=True)[0][inside], theirs[inside]
+        if self.sources:
+            first, second = cored(ours, reference.detail(level)), cored(theirs, frame.detail(level))
+            return Likeness(_correlation(first, second), SPARSE_CHANCE, float(inside.mean()), level)
         # Saturating keeps one bright intruder from deciding.
-        first, second = (
-            np.tanh(each / (np.percentile(np.abs(each), 95) + 1e-6))
-            for each in (ours[inside], theirs[inside])
-        )
-        correlation = float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-20))
+        first, second = (np.tanh(each / (np.percentile(np.abs(each), 95) + 1e-6)) for each in (ours, theirs))
         independent = min(inside.sum() / 2, inside.mean() * np.prod(self.region.shape) / 4**level / 12)
-        return correlation, float(np.clip(7 / np.sqrt(independent), 0.2, 0.7)), float(inside.mean())
+        chance = float(np.clip(7 / np.sqrt(independent), 0.2, 0.7))
+        if level > self.search_level:  # noise bounds what even a true match can reach
+            noise = spread(reference.detail(self.search_level)) / 1.9 ** (level - self.search_level)
+            chance *= max(1 - noise**2 / np.mean(ours**2 + 1e-20), 0.65)
+        return Likeness(_correlation(first, second), chance, float(inside.mean()), level)
+
+    def _at_sources(self, points: Points) -> Points:
+        near = near_sources(self.pyramid.solid.detail(self.search_level))
+        pixels = np.rint(self.pyramid.pixels_of(self.search_level, points.positions)).astype(int)
+        kept = near[*np.clip(pixels[:, ::-1], 0, np.array(near.shape) - 1).T]
+        if kept.sum() < 48:
+            return points
+        return Points(
+            points.positions[kept], points.values[kept], points.jacobian[:, kept], points.clusters[kept]
+        )
 
     def _choose_points(self, level: int) -> Points:
         """The steepest pixel in each cell of a grid over the region."""
@@ -130,21 +204,30 @@ class Template:
         chosen = np.concatenate(pixels)
         positions = self.pyramid.points_of(level, chosen + box[:2])
         values, known = self.pyramid.sample(level, positions)
-        gradients = [
-            (
-                self.pyramid.sample(level, positions + step)[0]
-                - self.pyramid.sample(level, positions - step)[0]
-            )
-            / 2**level
-            * 2
-            for step in np.eye(2) * 2**level / 4
-        ]
-        photometric = [np.ones_like(values), values - values.mean()]
-        jacobian = np.concatenate([photometric, self.steps.jacobian(positions, *gradients)])
+        jacobian = _jacobian(self.steps, self.pyramid, level, positions, np.eye(3))
         clusters = (chosen * CLUSTERS_PER_SIDE // box[2:]) @ [1, CLUSTERS_PER_SIDE]
         return Points(
             positions[known], values[known], np.ascontiguousarray(jacobian[:, known]), clusters[known]
         )
+
+
+def _jacobian(steps: Steps, pyramid: Pyramid, level: int, positions: Floats, warp: Floats) -> HostArray:
+    values, *nudged = (
+        pyramid.sample(level, apply(warp, positions + np.array(step) * 2**level / 4))[0]
+        for step in ((0, 0), (1, 0), (0, 1), (-1, 0), (0, -1))
+    )
+    gradients = ((nudged[axis] - nudged[axis + 2]) * 2 / 2**level for axis in (0, 1))
+    return np.concatenate(
+        [[np.ones_like(values), values - values.mean()], steps.jacobian(positions, *gradients)]
+    )
+
+
+def _centred(values: HostArray, weights: HostArray) -> HostArray:
+    return np.asarray((values - np.average(values, weights=weights)) * np.sqrt(weights))
+
+
+def _correlation(first: HostArray, second: HostArray) -> float:
+    return float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-20))
 
 
 def _levelled(values: HostArray, target: HostArray, weights: HostArray) -> HostArray:

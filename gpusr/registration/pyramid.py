@@ -1,5 +1,7 @@
 """A piece of a frame at halving resolutions, addressed in the undistorted coordinates of the whole frame."""
 
+from functools import cached_property
+
 import cv2
 import numpy as np
 from scipy import ndimage
@@ -17,8 +19,10 @@ DETAIL_SCALE = 3.0
 
 
 class Pyramid:
-    def __init__(self, sensor: Sensor, index: int, window: Window, lens: Optics | None) -> None:
-        self.window, self.lens = window, lens
+    def __init__(
+        self, sensor: Sensor, index: int, window: Window, lens: Optics | None, *, solid: bool = False
+    ) -> None:
+        self.window, self.lens, self._sensor, self._index = window, lens, sensor, index
         grey, known = sensor.grey(index, window)
         if not known.all():
             grey[~known] = np.median(grey[known]) if known.any() else 0
@@ -27,10 +31,18 @@ class Pyramid:
                 grey,
                 blurred(grey * known, 2) / np.maximum(blurred(known.astype(np.float32), 2), 1e-20),
             )
-        _remove_spikes(grey)
+        if solid:
+            grey = cv2.medianBlur(grey, 3)
+        else:
+            _remove_spikes(grey)
         self._images = [cv2.GaussianBlur(grey, (5, 5), SMOOTHING, dst=grey)]
         self._known = None if known.all() else [known.astype(np.float32)]
         self._details: dict[int, HostArray] = {}
+
+    @cached_property
+    def solid(self) -> "Pyramid":
+        """The same without what is one pixel wide, as hot pixels and the tracks of cosmic rays are."""
+        return Pyramid(self._sensor, self._index, self.window, self.lens, solid=True)
 
     def image(self, level: int) -> HostArray:
         while len(self._images) <= level:
@@ -50,15 +62,16 @@ class Pyramid:
         points = pixels * 2.0**level + self.window[:2]
         return self.lens.undistort(points) if self.lens and len(points) else points
 
+    def pixels_of(self, level: int, points: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            on_sensor = self.lens.distort(points) if self.lens else points
+            return np.asarray(np.nan_to_num((on_sensor - self.window[:2]) / 2**level))
+
     def sample(self, level: int, points: Floats, *, detail: bool = False) -> tuple[HostArray, HostArray]:
         """Values at points (n, 2), and which of them are on known pixels."""
         image = self.detail(level) if detail else self.image(level)
-        with np.errstate(all="ignore"):
-            pixels = np.nan_to_num(
-                ((self.lens.distort(points) if self.lens else points) - self.window[:2]) / 2**level
-            )
         last = np.array(image.shape[::-1]) - 1
-        x, y = pixels.T
+        x, y = self.pixels_of(level, points).T
         inside = (x >= 1) & (y >= 1) & (x <= last[0] - 1) & (y <= last[1] - 1)
         rows_and_columns = np.stack([y.clip(0, last[1]), x.clip(0, last[0])])
         if self._known:
@@ -73,4 +86,6 @@ def _remove_spikes(grey: HostArray) -> None:
     """Hot pixels stay put while the scene moves. A star, unlike them, also lifts its neighbours."""
     ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], np.uint8)
     ceiling = cv2.dilate(grey, ring)
-    np.minimum(grey, cv2.addWeighted(ceiling, 2, cv2.erode(grey, ring), -1, 0, dst=ceiling), out=grey)
+    reach = ceiling - cv2.erode(grey, ring)
+    spikes = grey > ceiling + reach
+    grey[spikes] = ceiling[spikes] + np.maximum(reach[spikes] - 1.5 * np.median(reach[::8, ::8]), 0)

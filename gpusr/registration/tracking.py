@@ -7,12 +7,12 @@ from itertools import chain
 import numpy as np
 
 from ..camera.sensor import Sensor
-from ..geometry.homography import Floats, apply, fault_of, outline
+from ..geometry.homography import Floats, apply, fault_of, outline, translation
 from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..runtime.threads import parallel_map
 from .coarse import Search
-from .direct import Template
+from .direct import Likeness, Template
 from .models import MODELS, simplest_models, surprise
 from .outcome import NOT_KEPT, Registration, Verdict
 from .pyramid import Pyramid
@@ -20,8 +20,10 @@ from .pyramid import Pyramid
 LEAST_OVERLAP = 0.15
 # A match this good ends the search for a better start.
 CONVINCING = 0.9
-# In pixels, at the region's centre.
-LARGEST_UNCERTAINTY = 0.5
+SUDDEN_TURN = np.radians(10)
+NO_LIKENESS = Likeness(-1.0, 0.0, 0.0, 0)
+# In pixels, where the detail is.
+LOOSE, LARGEST_UNCERTAINTY = 0.3, 0.5
 # Frames above this size are aligned one at a time, for memory's sake.
 PARALLEL_PIXELS = 2**22
 
@@ -142,55 +144,82 @@ class _Tracker:
     def _match(self, index: int, guess: Floats, usual: float) -> Match | str:
         template, level = self._template, self._template.search_level
         frame = Pyramid(self._sensor, index, self._neighbourhood(guess), self._lens)
-        best, best_score = None, -1.0
+        best, likeness = None, NO_LIKENESS
         for starts in self._starts(frame, guess):
             for start, first_level in starts:
-                warp = (
-                    template.descend(frame, start, first_level, level, self._most)
-                    if self._plausible(start)
-                    else None
-                )
-                if warp is not None and self._plausible(warp):
-                    score, chance, overlap = template.match(frame, warp, level)
-                    # A later start must be clearly better: on a repeating texture, many fit equally.
-                    if overlap >= LEAST_OVERLAP and score > chance and 1 - score < 0.9 * (1 - best_score):
-                        best, best_score = warp, score
-            if best_score > CONVINCING * min(usual, CONVINCING):
+                warp, its = self._tried(frame, start, first_level)
+                if warp is not None and _turn(warp, guess) > SUDDEN_TURN:
+                    # On a round subject all turns fit, so one must do far better than none.
+                    unturned = self._tried(frame, self._unturned(warp, guess), level)
+                    in_view = frame.sample(level, apply(warp, template.subject[None]))[1].all()
+                    if 1 - its.score > 0.5 * (1 - unturned[1].score) or (template.sources and not in_view):
+                        warp, its = unturned
+                # A later start must be clearly better: on a repeating texture, many fit equally.
+                if warp is not None and 1 - its.score < 0.9 * (1 - likeness.score):
+                    best, likeness = warp, its
+            if likeness.score > CONVINCING * min(usual, CONVINCING):
                 break
         if best is None:
             return (
                 "nothing in it matches the reference: another scene, too little overlap, or too little detail"
             )
-        best = template.descend(frame, best, level - 1, 1, self._most)
-        return "it was lost at full resolution" if best is None else self._refine(frame, best, best_score)
+        finest = likeness.level if likeness.level > level else 0  # noise rules the finer ones
+        best = template.descend(frame, best, level - 1, finest + 1, self._most)
+        if best is None:
+            return "it was lost at full resolution"
+        return self._refine(frame, best, finest, likeness.score)
+
+    def _tried(self, frame: Pyramid, start: Floats, first_level: int) -> tuple[Floats | None, Likeness]:
+        """Where a start leads, if that is a match."""
+        template = self._template
+        if self._most == MODELS["translation"]:
+            start = template.steps.restricted(start, self._most)
+        if self._plausible(start):
+            warp = template.descend(frame, start, first_level, template.search_level, self._most)
+            if warp is not None and self._plausible(warp):
+                likeness = template.match(frame, warp)
+                if likeness.overlap >= LEAST_OVERLAP and likeness.score > likeness.chance:
+                    return warp, likeness
+        return None, NO_LIKENESS
+
+    def _unturned(self, warp: Floats, guess: Floats) -> Floats:
+        """The guess, shifted to put the subject where `warp` does."""
+        subject = self._template.subject[None]
+        return translation(*(apply(warp, subject) - apply(guess, subject))[0]) @ guess
 
     def _starts(self, frame: Pyramid, guess: Floats) -> Iterator[Iterable[tuple[Floats, int]]]:
         """Rounds of guesses, the cheapest first, each with the level to begin at."""
         search, level = self._search, self._template.search_level + 1
+        if self._template.sources:
+            yield [(guess, level), *((start, level - 1) for start in search.by_stars(frame))]
         shifted = search.by_phase(frame, guess)
         yield [(guess, level + 3), (shifted, level)]
         yield [(guess, level), (np.eye(3), level + 2), (search.by_phase(frame, np.eye(3)), level + 1)]
         yield ((start, level) for start in chain(search.by_features(frame), search.by_spectrum(frame)))
 
-    def _refine(self, frame: Pyramid, warp: Floats, score: float) -> Match | str:
+    def _refine(self, frame: Pyramid, warp: Floats, level: int, score: float) -> Match | str:
         template, steps = self._template, self._template.steps
-        full = template.align(frame, steps.restricted(warp, self._most), 0, self._most, 0.003)
+        # A turn that stars have shown stays, though they be too few for more.
+        fitted = min(self._most, max(template.most, 4 * (_turn(warp, np.eye(3)) > SUDDEN_TURN)))
+        full = template.align(frame, steps.restricted(warp, fitted), level, fitted, 0.003)
         if full is None or not self._plausible(full.warp):
             return "it was lost at full resolution"
-        if (uncertainty := np.sqrt(np.trace(full.covariance[:2, :2]))) > LARGEST_UNCERTAINTY:
+        uncertainty = np.sqrt(np.trace(template.shift_covariance(full)))
+        if uncertainty > LARGEST_UNCERTAINTY * 2**level:
             return f"it has too little detail to be placed better than {uncertainty:.1f} px"
         if self._motion != "auto":
             return Match({self._motion: steps.restricted(full.warp, self._most)}, [], score)
-        warps = {model: template.simplified(full, count) for model, count in MODELS.items()}
-        misfits = [steps.parameters(np.linalg.inv(full.warp) @ warps[model]) for model in MODELS]
-        return Match(
-            warps,
-            [
-                surprise(misfit, full.covariance, count)
-                for misfit, count in zip(misfits, (2, 4, 6), strict=False)
-            ],
-            score,
-        )
+        warps = {model: template.simplified(full, min(count, fitted)) for model, count in MODELS.items()}
+        if np.diag(full.covariance).max() > LOOSE**2:  # such a fit is too far off to be simplified
+            for model in ("translation", "similarity")[: fitted // 2]:
+                if simple := template.align(frame, warps[model], max(level - 1, 0), MODELS[model], 0.003):
+                    warps[model] = steps.restricted(simple.warp, MODELS[model])
+        misfits = [steps.parameters(np.linalg.inv(full.warp) @ warps[model])[:fitted] for model in MODELS]
+        surprises = [
+            surprise(misfit, full.covariance, count) if count < fitted else 0.0
+            for misfit, count in zip(misfits, (2, 4, 6), strict=False)
+        ]
+        return Match(warps, surprises, score)
 
     def _neighbourhood(self, guess: Floats) -> Window:
         """The part of a frame in which the region is looked for."""
@@ -215,3 +244,8 @@ class _Tracker:
             and stretch.max() < min(4, 2 * stretch.min())
             and np.linalg.det(after[:2]) * np.linalg.det(before[:2]) > 0
         )
+
+
+def _turn(warp: Floats, other: Floats) -> float:
+    step = np.linalg.inv(other) @ warp
+    return abs(float(np.arctan2(step[1, 0] - step[0, 1], step[0, 0] + step[1, 1])))
