@@ -29,7 +29,7 @@ LEAST_STEP = 8
 # As shares of an edge's step: between these overshoots, the camera is taken to have sharpened.
 SLIGHT_HALO, PLAIN_HALO = 0.06, 0.12
 # Stars are points, and undoing all their blur would ask for more than the output's grid can hold.
-STAR_SHARE = 0.7
+STAR_SHARE, NARROWEST_STAR = 0.7, 0.55  # the second is a σ in frame pixels
 _PROFILE = np.arange(-12, 12.1, 0.5)  # where an edge is sampled, along its normal
 
 
@@ -64,9 +64,16 @@ def measure_blur(images: list[HostArray], averages: list[HostArray], motion: Mot
     sigma *= (1 - _ramp(halo, SLIGHT_HALO, PLAIN_HALO)) * _ramp(max(map(_sparseness, images)), 2.8, 3.4)
     if len(stars) >= LEAST_STARS:
         point = _less(float(np.percentile(stars, 25)), unresolved)
-        sigma = STAR_SHARE * point * _ramp(point, SHARP_WIDTH, BLURRED_WIDTH)
+        sigma = min(STAR_SHARE * point, _less(point, (NARROWEST_STAR * max(zoom, 2)) ** 2))
     # The output's grid cannot hold a narrower kernel.
     return round(float(sigma) / zoom, 2) if sigma > 0.3 else 0.0
+
+
+def starriness(images: list[HostArray], zoom: float) -> float:
+    """1 if the strong detail is all bright points, and 0 if it is edges, which have a dark side as well."""
+    details = np.concatenate([(image - blurred(image, 1.5 * zoom)).ravel() for image in images])
+    cubes = details.astype(np.float64) ** 3
+    return _ramp(cubes.sum() / (np.abs(cubes).sum() + 1e-30), 0.8, 0.92)
 
 
 def _edges(images: list[HostArray], noise: float) -> tuple[float, float]:

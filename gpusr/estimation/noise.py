@@ -16,6 +16,7 @@ from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate
 from ..solvers.trust import compare, local_mean
 from ..solvers.tuning import LEAST_NOISE, Scene, Tuning
+from .blur import starriness
 from .trusted_frame import choose_trusted_frame
 
 MEDIAN_TO_SIGMA = 1.4826
@@ -25,6 +26,8 @@ FIRST_DAMPING, FIRST_ROUGHNESS = 0.5, 0.1
 USUAL_SPREAD = 1.3
 # In a moving scene, an error that grows with the contrast is the motion's, and must not pass for usual.
 MOST_ROUGHNESS, MOST_MOVING_ROUGHNESS = 0.3, 0.03
+# A star has no edge. A prior that took its flanks for one would make it too tall, and dig a pit beside it.
+STAR_ROUNDNESS = 0.35
 LEAST_SAMPLES = 100
 LEAST_TRUST = 0.02  # a sample with less shows something else
 
@@ -99,6 +102,7 @@ def first_tuning(problems: list[Problem], *, named_reference: bool, scene: Scene
         noise=Errors.joined(errors).noise,
         noise_line=(0.0, 0.0),
         roughness=FIRST_ROUGHNESS,
+        roundness=STAR_ROUNDNESS * starriness([to_host(image).mean(axis=0) for image in images], problems[0].zoom),
         shading=0.0,
         damping=FIRST_DAMPING,
         trusted_frame=reference if named_reference else choose_trusted_frame(residuals, reference),

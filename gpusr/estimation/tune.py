@@ -43,6 +43,7 @@ def tune(
     """Solves `parts` of the output. `parameters` says how many of its motion's each frame may change."""
     if model.motion.flow:  # it takes up what the homographies miss
         parameters = [0] * len(parameters)
+    photometric &= scene != "flat"  # there, the apertures that gave the gains lay where they should
     with _patches(model, parts, backend) as problems:
         tuning = first_tuning(problems, named_reference=named_reference, scene=scene)
         estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]

@@ -14,7 +14,7 @@ from ..solvers.reweighted import Estimate, improve
 from ..solvers.start import first_image
 from ..solvers.trust import Trust
 from ..solvers.tuning import Tuning
-from .noise import Errors, with_noise
+from .noise import STAR_ROUNDNESS, Errors, with_noise
 
 # λ is searched by factors of STEP, at most so many either way.
 STEP, MOST_STEPS = 2.5, 5
@@ -22,6 +22,8 @@ STEP, MOST_STEPS = 2.5, 5
 LEAST_DAMPING = 0.2
 # The same in a moving scene, where neighbouring frames share the errors of their motion; at zoom 2.
 LEAST_MOVING_DAMPING = 0.75
+# Bright stars would rule the choice, and no frame sees the pits that too little leaves beside them.
+LEAST_STAR_DAMPING = 1.8
 # Frames cannot see the finest detail, so the λ that predicts them best leaves too much noise there.
 CAUTION = 1.5
 ROUNDS = 3
@@ -71,6 +73,9 @@ class Validation:
         if tuning.scene == "moving":
             # Slopes fall with the zoom, and the prior grows as they do.
             tuning = replace(tuning, damping=LEAST_MOVING_DAMPING * (2 / self._zoom) ** 2)
+            lowest = 0 if loss(1) >= loss(0) else -1
+        elif tuning.roundness:
+            tuning = replace(tuning, damping=LEAST_STAR_DAMPING * tuning.roundness / STAR_ROUNDNESS + LEAST_DAMPING)
             lowest = 0 if loss(1) >= loss(0) else -1
         walked = 0
         while lowest < walked < MOST_STEPS:

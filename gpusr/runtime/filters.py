@@ -54,3 +54,16 @@ def correlate(planes: Array, kernel: Array, out: Array | None = None) -> Array:
     for plane, target in zip(planes.astype(np.float32, copy=False), out, strict=True):
         cv2.filter2D(plane, -1, kernel, target, borderType=cv2.BORDER_CONSTANT)
     return out
+
+
+def least_nearby(planes: Array, reach: int) -> Array:
+    """The minimum over a square, along the last two axes."""
+    if on_device(planes):
+        from cupyx.scipy.ndimage import minimum_filter
+
+        return minimum_filter(planes, (1,) * (planes.ndim - 2) + (2 * reach + 1,) * 2, mode="nearest")
+    import cv2
+
+    square = np.ones((2 * reach + 1,) * 2, np.uint8)
+    flat = planes.reshape(-1, *planes.shape[-2:])
+    return np.reshape([cv2.erode(plane, square) for plane in flat], planes.shape)

@@ -24,6 +24,8 @@ def levelled(problem: Problem, weights: Array, image: Array) -> Problem:
         # A frame with poor detail still knows its shading.
         trust = xp.minimum(4 * weights[:, index], problem.weights[:, index])
         difference = (problem.data[:, index] - shading[:, index]) * trust
+        if problem.clipped is not None:  # a bound says nothing of shading
+            difference *= ~problem.clipped[:, index] | (difference > 0)
         shading[:, index] = smooth(difference, taps) / xp.maximum(smooth(trust, taps), LEAST_TRUST)
     # What all frames share is no difference, and must stay.
     shading -= problem.sampler.project(replace(problem, data=shading).average(weights, xp.zeros_like(image)))

@@ -10,7 +10,7 @@ from .objective import DataTerm, Prior
 from .preconditioner import preconditioner
 from .prior import mix
 from .problem import Problem, Watcher
-from .start import first_image
+from .start import first_image, sky_floor
 from .trust import Trust, measure_trust
 from .tuning import Tuning
 
@@ -38,7 +38,7 @@ def solve_auto(
     if start and start.shifts is not None:
         problem.shift(start.shifts)
     image, trust = (start.image, start.trust) if start else (first_image(problem, tuning), None)
-    history = []
+    history, floor = [], sky_floor(problem, tuning) if tuning.roundness else None
     for number in range(rounds):
         if problem.motion.flow:
             refit_mesh(problem, image, tuning)
@@ -46,6 +46,8 @@ def solve_auto(
         if number == (0 if start else 1):  # the first trust is too rough to tell shading from a moving thing
             problem = levelled(problem, trust.weights, image)
         image, norms = improve(problem, tuning, image, trust)
+        if floor is not None:
+            image = problem.projector.xp.maximum(image, floor)
         history += norms
         watch((number + 1) / rounds, image.copy)
     assert trust

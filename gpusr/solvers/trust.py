@@ -44,7 +44,7 @@ LENIENT, STRICT = Strictness(2.0, 0.2, 2.0, 1.5, 1.0), Strictness(0.3, 0.0, 1.3,
 class Trust(NamedTuple):
     weights: Array  # (1, k, h, w)
     density: Array  # (H, W): their sum on each pixel
-    noise: Array  # (H, W): the usual error of a sample
+    noise: Array  # (H, W): the usual error of a sample, or more on a star
 
 
 class Comparison(NamedTuple):
@@ -184,7 +184,7 @@ def _usual_error(image: Array, zoom: float, tuning: Tuning) -> Array:
     soft = smooth(grey, gaussian(0.9 * zoom))
     contrast = smooth((smooth(grey, gaussian(0.4 * zoom)) - soft) ** 2, gaussian(CONTRAST_SIGMA * zoom))
     return module_of(image).sqrt(
-        tuning.variance(soft) + tuning.roughness**2 * contrast + (SHADING_FACTOR * tuning.shading) ** 2
+        tuning.variance(soft) + max(tuning.roughness, tuning.roundness) ** 2 * contrast + (SHADING_FACTOR * tuning.shading) ** 2
     )
 
 

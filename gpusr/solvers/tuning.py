@@ -18,6 +18,7 @@ class Tuning:
     noise: float  # the standard deviation of a good frame's error in flat places, in working units
     noise_line: tuple[float, float]  # its variance as intercept + slope · brightness, where that is more
     roughness: float  # the share of the local contrast that adds to that error
+    roundness: float  # the share of the local contrast up to which the prior steepens no slope
     shading: float  # the standard deviation of the smooth differences between frames
     trusted_frame: int  # the frame that wins where the frames disagree
     damping: float  # λ: the prior's weight where the image is flat
@@ -34,6 +35,7 @@ class Tuning:
             "scene": "flat",
             "named_reference": True,
             "roughness": 0.0,
+            "roundness": 0.0,
             "frame_weights": weights,
         } | stored
         return cls(
