@@ -1,6 +1,7 @@
 """Turns stored samples into the numbers that registration and the solvers work on, and back."""
 
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class Sensor:
         if self.flat is not None:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
+        self.pattern: HostArray | None = None
         self.low, self.span = 0.0, 1.0
         self.low, self.span = self._range()
 
@@ -73,11 +75,20 @@ class Sensor:
                 values /= self.flat[:, *window.slices]
             values -= self.low
             values /= self.span
-        if stored.dtype.kind == "f" or self.dark is not None or self.flat is not None:
+            if self.pattern is not None:
+                values -= self.pattern[:, *window.slices]
+                evict(self.pattern)
+        if stored.dtype.kind == "f" or any(each is not None for each in (self.dark, self.flat, self.pattern)):
             weights[~np.isfinite(values).all(axis=0)] = 0
         if not weights.all():
             values[:, weights == 0] = 0
         return values.astype(np.float32, copy=False), weights
+
+    def without(self, pattern: HostArray | None) -> "Sensor":
+        """The same, less a pattern (1 or planes, h, w) of working values. Its NaNs mask their pixels."""
+        sensor = copy(self)
+        sensor.pattern = pattern
+        return sensor
 
     def shape_of(self, index: int) -> Shape:
         """A frame's own size."""

@@ -22,6 +22,8 @@ APERTURE = 9
 # As a share of the local range: how far frames of unequal sharpness may differ.
 SLACK = 0.15
 CLUSTERS_PER_SIDE = 8
+# From the median of smoothed errors to the spread of their sum; and the doubt of a gain from one star.
+NOISE_REACH, LONE_STAR_ERROR = 7.0, 0.02
 
 
 def match_brightness(model: Model) -> Model:
@@ -90,9 +92,13 @@ def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[flo
             gain = 1.0  # a featureless picture cannot tell gain from offset
         else:
             gain = float(np.sum(apertures * second) / total)
-            error = (
-                np.linalg.norm(np.bincount(clusters, (apertures * (second - gain * first)).ravel())) / total
+            pulls, shares = (
+                np.bincount(clusters, (apertures * each).ravel()) / total
+                for each in (second - gain * first, first)
             )
+            # A few stars are too few to disagree, and their own noise must speak for them.
+            noise = NOISE_REACH * np.median(residual[known]) * np.linalg.norm(apertures) / total
+            error = np.linalg.norm([np.linalg.norm(pulls), noise, LONE_STAR_ERROR * np.sum(shares**2)])
             gain = 1 + (gain - 1) * _credible(gain - 1, float(error))
         offset = float(np.sum(weights * (theirs - gain * ours)))
     return gain, offset

@@ -19,7 +19,7 @@ from .views import Views
 
 NODE_STEP = 2  # in pixels of a view
 # Of the picture. On flat scenes, noise and passers-by feign less.
-LEAST_SHARE = 0.003
+LEAST_SHARE = 0.005
 # The places that are tested for moiré, and their side in frame pixels.
 MOST_PLACES, PLACE_SIDE = 4, 16
 # Seeing takes so many frames to show, and has no more of its energy in three patterns. Parallax has most.

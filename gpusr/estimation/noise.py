@@ -102,7 +102,8 @@ def first_tuning(problems: list[Problem], *, named_reference: bool, scene: Scene
         noise=Errors.joined(errors).noise,
         noise_line=(0.0, 0.0),
         roughness=FIRST_ROUGHNESS,
-        roundness=STAR_ROUNDNESS * starriness([to_host(image).mean(axis=0) for image in images], problems[0].zoom),
+        roundness=STAR_ROUNDNESS
+        * starriness([to_host(image).mean(axis=0) for image in images], problems[0].zoom),
         shading=0.0,
         damping=FIRST_DAMPING,
         trusted_frame=reference if named_reference else choose_trusted_frame(residuals, reference),

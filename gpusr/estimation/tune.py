@@ -16,6 +16,7 @@ from ..runtime.arrays import HostArray, to_host
 from ..solvers.prior import colour_components
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
+from ..solvers.transients import without_transients
 from ..solvers.tuning import Scene, Tuning
 from .blur import measure_blur
 from .model import Model
@@ -46,6 +47,7 @@ def tune(
     photometric &= scene != "flat"  # there, the apertures that gave the gains lay where they should
     with _patches(model, parts, backend) as problems:
         tuning = first_tuning(problems, named_reference=named_reference, scene=scene)
+    with _patches(model, parts, backend, tuning) as problems:
         estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
         averages = [to_host(each.problem.average(each.trust.weights)).mean(axis=0) for each in estimates]
         validation = Validation(estimates)
@@ -54,7 +56,7 @@ def tune(
         model = _refitted(model, problems, estimates, parameters, photometric, tuning)
     report(0.3)
     for _ in range(0 if model.motion.flow else MOST_REFITS):
-        with _patches(model, parts, backend) as problems:
+        with _patches(model, parts, backend, tuning) as problems:
             estimates = _continued(problems, estimates, tuning)
             tuning = _remeasured(tuning, problems, estimates)
             before, model = model, _refitted(model, problems, estimates, parameters, photometric, tuning)
@@ -65,7 +67,7 @@ def tune(
         greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
         model = model.with_blur(measure_blur(greys, averages, model.motion, tuning))
     settling = 3 if find_blur and model.blur else 1
-    with _patches(model, parts, backend) as problems:
+    with _patches(model, parts, backend, tuning) as problems:
         estimates = _continued(problems, estimates, tuning)
         validation = Validation(estimates)
         images = validation.images(tuning, images, rounds=settling)
@@ -76,9 +78,14 @@ def tune(
 
 
 @contextmanager
-def _patches(model: Model, parts: list[Window], backend: Backend) -> Iterator[list[Problem]]:
+def _patches(
+    model: Model, parts: list[Window], backend: Backend, tuning: Tuning | None = None
+) -> Iterator[list[Problem]]:
     with ExitStack() as owned:
-        yield [owned.enter_context(model.problem(part).on(backend)) for part in parts]
+        problems = (
+            without_transients(each, tuning) if tuning else each for each in map(model.problem, parts)
+        )
+        yield [owned.enter_context(each.on(backend)) for each in problems]
 
 
 def _movement(before: Motion, after: Motion) -> float:

@@ -75,7 +75,9 @@ class Validation:
             tuning = replace(tuning, damping=LEAST_MOVING_DAMPING * (2 / self._zoom) ** 2)
             lowest = 0 if loss(1) >= loss(0) else -1
         elif tuning.roundness:
-            tuning = replace(tuning, damping=LEAST_STAR_DAMPING * tuning.roundness / STAR_ROUNDNESS + LEAST_DAMPING)
+            tuning = replace(
+                tuning, damping=LEAST_STAR_DAMPING * tuning.roundness / STAR_ROUNDNESS + LEAST_DAMPING
+            )
             lowest = 0 if loss(1) >= loss(0) else -1
         walked = 0
         while lowest < walked < MOST_STEPS:

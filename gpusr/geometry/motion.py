@@ -15,6 +15,7 @@ from .lens import Lens, polygon_order
 from .window import Window
 
 LARGEST_ZOOM = 32
+MAP_STEP = 8  # in pixels: maps between frames are exact so far apart, and linear in between
 
 
 def checked_zoom(zoom: float) -> float:
@@ -80,6 +81,17 @@ class Motion:
         # Far outside the frame a lens polynomial turns back, and would land inside it again.
         edge = optics.undistort(outline(self.frame_shape, 16))
         return optics.distort(np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2))
+
+    def counterparts(self, index: int, window: Window, other: int) -> NDArray[np.float32]:
+        """(h, w, 2): where another frame's sensor has what these pixels show, local motion aside."""
+        import cv2
+
+        rows, columns = (side // MAP_STEP + 3 for side in window.shape)
+        nodes = (np.moveaxis(np.indices((rows, columns))[::-1], 0, -1) - 0.5) * MAP_STEP - 0.5 + window[:2]
+        points = self.frame_points(other, apply(self.to_output, self.reference_points(index, nodes)))
+        points = np.nan_to_num(points).clip(-1e5, 1e5).astype(np.float32)
+        dense = cv2.resize(points, None, fx=MAP_STEP, fy=MAP_STEP)
+        return np.ascontiguousarray(dense[MAP_STEP:, MAP_STEP:][: window.height, : window.width])
 
     def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
         """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""

@@ -34,7 +34,7 @@ def masks_for(burst: Burst, path: Path, selection: slice | None, memory: int | s
         if ours != theirs:
             raise ValueError(
                 f"{path}: the masks are unlike the frames: {found.names[number]} is {theirs[1]}×{theirs[0]}, "
-                f"and {burst.names[index]} {ours[1]}×{ours[0]}; give one of its size for each frame"
+                f"and {burst.names[index]} {ours[1]}×{ours[0]}; give one, or one for each frame, of its size"
             )
     masks = found.frames if order == list(range(len(found))) else found.frames[order]
     masks = masks[:, : burst.frames.shape[1], : burst.frames.shape[2]]

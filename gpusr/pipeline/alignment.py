@@ -2,8 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 
 import numpy as np
@@ -16,11 +17,15 @@ from ..geometry.lens import Lens, polygon_order
 from ..geometry.motion import Motion, checked_zoom
 from ..geometry.window import Window
 from ..operators.backend import check_choice
+from ..patterns.separation import Separation
 from ..registration.assessment import sharpest_frames
 from ..registration.models import MODELS
 from ..registration.outcome import NOT_KEPT, Registration, Verdict
+from ..registration.reference import better_reference, is_blank, is_flat, shown_frames
 from ..registration.sky import Sky, place_by_wcs
 from ..registration.tracking import track
+from ..runtime.arrays import HostArray
+from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 
 MOTIONS = ("auto", *MODELS)
@@ -29,9 +34,16 @@ SMALLEST_REGION = 8
 MOST_OUTPUT_PIXELS = 2**33
 
 
+class _Default(int):
+    """Tells a default from the same number given."""
+
+
+FIRST = _Default(0)
+
+
 def register(
     frames: Frames,
-    reference: int | str = 0,
+    reference: int | str = FIRST,
     motion: str = "auto",
     *,
     masks: ArrayLike | None = None,
@@ -42,7 +54,8 @@ def register(
 ) -> Registration:
     """Find each frame's motion to a fraction of a pixel, and warn of each frame that cannot be aligned.
 
-    `reference` is a frame's index, or "auto" for the sharpest. `motion` is "translation", "similarity",
+    `reference` is a frame's index, or "auto" for the sharpest; by default the first that is sound.
+    `motion` is "translation", "similarity",
     "affine", "homography", or "auto" for the simplest that the data support. With `roi`, an (x, y, width,
     height) in the reference frame, only that subject is followed. The rest is as in `reconstruct`.
     """
@@ -50,24 +63,28 @@ def register(
     check_choice("motion", motion, MOTIONS)
     check_reference(reference, burst)
     sensor = Sensor(burst, masks)
+    region, budget = checked_region(roi, sensor.shape), budget_in_bytes(None)
+    named = None if reference is FIRST else reference
     with Progress(progress).stage("registering") as report:
-        registration = find_motion(sensor, reference, motion, checked_region(roi, sensor.shape), lens, report)
-    for message in left_out(registration):
+        registration = find_motion(sensor, named, motion, region, lens, budget, report)[0]
+    for message in left_out(registration, unnamed=named is None):
         warnings.warn(message, stacklevel=2)
     return registration
 
 
 def find_motion(
     sensor: Sensor,
-    reference: int | str,
+    reference: int | str | None,
     motion: str,
     region: Window,
     lens: Lens | None,
+    budget: int,
     report: Callable[[float], None],
     *,
     in_part: bool = False,
     kept: Sequence[int] | None = None,
-) -> Registration:
+) -> tuple[Registration, HostArray | None]:
+    """The motion, and the pattern that stays with the sensor if there is one."""
     if lens:
         polygon_order(lens, sensor.shape)  # refuses a fold
     if min(region.shape) < SMALLEST_REGION and len(sensor.burst) > 1:
@@ -75,16 +92,53 @@ def find_motion(
             f"{region.width}×{region.height} px is too small to register: "
             f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
-    return track(
+
+    def follow(seen: Sensor, index: int, some: Collection[int] | None) -> Registration:
+        return track(
+            seen,
+            index,
+            motion,
+            region,
+            lens,
+            (lambda _: None) if some else report,
+            in_part=in_part,
+            kept=some or kept,
+        )
+
+    registration = follow(sensor, chosen_reference(sensor, reference or 0, region), None)
+    if reference is None and (
+        better := better_reference(registration, sensor, region, partial(follow, sensor))
+    ):
+        registration = follow(sensor, better, None)
+    _refuse_blank(sensor, registration, region)
+    return Separation(
         sensor,
-        chosen_reference(sensor, reference, region),
-        motion,
         region,
-        lens,
-        report,
-        in_part=in_part,
-        kept=kept,
-    )
+        budget,
+        partial(motion_of, sensor, lens),
+        lambda seen, some: follow(seen, registration.reference, some),
+    ).separated(registration)
+
+
+def motion_of(sensor: Sensor, lens: Lens | None, registration: Registration, indices: list[int]) -> Motion:
+    return Motion(registration.transforms[indices], sensor.shape, 1, Window.whole(sensor.shape), lens)
+
+
+def _refuse_blank(sensor: Sensor, registration: Registration, region: Window) -> None:
+    index = registration.reference
+    if registration.used.sum() > 1 or not is_blank(sensor, index, region):
+        return
+    name = sensor.burst.names[index]
+    if shown := shown_frames(sensor, region, 1):
+        raise ValueError(
+            f"{name} is blank, so the picture would be: "
+            f"choose another reference, such as --reference {shown[0]}"
+        )
+    if len(sensor.burst) > 1 and is_flat(sensor, index, region):
+        raise ValueError(
+            f"{name} is blank, and no frame pixel elsewhere shows anything: "
+            "check the files, the masks and the region"
+        )
 
 
 def chosen_reference(sensor: Sensor, reference: int | str, region: Window) -> int:
@@ -140,26 +194,43 @@ def sky_motion(transforms: str, sensor: Sensor, reference: int | str | None, len
     return place_by_wcs(sensor, chosen_reference(sensor, reference or 0, Window.whole(sensor.shape)))
 
 
-def reference_alone(sensor: Sensor, reference: int | str, region: Window) -> Registration:
-    index = chosen_reference(sensor, reference, region)
+def reference_alone(sensor: Sensor, reference: int | str | None, region: Window) -> Registration:
+    index = chosen_reference(sensor, reference or 0, region)
+    if reference is None and is_blank(sensor, index, region):
+        index = next(iter(shown_frames(sensor, region, 1)), index)
     transforms = np.full((len(sensor.burst), 3, 3), np.nan)
     transforms[index] = np.eye(3)
     verdicts = [
         Verdict(name, False, "Lanczos upscales the reference alone", "none") for name in sensor.burst.names
     ]
     verdicts[index] = Verdict(sensor.burst.names[index], motion="reference")
-    return Registration(transforms, tuple(verdicts), index)
+    registration = Registration(transforms, tuple(verdicts), index)
+    _refuse_blank(sensor, registration, region)
+    return registration
 
 
-def left_out(registration: Registration) -> list[str]:
-    messages = [
+def replaced_reference(registration: Registration) -> list[str]:
+    """The warning for a reference that the caller left to be the first frame, if it is not."""
+    first, chosen = (registration.verdicts[index].name for index in (0, registration.reference))
+    message = (
+        f"{first} is blank, ruined or of another scene, so {chosen} is the reference; "
+        "to insist on it, give --reference 0"
+    )
+    return [message] if registration.reference else []
+
+
+def left_out(registration: Registration, *, unnamed: bool) -> list[str]:
+    messages = replaced_reference(registration) * unnamed + [
         f"{each.name} is left out: {each.reason}"
         for each in registration.verdicts
         if not each.used and each.reason != NOT_KEPT
     ]
-    if len(messages) > 1 and registration.used.sum() == 1:
+    if messages and registration.used.sum() == 1:
         name = registration.verdicts[registration.reference].name
-        messages.append(f"no frame matches {name}: if that one is blank or blurred, try --reference auto")
+        messages.append(
+            f"ONLY ONE FRAME IS USED: no frame matches {name}, so the result is a plain upscale with no "
+            "new detail; check that the frames show one scene, or try --reference auto"
+        )
     return messages
 
 

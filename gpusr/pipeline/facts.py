@@ -9,20 +9,23 @@ from ..estimation.model import Model
 from ..operators.backend import Backend
 from ..registration.assessment import subpixel_offsets, variety_warning
 from ..registration.models import Steps
+from ..runtime.spill import thumbnail
 from ..solvers.paper import PAPER_DAMPING
 from ..tiling.canvas import Canvas
 from ..version import __version__
-from .alignment import left_out
+from .alignment import left_out, replaced_reference
 from .request import Request
 
 FORMAT, VERSION = "gpusr-report", 1
 NEGLIGIBLE_WEIGHT = 0.05
+LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 
 def concerns_about_frames(request: Request, model: Model) -> list[str]:
+    unnamed = request.reference is None and request.keep is None and request.transforms is None
     if request.method == "lanczos":
-        return []
-    messages = left_out(model.registration)
+        return replaced_reference(model.registration) * unnamed
+    messages = left_out(model.registration, unnamed=unnamed) + _concerns_about_pattern(model)
     overruled = model.tuning and model.tuning.trusted_frame != model.reference
     for index, weight in zip(model.used, _weights(model), strict=True):
         # In a moving scene it is usual for a frame to count only in part.
@@ -46,6 +49,21 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         )
     variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)
     return [*messages, variety] if variety and not model.motion.flow else messages
+
+
+def _concerns_about_pattern(model: Model) -> list[str]:
+    if model.sensor.pattern is None:
+        return []
+    some, things = thumbnail(model.sensor.pattern[0], 1024), []
+    if np.isnan(some).mean() > LARGE_OVERLAY:
+        things.append("an overlay or many hot pixels")
+    if (offsets := some[np.abs(some) > 0]).size:
+        things.append(f"a pattern of offsets (RMS {np.std(offsets) * model.sensor.span:.2g})")
+    message = (
+        f"took out {' and '.join(things)} that stayed with the sensor while the scene moved; "
+        "--method stack keeps all"
+    )
+    return [message] if things else []
 
 
 def concerns_about_solve(request: Request, canvas: Canvas) -> list[str]:

@@ -12,10 +12,12 @@ from ..estimation.model import Model
 from ..estimation.patches import choose_patches
 from ..estimation.tune import tune
 from ..operators.backend import Backend
+from ..patterns.separation import Separation
 from ..registration.assessment import sharpest_frames
 from ..registration.models import parameter_counts
 from ..registration.outcome import Registration, keeping, registration_from
 from ..registration.sky import repointed
+from ..runtime.arrays import HostArray
 from ..runtime.progress import Progress
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..solvers.tuning import Scene
@@ -42,7 +44,7 @@ def reconstruct(request: Request) -> Result:
     damping      λ; "paper" uses 0.05, and "auto" chooses it from the data
     masks        (k, h, w): True, or a weight above 0, where a pixel counts
     reference    the frame that the output overlays, or "auto" for the sharpest; by default the one that
-                 the transforms leave unmoved, or else frame 0. One that is named always wins conflicts
+                 the transforms leave unmoved, or the first sound one. One that is named always wins conflicts
     roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
     keep         use only the sharpest frames: a number, or a share such as "10%"
     motion       "auto", "translation", "similarity", "affine" or "homography"
@@ -95,7 +97,7 @@ def _begin(
     request: Request, checkpoint: Checkpoint | None, planner: Planner, progress: Progress
 ) -> tuple[Model, Plan, Iterable[Tile]]:
     """Estimate all that the tiles must agree on."""
-    model = _plain_model(request, _register(request, progress))
+    model = _plain_model(request, *_register(request, progress))
     photometric = request.photometric == "auto" and len(model.used) > 1
     if photometric:
         with progress.stage("matching brightness"):
@@ -119,7 +121,10 @@ def _begin(
     plan = planner.plan(model)
     if checkpoint and len(plan.cores) > 1:
         checkpoint.start(
-            model.as_document() | plan.as_document(), REVISIONS[request.method], model.motion.flow
+            model.as_document() | plan.as_document(),
+            REVISIONS[request.method],
+            model.motion.flow,
+            model.sensor.pattern,
         )
     return model, plan, ()
 
@@ -142,28 +147,48 @@ def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Pla
     """What an earlier run of the same request estimated, and the tiles that it finished."""
     if not checkpoint or not (stored := checkpoint.load(REVISIONS[request.method])):
         return None
-    model = _plain_model(request, registration_from(stored["registration"])).with_document(stored)
-    model = model.with_flow(checkpoint.flow(request.budget))
+    model = _plain_model(
+        request, registration_from(stored["registration"]), checkpoint.pattern(request.budget)
+    )
+    model = model.with_document(stored).with_flow(checkpoint.flow(request.budget))
     return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles()
 
 
-def _register(request: Request, progress: Progress) -> Registration:
-    sensor, region, reference = request.sensor, request.region, request.reference or 0
+def _register(request: Request, progress: Progress) -> tuple[Registration, HostArray | None]:
+    """The motion, and the pattern that stays with the sensor."""
+    sensor, region, auto = request.sensor, request.region, request.method == "auto"
     kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
         registration = keeping(request.supplied, kept) if kept else request.supplied
         if request.sky and request.refine:
             with progress.stage("registering"):
-                return repointed(request.sky, registration, sensor, region)
-        return registration
-    reference = kept[0] if kept else reference
+                registration = repointed(request.sky, registration, sensor, region)
+        if not auto:
+            return registration, None
+        model = _plain_model(request, registration)
+        return Separation(
+            sensor,
+            region,
+            request.budget,
+            lambda _, some: model.motion.of_frames([model.used.index(each) for each in some]),
+            None,
+        ).separated(registration)
+    reference = kept[0] if kept else request.reference
     if request.method == "lanczos":
-        return reference_alone(sensor, reference, region)
+        return reference_alone(sensor, reference, region), None
     with progress.stage("registering") as report:
-        in_part = request.method == "auto"
-        return find_motion(
-            sensor, reference, request.motion, region, request.lens, report, in_part=in_part, kept=kept
+        registration, pattern = find_motion(
+            sensor,
+            reference,
+            request.motion,
+            region,
+            request.lens,
+            request.budget,
+            report,
+            in_part=auto,
+            kept=kept,
         )
+    return registration, pattern if auto else None
 
 
 def _sharpest(request: Request, progress: Progress) -> list[int]:
@@ -178,8 +203,10 @@ def _sharpest(request: Request, progress: Progress) -> list[int]:
     return list(dict.fromkeys(ranked))[: request.count]
 
 
-def _plain_model(request: Request, registration: Registration) -> Model:
-    model = Model.of(request.sensor, registration, request.region, request.zoom, request.lens)
+def _plain_model(request: Request, registration: Registration, pattern: HostArray | None = None) -> Model:
+    model = Model.of(
+        request.sensor.without(pattern), registration, request.region, request.zoom, request.lens
+    )
     model = replace(model, psf=request.kernel, blur=request.blur, develop=request.develop)
     model = model.on_sky(request.sky) if request.sky else model
     return model.reference_alone() if request.method == "lanczos" else model

@@ -20,10 +20,9 @@ CLUSTERS_PER_SIDE = 8
 # Below this correlation a level is mostly noise, and a coarser one may still show the scene.
 NOISY = 0.6
 SPARSE_CHANCE = 0.4
-# In pixels of a level: the precision of a fit that only leads to the next.
-ROUGH = 0.02
 # Smoothing makes so many neighbours share their noise.
 SHARING = 8
+LEAST_FIRMNESS = 0.03  # as a share of what the fit seems to have
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,7 @@ class Fit:
     warp: Floats  # from the reference to the frame
     normal: Floats  # JᵀWJ of the motion's parameters
     covariance: Floats  # their real uncertainty, from how the clusters disagree
+    uncertainty: float  # in pixels, of the place of the reference's edges
 
 
 class Likeness(NamedTuple):
@@ -72,7 +72,14 @@ class Template:
         return np.asarray(np.average(points.positions, 0, (points.jacobian[2:4] ** 2).sum(axis=0) + 1e-20))
 
     def align(
-        self, frame: Pyramid, warp: Floats, level: int, count: int, precision: float = ROUGH
+        self,
+        frame: Pyramid,
+        warp: Floats,
+        level: int,
+        count: int,
+        precision: float = 0.02,
+        *,
+        noisy: bool = False,
     ) -> Fit | None:
         """Improve the first `count` parameters, to `precision` pixels of the level. None if it is lost."""
         points = self._points[level]
@@ -95,31 +102,25 @@ class Template:
             warp = warp @ np.linalg.inv(self.steps.matrix(step[2:]))
             if np.abs(step[2:]).max() < precision * 2**level:
                 break
-        if precision < ROUGH:
+        pulls = np.array([np.bincount(points.clusters, row) for row in weighted * (residual - step @ design)])
+        scatter = pulls @ pulls.T
+        if self.sources:  # there are too few clusters to disagree
+            scatter += SHARING * np.average(residual**2, weights=weights) * normal
+        shift = np.linalg.pinv(normal[2:4, 2:4], 1e-4) @ normal[2:4]
+        shift[:, :4] = np.eye(4)[2:]
+        uncertainty = float(np.sqrt(np.trace(shift @ inverse @ scatter @ inverse @ shift.T)))
+        if noisy:
             # Noise in the reference's slopes would feign certainty. The frame's slopes do not share it, and a
             # weight that falls with the error holds less firmly than it seems.
             theirs = _jacobian(self.steps, frame, level, points.positions, warp)[: 2 + count]
-            theirs[1:] *= np.linalg.norm(_centred(points.values, weights)) / (
-                np.linalg.norm(_centred(values, weights)) + 1e-20
-            )
-            firmness = weights * (6 * np.cbrt(weights) - 5)
-            damping = np.linalg.inv(inverse) - normal
-            normal = (design * firmness @ theirs.T).astype(np.float64)
-            sizes, axes = np.linalg.eigh(normal + normal.T)
-            normal = axes * np.abs(sizes) / 2 @ axes.T
-            inverse = np.linalg.inv(normal + damping)
-        pulls = np.array([np.bincount(points.clusters, row) for row in weighted * (residual - step @ design)])
-        covariance = (inverse @ pulls @ pulls.T @ inverse)[2:, 2:]
-        if self.sources:  # there are too few clusters to disagree
-            covariance += SHARING * np.average(residual**2, weights=weights) * inverse[2:, 2:]
-        return Fit(warp, normal[2:, 2:], covariance + 1e-6 * np.eye(count))
-
-    @staticmethod
-    def shift_covariance(fit: Fit) -> Floats:
-        """Of the shift that does for the reference's edges what all the parameters do."""
-        effect = np.linalg.pinv(fit.normal[:2, :2], 1e-4) @ fit.normal[:2]
-        effect[:, :2] = np.eye(2)
-        return np.asarray(effect @ fit.covariance @ effect.T)
+            theirs[1:] *= _gain(values, points.values, weights)
+            crossed = (design * (weights * (6 * np.cbrt(weights) - 5)) @ theirs.T).astype(np.float64)
+            sizes, axes = np.linalg.eigh((crossed + crossed.T) / 2)
+            normal = axes * sizes.clip(0) @ axes.T + LEAST_FIRMNESS * np.linalg.inv(inverse)
+            inverse = np.linalg.inv(normal)
+        return Fit(
+            warp, normal[2:, 2:], (inverse @ scatter @ inverse)[2:, 2:] + 1e-6 * np.eye(count), uncertainty
+        )
 
     def simplified(self, fit: Fit, count: int) -> Floats:
         """The motion of `count` parameters that moves the reference's edges most nearly as the fit does."""
@@ -222,20 +223,22 @@ def _jacobian(steps: Steps, pyramid: Pyramid, level: int, positions: Floats, war
     )
 
 
-def _centred(values: HostArray, weights: HostArray) -> HostArray:
-    return np.asarray((values - np.average(values, weights=weights)) * np.sqrt(weights))
-
-
 def _correlation(first: HostArray, second: HostArray) -> float:
     return float(first @ second / np.sqrt((first @ first) * (second @ second) + 1e-20))
+
+
+def _gain(values: HostArray, target: HostArray, weights: HostArray) -> float:
+    """That gives the values the target's weighted spread."""
+    ours, theirs = (
+        weights @ (each - weights @ each / (weights.sum() + 1e-20)) ** 2 + 1e-20 for each in (values, target)
+    )
+    return float(np.sqrt(theirs / ours))
 
 
 def _levelled(values: HostArray, target: HostArray, weights: HostArray) -> HostArray:
     """The values, with the target's weighted mean and spread."""
     weights = weights / (weights.sum() + 1e-20)
-    centred, target_mean = values - weights @ values, weights @ target
-    gain = np.sqrt((weights @ (target - target_mean) ** 2 + 1e-20) / (weights @ centred**2 + 1e-20))
-    return np.asarray(gain * centred + target_mean)
+    return np.asarray(_gain(values, target, weights) * (values - weights @ values) + weights @ target)
 
 
 def _robust_weights(residual: HostArray, steepness: HostArray, inside: HostArray) -> HostArray:

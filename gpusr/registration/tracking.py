@@ -201,12 +201,13 @@ class _Tracker:
         template, steps = self._template, self._template.steps
         # A turn that stars have shown stays, though they be too few for more.
         fitted = min(self._most, max(template.most, 4 * (_turn(warp, np.eye(3)) > SUDDEN_TURN)))
-        full = template.align(frame, steps.restricted(warp, fitted), level, fitted, 0.003)
+        full = template.align(
+            frame, steps.restricted(warp, fitted), level, fitted, 0.003, noisy=bool(level or template.sources)
+        )
         if full is None or not self._plausible(full.warp):
             return "it was lost at full resolution"
-        uncertainty = np.sqrt(np.trace(template.shift_covariance(full)))
-        if uncertainty > LARGEST_UNCERTAINTY * 2**level:
-            return f"it has too little detail to be placed better than {uncertainty:.1f} px"
+        if full.uncertainty > LARGEST_UNCERTAINTY * 2**level:
+            return f"it has too little detail to be placed better than {full.uncertainty:.1f} px"
         if self._motion != "auto":
             return Match({self._motion: steps.restricted(full.warp, self._most)}, [], score)
         warps = {model: template.simplified(full, min(count, fitted)) for model, count in MODELS.items()}

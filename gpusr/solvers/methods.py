@@ -10,6 +10,7 @@ from ..runtime.arrays import Array, to_host
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
 from .reweighted import solve_auto
+from .transients import without_transients
 from .trust import rejected_share
 from .tuning import Tuning
 from .upscale import lanczos
@@ -77,7 +78,7 @@ class Auto:
     tuning: Tuning
 
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
-        with problem.on(backend) as problem:
+        with without_transients(problem, self.tuning).on(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
             image, trust, history = solve_auto(problem, self.tuning, watch)[1:4]
             return Solution(image, coverage, rejected_share(problem, trust.weights), history)

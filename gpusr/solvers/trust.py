@@ -18,13 +18,15 @@ from .tuning import Tuning
 CONTRAST_SIGMA, MISFIT_SIGMA, SOFTNESS_SIGMA = 1.2, 1.8, 4.0
 # As shares of the local contrast's variance: what one frame cannot tell, what a lone pixel may be off by,
 # and where a misfit means that a frame shows something else.
-UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.36, 2.0
+UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.12, 2.0
 # In units of the tolerated variance.
 LONE_LIMIT, FOREIGN_LIMIT, CONFLICT_LIMIT = 20.0, 16.0, 2.0
 # At this softness a sample counts half. Noise feigns the second, times its size over the detail's.
 SOFTNESS, SOFTNESS_DOUBT = 0.1, 0.1
 # In variances of the contrast: no blur leaves a larger misfit.
 MOST_FADING = 2.0
+# Nor does it change the light in a place: of the misfit, no more than this outlasts smoothing.
+MOST_NET = 0.2
 # What makes frames differ broadly, such as haze, does not stop at fine scales, and neighbours share it.
 SHADING_FACTOR = 3.0
 
@@ -141,7 +143,7 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     # Noise and the model's own errors feign softness. It is only to be expected where things or the air move.
     doubted = tuning.scene == "flat"
     softness, unexplained = _softness(comparison, sensor, doubted=doubted, mosaic=bool(problem.cfa))
-    halving = SOFTNESS + doubted * tuning.roughness
+    halving = SOFTNESS + doubted * min(tuning.roughness, 1.5 * SOFTNESS)
     weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / halving) ** 2)
     if problem.clipped is not None:
         exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
@@ -162,7 +164,10 @@ def _softness(comparison: Comparison, noise: Array, *, doubted: bool, mosaic: bo
     prediction, difference, contrast, counted = comparison
     change = smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction
     if doubted:  # a thing that is missing also looks faded, but leaves far more misfit than any blur
-        counted = counted & (smooth(comparison.squares, box(3)) < MOST_FADING * contrast + 4 * noise)
+        squares, net = (smooth(each, gaussian(1.5)) for each in (comparison.squares, difference))
+        counted = counted & (
+            (squares < MOST_FADING * contrast + 4 * noise) | (_mean_square(net) < MOST_NET * squares)
+        )
     softness = smooth((difference * change).mean(axis=0) * counted, gaussian(SOFTNESS_SIGMA))
     power = smooth(_mean_square(change), gaussian(SOFTNESS_SIGMA)) + noise / 10
     softness = (softness - softness.clip(0, doubted * SOFTNESS_DOUBT * (power * noise) ** 0.5)) / power
@@ -184,7 +189,9 @@ def _usual_error(image: Array, zoom: float, tuning: Tuning) -> Array:
     soft = smooth(grey, gaussian(0.9 * zoom))
     contrast = smooth((smooth(grey, gaussian(0.4 * zoom)) - soft) ** 2, gaussian(CONTRAST_SIGMA * zoom))
     return module_of(image).sqrt(
-        tuning.variance(soft) + max(tuning.roughness, tuning.roundness) ** 2 * contrast + (SHADING_FACTOR * tuning.shading) ** 2
+        tuning.variance(soft)
+        + max(tuning.roughness, tuning.roundness) ** 2 * contrast
+        + (SHADING_FACTOR * tuning.shading) ** 2
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from ..geometry.flow import Flow
 from ..geometry.window import Window
 from ..io.atomic import replacing
+from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
 from .tile import Tile
 
@@ -22,6 +23,8 @@ FORMAT, VERSION = "gpusr-job", 2
 OWN_FILES = (
     "job.json",
     "flow.npy",
+    "pattern.npy",
+    ".pattern.npy.*.partial",
     "tile-*.npz",
     ".job.json.*.partial",
     ".flow.npy.*.partial",
@@ -34,7 +37,7 @@ class Checkpoint:
         """`fingerprint` gives the request's, as a job of some format version stores it."""
         self.folder, self._fingerprint = folder, cache(fingerprint)
         self.open = False  # whether the folder holds this request's job
-        self._flow: dict[str, Any] | None = None
+        self._job: dict[str, Any] = {}
 
     def load(self, revision: int) -> dict[str, Any] | None:
         """The stored settings, if they belong to this very request. `revision` is its method's."""
@@ -55,10 +58,16 @@ class Checkpoint:
                 f"to start afresh, delete {self.folder}",
                 stacklevel=5,
             )
-        self.open, self._flow = True, job.get("flow")
+        self.open, self._job = True, job
         return dict(job["settings"])
 
-    def start(self, settings: dict[str, Any], revision: int, flow: Flow | None = None) -> None:
+    def start(
+        self,
+        settings: dict[str, Any],
+        revision: int,
+        flow: Flow | None = None,
+        pattern: HostArray | None = None,
+    ) -> None:
         self.remove()
         self.folder.mkdir(exist_ok=True)
         job: dict[str, Any] = {
@@ -68,29 +77,44 @@ class Checkpoint:
         }
         if flow:
             job["flow"] = {"shape": flow.shifts.shape, "origin": flow.origin, "step": flow.step}
-            with replacing(self.folder / "flow.npy") as file:
-                for shifts in flow.shifts:  # one after another, since all may not fit in memory
-                    np.save(file, shifts)
-                    evict(shifts)
+            self._store("flow", flow.shifts)
+        if pattern is not None:
+            job["pattern"] = {"shape": pattern.shape}
+            self._store("pattern", pattern)
         with replacing(self.folder / "job.json") as file:
             file.write(json.dumps(job | {"revision": revision, "settings": settings}).encode())
         self.open = True
 
     def flow(self, budget: int) -> Flow | None:
         """The loaded job's local motion."""
-        if self._flow is None:
+        if (shifts := self._stored("flow", budget)) is None:
             return None
-        shifts = allocate(tuple(self._flow["shape"]), np.float32, budget / 16)
+        return Flow(shifts, tuple(self._job["flow"]["origin"]), self._job["flow"]["step"])
+
+    def pattern(self, budget: int) -> HostArray | None:
+        """What the loaded job takes out of every frame."""
+        return self._stored("pattern", budget)
+
+    def _store(self, name: str, array: HostArray) -> None:
+        with replacing(self.folder / f"{name}.npy") as file:
+            for part in array:  # one after another, since all may not fit in memory
+                np.save(file, part)
+                evict(array)
+
+    def _stored(self, name: str, budget: int) -> HostArray | None:
+        if name not in self._job:
+            return None
+        array = allocate(tuple(self._job[name]["shape"]), np.float32, budget / 16)
         try:
-            with (self.folder / "flow.npy").open("rb") as file:
-                for planes in shifts:
-                    planes[:] = np.load(file)
-                    evict(shifts)
+            with (self.folder / f"{name}.npy").open("rb") as file:
+                for part in array:
+                    part[:] = np.load(file)
+                    evict(array)
         except (OSError, ValueError, EOFError):
             raise ValueError(
-                f"the local motion in {self.folder} is damaged: delete the folder to start afresh"
+                f"{name}.npy in {self.folder} is damaged: delete the folder to start afresh"
             ) from None
-        return Flow(shifts, tuple(self._flow["origin"]), self._flow["step"])
+        return array
 
     def add(self, tile: Tile) -> None:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:

@@ -1,0 +1,92 @@
+"""Some frames of a burst, block by block, each on its own pixels or on another's."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import cv2
+import numpy as np
+
+from ..camera.sensor import Sensor
+from ..geometry.motion import Motion
+from ..geometry.window import Window
+from ..runtime.arrays import HostArray
+
+BLOCK_SIDE, MARGIN = 384, 16
+# In pixels: frames that lie closer cannot tell the scene from the sensor.
+LEAST_SHIFT = 1.2
+
+
+@dataclass(frozen=True)
+class Frames:
+    sensor: Sensor
+    indices: list[int]  # in the burst
+    motion: Motion  # of just these
+
+    def own(self, number: int, window: Window) -> HostArray:
+        """(planes, h, w), with NaN where a value is unknown."""
+        values, weights = self.sensor.read(self.indices[number], window)
+        return np.where(weights > 0, values, np.float32("nan"))
+
+    def seen_from(self, number: int, viewer: int, window: Window) -> tuple[HostArray, HostArray]:
+        """One frame's values on a window of another's pixels, and where the two lie well apart."""
+        places = self.motion.counterparts(viewer, window, number)
+        pixels = np.moveaxis(np.indices(window.shape, np.float32)[::-1], 0, -1) + np.array(
+            window[:2], np.float32
+        )
+        apart = np.hypot(*np.moveaxis(places - pixels, -1, 0)) > LEAST_SHIFT
+        corners = places[:: max(1, window.height - 1), :: max(1, window.width - 1)].reshape(-1, 2)
+        low, high = (
+            np.floor(each / 2).astype(int) * 2 for each in (corners.min(axis=0), corners.max(axis=0))
+        )
+        source = (
+            Window(*low.tolist(), *(high - low).tolist()).grown(8).clipped(Window.whole(self.sensor.shape))
+        )
+        seen = np.full((1 if self.sensor.cfa else self.sensor.channels, *window.shape), np.nan, np.float32)
+        if min(source.shape) < 8:
+            return seen, apart
+        step = 2 if self.sensor.cfa else 1
+        for plane, target in zip(self.own(number, source), seen, strict=True):
+            for y, x in np.ndindex(step, step):
+                points = (
+                    places[y::step, x::step] - np.array([source.x + x, source.y + y], np.float32)
+                ) / step
+                target[y::step, x::step] = cv2.remap(
+                    plane[y::step, x::step], points, None, cv2.INTER_CUBIC, borderValue=np.nan
+                )
+        return seen, apart
+
+
+def spread_over(indices: list[int], count: int) -> list[int]:
+    return [indices[each] for each in np.unique(np.linspace(0, len(indices) - 1, count).round().astype(int))]
+
+
+def even(window: Window) -> Window:
+    """From an even corner, which keeps the phase of a mosaic."""
+    return Window(window.x // 2 * 2, window.y // 2 * 2, window.width, window.height)
+
+
+def blocks(area: Window, whole: Window) -> Iterator[tuple[Window, Window]]:
+    """Each with its surroundings."""
+    columns, rows = (
+        np.linspace(start, start + size, -(-size // BLOCK_SIDE) + 1).astype(int).tolist()
+        for start, size in zip(area[:2], area[2:], strict=True)
+    )
+    for top, bottom in pairwise(rows):
+        for left, right in pairwise(columns):
+            block = Window(left, top, right - left, bottom - top)
+            yield block, even(block.grown(MARGIN)).clipped(whole)
+
+
+def median(stack: HostArray) -> HostArray:
+    """Along the first axis, of the values that are not NaN. NumPy's own is ten times as slow."""
+    ordered, known = np.sort(stack, axis=0), np.count_nonzero(~np.isnan(stack), axis=0)[None]
+    return np.asarray(
+        sum(np.take_along_axis(ordered, each, 0)[0] for each in ((known - 1) // 2, known // 2)) / 2
+    )
+
+
+def mean(stack: HostArray) -> HostArray:
+    """Likewise. NumPy's own warns where there are none."""
+    known = np.count_nonzero(~np.isnan(stack), axis=0)
+    return np.asarray(np.nansum(stack, axis=0) / np.where(known, known, np.nan), np.float32)

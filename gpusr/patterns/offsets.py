@@ -1,0 +1,112 @@
+"""Offsets of pixels, rows and columns: what each frame has, and the other frames' view of the scene has not.
+
+A real thing can stand still too, while the motion follows another. Only a sensor's pattern lies all over the
+picture, so its size is judged by the quietest places, and nothing larger is taken for it.
+"""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ..geometry.window import Window
+from ..runtime.arrays import HostArray
+from ..runtime.filters import gaussian, smooth
+from .frames import Frames, mean, median
+
+PARTNERS, CELL = 3, 16
+# As shares of the variance between frames. Smaller patterns do no harm.
+LEAST_PIXEL_PATTERN, LEAST_LINE_PATTERN = 0.25, 0.1
+# Smoothing leaves 0.28 of offsets that are independent, and over half of a real thing.
+MOST_BROAD = 0.5
+MEDIAN_LOSS = np.pi / 2  # its variance over the mean's
+
+
+class Sizes(NamedTuple):
+    """Variances, or 0 for a kind that is not there."""
+
+    rows: float
+    columns: float
+    pixels: float
+
+
+class Residual(NamedTuple):
+    """Each is (planes, h, w)."""
+
+    usual: HostArray
+    scatter: HostArray  # the variance between frames
+    doubt: HostArray  # that of `usual`
+
+    @classmethod
+    def of(cls, frames: Frames, cleaned: Frames, window: Window) -> "Residual":
+        """`cleaned` are the same frames, less the pattern as far as it is known."""
+        count, residuals = len(frames.indices), []
+        for number in range(count):
+            others = ((number + step * count // (PARTNERS + 1)) % count for step in range(1, PARTNERS + 1))
+            views = np.array(
+                [
+                    np.where(apart, seen, np.float32("nan"))
+                    for seen, apart in (cleaned.seen_from(each, number, window) for each in others)
+                ]
+            )
+            residual = frames.own(number, window) - mean(views)
+            residuals.append(
+                residual - median(residual[:, ::3, ::3].reshape(len(residual), -1).T)[:, None, None]
+            )
+        stack = np.array(residuals)
+        usual, known = median(stack), np.count_nonzero(~np.isnan(stack), axis=0)
+        enough = known >= max(3, count // 3)
+        squares = np.where(enough, mean((stack - usual) ** 2), np.nan)
+        limit = 5 * np.nan_to_num(median(np.abs(usual[:, ::3, ::3]).reshape(-1, 1)))
+        scatter = _local(squares, 2) * (known + 1) / np.maximum(known, 1) + 1e-12
+        return cls(
+            np.where(enough, usual - _local(np.clip(usual, -limit, limit), 8), np.nan),
+            scatter,
+            MEDIAN_LOSS * scatter / np.maximum(known, 1),
+        )
+
+    def sizes(self) -> Sizes:
+        known = ~np.isnan(self.usual)
+        if known.mean() < 0.5 or min(known.shape[1:]) < 3 * CELL:
+            return Sizes(0, 0, 0)
+        scatter, (rows, columns, rest) = float(np.median(self.scatter[known])), self._split()
+        fine, broad = (np.median(np.abs(each[known])) for each in (rest, _local(rest, 1)))
+        if broad > MOST_BROAD * fine:
+            return Sizes(0, 0, 0)
+        lines = [float(1.4826 * np.median(np.abs(each))) ** 2 for each in (rows, columns)]
+        cells = (known.shape[2] // CELL, known.shape[1] // CELL)
+        excess, share, scatters = (
+            cv2.resize(
+                np.where(known, each, 0).mean(axis=0, dtype=np.float32), cells, interpolation=cv2.INTER_AREA
+            )
+            for each in (rest**2 - self.doubt, 1, self.scatter)
+        )
+        counted = share > 0.4
+        everywhere = np.percentile(excess[counted] / scatters[counted], 20) > LEAST_PIXEL_PATTERN
+        pixels = float(np.percentile(excess[counted] / share[counted], 35)) * everywhere
+        across, down = (each * (each > LEAST_LINE_PATTERN * scatter) for each in lines)
+        return Sizes(across, down, pixels)
+
+    def offsets(self, sizes: Sizes) -> HostArray:
+        rows, columns, rest = self._split()
+        offsets = np.zeros_like(rest)
+        for lines, size in ((rows, sizes.rows), (columns, sizes.columns)):
+            offsets += np.clip(lines, -5 * size**0.5, 5 * size**0.5)
+        if sizes.pixels:
+            rest = self.usual - offsets
+            offsets += np.nan_to_num(rest * sizes.pixels / (sizes.pixels + self.doubt)) * (
+                _local(np.minimum(rest**2, 50 * sizes.pixels), 3) < 8 * (sizes.pixels + self.doubt)
+            )
+        return offsets
+
+    def _split(self) -> tuple[HostArray, HostArray, HostArray]:
+        rows = np.nan_to_num(median(np.moveaxis(self.usual, 2, 0)))[:, :, None]
+        columns = np.nan_to_num(median(np.moveaxis(self.usual - rows, 1, 0)))[:, None]
+        return rows, columns, self.usual - rows - columns
+
+
+def _local(planes: HostArray, sigma: float) -> HostArray:
+    known, taps = ~np.isnan(planes), gaussian(sigma)
+    return np.asarray(
+        smooth(np.where(known, planes, 0), taps) / (smooth(known.astype(np.float32), taps) + 1e-6)
+    )
