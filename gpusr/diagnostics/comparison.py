@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -78,14 +79,13 @@ def compare_backends(
     outcomes, expected = [], None
     for name in ("reference", *(backends or CANDIDATES)):
         try:
-            backend = Backend(name, zoom)
+            with Backend(name, zoom) as backend, steps.stage(f"running {name}"):
+                values, dot_error, seconds = backend.run(partial(_measure, problem, backend))
         except RuntimeError as error:
             if backends:
                 raise
             outcomes.append(Outcome(name, str(error)))
             continue
-        with backend, steps.stage(f"running {name}"):
-            values, dot_error, seconds = _measure(problem, backend)
         expected = expected or values
         errors = {key: _relative_error(values[key], expected[key]) for key in values} | {
             "dot test": dot_error
@@ -141,7 +141,9 @@ def _measure(problem: Problem, backend: Backend) -> tuple[dict[str, HostArray], 
             "A' y": lambda: projector.back_project(frames),
             "solve": lambda: solve_paper(problem, PAPER_DAMPING, "cg", 1e-3, 500, lambda *_: None)[0],
         }
-        to_host(projector.back_project(projector.project(image)))  # compiles, before the clock starts
+        # All kernels compile before the clock starts.
+        to_host(projector.back_project(projector.project(image)))
+        to_host(solve_paper(problem, PAPER_DAMPING, "cg", 1e-9, 5, lambda *_: None)[0])
         values, seconds = {}, {}
         for name, step in work.items():
             start = time.perf_counter()

@@ -12,6 +12,7 @@ from ..gpu.device import Device
 from ..operators.backend import Backend
 from ..registration.outcome import Registration
 from ..runtime.extras import require
+from ..runtime.faults import in_one_line
 from ..runtime.memory import budget_in_bytes
 from ..runtime.threads import thread_count
 from ..version import __version__
@@ -46,8 +47,11 @@ def examine() -> list[Finding]:
     ]
     has_gl = any(finding[:2] == ("OpenGL", "ok") for finding in findings)
     findings += [_self_test(name) for name in (CANDIDATES if has_gl else ["cpu"])]
-    with Backend("auto") as backend:
-        return [*findings, Finding("--backend auto", "ok", f"{backend.name}: {backend.reason}")]
+    try:
+        with Backend("auto") as backend:
+            return [*findings, Finding("--backend auto", "ok", f"{backend.name}: {backend.reason}")]
+    except ValueError as error:  # a setting in the environment
+        return [*findings, Finding("--backend auto", "FAILED", str(error))]
 
 
 def _egl_devices() -> Iterator[Finding]:
@@ -65,8 +69,10 @@ def _egl_devices() -> Iterator[Finding]:
 def _graphics() -> Iterator[Finding]:
     try:
         device = Device()
-    except RuntimeError as error:
-        yield Finding("OpenGL", "missing", str(error))
+    except Exception as error:  # whatever a driver raises, the report goes on
+        yield Finding(
+            "OpenGL", "missing", str(error) if isinstance(error, RuntimeError) else in_one_line(error)
+        )
         return
     context = device.context
     device.close()
@@ -105,7 +111,7 @@ def _self_test(name: str) -> Finding:
     try:
         outcome = compare_backends(burst, Registration.given(transforms), zoom=2, backends=[name])[1]
     except (RuntimeError, MemoryError) as error:
-        return Finding(f"self-test {name}", "FAILED", f"{error}: use another back end")
+        return Finding(f"self-test {name}", "FAILED", str(error))
     errors = ", ".join(f"{subject} {error:.0e}" for subject, error in outcome.errors.items())
     if outcome.mismatch:
         return Finding(f"self-test {name}", "FAILED", f"{errors}: update the driver, or use another back end")

@@ -39,7 +39,7 @@ def _unresolved_width(motion: Motion) -> float:
     count, steps = len(motion.transforms), min(int(np.ceil(motion.zoom)), 3)
     positions = count if motion.flow else distinct_positions(motion.transforms, motion.region, steps)
     sameness = 1 - _ramp(positions, 1, max(steps**2, 2))
-    return float(np.sqrt(0.09**2 + 0.14**2 * sameness + 0.3**2 * (1 - _ramp(count, 2, 8))))
+    return float(np.sqrt(0.09**2 + 0.25**2 * sameness + 0.3**2 * (1 - _ramp(count, 2, 8))))
 
 
 def measure_blur(images: list[HostArray], averages: list[HostArray], motion: Motion, tuning: Tuning) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from ..runtime.faults import DeviceError
 from .egl import EglSurface
 from .window import WindowSurface
 
@@ -56,7 +57,8 @@ class Context:
             except GL.GLError as error:
                 if error.err == GL.GL_OUT_OF_MEMORY:
                     raise MemoryError("the GPU is out of memory") from error
-                raise
+                call = getattr(error.baseOperation, "__name__", "a call")
+                raise DeviceError(f"OpenGL's {call} failed with error {error.err}") from error
             finally:
                 self._depth -= 1
                 if not self._depth:
@@ -87,7 +89,7 @@ def open_context(cuda_device: int | None = None) -> Context:
     only = os.environ.get("GPUSR_GL", "").lower()
     if only and only not in openers:
         raise ValueError(f"GPUSR_GL is {only!r}: set it to egl or glfw, or unset it")
-    failures = []
+    only, failures = "egl" if os.environ.get("GPUSR_GPU") else only, []
     for name in [only] if only else openers:
         try:
             return Context(openers[name]())

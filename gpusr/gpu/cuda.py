@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..runtime.arrays import Array
+from ..runtime.faults import DeviceError
 
 INSTALL_HINT = (
     "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"
@@ -10,9 +11,9 @@ INSTALL_HINT = (
 
 
 class Cuda:
-    """The current CUDA device. Raises RuntimeError, with the reason, where there is none."""
+    """A CUDA device, by default the current one. Raises RuntimeError where there is none."""
 
-    def __init__(self) -> None:
+    def __init__(self, device: int | None = None) -> None:
         try:
             import cupy
             from cuda.bindings import runtime
@@ -20,6 +21,8 @@ class Cuda:
             raise RuntimeError(f"{error.name or 'CuPy'} is not installed: {INSTALL_HINT}") from None
         try:
             cupy.cuda.runtime.getDeviceCount()
+            if device is not None:
+                cupy.cuda.runtime.setDevice(device)
             self.device: int = cupy.cuda.runtime.getDevice()
         except RuntimeError as error:
             raise RuntimeError(
@@ -33,7 +36,7 @@ class Cuda:
         if status == self.runtime.cudaError_t.cudaErrorMemoryAllocation:
             raise MemoryError(f"the GPU is out of memory in {name}")
         if int(status):
-            raise RuntimeError(f"{name} failed with {status.name}")
+            raise DeviceError(f"{name} failed with {status.name}")
         return list(results)
 
     def stream(self) -> int:
@@ -46,5 +49,9 @@ class Cuda:
 
     def free_memory(self) -> int:
         """Bytes, once CuPy has given back what it keeps in reserve."""
-        self.xp.get_default_memory_pool().free_all_blocks()
+        self.give_back()
         return int(self.xp.cuda.runtime.memGetInfo()[0])
+
+    def give_back(self) -> None:
+        """OpenGL cannot use the blocks that CuPy keeps in reserve, and the next tile's sizes differ."""
+        self.xp.get_default_memory_pool().free_all_blocks()

@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime.arrays import ArrayModule
 from .context import open_context
 from .cuda import Cuda
+from .egl import chosen_device
 
 if TYPE_CHECKING:
     from .transfer import HostTransfer, InteropTransfer
@@ -17,8 +18,11 @@ class Device:
         self.cuda: Cuda | None = None
         self.cuda_fault: str | None = None
         self.interop_fault: str | None = None
+        chosen = chosen_device()
         try:
-            self.cuda = Cuda()
+            if chosen and chosen.cuda_device is None:
+                raise RuntimeError("GPUSR_GPU names a device without CUDA")
+            self.cuda = Cuda(chosen.cuda_device if chosen else None)
         except RuntimeError as error:
             self.cuda_fault = str(error)
         self.context = open_context(self.cuda.device if self.cuda else None)

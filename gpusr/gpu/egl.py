@@ -5,11 +5,14 @@ This uses ctypes, because PyOpenGL cannot call eglQueryDeviceAttribEXT.
 
 import ctypes
 import ctypes.util
+import os
 import sys
 from ctypes import byref, c_char_p, c_int, c_ssize_t, c_uint, c_void_p
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
+
+from ..runtime.faults import DeviceError
 
 EXTENSIONS, NONE, OPENGL_API = 0x3055, 0x3038, 0x30A2
 PLATFORM_DEVICE, CUDA_DEVICE = 0x313F, 0x323A
@@ -53,6 +56,23 @@ def devices() -> list[Device]:
     return found
 
 
+def chosen_device() -> Device | None:
+    """The one that GPUSR_GPU names, by its number in `gpusr doctor`."""
+    if not (number := os.environ.get("GPUSR_GPU")):
+        return None
+    try:
+        found = devices()
+    except RuntimeError as error:
+        raise ValueError(
+            f"GPUSR_GPU needs EGL, and {error}: unset it, and choose the GPU in the system's settings"
+        ) from None
+    if number not in map(str, range(len(found))):
+        raise ValueError(
+            f"GPUSR_GPU is {number!r}: give an EGL device's number, from 0 to {len(found) - 1}, or unset it"
+        )
+    return found[int(number)]
+
+
 def by_preference(found: list[Device], cuda_device: int | None) -> list[Device]:
     """The GPU that CUDA uses, then other hardware, then software. EGL's order is not CUDA's."""
     return sorted(
@@ -67,13 +87,14 @@ class EglSurface:
 
     def __init__(self, cuda_device: int | None) -> None:
         failures = []
-        for device in by_preference(devices(), cuda_device):
+        chosen = chosen_device()
+        for device in [chosen] if chosen else by_preference(devices(), cuda_device):
             try:
                 self._open(device)
                 return
             except RuntimeError as error:
                 failures.append(str(error))
-        raise RuntimeError("; ".join(failures) or "it lists no device")
+        raise DeviceError("; ".join(failures) or "it lists no device")
 
     def _open(self, device: Device) -> None:
         self._display = _call("eglGetPlatformDisplayEXT", PLATFORM_DEVICE, device.handle, None)
@@ -102,8 +123,9 @@ def _attributes(*values: int) -> Any:
 
 
 def _call(name: str, *arguments: object) -> Any:
+    last_error = _function("eglGetError")  # looking it up afterwards would clear the error
     if not (result := _function(name)(*arguments)):
-        raise RuntimeError(f"{name} failed with error {_function('eglGetError')():#x}")
+        raise DeviceError(f"{name} failed with error {last_error():#x}")
     return result
 
 
@@ -114,8 +136,8 @@ def _function(name: str) -> Any:
             "libEGL.so.1" if sys.platform == "linux" else ctypes.util.find_library("EGL") or "EGL"
         )
     except OSError:
-        raise RuntimeError("the EGL library is not installed") from None
+        raise DeviceError("the EGL library is not installed") from None
     library.eglGetProcAddress.restype = c_void_p
     if not (address := library.eglGetProcAddress(name.encode())):
-        raise RuntimeError(f"no installed driver provides {name}")
+        raise DeviceError(f"no installed driver provides {name}")
     return ctypes.CFUNCTYPE(*SIGNATURES[name])(address)

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from OpenGL import GL
 
+from ..runtime.faults import DeviceError
+
 _PACKAGE = Path(__file__).resolve().parents[1]
 # The wheel holds the folder inside the package; a checkout holds it beside.
 SHADERS = _PACKAGE / "shaders" if (_PACKAGE / "shaders").is_dir() else _PACKAGE.parent / "shaders"
@@ -30,12 +32,12 @@ class Program:
             GL.glShaderSource(shader, shader_source(file, definitions))
             GL.glCompileShader(shader)
             if not GL.glGetShaderiv(shader, GL.GL_COMPILE_STATUS):
-                raise RuntimeError(f"the driver cannot compile {file}: {GL.glGetShaderInfoLog(shader)!r}")
+                raise DeviceError(f"the driver cannot compile {file}: {GL.glGetShaderInfoLog(shader)!r}")
             GL.glAttachShader(self._name, shader)
             GL.glDeleteShader(shader)  # it lives on until the program goes
         GL.glLinkProgram(self._name)
         if not GL.glGetProgramiv(self._name, GL.GL_LINK_STATUS):
-            raise RuntimeError(f"the driver cannot link {fragment}: {GL.glGetProgramInfoLog(self._name)!r}")
+            raise DeviceError(f"the driver cannot link {fragment}: {GL.glGetProgramInfoLog(self._name)!r}")
 
     def use(self, **uniforms: int | float | tuple[float, ...]) -> None:
         """Make it the current program. An int sets an int or a sampler; the rest set floats."""

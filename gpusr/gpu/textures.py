@@ -5,6 +5,7 @@ from ctypes import c_void_p
 from OpenGL import GL
 
 from ..runtime.arrays import HostArray
+from ..runtime.faults import DeviceError
 
 
 class Texture:
@@ -49,7 +50,7 @@ class Planes(Texture):
         GL.glDrawBuffers(channels, attachments)
         if GL.glCheckFramebufferStatus(GL.GL_FRAMEBUFFER) != GL.GL_FRAMEBUFFER_COMPLETE:
             self.release()
-            raise RuntimeError("this OpenGL driver cannot draw to float32 textures: use the cpu back end")
+            raise DeviceError("this OpenGL driver cannot draw to float32 textures: use the cpu back end")
 
     def start_drawing(self, *, clear: bool) -> None:
         """Make draws add to these planes."""

@@ -8,6 +8,7 @@ import numpy as np
 from OpenGL import GL
 
 from ..runtime.arrays import Array, on_device, to_host
+from ..runtime.faults import DeviceError, in_one_line
 from .cuda import Cuda
 from .textures import Planes
 
@@ -76,7 +77,7 @@ class InteropTransfer:
         flags = self._cuda.runtime.cudaGraphicsRegisterFlags.cudaGraphicsRegisterFlagsNone
         (resource,) = self._cuda.call("cudaGraphicsGLRegisterBuffer", self._buffer, flags)
         if not int(resource):
-            raise RuntimeError("cudaGraphicsGLRegisterBuffer returned no handle: upgrade cuda-bindings")
+            raise DeviceError("cudaGraphicsGLRegisterBuffer returned no handle: upgrade cuda-bindings")
         self._resource, self._capacity = resource, size
 
     @contextmanager
@@ -95,7 +96,7 @@ class InteropTransfer:
             # The pointer may differ at each map.
             pointer, size = self._cuda.call("cudaGraphicsResourceGetMappedPointer", self._resource)
             if size < self._capacity:
-                raise RuntimeError(f"CUDA mapped {size} bytes of a buffer of {self._capacity}")
+                raise DeviceError(f"CUDA mapped {size} bytes of a buffer of {self._capacity}")
             yield self._cuda.view(int(pointer), size, shape)
         finally:
             self._cuda.call("cudaGraphicsUnmapResources", 1, self._resource, stream)
@@ -118,7 +119,7 @@ def interop_fault(cuda: Cuda) -> str | None:
         intact = np.array_equal(arrived, pattern) and np.array_equal(to_host(returned), -pattern)
         return None if intact else "a test pattern came back changed"
     except RuntimeError as error:
-        return str(error)
+        return in_one_line(error)
     finally:
         shared.release()
         texture.release()

@@ -1,6 +1,8 @@
 """OpenGL contexts in GLFW windows: hidden where there is no EGL, visible for the viewer."""
 
 import re
+import sys
+import threading
 import warnings
 
 
@@ -10,6 +12,8 @@ class WindowSurface:
     api = "GLFW"
 
     def __init__(self, size: tuple[int, int] = (16, 16), title: str = "gpusr", visible: bool = False) -> None:
+        if sys.platform == "darwin" and threading.current_thread() is not threading.main_thread():
+            raise RuntimeError("macOS opens windows only on the main thread, and so not on a worker")
         try:
             import glfw
         except ImportError as error:

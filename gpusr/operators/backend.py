@@ -2,13 +2,16 @@
 
 import time
 import warnings
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 
 from ..geometry.footprints import Footprints
 from ..geometry.motion import Motion
 from ..runtime.arrays import to_host
+from ..runtime.faults import in_one_line, is_device_fault
 from .projector import Projector
 from .subdivided import SubdividedProjector
 
@@ -18,6 +21,9 @@ if TYPE_CHECKING:
 GL_BACKENDS = ("gl", "gl-gather")
 BACKENDS = ("auto", *GL_BACKENDS, "cpu", "reference")
 OPERATORS = ("polygon", "bilinear")
+# A trial times only the products, and CuPy speeds the rest of a solve too.
+CUPY_FAVOUR = 3
+Outcome = TypeVar("Outcome")
 
 
 def check_choice(kind: str, value: object, choices: tuple[str, ...]) -> None:
@@ -34,6 +40,7 @@ class Backend:
         self.name, self.operator, self.reason = name, operator, "as asked"
         self.asked = name, zoom, operator  # with which a worker opens its own
         self.device: Device | None = None
+        self._spares: list[str] = []
         if operator == "bilinear":
             if name in GL_BACKENDS:
                 raise ValueError(f"the bilinear operator does not run on {name}: use the cpu back end")
@@ -63,13 +70,30 @@ class Backend:
             return reference_projector(footprints)
         if footprints.order > 1:
             return SubdividedProjector(footprints, self.projector(footprints.subdivided()))
-        if self.device is None:
+        if self.device is None or self.name == "cpu":
             from .cpu.projector import CpuProjector
 
             return CpuProjector(footprints)
         from .gl.projector import GlProjector
 
         return GlProjector(footprints, self.device, gather=self.name == "gl-gather")
+
+    def run(self, work: Callable[[], Outcome], *, divisible: bool = True) -> Outcome:
+        """Do work that starts and ends on the host. If the device fails, `auto` tries the next back end.
+
+        Work that is `divisible` passes a lack of memory on, to be tried in smaller parts.
+        """
+        while True:
+            try:
+                outcome = work()
+                if self.device and self.device.cuda:
+                    self.device.cuda.give_back()
+                return outcome
+            except Exception as error:
+                exhausted = isinstance(error, MemoryError)
+                if not self.device or (divisible if exhausted else not is_device_fault(error)):
+                    raise
+                self._give_way(error)
 
     def close(self) -> None:
         device, self.device = self.device, None
@@ -92,14 +116,37 @@ class Backend:
             self.name, self.reason = "cpu", f"OpenGL has only {self.device.context.renderer}, which is a CPU"
             self.close()
             return
-        seconds = {name: self._trial(name, zoom) for name in GL_BACKENDS}
-        self.name, slower = sorted(seconds, key=seconds.__getitem__)
-        ratio = seconds[slower] / seconds[self.name]
-        self.reason = f"{ratio:.1f} times as fast as {slower} on {self.device.description}"
+        seconds, faults = {}, []
+        for name in (*GL_BACKENDS, "cpu"):
+            try:
+                seconds[name] = self._trial(name, zoom) * (
+                    CUPY_FAVOUR if name == "cpu" and self.device.cuda else 1
+                )
+            except Exception as error:
+                if not is_device_fault(error) and not (isinstance(error, MemoryError) and name != "cpu"):
+                    raise
+                faults.append(f"{name} failed ({in_one_line(error)})")
+        self.name, *self._spares = sorted(seconds, key=seconds.__getitem__)
+        ratios = [
+            f"{seconds[each] / seconds[self.name]:.1f} times as fast as {each}" for each in self._spares
+        ]
+        self.reason = f"{', '.join([*ratios, *faults])}, on {self.device.description}"
+        if self.name == "cpu":
+            self.close()
+
+    def _give_way(self, error: BaseException) -> None:
+        failure = f"the {self.name} back end failed ({in_one_line(error)})"
+        if not self._spares:
+            raise RuntimeError(f"{failure}: use --backend cpu, and see what `gpusr doctor` says") from error
+        self.name, self.reason = self._spares.pop(0), failure
+        warnings.warn(f"{failure}, so {self.name} goes on", stacklevel=3)
+        if self.name == "cpu":
+            with suppress(Exception):  # a device that has failed may not even close
+                self.close()
 
     def _trial(self, name: str, zoom: float) -> float:
         """The time of one AᵀA on a small, slightly turned burst."""
-        self.name, side = name, round(512 / zoom)
+        self.name, side = name, round(1024 / zoom)
         transforms = [[[1, -turn, 0], [turn, 1, 0], [0, 0, 1]] for turn in np.linspace(-0.03, 0.03, 4)]
         with self.projector(Motion.checked(transforms, (side, side), zoom).footprints()) as projector:
             image = projector.xp.ones((1, *projector.footprints.output_shape), np.float32)
@@ -116,4 +163,9 @@ class Backend:
 def _open_device() -> "Device":
     from ..gpu.device import Device
 
-    return Device()
+    try:
+        return Device()
+    except Exception as error:
+        if is_device_fault(error):
+            raise RuntimeError(f"the GPU does not open ({in_one_line(error)}): use --backend cpu") from error
+        raise

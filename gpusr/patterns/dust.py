@@ -60,7 +60,7 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
         for each in (usual - blurred(usual, 1), soft, brightness, cores.astype(np.float32))
     )
     dusty = (fine < MOST_DETAIL**2 * depth) & (depth < DEEPEST**2 * light) & (area_of >= 6)
-    if not dusty.any():
+    if depth[dusty].sum() < depth[1:].sum() / 2:  # among many other still things, a soft one is just another
         return None
     distance = ndimage.distance_transform_edt(~dusty[labels])
     support, shadow = np.clip(2 - distance / REACH, 0, 1).astype(np.float32), np.zeros_like(soft)

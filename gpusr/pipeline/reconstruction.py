@@ -106,7 +106,8 @@ def _begin(
         model, scene = _with_its_scene(request, model, progress)
         models = [model.registration.verdicts[index].motion for index in model.used]
         with progress.stage("tuning") as report:
-            model = tune(
+            tuned = partial(
+                tune,
                 model,
                 choose_patches(model, request.budget),
                 planner.backend,
@@ -118,6 +119,7 @@ def _begin(
                 scene=scene,
                 find_blur=request.psf is None,
             )
+            model = planner.backend.run(tuned, divisible=False)
     plan = planner.plan(model)
     if checkpoint and len(plan.cores) > 1:
         checkpoint.start(

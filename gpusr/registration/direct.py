@@ -19,6 +19,7 @@ SEARCH_SIDE, SMALLEST_SIDE = 400, 12
 CLUSTERS_PER_SIDE = 8
 # Below this correlation a level is mostly noise, and a coarser one may still show the scene.
 NOISY = 0.6
+NOISE_FALL = 0.85  # from one level to the next, noise falls by more, and scenes do not
 SPARSE_CHANCE = 0.4
 # Smoothing makes so many neighbours share their noise.
 SHARING = 8
@@ -60,6 +61,8 @@ class Template:
         )
         self._everywhere = self._points = [self._choose_points(level) for level in range(self.top_level + 1)]
         self.sources, self.most = count_sources(pyramid, self.search_level), 8
+        finer, coarser = (spread(pyramid.detail(self.search_level + step)) for step in (0, 1))
+        self._noisy = not self.sources and coarser < NOISE_FALL * finer
         if self.sources:
             # A lone source shows no turn, and a few show no shear.
             self.most = 2 if self.sources < 2 else 4 if self.sources < 6 else 8
@@ -149,7 +152,7 @@ class Template:
     def match(self, frame: Pyramid, warp: Floats) -> Likeness:
         """At the search level; or, where noise hides the likeness there, at one of the next two."""
         first = likeness = self._likeness(frame, warp, self.search_level)
-        while not self.sources and likeness.score < NOISY:
+        while self._noisy and likeness.score < NOISY:
             if likeness.level >= min(self.search_level + 2, self.top_level - 1):
                 break
             likeness = self._likeness(frame, warp, likeness.level + 1)

@@ -125,6 +125,8 @@ def _restore_environment(before: dict[str, str]) -> None:
 def _visible_gpus() -> list[str]:
     from ..gpu.cuda import Cuda
 
+    if os.environ.get("GPUSR_GPU"):
+        return []
     try:
         count = Cuda().xp.cuda.runtime.getDeviceCount()
     except RuntimeError:

@@ -21,6 +21,8 @@ LARGEST_SIDE = 2048
 SMALLEST_SIDE = 32
 # Frames, masks and the output take the rest, or go to disk.
 SHARE_OF_MEMORY = 1 / 2
+# CuPy's pool grows to half as much again as its arrays.
+SHARE_OF_DEVICE = 0.55
 REGISTRATION_BYTES = 32  # for each pixel that is searched
 
 
@@ -90,7 +92,7 @@ class Planner:
         margin = self._margin(motion.zoom) + (0 if model.psf is None else 2 * max(model.psf.shape))
         allowance = SHARE_OF_MEMORY * self.budget
         if device and device.cuda:
-            allowance = min(allowance, 0.8 * device.cuda.free_memory())
+            allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
         side = min(LARGEST_SIDE, max(motion.output_shape))
         while True:
             plan = Plan(motion.output_shape, side, margin)
@@ -123,7 +125,9 @@ class Planner:
         parts, channels = _sample_parts(plan), self.channels
         per_frame_pixel, per_output_pixel = 20 + 16 * channels, 80 + 48 * channels
         if self.backend.device:
+            # Textures, and the buffer through which they are filled.
             per_frame_pixel += 8 + 8 * channels
+            per_output_pixel += 12 * channels
         if self.backend.name == "reference" or self.backend.operator == "bilinear":
             per_frame_pixel += (
                 200 if self.backend.operator == "bilinear" else int(32 * (motion.zoom + 1) ** 2)

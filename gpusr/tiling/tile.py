@@ -22,6 +22,11 @@ class Tile(NamedTuple):
 def solve_tile(
     core: Window, problem: Problem, method: Method, backend: Backend, watch: Watcher = lambda *_: None
 ) -> Tile:
-    *maps, history = method.solve(problem, backend, watch)
-    image, coverage, rejected = (to_host(each)[..., *core.relative_to(problem.part).slices] for each in maps)
-    return Tile(core, np.moveaxis(image, 0, -1), coverage, rejected, history)
+    def solve() -> Tile:
+        *maps, history = method.solve(problem, backend, watch)
+        image, coverage, rejected = (
+            to_host(each)[..., *core.relative_to(problem.part).slices] for each in maps
+        )
+        return Tile(core, np.moveaxis(image, 0, -1), coverage, rejected, history)
+
+    return backend.run(solve)
