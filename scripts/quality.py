@@ -4,7 +4,6 @@ Most of those on real pictures need GPUSR_TEST_DATA, the folder of sequences tha
 """
 
 import os
-import time
 import warnings
 
 import cv2
@@ -18,7 +17,6 @@ from bursts import (
     demosaicked,
     mosaic,
     motion_error,
-    scene,
     simulate,
     spoil,
 )
@@ -227,22 +225,7 @@ def real() -> Rows:
         yield path, zoom, found.used.sum(), "moving" if judge.moving else "flat", *errors
 
 
-def speed() -> Rows:
-    yield "16 frames of 512², zoom 2", "paper s", "auto s", "ratio"
-    frames = simulate(
-        cv2.resize(scene("astronaut"), (1080, 1080), interpolation=cv2.INTER_CUBIC), size=1024
-    ).frames
-    gpusr.reconstruct(frames[:3, :96, :96])  # loads the kernels
-    seconds: dict[str, list[float]] = {"paper": [], "auto": []}
-    for method in [*seconds] * 3:
-        start = time.perf_counter()
-        gpusr.reconstruct(frames, method=method)
-        seconds[method].append(time.perf_counter() - start)
-    paper, auto = map(min, seconds.values())
-    yield "registration included", paper, auto, auto / paper
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
     with_data = [moving, little, blur, seeing, published, real] if os.environ.get("GPUSR_TEST_DATA") else []
-    print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data, speed])
+    print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data])

@@ -142,9 +142,12 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
     # Noise and the model's own errors feign softness. It is only to be expected where things or the air move.
     doubted = tuning.scene == "flat"
-    softness, unexplained = _softness(comparison, sensor, doubted=doubted, mosaic=bool(problem.cfa))
+    net = _mean_square(smooth(comparison.difference, gaussian(1.5))) if doubted else None
+    softness, unexplained = _softness(comparison, sensor, net, mosaic=bool(problem.cfa))
     halving = SOFTNESS + doubted * min(tuning.roughness, 1.5 * SOFTNESS)
     weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / halving) ** 2)
+    if net is not None and index != tuning.trusted_frame:  # even a little of such a sample would draw a grid
+        weight /= 1 + (net / (FOREIGN_LIMIT * (tolerance + tuning.shading**2) + contrast / 10)) ** 2
     if problem.clipped is not None:
         exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
         weight *= ~exceeded.all(axis=0)
@@ -156,18 +159,20 @@ def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack
     )
 
 
-def _softness(comparison: Comparison, noise: Array, *, doubted: bool, mosaic: bool) -> tuple[Array, Array]:
+def _softness(
+    comparison: Comparison, noise: Array, net: Array | None, *, mosaic: bool
+) -> tuple[Array, Array]:
     """How much blurrier a frame is than its prediction at each place, and the squared errors that remain.
 
     At 1, it has a further blur of about one pixel; below 0, it is sharper. Flat places give 0.
     """
     prediction, difference, contrast, counted = comparison
     change = smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction
-    if doubted:  # a thing that is missing also looks faded, but leaves far more misfit than any blur
-        squares, net = (smooth(each, gaussian(1.5)) for each in (comparison.squares, difference))
-        counted = counted & (
-            (squares < MOST_FADING * contrast + 4 * noise) | (_mean_square(net) < MOST_NET * squares)
-        )
+    if (
+        doubted := net is not None
+    ):  # a thing that is missing also looks faded, but leaves far more misfit than any blur
+        squares = smooth(comparison.squares, gaussian(1.5))
+        counted = counted & ((squares < MOST_FADING * contrast + 4 * noise) | (net < MOST_NET * squares))
     softness = smooth((difference * change).mean(axis=0) * counted, gaussian(SOFTNESS_SIGMA))
     power = smooth(_mean_square(change), gaussian(SOFTNESS_SIGMA)) + noise / 10
     softness = (softness - softness.clip(0, doubted * SOFTNESS_DOUBT * (power * noise) ** 0.5)) / power
