@@ -11,6 +11,7 @@ import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -23,6 +24,7 @@ from gpusr.operators.backend import GL_BACKENDS, Backend
 from gpusr.operators.optics import MosaicProjector
 from gpusr.runtime.arrays import to_host
 from gpusr.runtime.threads import thread_count
+from jobs import handheld
 from peers import drizzle, pixel_maps
 from tables import Rows, print_tables
 
@@ -130,6 +132,49 @@ def machine() -> Rows:
     yield "threads", f"{thread_count()} for gpusr; drizzle and SciPy's matrix use 1"
     for backend in open_backends()[3:]:
         yield "OpenGL", backend.reason
+
+
+def _pass_seconds(frames: np.ndarray, transforms: np.ndarray) -> float:
+    """Of drizzle at zoom 2, over all three channels. Its time is linear in the frames, so four are timed."""
+    shape = frames.shape[1:3]
+    grey, maps = frames[:4, ..., 1].astype(np.float32), pixel_maps(transforms[:4], shape, 2)
+    return 3 * len(frames) / 4 * seconds(partial(drizzle, grey, maps, (2 * shape[0], 2 * shape[1])))
+
+
+def job() -> Rows:
+    stages = "registering", "matching brightness", "finding local motion", "tuning", "solving"
+    yield "burst", "seconds", "drizzle passes", "ns a frame pixel", *stages
+    for local_motion in (False, True):  # compiles
+        gpusr.reconstruct(handheld(8, (128, 128))[0], backend="cpu", local_motion=local_motion)
+    for name, burst in {
+        "16 × 1024×768": handheld,
+        "with parallax": partial(handheld, parallax=True),
+        "10 × the pixels": partial(handheld, shape=(2430, 3240)),
+        "10 × the frames": partial(handheld, 160),
+    }.items():
+        frames, transforms = burst()
+        before, start = _pass_seconds(frames, transforms), time.perf_counter()
+        spent = gpusr.reconstruct(frames, backend="cpu").facts["seconds"]
+        ours, theirs = time.perf_counter() - start, (before + _pass_seconds(frames, transforms)) / 2
+        shares = (f"{spent.get(stage, 0) / ours:.0%}" for stage in stages)
+        yield name, round(ours), ours / theirs, round(1e9 * ours / frames[..., 0].size), *shares
+
+
+def counts() -> Rows:
+    """In a process of its own, because CuPy stays on the host once it is put there."""
+    command = [sys.executable, str(Path(__file__).with_name("counts.py"))]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    yield from (tuple(line.strip("| ").split(" | ")) for line in lines if line.startswith("| "))
+
+
+def host_work() -> Rows:
+    yield "before a tile of 2048² from 16 frames is drawn", "seconds"
+    motion = Motion.checked(replace(BASE[0], side=1024).transforms, (1024, 1024), 2)
+    for backend in open_backends()[3:]:
+        yield (
+            "placing and measuring its quads",
+            seconds(lambda backend=backend: backend.prepare(motion.footprints())),
+        )
 
 
 def operators() -> Rows:
@@ -265,4 +310,6 @@ def startup() -> Rows:
 
 
 if __name__ == "__main__":
-    print_tables(__doc__, [machine, operators, solves, sensors, tiles, transfers, startup])
+    print_tables(
+        __doc__, [machine, job, counts, host_work, operators, solves, sensors, tiles, transfers, startup]
+    )

@@ -4,6 +4,7 @@ import inspect
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -31,6 +32,26 @@ def commands(page):
     return [line[1:] for line in lines if line[:1] == ["gpusr"] and not {"view", "--scheduler"} & set(line)]
 
 
+def write_night(small):
+    from astropy.io import fits
+
+    sky = {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "CRVAL1": 10.0,
+        "CRVAL2": 20.0,
+        "CDELT1": -1e-4,
+        "CDELT2": 1e-4,
+    }
+    for number, frame in enumerate(small.frames):
+        header = fits.Header(
+            sky | {"CRPIX1": 1 - small.transforms[number, 0, 2], "CRPIX2": 1 - small.transforms[number, 1, 2]}
+        )
+        for name, pixels in (("lights", 100 + 900 * frame), ("darks", 100), ("flats", 2000), ("weights", 1)):
+            Path(name).mkdir(exist_ok=True)
+            fits.writeto(f"{name}/{number}.fits", pixels * np.ones_like(frame), header)
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if commands(page) or blocks(page, "python")], ids=lambda page: page.name
 )
@@ -42,6 +63,8 @@ def test_the_examples_run(page, folder, small, command, opengl):
         "libx264",
         "yuv420p",
     )
+    if page.name == "astronomy.md":
+        write_night(small)
     for line in commands(page):
         if line[1:2] == ["library/png"]:
             continue  # test_paper.py solves that sequence

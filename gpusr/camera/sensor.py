@@ -96,11 +96,10 @@ class Sensor:
 
     def clipped(self, index: int, window: Window, level: float) -> HostArray:
         """(planes, h, w): the samples that stand at `level`, in stored units, or above."""
-        at_level = np.moveaxis(
-            self.burst.frames[index][window.slices].reshape(*window.shape, -1) >= level, -1, 0
-        )
+        stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
+        at_level = np.ascontiguousarray(np.moveaxis(stored >= level, -1, 0))
         evict(self.burst.frames)
-        return np.asarray(at_level)
+        return at_level
 
     def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         """Brightness (h, w), and where it is known."""

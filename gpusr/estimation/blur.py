@@ -85,10 +85,11 @@ def _edges(images: list[HostArray], noise: float) -> tuple[float, float]:
             return 0.0, 0.0
         middle = np.abs(_PROFILE) <= 3
         widths = [_fit(each[:, middle], _PROFILE[middle], special.ndtr)[0] for each in profiles]
-        # One sharp patch, or a tenth of the edges, shows that the rest is soft by nature or out of focus.
+        # Sharp patches, or a tenth of the edges, show that the rest is soft by nature or out of focus.
         every = np.concatenate(widths)
         medians = [np.median(each) for each in (every, *widths) if len(each) >= LEAST_PATCH_EDGES]
-        width = float(min(medians[0], 1.15 * min(medians), 1.55 * np.percentile(every, 10)))
+        second = sorted(medians)[:2][-1]
+        width = float(min(medians[0], second, 1.15 * min(medians), 1.55 * np.percentile(every, 10)))
         if width < 1.5:
             break
         scale *= 1.5

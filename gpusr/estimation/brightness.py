@@ -11,6 +11,7 @@ from ..geometry.homography import apply, resizing, translation
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
+from ..runtime.threads import parallel_map
 from .model import Model
 
 OVERVIEW_SIDE = 256
@@ -22,6 +23,7 @@ APERTURE = 9
 # As a share of the local range: how far frames of unequal sharpness may differ.
 SLACK = 0.15
 CLUSTERS_PER_SIDE = 8
+MEDIAN_SAMPLES = 8000
 # From the median of smoothed errors to the spread of their sum; and the doubt of a gain from one star.
 NOISE_REACH, LONE_STAR_ERROR = 7.0, 0.02
 
@@ -50,7 +52,8 @@ def match_brightness(model: Model) -> Model:
 
     gains, offsets = np.ones((len(used), sensor.channels)), np.zeros((len(used), sensor.channels))
     ours, our_known = overview(reference)
-    for number in set(range(len(used))) - {reference}:
+
+    def match(number: int) -> None:
         theirs, known = overview(number)
         known &= our_known
         if known.sum() >= 16:
@@ -58,6 +61,8 @@ def match_brightness(model: Model) -> Model:
             for channel, pair in enumerate(zip(ours, theirs, strict=True)):
                 first, second = (blurred(each * known, SMOOTHING) / share for each in pair)
                 gains[number, channel], offsets[number, channel] = _fit_line(first, second, known)
+
+    parallel_map(match, set(range(len(used))) - {reference})
     return replace(model, gains=gains, offsets=offsets)
 
 
@@ -67,13 +72,12 @@ def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[flo
     Regression would shrink it, because both sides are noisy. It stays 1 unless the frames show otherwise.
     """
     gain, offset = _least_median_line(ours[known].astype(np.float64), theirs[known].astype(np.float64))
-    ours, theirs = (np.where(known, each, np.median(each[known])) for each in (ours, theirs))
+    stride = int(known.sum()) // MEDIAN_SAMPLES | 1
+    ours, theirs = (np.where(known, each, np.median(each[known][::stride])) for each in (ours, theirs))
     ranges = [_widened(each) + _widened(-each) for each in (ours, theirs)]
     # Flat ground cannot tell the gain, so where that is most of the picture, the things on it give the start.
-    salience = np.minimum(
-        ranges[0] / (np.median(ranges[0]) + 1e-9), ranges[1] / (np.median(ranges[1]) + 1e-9)
-    )
-    if np.percentile(salience[known], 80) < 3 < (top := salience[known].max()):
+    salience = np.minimum(*(each / (np.median(each.ravel()[::stride]) + 1e-9) for each in ranges))
+    if np.percentile(salience[known][::stride], 80) < 3 < (top := salience[known].max()):
         peaks = known & (salience > max(3, top / 30))
         gain = float(np.median(ranges[1][peaks] / ranges[0][peaks]))
         offset = float(np.median((theirs - gain * ours)[known]))
@@ -81,9 +85,11 @@ def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[flo
     clusters = (rows * CLUSTERS_PER_SIDE + columns).ravel()
     for _ in range(4):
         residual = np.abs(theirs - gain * ours - offset)
-        tolerance = 6 * np.median(residual[known]) + SLACK * np.minimum(gain * ranges[0], ranges[1]) + 1e-6
+        usual = np.median(residual[known][::stride])
+        tolerance = 6 * usual + SLACK * np.minimum(gain * ranges[0], ranges[1]) + 1e-6
         # What does not fit goes with all its surroundings.
-        weights = known / (1 + _widened(known * residual / tolerance, 5).astype(np.float64) ** 6)
+        misfit = np.square(_widened(known * residual / tolerance, 5).clip(0, 1e4))
+        weights = known / (1 + misfit * misfit * misfit)
         weights /= weights.sum()
         first, second = (each - np.sum(weights * each) for each in (ours, theirs))
         apertures = blurred(_widened(np.minimum(gain * first, second)), SMOOTHING)
@@ -97,7 +103,7 @@ def _fit_line(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[flo
                 for each in (second - gain * first, first)
             )
             # A few stars are too few to disagree, and their own noise must speak for them.
-            noise = NOISE_REACH * np.median(residual[known]) * np.linalg.norm(apertures) / total
+            noise = NOISE_REACH * usual * np.linalg.norm(apertures) / total
             error = np.linalg.norm([np.linalg.norm(pulls), noise, LONE_STAR_ERROR * np.sum(shares**2)])
             gain = 1 + (gain - 1) * _credible(gain - 1, float(error))
         offset = float(np.sum(weights * (theirs - gain * ours)))
@@ -132,7 +138,9 @@ def _reduced(sensor: Sensor, index: int, window: Window, factor: int, clipping: 
             window.x, window.y + top, width * factor, min(rows, (window.height - top) // factor * factor)
         )
         values, weights = sensor.read(index, strip)
-        trusted = ((weights > 0) & ~sensor.clipped(index, strip, clipping).any(axis=0)).astype(np.float32)
+        trusted = (weights > 0).astype(np.float32)
+        if np.isfinite(clipping):
+            trusted *= ~sensor.clipped(index, strip, clipping).any(axis=0)
         planes = demosaic(values[0], trusted, sensor.cfa) if sensor.cfa else values
         size = width, strip.height // factor
         strips.append(

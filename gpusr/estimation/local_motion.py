@@ -37,10 +37,9 @@ def moves_locally(model: Model, budget: int) -> bool:
         sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
         Views(model, budget),
     )
-    matcher = Matcher(views[model.reference])
-    moving: HostArray = np.asarray(
-        np.mean([matcher.moving(views[index]) for index in probes], axis=0, dtype=np.float32)
-    )
+    reference = views[model.reference]
+    verdicts = views.map(lambda index: Matcher(reference).moving(views[index]), probes)
+    moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
     for _ in range(MOST_PLACES):
         if moving.mean() < LEAST_SHARE:
             break

@@ -17,6 +17,7 @@ from ..operators.optics import psf_kernel
 from ..registration.outcome import Registration, as_document
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
+from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 from ..solvers.tuning import Tuning
 
@@ -124,13 +125,17 @@ class Model:
         overexposed = self._overexposed()
         clipped = np.zeros(data.shape, bool) if np.isfinite(self.clipping) else None
         colours = sample_channels(cfa, self.sensor.channels, shape)
-        for number, index in enumerate(self.used):
+
+        def read(number: int) -> None:
+            index = self.used[number]
             window = Window.at(origins[number], shape)
             values, weights[0, number] = self.sensor.read(index, window, highlights=not overexposed[number])
             gain, offset = (each[number].astype(np.float32)[colours] for each in (self.gains, self.offsets))
-            data[:, number] = (values - offset) / gain
+            np.divide(np.subtract(values, offset, out=values), gain, out=data[:, number])
             if clipped is not None:
                 clipped[:, number] = self.sensor.clipped(index, window, self.clipping)
+
+        parallel_map(read, range(len(self.used)))
         if self.sensor.weight_scale:  # a frame's noise is scaled along with its brightness
             weights *= ((self.gains.mean(axis=1) / self.gains.mean(axis=1).max()) ** 2)[:, None, None].astype(
                 np.float32

@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import box, smooth
 from ..solvers.prior import colour_components
-from ..solvers.problem import Problem
+from ..solvers.problem import Problem, map_problems
 from ..solvers.reweighted import Estimate
 from ..solvers.trust import compare, local_mean
 from ..solvers.tuning import LEAST_NOISE, Scene, Tuning
@@ -41,29 +41,18 @@ class Errors(NamedTuple):
     misfit: HostArray  # the local mean of the squared errors
 
     @classmethod
-    def of(cls, problem: Problem, predictions: Array, weights: Array, frames: Iterable[int]) -> "Errors":
-        parts = [cls(*np.empty((4, 0), np.float32))]
-        for index in frames:
-            prediction, difference, contrast, counted = comparison = compare(
-                problem, index, predictions[:, index]
-            )
-            counted &= weights[0, index] > LEAST_TRUST * problem.weights[0, index]
-            if problem.clipped is not None:
-                counted &= ~problem.clipped[:, index].any(axis=0)
-            # Places of one exact value, such as black bars, show no sensor.
-            plane = problem.data[0, index]
-            counted &= local_mean(abs(plane - smooth(plane, box(3))), counted, 1) > 1e-5
-            maps = (
-                difference,
-                prediction,
-                contrast,
-                local_mean(comparison.squares, counted, 2.5),
-            )
-            kept = to_host(counted)
-            parts.append(
-                cls(*(np.broadcast_to(to_host(each), prediction.shape)[:, kept].ravel() for each in maps))
-            )
-        return cls.joined(parts)
+    def of(cls, problem: Problem, predictions: Array, weights: Array, frames: list[int]) -> "Errors":
+        if not frames:
+            return cls(*np.empty((4, 0), np.float32))
+        prediction, difference, squares, contrast, counted = compare(problem, frames, predictions[:, frames])
+        counted &= (weights[0] > LEAST_TRUST * problem.weights[0])[frames]
+        if problem.clipped is not None:
+            counted &= ~problem.clipped.any(axis=0)[frames]
+        # Places of one exact value, such as black bars, show no sensor.
+        plane = problem.data[0, frames]
+        counted &= local_mean(abs(plane - smooth(plane, box(3))), counted, 1) > 1e-5
+        maps, kept = (difference, prediction, contrast, local_mean(squares, counted, 2.5)), to_host(counted)
+        return cls(*(np.broadcast_to(to_host(each), prediction.shape)[:, kept].ravel() for each in maps))
 
     @classmethod
     def joined(cls, parts: Iterable["Errors"]) -> "Errors":
@@ -90,9 +79,11 @@ def first_tuning(problems: list[Problem], *, named_reference: bool, scene: Scene
     count, reference = problems[0].weights.shape[1], problems[0].reference
     errors, residuals = [], []
     for problem, image in zip(problems, images, strict=True):
-        predictions = problem.sampler.project(image)
+        predictions = problem.sampler.project(image).astype(np.float32, copy=False)
         errors.append(
-            Errors.of(problem, predictions, problem.weights, range(0, count, count // 8 + 1)).thinned(50_000)
+            Errors.of(problem, predictions, problem.weights, [*range(0, count, count // 8 + 1)]).thinned(
+                50_000
+            )
         )
         residuals.append(to_host((problem.data - predictions).mean(axis=0) * (problem.weights[0] > 0)))
     components, stiffness = colour_components([to_host(image) for image in images])
@@ -138,25 +129,15 @@ def with_noise(tuning: Tuning, unseen: Errors) -> Tuning:
 def with_frames_measured(tuning: Tuning, estimates: list[Estimate]) -> Tuning:
     """Each frame's noise, and its mean trust."""
     count = len(tuning.misfits)
-    flat: list[list[HostArray]] = [[] for _ in range(count)]
-    sums = np.zeros((count, 2)) + 1e-20
-    for problem, image, trust, *_ in estimates:
-        predictions = problem.projector.project(image)
-        for index, own in enumerate(flat):
-            comparison = compare(problem, index, predictions[:, index])
-            squares, contrast, counted = map(
-                to_host, (comparison.squares, comparison.contrast, comparison.counted)
-            )
-            misfit = local_mean(squares, counted, 2.5)
-            weights, offered = (to_host(each[0, index]) for each in (trust.weights, problem.weights))
-            sums[index] += [np.sum(contrast * each, dtype=np.float64) for each in (weights, offered)]
-            if problem.clipped is not None:
-                counted &= ~to_host(problem.clipped[:, index].any(axis=0))
-            own.append(np.stack([squares, contrast, misfit])[:, counted][:, :: counted.size // 10_000 | 1])
+    patches = map_problems(
+        lambda number: _frame_samples(estimates[number]), [each.problem for each in estimates]
+    )
+    sums = sum(patch[0] for patch in patches) + np.full((count, 2), 1e-20)
     tuning = replace(tuning, frame_weights=np.minimum(sums[:, 0] / sums[:, 1], 1).tolist())
     variances = np.full(count, np.nan)
-    for index, own in enumerate(flat):
-        squares, contrast, misfit = np.hstack(own)
+    for index in range(count):
+        *samples, counted = np.hstack([patch[1][:, index] for patch in patches])
+        squares, contrast, misfit = (each[counted > 0] for each in samples)
         if len(squares) >= LEAST_SAMPLES:
             # The flat places may be just where a frame shows something else.
             flattest = np.median(squares[contrast <= np.percentile(contrast, 25)])
@@ -166,6 +147,28 @@ def with_frames_measured(tuning: Tuning, estimates: list[Estimate]) -> Tuning:
     # A frame that the estimate leans on fits it better than any frame really is.
     good = max(np.nanpercentile(variances, 25), (tuning.noise / MEDIAN_TO_SIGMA) ** 2)
     return replace(tuning, misfits=np.fmax(variances / (USUAL_SPREAD * good), 1).tolist())
+
+
+def _frame_samples(estimate: Estimate) -> tuple[HostArray, HostArray]:
+    """Each frame's weights, kept and offered, where there is detail; and (4, k, n): some of its samples."""
+    problem, xp = estimate.problem, estimate.problem.projector.xp
+    predictions = problem.predicted(estimate.image)
+
+    def measure(frames: slice) -> tuple[HostArray, HostArray]:
+        _, _, squares, contrast, counted = compare(problem, frames, predictions[:, frames])
+        misfit = local_mean(squares, counted, 2.5)
+        if problem.clipped is not None:
+            counted &= ~problem.clipped[:, frames].any(axis=0)
+        sums = [
+            (contrast * counted * each[0, frames]).sum(axis=(1, 2))
+            for each in (estimate.trust.weights, problem.weights)
+        ]
+        maps, stride = (squares, contrast, misfit, counted.astype(np.float32)), counted[0].size // 10_000 | 1
+        samples = xp.stack([each.reshape(len(each), -1)[:, ::stride] for each in maps])
+        return to_host(xp.stack(sums, axis=1)).astype(np.float64), to_host(samples)
+
+    sums, samples = zip(*problem.map_frames(measure), strict=True)
+    return np.concatenate(sums), np.concatenate(samples, axis=1)
 
 
 def measured_shading(problems: list[Problem], estimates: list[Estimate]) -> float:

@@ -15,6 +15,8 @@ from .views import View
 NEIGHBOURHOOD, SHADING = 2.5, 4.0
 # Flow replaces the homography by degrees: as it differs by more pixels, and explains more of the misfit.
 LEAST_SHIFT, SURE_SHIFT, SURE_GAIN = 0.25, 0.6, 0.2
+# In pixels. Larger views are searched at half their size, and the refits of the mesh find the rest.
+MOST_SEARCHED = 2**19
 
 
 class Matcher:
@@ -22,7 +24,7 @@ class Matcher:
         self._reference, self._detail = reference, _detail(reference.grey)
         self._grid = np.moveaxis(np.indices(reference.grey.shape, np.float32)[::-1], 0, -1).copy()
         self._search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-        self._search.setFinestScale(0)
+        self._search.setFinestScale(int(reference.grey.size > MOST_SEARCHED))
 
     def best(self, view: View, neighbour: tuple[View, HostArray] | None = None) -> HostArray:
         """At each place the best of no shift, the way through a neighbour, and the direct way."""

@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry.window import Window
 from .model import Model
 
-# In frame pixels: a tenth of the picture, within these bounds.
+# In frame pixels: a twentieth of the picture, within these bounds.
 LEAST_AREA, MOST_AREA = 160**2, 384**2
 
 
@@ -13,19 +13,23 @@ def choose_patches(model: Model, budget: int) -> list[Window]:
     """One well-detailed patch in each cell of a grid, as windows of the output."""
     region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
     bytes_per_pixel = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * model.sensor.channels)
+    bytes_per_pixel += 400 * (3 if model.sensor.cfa else 1)  # a stencil, at zoom 2
     rows, columns, side = _layout(region, budget / 2 / bytes_per_pixel)
     if not side:
         return [whole]
     cell = np.array([region.width // columns, region.height // rows])
-    size, patches = np.minimum(side, cell), []
+    size, chosen, steepest = np.minimum(side, cell), [], []
     for row, column in np.ndindex(rows, columns):
         corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
-        corners.sort(
-            key=lambda corner: _detail(model, Window(*(corner + region[:2]).tolist(), *size.tolist()))
-        )
+        windows = [Window(*(corner + region[:2]).tolist(), *size.tolist()) for corner in corners]
+        detail, steepness = np.transpose([_slopes(model, window) for window in windows])
         # Not the busiest, which would speak for little of the picture.
-        patches.append(Window(*(round(value * zoom) for value in (*corners[-3], *size))).clipped(whole))
-    return patches
+        chosen.append(corners[np.argsort(detail, kind="stable")[-3]])
+        steepest.append((steepness.max(), corners[steepness.argmax()]))
+    # But one lies on the steepest edges, which tell a soft lens from a soft background.
+    sharpest = int(np.argmax([steepness for steepness, _ in steepest]))
+    chosen[sharpest] = steepest[sharpest][1]
+    return [Window(*(round(value * zoom) for value in (*corner, *size))).clipped(whole) for corner in chosen]
 
 
 def _layout(region: Window, affordable: float) -> tuple[int, int, int]:
@@ -33,12 +37,13 @@ def _layout(region: Window, affordable: float) -> tuple[int, int, int]:
     area = region.width * region.height
     if area <= 1.5 * LEAST_AREA:
         return 1, 1, 0
-    total = np.clip(min(area / 10, affordable), LEAST_AREA, MOST_AREA)
-    across = 2 if total < 2 * LEAST_AREA else 3
-    rows, columns = (max(1, min(across, side // 64)) for side in region.shape)
+    total = np.clip(min(area / 20, affordable), LEAST_AREA, MOST_AREA)
+    rows, columns = (max(1, min(2, side // 64)) for side in region.shape)
     return rows, columns, int(np.sqrt(total / (rows * columns)))
 
 
-def _detail(model: Model, window: Window) -> float:
+def _slopes(model: Model, window: Window) -> tuple[float, float]:
+    """Their sum, and the least of the steepest hundredth."""
     grey, known = model.sensor.grey(model.used[model.reference], window)
-    return float(np.sum(np.abs(grey[2:, 2:] - grey[:-2, :-2]), where=known[2:, 2:] & known[:-2, :-2]))
+    slopes = np.abs(grey[2:, 2:] - grey[:-2, :-2]) * (known[2:, 2:] & known[:-2, :-2])
+    return (float(slopes.sum()), float(np.percentile(slopes, 99))) if slopes.size else (0.0, 0.0)

@@ -6,15 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..camera.colour import sample_channels
 from ..geometry.homography import apply, spread_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..registration.models import Steps
-from ..runtime.arrays import HostArray, to_host
+from ..runtime.arrays import to_host
 from ..solvers.prior import colour_components
-from ..solvers.problem import Problem
+from ..solvers.problem import Problem, map_problems
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.transients import without_transients
 from ..solvers.tuning import Scene, Tuning
@@ -48,7 +47,7 @@ def tune(
     with _patches(model, parts, backend) as problems:
         tuning = first_tuning(problems, named_reference=named_reference, scene=scene)
     with _patches(model, parts, backend, tuning) as problems:
-        estimates = [solve_auto(problem, tuning, rounds=3) for problem in problems]
+        estimates = map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
         averages = [to_host(each.problem.average(each.trust.weights)).mean(axis=0) for each in estimates]
         validation = Validation(estimates)
         images = validation.images(tuning, rounds=2)
@@ -96,11 +95,12 @@ def _movement(before: Motion, after: Motion) -> float:
 
 
 def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
-    pairs = zip(problems, estimates, strict=True)
-    return [
-        solve_auto(problem, tuning, rounds=2, start=_resized(estimate, problem))
-        for problem, estimate in pairs
-    ]
+    def solve(number: int) -> Estimate:
+        return solve_auto(
+            problems[number], tuning, rounds=2, start=_resized(estimates[number], problems[number])
+        )
+
+    return map_problems(solve, problems)
 
 
 def _resized(estimate: Estimate, problem: Problem) -> Estimate:
@@ -117,24 +117,6 @@ def _remeasured(tuning: Tuning, problems: list[Problem], estimates: list[Estimat
     return replace(tuning, components=components.tolist(), stiffness=stiffness.tolist())
 
 
-def _evidence(problem: Problem, estimate: Estimate) -> list[Evidence]:
-    """For each frame."""
-    motion, (origins, shape), data = problem.motion, problem.windows, to_host(problem.data)
-    predicted, *slopes = problem.with_slopes(estimate.image)
-    weights = np.minimum(to_host(estimate.trust.weights), to_host(problem.weights))[0]
-    if problem.clipped is not None:
-        weights *= ~to_host(problem.clipped).any(axis=0)
-    channels = sample_channels(problem.cfa, len(estimate.image), shape)
-    pixels, evidence = np.moveaxis(np.indices(shape, np.float64)[::-1], 0, -1), []
-    for index, origin in enumerate(origins):
-        positions = motion.reference_points(index, pixels + origin)
-        own_slopes: HostArray = np.stack([each[:, index] for each in slopes])
-        evidence.append(
-            Evidence(positions, data[:, index], predicted[:, index], own_slopes, weights[index], channels)
-        )
-    return evidence
-
-
 def _refitted(
     model: Model,
     problems: list[Problem],
@@ -146,12 +128,13 @@ def _refitted(
     """The trusted frame's own correction is undone for all, which keeps the output fixed to the reference."""
     if not photometric and not any(parameters):
         return model
-    evidence = [_evidence(*each) for each in zip(problems, estimates, strict=True)]
-    frames = [list(patches) for patches in zip(*evidence, strict=True)]
+    evidence = Evidence.joined(
+        map_problems(lambda number: Evidence.of(problems[number], estimates[number]), problems)
+    )
     if any(parameters):
         steps = Steps(model.motion.region)
         moves = np.array(
-            [motion_step(patches, steps, count) for patches, count in zip(frames, parameters, strict=True)]
+            [motion_step(evidence, frame, steps, count) for frame, count in enumerate(parameters)]
         )
         moves = np.linalg.inv(moves[tuning.trusted_frame]) @ moves
         moves = np.array(
@@ -162,7 +145,10 @@ def _refitted(
     if photometric:
         channels = range(model.sensor.channels)
         fits = np.array(
-            [[brightness_step(patches, channel, tuning.noise) for channel in channels] for patches in frames]
+            [
+                [brightness_step(evidence, frame, channel, tuning.noise) for channel in channels]
+                for frame in range(len(parameters))
+            ]
         )
         gains = fits[..., 0] / fits[tuning.trusted_frame, :, 0]
         offsets = fits[..., 1] - gains * fits[tuning.trusted_frame, :, 1]

@@ -9,7 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from ..runtime.arrays import Array, to_host
+from ..runtime.arrays import Array
+from ..runtime.fusion import per_plane
+from ..solvers.objective import DataTerm
+from ..solvers.problem import map_problems
 from ..solvers.reweighted import Estimate, improve
 from ..solvers.start import first_image
 from ..solvers.trust import Trust
@@ -35,6 +38,8 @@ class Validation:
         self._estimates, self._zoom = estimates, estimates[0].problem.zoom
         count, reference = estimates[0].trust.weights.shape[1], estimates[0].problem.reference
         others = [index for index in range(count) if index != reference]
+        self._problems = [estimate.problem for estimate in estimates]
+        self._terms: dict[int, DataTerm] = {}
         self._unseen = np.zeros(count, bool)
         for run in np.array_split(np.array(others, int), 2 if count >= 8 else 1):
             length = max(1, round(len(run) / 4))
@@ -42,22 +47,28 @@ class Validation:
 
     def images(self, tuning: Tuning, start: list[Array] | None = None, rounds: int = ROUNDS) -> list[Array]:
         """Solved from the seen frames."""
-        images = []
-        for number, (problem, _, (weights, _, noise), *_) in enumerate(self._estimates):
-            training = weights * problem.projector.xp.asarray(~self._unseen)[:, None, None]
-            image = start[number] if start else first_image(problem, tuning)
-            trust = Trust(training, problem.density(training), noise)
+
+        def solve(number: int) -> Array:
+            problem = self._problems[number]
+            image = start[number] if start else first_image(problem, tuning, problem.average(problem.weights))
+            if number not in self._terms:
+                self._terms[number] = self._term(self._estimates[number], tuning, image)
             for _ in range(rounds):
-                image = improve(problem, tuning, image, trust)[0]
-            images.append(image)
-        return images
+                image = improve(self._terms[number], tuning, image)[0]
+            return image
+
+        return map_problems(solve, self._problems)
+
+    def _term(self, estimate: Estimate, tuning: Tuning, image: Array) -> DataTerm:
+        problem, trust = estimate.problem, estimate.trust
+        training = trust.weights * per_plane(image, (~self._unseen).tolist())
+        trust = Trust(training, problem.density(training), trust.noise)
+        return DataTerm(problem, trust, tuning, problem.predicted(image))
 
     def with_noise(self, tuning: Tuning, images: list[Array]) -> Tuning:
         unseen = np.flatnonzero(self._unseen).tolist()
         errors = (
-            Errors.of(
-                estimate.problem, estimate.problem.projector.project(image), estimate.trust.weights, unseen
-            )
+            Errors.of(estimate.problem, estimate.problem.predicted(image), estimate.trust.weights, unseen)
             for estimate, image in zip(self._estimates, images, strict=True)
         )
         return with_noise(tuning, Errors.joined(errors))
@@ -93,8 +104,9 @@ class Validation:
     def _loss(self, images: list[Array]) -> float:
         total = 0.0
         for (problem, _, trust, *_), image in zip(self._estimates, images, strict=True):
-            errors = to_host(problem.data - problem.projector.project(image))[:, self._unseen]
+            errors = problem.data - problem.predicted(image)
             if problem.clipped is not None:
-                errors *= ~to_host(problem.clipped)[:, self._unseen] | (errors > 0)
-            total += float(np.sum(to_host(trust.weights)[:, self._unseen] * errors**2, dtype=np.float64))
+                errors *= ~problem.clipped | (errors > 0)
+            weights = trust.weights * per_plane(image, self._unseen.tolist())
+            total += float((weights * errors * errors).sum(dtype=np.float64))
         return total

@@ -1,14 +1,17 @@
 """Frames resampled onto the reference's grid, in grey. They serve to measure, and never enter a solve."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from ..geometry.homography import apply
+from ..geometry.motion import dense_map
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
+from ..runtime.threads import parallel_map
 from .model import Model
 
 # Larger frames are reduced.
@@ -25,23 +28,34 @@ class View(NamedTuple):
 
 class Views:
     def __init__(self, model: Model, budget: int) -> None:
-        self._model, region = model, model.motion.region
+        self._model, self._budget, region = model, budget, model.motion.region
         # Things move into a region from outside it.
         window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.sensor.shape))
         most = min(MOST_PIXELS, budget / BYTES_PER_PIXEL)
         self.factor = int(np.ceil(np.sqrt(window.width * window.height / most)))
-        self.shape = tuple(max(side // self.factor, SMALLEST_SIDE) for side in window.shape)
+        self.shape = (
+            max(window.height // self.factor, SMALLEST_SIDE),
+            max(window.width // self.factor, SMALLEST_SIDE),
+        )
         self.origin = window.x + (self.factor - 1) / 2, window.y + (self.factor - 1) / 2
+
+    def map(self, work: Callable[[int], HostArray], indices: list[int]) -> list[HostArray]:
+        """Side by side, if the budget holds a view's work for each."""
+        roomy = len(indices) * BYTES_PER_PIXEL * self.shape[0] * self.shape[1] <= self._budget
+        return parallel_map(work, indices) if roomy else list(map(work, indices))
 
     def __getitem__(self, index: int) -> View:
         model, factor = self._model, self.factor
-        points = np.empty((*self.shape, 2), np.float32)
-        for top in range(0, len(points), 64):
-            x, y = np.meshgrid(np.arange(self.shape[1]), np.arange(self.shape[0])[top : top + 64])
-            grid = apply(model.motion.to_output, np.stack([x, y], axis=-1) * float(factor) + self.origin)
-            points[top : top + 64] = np.nan_to_num(model.motion.frame_points(index, grid)).clip(-1e6, 1e6)
+        points = dense_map(
+            lambda grid: model.motion.frame_points(
+                index, apply(model.motion.to_output, grid * factor + self.origin)
+            ),
+            self.shape,
+        )
         whole = Window.whole(model.sensor.shape)
-        low, high = (np.floor(each(points, axis=(0, 1))).astype(int) for each in (np.min, np.max))
+        low, high = (
+            np.floor([each(points[..., 0]), each(points[..., 1])]).astype(int) for each in (np.min, np.max)
+        )
         window = Window(*(low // 2 * 2).tolist(), *(high - low + 2).tolist()).grown(4 * factor).clipped(whole)
         if min(window.shape) < factor:
             return View(np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32))

@@ -21,8 +21,8 @@ class Blocks:
 
 def cut_into_blocks(footprints: Footprints, side: int) -> Blocks:
     height, width = footprints.frame_shape
-    occupied = np.logical_or.reduceat(footprints.valid, np.arange(0, width, side), axis=2)
-    frames, rows, columns = np.nonzero(np.logical_or.reduceat(occupied, np.arange(0, height, side), axis=1))
+    bands = np.stack([footprints.valid[:, top : top + side].any(axis=1) for top in range(0, height, side)], 1)
+    frames, rows, columns = np.nonzero(np.logical_or.reduceat(bands, np.arange(0, width, side), axis=2))
     low = np.stack([columns, rows], axis=-1) * side
     frame_boxes = np.hstack([low, np.minimum(low + side, [width, height])])
     output_boxes, rigid = np.empty_like(frame_boxes), replace(footprints, shifts=None)

@@ -1,7 +1,9 @@
 """The polygons that frame pixels make on the output: all that an operator needs to know."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,7 @@ BORDER_TOLERANCE = 1e-6
 # As a share of an edge's length: local motion may move its ends so far against each other. Below a half, a
 # square stays convex and keeps its orientation; beyond, the pixel is torn or folded.
 LARGEST_STRAIN = 0.4
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,13 @@ class Footprints:
         )
         return valid
 
+    def derived(self, measure: Callable[..., Outcome], *arguments: Hashable) -> Outcome:
+        """measure(self, *arguments), which is kept, so that it can be done ahead of its use."""
+        kept: dict[Hashable, Outcome] = vars(self).setdefault("_derived", {})
+        if (measure, arguments) not in kept:
+            kept[measure, arguments] = measure(self, *arguments)
+        return kept[measure, arguments]
+
     def as_arrays(self) -> tuple[HostArray, HostArray, HostArray]:
         """The matrices, mesh and shifts for a compiled kernel, which takes an empty array for None."""
         return (
@@ -94,6 +104,20 @@ class Footprints:
             frames, np.broadcast_to(middle, (len(frames), 3, 2))
         )
         return float(np.median(np.linalg.norm(points[:, 1:] - points[:, :1], axis=-1)))
+
+    def of_frame(self, index: int) -> "Footprints":
+        return replace(
+            self,
+            matrices=self.matrices[index][None],
+            mesh=None if self.mesh is None else self.mesh[index % len(self.mesh)][None],
+            shifts=None if self.shifts is None else self.shifts[index][None],
+        )
+
+    def only(self, pixels: NDArray[np.bool_]) -> "Footprints":
+        """The same, with the rows of all other pixels empty."""
+        fewer = replace(self)
+        vars(fewer)["valid"] = self.valid & pixels
+        return fewer
 
     def subdivided(self) -> "Footprints":
         """The same lattice, with each of its cells as a pixel of its own."""

@@ -1,12 +1,13 @@
 """How whole frames lie on the output, and which part of each a piece of the output needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..runtime.threads import parallel_map
 from .distortion import Distortion, Optics
 from .flow import Flow
 from .footprints import Footprints
@@ -84,14 +85,12 @@ class Motion:
 
     def counterparts(self, index: int, window: Window, other: int) -> NDArray[np.float32]:
         """(h, w, 2): where another frame's sensor has what these pixels show, local motion aside."""
-        import cv2
-
-        rows, columns = (side // MAP_STEP + 3 for side in window.shape)
-        nodes = (np.moveaxis(np.indices((rows, columns))[::-1], 0, -1) - 0.5) * MAP_STEP - 0.5 + window[:2]
-        points = self.frame_points(other, apply(self.to_output, self.reference_points(index, nodes)))
-        points = np.nan_to_num(points).clip(-1e5, 1e5).astype(np.float32)
-        dense = cv2.resize(points, None, fx=MAP_STEP, fy=MAP_STEP)
-        return np.ascontiguousarray(dense[MAP_STEP:, MAP_STEP:][: window.height, : window.width])
+        return dense_map(
+            lambda nodes: self.frame_points(
+                other, apply(self.to_output, self.reference_points(index, nodes + window[:2]))
+            ),
+            window.shape,
+        )
 
     def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
         """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""
@@ -118,9 +117,13 @@ class Motion:
         shifts = np.empty(
             (len(self.transforms), 2, *(self.order * side + 1 for side in rigid.frame_shape)), np.float32
         )
-        for index, planes in enumerate(shifts):
+        flow = self.flow
+
+        def place(index: int) -> None:
             x, y = rigid.corners(index)
-            planes[:] = self.zoom * self.flow.at(index, x / self.zoom + corner[0], y / self.zoom + corner[1])
+            shifts[index] = self.zoom * flow.at(index, x / self.zoom + corner[0], y / self.zoom + corner[1])
+
+        parallel_map(place, range(len(shifts)))
         return replace(rigid, shifts=shifts)
 
     def local_motion_map(self, side: int) -> Floats:
@@ -171,3 +174,14 @@ class Motion:
             for top in range(0, len(rows), 32):  # strips keep Newton's temporaries in the cache
                 plane[top : top + 32] = optics.undistort(lattice[top : top + 32] + origin)
         return Footprints(matrices, shape, part.shape, mesh, self.order)
+
+
+def dense_map(mapping: Callable[[Floats], Floats], shape: Shape) -> NDArray[np.float32]:
+    """(h, w, 2): a smooth mapping of each pixel's (x, y), interpolated between every few of them."""
+    import cv2
+
+    rows, columns = (side // MAP_STEP + 3 for side in shape)
+    nodes = (np.moveaxis(np.indices((rows, columns))[::-1], 0, -1) - 0.5) * MAP_STEP - 0.5
+    points = np.nan_to_num(mapping(nodes)).clip(-1e6, 1e6).astype(np.float32)
+    dense = cv2.resize(points, None, fx=MAP_STEP, fy=MAP_STEP)
+    return np.ascontiguousarray(dense[MAP_STEP:, MAP_STEP:][: shape[0], : shape[1]], np.float32)

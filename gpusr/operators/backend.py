@@ -78,6 +78,13 @@ class Backend:
 
         return GlProjector(footprints, self.device, gather=self.name == "gl-gather")
 
+    def prepare(self, footprints: Footprints) -> None:
+        """Do the host's part of building a projector. Any thread may call this."""
+        if (device := self.device) and footprints.order == 1:
+            from .gl.projector import lay_out
+
+            footprints.derived(lay_out, device.context.largest_texture)
+
     def run(self, work: Callable[[], Outcome], *, divisible: bool = True) -> Outcome:
         """Do work that starts and ends on the host. If the device fails, `auto` tries the next back end.
 

@@ -1,11 +1,13 @@
 """Blur and colour filters. Each wraps any projector, so it is written once for all back ends."""
 
+from functools import cache, partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..camera.colour import colour_filter
 from ..runtime.arrays import Array, HostArray
-from ..runtime.filters import correlate, gaussian
+from ..runtime.filters import Correlation, gaussian
 from .projector import LinearMap, Projector, Wrapper
 
 LARGEST_SIGMA = 16
@@ -32,9 +34,13 @@ class BlurredProjector(Wrapper):
 
     def __init__(self, inner: Projector, kernel: HostArray) -> None:
         super().__init__(inner.footprints, inner)
-        self._kernel, self._flipped = self.xp.asarray(kernel), self.xp.asarray(kernel[::-1, ::-1].copy())
-        inside = correlate(self.xp.ones((1, *self.footprints.output_shape), np.float32), self._flipped)
-        self._scale = 1 / self.xp.maximum(inside, 1e-3)
+        flipped = kernel[::-1, ::-1]
+        inside = Correlation(flipped)(self.xp.ones((1, *self.footprints.output_shape), np.float32))
+        scale = 1 / self.xp.maximum(inside, 1e-3)
+        self._blur, self._blur_transposed = (
+            Correlation(flipped, after=scale),
+            Correlation(kernel, before=scale),
+        )
 
     def project(self, image: Array) -> Array:
         return self.inner.project(self._blur(image))
@@ -42,20 +48,14 @@ class BlurredProjector(Wrapper):
     def back_project(self, frames: Array) -> Array:
         return self._blur_transposed(self.inner.back_project(frames))
 
-    def normal(self, weights: Array) -> LinearMap:
-        sharp = self.inner.normal(weights)
+    def normal(self, weights: Array, uses: int = 1) -> LinearMap:
+        sharp, scratch = self.inner.normal(weights, uses), cache(partial(self.xp.empty, dtype=np.float32))
 
         def apply(image: Array, out: Array) -> None:
-            sharp(self._blur(image), out)
-            out[...] = self._blur_transposed(out)
+            sharp(self._blur(image, out), scratch(image.shape))
+            self._blur_transposed(scratch(image.shape), out)
 
         return apply
-
-    def _blur(self, image: Array) -> Array:
-        return correlate(image, self._flipped) * self._scale
-
-    def _blur_transposed(self, image: Array) -> Array:
-        return correlate(image * self._scale, self._kernel)
 
 
 class MosaicProjector(Wrapper):
@@ -73,5 +73,5 @@ class MosaicProjector(Wrapper):
     def back_project(self, frames: Array) -> Array:
         return self.inner.back_project(frames * self._filter)
 
-    def normal(self, weights: Array) -> LinearMap:
-        return self.inner.normal(weights * self._filter)
+    def normal(self, weights: Array, uses: int = 1) -> LinearMap:
+        return self.inner.normal(weights * self._filter, uses)

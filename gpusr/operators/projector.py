@@ -10,7 +10,7 @@ from ..geometry.footprints import Footprints
 from ..runtime.arrays import Array, ArrayModule, HostArray
 
 # Writes a linear function of its first argument into its second.
-LinearMap: TypeAlias = Callable[[Array, Array], None]
+LinearMap: TypeAlias = Callable[[Array, Array], object]
 
 
 class Projector(ABC):
@@ -35,8 +35,21 @@ class Projector(ABC):
     def back_project(self, frames: Array) -> Array:
         """Aᵀ y."""
 
-    def normal(self, weights: Array) -> LinearMap:
-        """x ↦ Aᵀ W A x, for weights (1 or c, k, h, w). Back ends override this to fuse the two."""
+    def project_frame(self, image: Array, index: int) -> Array:
+        """(c, h, w): one frame of A x."""
+        return self.project(image)[:, index]
+
+    def back_project_frame(self, planes: Array, index: int) -> Array:
+        """Aᵀ y, where y is 0 but for one frame."""
+        frames = self.xp.zeros((len(planes), *self.footprints.frames_shape), np.float32)
+        frames[:, index] = planes
+        return self.back_project(frames)
+
+    def normal(self, weights: Array, uses: int = 1) -> LinearMap:
+        """x ↦ Aᵀ W A x, for weights (1 or c, k, h, w). Back ends override this to fuse the two.
+
+        `uses` is about how often it will be applied.
+        """
 
         def apply(image: Array, out: Array) -> None:
             frames = self.project(image)

@@ -73,7 +73,9 @@ def reconstruct(request: Request) -> Result:
         checkpoint = Checkpoint(Path(request.checkpoint), partial(fingerprint, request))
 
     with Backend(request.backend, request.zoom, request.operator) as backend:
-        planner = Planner(request.method, request.solver, sensor.channels, backend, request.budget)
+        planner = Planner(
+            request.method, request.solver, sensor.channels, backend, request.budget, bool(sensor.cfa)
+        )
         planner.check_budget(
             sensor, request.count, request.region, request.zoom, registering=request.supplied is None
         )

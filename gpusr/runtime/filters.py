@@ -1,8 +1,25 @@
 """Small convolutions over the last two axes, on NumPy or CuPy arrays of float32."""
 
+from functools import partial
+
 import numpy as np
 
 from .arrays import Array, HostArray, module_of, on_device
+from .fusion import device_constant, device_kernel
+from .threads import BAND_VALUES, in_bands
+
+_ALONG_AN_AXIS = (
+    "raw float32 planes, raw float32 taps, int32 length, int32 step",
+    "float32 out",
+    """
+    int here = i / step % length, period = max(2 * length - 2, 1);
+    out = 0;
+    for (int tap = 0; tap < taps.size(); tap++) {
+        int place = abs(here + tap - (int)taps.size() / 2) % period;
+        out += taps[tap] * planes[i + (ptrdiff_t)(min(place, period - place) - here) * step];
+    }
+    """,
+)
 
 
 def gaussian(sigma: float) -> HostArray:
@@ -21,12 +38,10 @@ def box(width: int, step: int = 1) -> HostArray:
 def smooth(planes: Array, taps: HostArray) -> Array:
     """Apply `taps` along both axes, mirroring at the border."""
     if on_device(planes):
-        from cupyx.scipy import ndimage
-
-        weights = module_of(planes).asarray(taps)
-        return ndimage.correlate1d(
-            ndimage.correlate1d(planes, weights, -1, mode="mirror"), weights, -2, mode="mirror"
-        )
+        line, out = device_kernel(*_ALONG_AN_AXIS), module_of(planes).ascontiguousarray(planes, np.float32)
+        for length, step in ((planes.shape[-1], 1), (planes.shape[-2], planes.shape[-1])):
+            out = line(out, device_constant(taps), length, step, module_of(planes).empty_like(out))
+        return out
     import cv2
 
     out = np.empty(planes.shape, np.float32)
@@ -42,18 +57,81 @@ def blurred(picture: HostArray, sigma: float) -> HostArray:
     return np.asarray(cv2.GaussianBlur(picture, (0, 0), sigma))
 
 
-def correlate(planes: Array, kernel: Array, out: Array | None = None) -> Array:
-    """Correlate planes (c, H, W) with a kernel of odd size, with zeros beyond the border."""
-    out = module_of(planes).empty(planes.shape, np.float32) if out is None else out
-    if on_device(planes):
-        from cupyx.scipy import ndimage
+class Correlation:
+    """x ↦ after · (kernel ⋆ (before · x)) + direct · x, on planes (c, H, W), with zeros beyond the border.
 
-        return ndimage.correlate(planes, kernel[None], out, mode="constant")
-    import cv2
+    The kernel has odd sides. Each factor is (1 or c, H, W), or None.
+    """
 
-    for plane, target in zip(planes.astype(np.float32, copy=False), out, strict=True):
-        cv2.filter2D(plane, -1, kernel, target, borderType=cv2.BORDER_CONSTANT)
-    return out
+    def __init__(
+        self,
+        kernel: HostArray,
+        before: Array | None = None,
+        after: Array | None = None,
+        direct: Array | None = None,
+    ) -> None:
+        self._kernel, self._factors = np.asarray(kernel, np.float32), (before, after, direct)
+        down, sizes, across = np.linalg.svd(kernel.astype(np.float64))
+        separable = len(sizes) > 1 and sizes[1] < 1e-6 * sizes[0]
+        self._taps = (np.float32(across[0]), np.float32(sizes[0] * down[:, 0])) if separable else None
+
+    def __call__(self, planes: Array, out: Array | None = None) -> Array:
+        """`out` must not be the input."""
+        out = module_of(planes).empty(planes.shape, np.float32) if out is None else out
+        if on_device(planes):
+            return self._on_device(planes, out)
+        # Bands must outweigh the rows that they share.
+        width = min(planes.shape[2], BAND_VALUES // (8 * len(self._kernel)))
+        in_bands(partial(self._band, planes, out), planes.shape[1], width)
+        return out
+
+    def _band(self, planes: HostArray, out: HostArray, top: int, bottom: int) -> None:
+        import cv2
+
+        reach, rows = len(self._kernel) // 2, slice(top, bottom)
+        around = slice(max(top - reach, 0), bottom + reach)
+        for channel, plane in enumerate(planes):
+            before, after, direct = (
+                None if each is None else each[channel % len(each)] for each in self._factors
+            )
+            source = (plane[around] if before is None else plane[around] * before[around]).astype(
+                np.float32, copy=False
+            )
+            if self._taps:
+                filtered = cv2.sepFilter2D(source, -1, *self._taps, borderType=cv2.BORDER_CONSTANT)
+            else:
+                filtered = cv2.filter2D(source, -1, self._kernel, borderType=cv2.BORDER_CONSTANT)
+            filtered, target = filtered[top - around.start :][: bottom - top], out[channel, rows]
+            np.multiply(filtered, 1 if after is None else after[rows], out=target)
+            if direct is not None:
+                target += np.multiply(plane[rows], direct[rows], out=filtered)
+
+    def _on_device(self, planes: Array, out: Array) -> Array:
+        before, after, direct = (each is not None for each in self._factors)
+        body = f"""
+            int row = i / width % height, column = i % width;
+            int top = row - rows / 2, left = column - columns / 2;
+            ptrdiff_t shared = i % before.size() - i;
+            float sum = 0;
+            for (int y = max(-top, 0); y < min(rows, height - top); y++)
+                for (int x = max(-left, 0); x < min(columns, width - left); x++) {{
+                    ptrdiff_t j = i + (ptrdiff_t)(y - rows / 2) * width + x - columns / 2;
+                    sum += taps[y * columns + x] * planes[j] {"* before[j + shared]" * before};
+                }}
+            out = sum {"* after[i % after.size()]" * after}
+                {"+ direct[i % direct.size()] * planes[i]" * direct};
+        """
+        arrays = ", ".join(f"raw float32 {name}" for name in ("planes", "taps", "before", "after", "direct"))
+        return device_kernel(
+            f"{arrays}, int32 height, int32 width, int32 rows, int32 columns", "float32 out", body
+        )(
+            planes,
+            device_constant(self._kernel),
+            *(planes if each is None else each for each in self._factors),
+            *planes.shape[1:],
+            *self._kernel.shape,
+            out,
+        )
 
 
 def least_nearby(planes: Array, reach: int) -> Array:

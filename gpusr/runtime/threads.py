@@ -10,6 +10,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 THREAD_PREFIX = "gpusr-pool"
+BAND_VALUES = 2**17  # enough to outweigh a thread's start, and few enough for the cache
 
 
 def thread_count() -> int:
@@ -32,3 +33,9 @@ def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
     if nested or min(len(items), thread_count()) < 2:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+def in_bands(work: Callable[[int, int], Outcome], rows: int, width: int) -> list[Outcome]:
+    """Call work(first row, end row) on bands of a size that no thread count changes."""
+    step = max(1, BAND_VALUES // max(width, 1))
+    return parallel_map(lambda first: work(first, min(first + step, rows)), range(0, rows, step))

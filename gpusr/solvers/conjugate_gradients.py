@@ -6,10 +6,11 @@ import numpy as np
 
 from ..operators.projector import LinearMap
 from ..runtime.arrays import Array, module_of, on_device, to_host
+from . import vectors
+from .vectors import TINY, shares_for
 
 # Looking at a residual makes the host wait for the device.
 DEVICE_STEPS_PER_LOOK = 5
-TINY = 1e-30
 
 
 def conjugate_gradients(
@@ -23,41 +24,41 @@ def conjugate_gradients(
     precondition: LinearMap | None = None,
     after_step: Callable[[float], None] | None = None,
 ) -> list[float]:
-    """Add M⁻¹ `residual` to `solution`, for a symmetric positive M. Both change in place.
+    """Add M⁻¹ `residual` to `solution`, for a symmetric positive M. Both are contiguous, and change in place.
 
     Stops when the residual's norm has fallen by `tolerance` and no entry of it is above `ceiling`. Returns
     that norm at the start and after each step. Vectors keep their type, sums are float64, and the loop
     allocates no vector.
     """
     xp = module_of(residual)
-    direction, product, scratch = xp.zeros_like(residual), xp.empty_like(residual), xp.empty_like(residual)
-    squares = xp.zeros(iterations + 1, np.float64)
+    direction, product = xp.zeros_like(residual), xp.empty_like(residual)
+    squares, shares = shares_for(residual, iterations + 1), shares_for(residual, 1)[0]
 
     def dot(first: Array, second: Array) -> Array:
-        # Not xp.dot, which would need cuBLAS.
-        return xp.multiply(first, second, out=scratch).sum(dtype=np.float64)
+        vectors.dot(first, second, shares)
+        return shares.sum()
 
-    squares[0] = dot(residual, residual)
-    look_every, steps, energy = DEVICE_STEPS_PER_LOOK if on_device(residual) else 1, 0, 1.0
+    vectors.dot(residual, residual, squares[0])
+    look_every, steps, energy = DEVICE_STEPS_PER_LOOK if on_device(residual) else 1, 0, None
     while steps < iterations:
         if precondition:
             precondition(residual, product)
-        previous, energy = energy, dot(residual, product) if precondition else squares[steps]
-        direction *= (energy / (previous + TINY)).astype(residual.dtype)
-        direction += product if precondition else residual
+        previous, energy = energy, dot(residual, product) if precondition else squares[steps].sum()
+        vectors.turn(
+            direction, product if precondition else residual, energy, energy if previous is None else previous
+        )
         apply(direction, product)
-        length = (energy / (dot(direction, product) + TINY)).astype(residual.dtype)
-        solution += xp.multiply(direction, length, out=scratch)
-        residual -= xp.multiply(product, length, out=scratch)
         steps += 1
-        squares[steps] = dot(residual, residual)
+        vectors.advance(
+            solution, residual, direction, product, energy, dot(direction, product), squares[steps]
+        )
         fraction = steps / iterations
         if tolerance and steps % look_every == 0:
-            peak = xp.abs(residual, out=scratch).max() * (tolerance / ceiling)
-            fallen = float(xp.maximum(xp.sqrt(squares[steps] / (squares[0] + TINY)), peak))
+            peak = xp.abs(residual, out=product).max() * (tolerance / ceiling)
+            fallen = float(xp.maximum(xp.sqrt(squares[steps].sum() / (squares[0].sum() + TINY)), peak))
             if fallen <= tolerance:
                 break
             fraction = max(fraction, np.log(fallen) / np.log(tolerance))
         if after_step and steps % look_every == 0:
             after_step(fraction)
-    return list(map(float, np.sqrt(to_host(squares)[: steps + 1])))
+    return list(map(float, np.sqrt(to_host(squares[: steps + 1].sum(axis=1)))))

@@ -8,25 +8,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
+from ..runtime.fusion import fused
 from .problem import Problem
+from .trust import Trust
 
 SIGMA = 1.5  # in frame pixels
 LEAST_TRUST = 0.1
 
 
-def levelled(problem: Problem, weights: Array, image: Array) -> Problem:
-    """The same problem, with each frame's shading moved to the mean of the frames that `weights` trust."""
+def levelled(problem: Problem, trust: Trust, predictions: Array) -> Problem:
+    """The same problem, with each frame's shading moved to the mean of the frames that are trusted."""
     xp, taps = problem.projector.xp, gaussian(SIGMA)
-    shading = problem.projector.project(image).astype(np.float32, copy=False)
-    for index in range(weights.shape[1]):
+    shading = xp.empty_like(predictions)
+
+    def measure(frames: slice) -> None:
         # A frame with poor detail still knows its shading.
-        trust = xp.minimum(4 * weights[:, index], problem.weights[:, index])
-        difference = (problem.data[:, index] - shading[:, index]) * trust
-        if problem.clipped is not None:  # a bound says nothing of shading
-            difference *= ~problem.clipped[:, index] | (difference > 0)
-        shading[:, index] = smooth(difference, taps) / xp.maximum(smooth(trust, taps), LEAST_TRUST)
+        weights = xp.minimum(4 * trust.weights[:, frames], problem.weights[:, frames])
+        clipped = 0 if problem.clipped is None else problem.clipped[:, frames]
+        (difference,) = _difference(problem.data[:, frames], predictions[:, frames], weights, clipped)
+        xp.divide(
+            smooth(difference, taps), xp.maximum(smooth(weights, taps), LEAST_TRUST), out=shading[:, frames]
+        )
+
+    problem.map_frames(measure)
     # What all frames share is no difference, and must stay.
-    shading -= problem.sampler.project(replace(problem, data=shading).average(weights, xp.zeros_like(image)))
-    return replace(problem, data=xp.subtract(problem.data, shading, out=shading))
+    shared = replace(problem, data=shading).average(trust.weights, xp.zeros((), np.float32), trust.density)
+    xp.subtract(problem.data, shading, out=shading)
+    shading += problem.sampler.project(shared)
+    return replace(problem, data=shading)
+
+
+@fused
+def _difference(
+    xp: ArrayModule, data: Array, predicted: Array, weights: Array, clipped: Array
+) -> tuple[Array]:
+    """A bound says nothing of shading."""
+    difference = data - predicted
+    return (weights * (difference - clipped * xp.minimum(difference, 0)),)

@@ -1,7 +1,8 @@
 """The four ways to solve a problem."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,16 +32,24 @@ class Solution(NamedTuple):
         return cls(image, coverage, np.zeros(coverage.shape, np.float32), history or [])
 
 
-class Method(Protocol):
+class Method(ABC):
+    def prepared(self, problem: Problem, backend: Backend) -> Problem:
+        """What `solve` takes. This is the host's work alone, which can go on while a device solves."""
+        return problem.prepared(backend)
+
+    @abstractmethod
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution: ...
 
 
-class Lanczos:
+class Lanczos(Method):
+    def prepared(self, problem: Problem, backend: Backend) -> Problem:
+        return problem
+
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         return Solution.plain(*lanczos(problem))
 
 
-class Stack:
+class Stack(Method):
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         with problem.on(backend) as problem:
             weights = _without_exceeded(problem)
@@ -57,7 +66,7 @@ def _without_exceeded(problem: Problem) -> Array:
 
 
 @dataclass(frozen=True)
-class Paper:
+class Paper(Method):
     damping: float | None
     solver: str
     tolerance: float
@@ -74,11 +83,14 @@ class Paper:
 
 
 @dataclass(frozen=True)
-class Auto:
+class Auto(Method):
     tuning: Tuning
 
+    def prepared(self, problem: Problem, backend: Backend) -> Problem:
+        return without_transients(problem, self.tuning).prepared(backend)
+
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
-        with without_transients(problem, self.tuning).on(backend) as problem:
+        with problem.on(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
             image, trust, history = solve_auto(problem, self.tuning, watch)[1:4]
             return Solution(image, coverage, rejected_share(problem, trust.weights), history)

@@ -5,56 +5,57 @@ Both act on colour components, in which the prior treats each plane apart.
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, ArrayModule
+from ..runtime.fusion import fused
 from .prior import Links, mix
-from .problem import Problem
+from .problem import Problem, weighted
+from .trust import Trust
 from .tuning import Tuning
 
 # As a share of the noise: slopes below it count as flat.
 EDGE_SCALE = 0.5
+USES = 10  # of one data term, by the steps of its rounds
 
 
 class DataTerm:
     """Σ w (A x − y)², for fixed weights w."""
 
-    def __init__(self, problem: Problem, weights: Array, tuning: Tuning) -> None:
-        self.basis = np.array(tuning.components)
-        self._problem, self._weights, self._normal = problem, weights, problem.projector.normal(weights)
+    def __init__(self, problem: Problem, trust: Trust, tuning: Tuning, predictions: Array) -> None:
+        """A clipped sample is a lower bound, so it takes any higher value that is predicted for it."""
+        self.problem, self.trust, self.basis = problem, trust, np.array(tuning.components)
+        self.pull = mix(
+            self.basis, problem.projector.back_project(_targets(problem, predictions, trust.weights))
+        )  # AᵀW y
+        self._normal = problem.projector.normal(trust.weights, USES)
         if problem.cfa:
-            self._scratch = problem.projector.xp.empty((4, *problem.part.shape), np.float32)
+            self._scratch = problem.projector.xp.empty((3, *problem.part.shape), np.float32)
 
     def apply(self, components: Array, out: Array) -> None:
         """AᵀWA."""
-        if self._problem.cfa:
-            channels, plane = self._scratch[:3], self._scratch[3]
-            self._normal(mix(self.basis.T, components, out, plane), channels)
-            mix(self.basis, channels, out, plane)
+        if self.problem.cfa:
+            self._normal(mix(self.basis.T, components, out), self._scratch)
+            mix(self.basis, self._scratch, out)
         else:  # all channels have the same weights, so turning them changes nothing
             self._normal(components, out)
 
-    def pull(self, image: Array) -> Array:
-        """AᵀW y. A clipped sample is a lower bound, so it takes any higher value that `image` gives it."""
-        projector, data, clipped = self._problem.projector, self._problem.data, self._problem.clipped
-        if clipped is None:
-            return mix(self.basis, projector.back_project(data * self._weights))
-        raised = projector.project(image).astype(np.float32, copy=False)
-        raised -= data
-        raised *= clipped & (raised > 0)
-        raised += data
-        raised *= self._weights
-        return mix(self.basis, projector.back_project(raised))
+
+def _targets(problem: Problem, predictions: Array, weights: Array) -> Array:
+    if problem.clipped is None:
+        return weighted(problem.data, weights)[0]
+    return _bounded(problem.data, predictions, problem.clipped, weights)[0]
+
+
+@fused
+def _bounded(xp: ArrayModule, data: Array, predicted: Array, clipped: Array, weights: Array) -> tuple[Array]:
+    return (weights * (data + clipped * xp.maximum(predicted - data, 0)),)
 
 
 class Prior:
     """λ Σ s ∇xᵀ D ∇x, where D follows the edges of the image so far."""
 
     def __init__(self, image: Array, noise: Array, tuning: Tuning) -> None:
-        self._links, self._shape = Links(image, EDGE_SCALE * noise[1:, 1:]), image.shape[1:]
-        self._strengths = [max(tuning.damping, 1e-6) * each for each in tuning.stiffness]
+        self.links = Links(image, EDGE_SCALE * noise[1:, 1:])
+        self.strengths = [max(tuning.damping, 1e-6) * each for each in tuning.stiffness]
 
     def add_to(self, out: Array, components: Array) -> None:
-        self._links.add_to(out, components, self._strengths)
-
-    def diagonals(self) -> list[Array]:
-        diagonal = self._links.diagonal().reshape(self._shape)
-        return [strength * diagonal for strength in self._strengths]
+        self.links.add_to(out, components, self.strengths)

@@ -25,7 +25,7 @@ def solve_paper(
     weighted = xp.multiply(misfit, problem.weights, out=None if solver == "lsqr" else misfit)
     descent = projector.back_project(weighted).astype(np.float32, copy=False)
     del weighted
-    normal, scratch = projector.normal(problem.weights), xp.empty_like(image)
+    normal, scratch = projector.normal(problem.weights, iterations), xp.empty_like(image)
 
     def apply(vector: Array, out: Array) -> None:
         normal(vector, out)
@@ -42,7 +42,7 @@ def solve_paper(
             tolerance=tolerance,
             # Bounding each pixel's error, not only their norm, makes tiles agree everywhere.
             ceiling=2 * tolerance * weakest,
-            precondition=preconditioner(problem, problem.density(problem.weights), [damping] * len(image)),
+            precondition=preconditioner(problem, problem.density(problem.weights), 1, [damping] * len(image)),
             after_step=lambda fraction: watch(fraction, lambda: image),
         )
         return image, history

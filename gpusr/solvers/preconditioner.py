@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..operators.projector import LinearMap, Wrapper
-from ..runtime.arrays import Array, HostArray
-from ..runtime.filters import correlate
+from ..runtime.arrays import Array, ArrayModule, HostArray
+from ..runtime.filters import Correlation
+from ..runtime.fusion import fused, per_plane
 from .problem import Problem
 
 # Less than a full inverse does better where masks and borders thin the frames out.
@@ -13,21 +14,25 @@ LEAST_RESPONSE = 0.02
 LONGEST_REACH = 12  # in output pixels
 
 
-def preconditioner(problem: Problem, density: Array, diagonals: list[Array]) -> LinearMap:
-    """For AᵀWA plus a prior with these diagonals. It divides by both, and sharpens where the data rule."""
-    xp, density = problem.projector.xp, density / (3 if problem.cfa else 1)
-    inverse = xp.stack([1 / (density + diagonal + 1e-6) for diagonal in diagonals])
-    gate, gated = xp.sqrt(inverse) * (density * inverse) ** 3, xp.empty_like(inverse)
-    kernel = _sharpening(problem)
+def preconditioner(problem: Problem, density: Array, diagonal: Array, strengths: list[float]) -> LinearMap:
+    """For AᵀWA plus a prior with this diagonal, times a strength for each plane.
+
+    It divides by both, and sharpens where the data rule.
+    """
+    xp, kernel = problem.projector.xp, _sharpening(problem)
     kernel[len(kernel) // 2, len(kernel) // 2] -= kernel.sum()
-    kernel = xp.asarray(kernel)
+    density = xp.broadcast_to(density, (len(strengths), *density.shape))
+    inverse, gate = _scales(density, 1 / 3 if problem.cfa else 1, diagonal, per_plane(density, strengths))
+    return Correlation(kernel, gate, gate, inverse)
 
-    def apply(vector: Array, out: Array) -> None:
-        correlate(xp.multiply(vector, gate, out=gated), kernel, out)
-        out *= gate
-        out += xp.multiply(vector, inverse, out=gated)
 
-    return apply
+@fused
+def _scales(
+    xp: ArrayModule, density: Array, share: float, diagonal: Array, strength: Array
+) -> tuple[Array, Array]:
+    inverse = 1 / (share * density + strength * diagonal + 1e-6)
+    ruling = share * density * inverse
+    return inverse, xp.sqrt(inverse) * ruling * ruling * ruling
 
 
 def _sharpening(problem: Problem) -> HostArray:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..operators.optics import BlurredProjector, MosaicProjector
 from ..operators.projector import Projector
-from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.arrays import Array, ArrayModule, HostArray, on_device, to_host
 from ..runtime.filters import gaussian, smooth
+from ..runtime.fusion import fused
+from ..runtime.threads import BAND_VALUES, parallel_map
 
 # Called with the fraction done, and a function that gives the image so far.
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
 # In frames. Less is rounding, or the sliver of a pixel.
 LEAST_COVERAGE = 1e-4
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(frozen=True)
@@ -36,22 +39,31 @@ class Problem:
     reference: int
     cfa: str | None
     psf: HostArray | None
+    footprints: Footprints | None = None  # if they were made ahead
     operators: "Operators | None" = None
+
+    def prepared(self, backend: Backend) -> "Problem":
+        """The same, with the host's part of `on` done."""
+        footprints = self.motion.footprints(self.part, self.windows)
+        backend.prepare(footprints)
+        return replace(self, footprints=footprints)
 
     @contextmanager
     def on(self, backend: Backend) -> Iterator["Problem"]:
         """The same, with its operator built and its arrays on that back end's device."""
-        footprints = self.motion.footprints(self.part, self.windows)
+        footprints = self.footprints or self.motion.footprints(self.part, self.windows)
         with closing(Operators(backend, footprints, self.psf, self.cfa)) as operators:
             xp, counted = operators.projector.xp, np.require(self.weights, requirements=["W"])
             if footprints.shifts is not None:
                 operators.masks = xp.asarray(counted.copy())
             counted *= operators.valid
+            operators.weights = xp.asarray(counted)
             yield replace(
                 self,
                 data=xp.asarray(self.data),
-                weights=xp.asarray(counted),
+                weights=operators.weights,
                 clipped=None if self.clipped is None else xp.asarray(self.clipped),
+                footprints=None,
                 operators=operators,
             )
 
@@ -85,31 +97,48 @@ class Problem:
     def zoom(self) -> float:
         return self.motion.zoom
 
-    def with_slopes(self, image: Array) -> list[HostArray]:
-        """The frames that an image predicts, and their slopes per reference pixel along x and y."""
-        padded = self.projector.xp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (self.zoom / 2)
+    def map_frames(self, work: Callable[[slice], Outcome]) -> list[Outcome]:
+        """Call `work` on groups of frames: small ones on the host's threads, and all at once on a device."""
+        count = self.weights.shape[1]
+        size = count if on_device(self.weights) else max(1, BAND_VALUES // 2 // self.weights[0, 0].size)
+        return parallel_map(work, [slice(first, min(first + size, count)) for first in range(0, count, size)])
+
+    def predicted(self, image: Array) -> Array:
+        return self.projector.project(image).astype(np.float32, copy=False)
+
+    def with_slopes(self, image: Array) -> Array:
+        """(3, planes, k, h, w): the frames that an image predicts, and their slopes per reference pixel."""
+        xp = self.projector.xp
+        padded = xp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (self.zoom / 2)
         slopes = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
-        return [
-            to_host(self.projector.project(each)).astype(np.float32, copy=False) for each in (image, *slopes)
-        ]
+        if len(image) == 1:  # one sweep measures the overlaps for all three
+            return self.predicted(xp.concatenate([image, *slopes]))[:, None]
+        return xp.stack([self.predicted(each) for each in (image, *slopes)])
 
     def density(self, weights: Array) -> Array:
         """(H, W): the weights that fall on each pixel."""
-        return self.polygons.xp.maximum(self.polygons.back_project(weights)[0], 0, dtype=np.float32)
+        own = weights is self._built.weights
+        if own and self._built.density is not None:
+            return self._built.density
+        density = self.polygons.xp.maximum(self.polygons.back_project(weights)[0], 0, dtype=np.float32)
+        if own:
+            self._built.density = density
+        return density
 
     def coverage(self, weights: Array) -> Array:
         """(H, W): how many frames' worth of measurements fall on each pixel."""
         frames = self.density(weights) * self.zoom**2
         return frames * (frames > LEAST_COVERAGE)
 
-    def average(self, weights: Array, fallback: Array | None = None) -> Array:
+    def average(self, weights: Array, fallback: Array | None = None, density: Array | None = None) -> Array:
         """The mean of the frames, each upscaled by area. Gaps get `fallback`, or the nearest value."""
         xp = self.sampler.xp
-        total, weight = (
-            self.sampler.back_project(each).astype(np.float32) for each in (self.data * weights, weights)
-        )
+        total = self.sampler.back_project(weighted(self.data, weights)[0]).astype(np.float32, copy=False)
         if self.cfa:  # one colour's sites leave gaps between them
+            weight = self.sampler.back_project(weights).astype(np.float32, copy=False)
             total, weight = (smooth(each, gaussian(0.6 * self.zoom)) for each in (total, weight))
+        else:
+            weight = (self.density(weights) if density is None else density)[None]
         least = LEAST_COVERAGE / self.zoom**2
         mean = total / xp.maximum(weight, least)
         if fallback is not None:
@@ -121,19 +150,21 @@ class Problem:
 class Operators:
     """A problem's projectors, which are built anew when its local motion changes."""
 
-    masks: Array  # the weights before empty rows lost theirs
+    weights: Array  # the problem's own
+    masks: Array  # the same, before empty rows lost theirs
 
     def __init__(
         self, backend: Backend, footprints: Footprints, psf: HostArray | None, cfa: str | None
     ) -> None:
-        self._backend, self._psf, self._cfa, self._owned = backend, psf, cfa, ExitStack()
+        self.backend, self._psf, self._cfa, self._owned = backend, psf, cfa, ExitStack()
         self.build(footprints)
 
     def build(self, footprints: Footprints) -> None:
         self.close()
+        self.density: Array | None = None  # of the weights
         with ExitStack() as owned:
-            projector = polygons = owned.enter_context(self._backend.projector(footprints))
-            if self._backend.operator == "bilinear":  # its four samples would leave holes in the average
+            projector = polygons = owned.enter_context(self.backend.projector(footprints))
+            if self.backend.operator == "bilinear":  # its four samples would leave holes in the average
                 polygons = owned.enter_context(Backend("cpu").projector(footprints))
             if self._psf is not None:
                 projector = BlurredProjector(projector, self._psf)
@@ -148,6 +179,17 @@ class Operators:
 
     def close(self) -> None:
         self._owned.close()
+
+
+def map_problems(work: Callable[[int], Outcome], problems: list[Problem]) -> list[Outcome]:
+    """Call `work` with each one's index: side by side, unless they share a thread's OpenGL context."""
+    indices = range(len(problems))
+    return list(map(work, indices)) if problems[0]._built.backend.device else parallel_map(work, indices)
+
+
+@fused
+def weighted(xp: ArrayModule, values: Array, weights: Array) -> tuple[Array]:
+    return (values * weights,)
 
 
 def fill_gaps(planes: HostArray, known: HostArray) -> HostArray:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array, module_of, on_device
+from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
-from ..runtime.threads import parallel_map
+from ..runtime.fusion import fused, mean_product, per_plane
 from .problem import Problem
 from .tuning import Tuning
 
@@ -29,6 +29,7 @@ MOST_FADING = 2.0
 MOST_NET = 0.2
 # What makes frames differ broadly, such as haze, does not stop at fine scales, and neighbours share it.
 SHADING_FACTOR = 3.0
+BOUND_WEIGHT = 0.01  # of a clipped sample
 
 
 class Strictness(NamedTuple):
@@ -50,20 +51,17 @@ class Trust(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """One frame against its prediction."""
+    """Some frames against their predictions."""
 
-    prediction: Array  # (planes, h, w), with the frame's own values where it does not count
-    difference: Array  # (planes, h, w)
-    contrast: Array  # (h, w): the local mean square of the prediction's finest detail
+    prediction: Array  # (planes, n, h, w), with a frame's own values where it does not count
+    difference: Array  # (planes, n, h, w)
+    squares: Array  # (n, h, w): of the difference
+    contrast: Array  # the local mean square of the prediction's finest detail
     counted: Array
-
-    @property
-    def squares(self) -> Array:
-        return _mean_square(self.difference)
 
 
 class Fit(NamedTuple):
-    """Of one frame. Each is (h, w), and all but the weight are variances."""
+    """Of some frames. Each is (n, h, w), and all but the weight are variances."""
 
     weight: Array  # for its noise, its blur, its lone pixels and its highlights
     misfit: Array
@@ -72,58 +70,60 @@ class Fit(NamedTuple):
     contrast: Array
 
 
-def measure_trust(problem: Problem, image: Array, tuning: Tuning, before: Trust | None) -> Trust:
+def measure_trust(
+    problem: Problem, image: Array, predictions: Array, tuning: Tuning, before: Trust | None
+) -> Trust:
     """`before` is the trust that `image` was made with, or None for the first image."""
     xp, strictness = problem.projector.xp, STRICT if tuning.scene == "moving" else LENIENT
     slack = strictness.first_slack if before is None else strictness.slack
-    predictions, weights = problem.projector.project(image), problem.weights.copy()
-    others, excess = list(range(weights.shape[1])), 0.0
+    weights, trusted = problem.weights.copy(), slice(tuning.trusted_frame, tuning.trusted_frame + 1)
+    excess, its_fit = xp.zeros_like(weights[0, trusted]), None
     if tuning.scene != "seeing":
         # Only its noise and its blur speak against the trusted frame. Where it does not fit, the rest give
         # way. Raising its weight instead would weaken the prior, and draw the conflict as a grid.
-        fit = _fit(problem, others.pop(tuning.trusted_frame), predictions, tuning, slack)
-        weights[0, tuning.trusted_frame] *= fit.weight * strictness.precedence
-        excess = xp.clip(fit.misfit / fit.tolerance / CONFLICT_LIMIT - 1, 0, 10)
+        its_fit = _fit(problem, trusted, predictions, tuning, slack)
+        excess = xp.clip(its_fit.misfit / its_fit.tolerance / CONFLICT_LIMIT - 1, 0, 10)
     if before is not None:
-        support, conflict = _at_each_sample(problem, before.weights, tuning.trusted_frame, excess)
+        support, conflict = _at_each_sample(problem, before, tuning.trusted_frame, excess[0])
 
-    def weigh(index: int) -> None:
-        weight, misfit, tolerance, usual, contrast = _fit(problem, index, predictions, tuning, slack)
-        if before is None:  # the trusted frame is as noisy as this one, and the frames are not yet levelled
-            tolerance += usual + tuning.shading**2
+    def weigh(frames: slice) -> None:
+        if its_fit and frames == trusted:
+            return
+        fit = _fit(problem, frames, predictions, tuning, slack)
+        if before is None:
+            weight = _first_weight(*fit, tuning.shading**2, strictness.free_misfit)
         else:
-            own = before.weights[0, index]
-            rest = xp.maximum(support[index] - own, 0) / (strictness.unknowns * problem.zoom**2)
-            misfit *= 1 + own / (rest + usual / (UNRESOLVED * contrast + 1e-12))
-            weight /= 1 + conflict[index] ** 2
-        weight /= 1 + xp.maximum(misfit / tolerance - strictness.free_misfit, 0) / 2
-        weights[0, index] *= weight / (1 + (misfit / (FOREIGN_LIMIT * tolerance + FOREIGN * contrast)) ** 2)
+            others = before.weights[0, frames], support[frames], conflict[frames]
+            weight = _later_weight(
+                *fit, *others, strictness.unknowns * problem.zoom**2, strictness.free_misfit
+            )
+        weights[0, frames] *= weight[0]
 
-    # A device and its stream belong to one thread.
-    list((map if on_device(weights) else parallel_map)(weigh, others))
+    problem.map_frames(weigh)
+    if its_fit:
+        weights[0, trusted] = problem.weights[0, trusted] * its_fit.weight * strictness.precedence
     return Trust(weights, problem.density(weights), _usual_error(image, problem.zoom, tuning))
 
 
-def compare(problem: Problem, index: int, prediction: Array) -> Comparison:
-    xp, data, counted = module_of(prediction), problem.data[:, index], problem.weights[0, index] > 0
-    prediction = xp.where(counted, prediction.astype(np.float32, copy=False), data)
-    difference = data - prediction
-    if problem.clipped is not None:  # a clipped sample agrees with anything brighter
-        difference = xp.where(problem.clipped[:, index], xp.maximum(difference, 0), difference)
+def compare(problem: Problem, frames: slice | list[int], prediction: Array) -> Comparison:
+    counted = problem.weights[0, frames] > 0
+    clipped = 0 if problem.clipped is None else problem.clipped[:, frames]
+    prediction, difference = _compared(problem.data[:, frames], prediction, counted, clipped)
     # On a mosaic, the neighbours of the same colour are two sites away.
-    detail = prediction - smooth(prediction, box(3, 2 if problem.cfa else 1))
-    contrast = smooth(_mean_square(detail), gaussian(CONTRAST_SIGMA))
-    return Comparison(prediction, difference, contrast, counted)
+    detail = smooth(prediction, box(3, 2 if problem.cfa else 1))
+    detail -= prediction
+    contrast = smooth(mean_product(detail, detail), gaussian(CONTRAST_SIGMA))
+    return Comparison(prediction, difference, mean_product(difference, difference), contrast, counted)
 
 
 def is_lone(errors: Array) -> Array:
     """The pixels that are far off, and by several times as much as their eight neighbours together."""
-    return (errors > LONE_LIMIT) & (errors > 7 * smooth(errors, box(3)))
+    return (errors > LONE_LIMIT) & (errors > smooth(errors, box(3) * 7**0.5))
 
 
 def local_mean(values: Array, counted: Array, sigma: float) -> Array:
     taps, counted = gaussian(sigma), counted.astype(np.float32)
-    return smooth(values * counted, taps) / module_of(values).maximum(smooth(counted, taps), 0.05)
+    return smooth(values * counted, taps) / smooth(counted, taps).clip(0.05, None)
 
 
 def rejected_share(problem: Problem, weights: Array) -> Array:
@@ -133,30 +133,46 @@ def rejected_share(problem: Problem, weights: Array) -> Array:
     return xp.minimum(lost / xp.maximum(problem.coverage(problem.weights), 1e-3), 1)
 
 
-def _fit(problem: Problem, index: int, predictions: Array, tuning: Tuning, slack: float) -> Fit:
-    xp, comparison = module_of(predictions), compare(problem, index, predictions[:, index])
-    prediction, _, contrast, counted = comparison
-    sensor, squares = tuning.variance(prediction.mean(axis=0)), comparison.squares
-    usual = sensor + tuning.roughness**2 * contrast
-    tolerance = usual + (tuning.misfits[index] - 1) * sensor
-    counted &= ~is_lone(squares / (tolerance + LONE_SLACK * contrast))
-    # Noise and the model's own errors feign softness. It is only to be expected where things or the air move.
-    doubted = tuning.scene == "flat"
-    net = _mean_square(smooth(comparison.difference, gaussian(1.5))) if doubted else None
-    softness, unexplained = _softness(comparison, sensor, net, mosaic=bool(problem.cfa))
-    halving = SOFTNESS + doubted * min(tuning.roughness, 1.5 * SOFTNESS)
-    weight = counted * usual / tolerance / (1 + (xp.maximum(softness, 0) / halving) ** 2)
-    if net is not None and index != tuning.trusted_frame:  # even a little of such a sample would draw a grid
-        weight /= 1 + (net / (FOREIGN_LIMIT * (tolerance + tuning.shading**2) + contrast / 10)) ** 2
-    if problem.clipped is not None:
-        exceeded = problem.clipped[:, index] & (prediction > problem.data[:, index] + 2 * tuning.noise)
-        weight *= ~exceeded.all(axis=0)
-    # To be sharper than the image is no fault; and a soft trusted frame is in no conflict with sharp ones.
-    excused = (softness < 0) | (index == tuning.trusted_frame and tuning.scene != "seeing")
-    squares = xp.where(excused, xp.minimum(unexplained, squares), squares)
-    return Fit(
-        weight, local_mean(squares, counted, MISFIT_SIGMA), tolerance + slack * contrast, usual, contrast
+def _fit(problem: Problem, frames: slice, predictions: Array, tuning: Tuning, slack: float) -> Fit:
+    comparison = compare(problem, frames, predictions[:, frames])
+    prediction, difference, squares, contrast, counted = comparison
+    sensor = tuning.variance(prediction.mean(axis=0) if len(prediction) > 1 else prediction[0])
+    misfits = per_plane(squares, tuning.misfits[frames])
+    trusted = per_plane(
+        squares, [index == tuning.trusted_frame for index in range(frames.start, frames.stop)]
     )
+    usual, tolerance, errors = _tolerances(sensor, contrast, squares, misfits, tuning.roughness**2)
+    counted &= ~is_lone(errors)
+    # Noise and the model's own errors feign softness. It is only to be expected where things or the air move.
+    doubted, net = tuning.scene == "flat", None
+    if doubted:
+        broad = smooth(difference, gaussian(1.5))
+        net = mean_product(broad, broad)
+    softness, unexplained = _softness(comparison, sensor, net, mosaic=bool(problem.cfa))
+    if problem.clipped is None:
+        usable = counted
+    else:
+        # A bound must not hold the image down, or the rim of a highlight rings. Where things move, the
+        # image cannot be left to the other frames, so a bound counts until it is exceeded.
+        slight = problem.clipped[:, frames]
+        if tuning.scene != "flat":
+            slight = slight & (prediction > problem.data[:, frames] + 2 * tuning.noise)
+        usable = counted * (1 - np.float32(1 - BOUND_WEIGHT) * slight.all(axis=0))
+    halving = SOFTNESS + doubted * min(tuning.roughness, 1.5 * SOFTNESS)
+    (weight,) = _sound_weight(
+        usual,
+        tolerance,
+        contrast,
+        usable,
+        softness,
+        halving,
+        0 if net is None else net,
+        trusted,
+        tuning.shading**2,
+    )
+    (squares,) = _unexcused(squares, unexplained, softness, trusted, tuning.scene != "seeing")
+    misfit = local_mean(squares, counted, MISFIT_SIGMA)
+    return Fit(weight, misfit, tolerance + slack * contrast, usual, contrast)
 
 
 def _softness(
@@ -166,39 +182,108 @@ def _softness(
 
     At 1, it has a further blur of about one pixel; below 0, it is sharper. Flat places give 0.
     """
-    prediction, difference, contrast, counted = comparison
-    change = smooth(prediction, box(3, 2) if mosaic else gaussian(1)) - prediction
-    if (
-        doubted := net is not None
-    ):  # a thing that is missing also looks faded, but leaves far more misfit than any blur
-        squares = smooth(comparison.squares, gaussian(1.5))
-        counted = counted & ((squares < MOST_FADING * contrast + 4 * noise) | (net < MOST_NET * squares))
-    softness = smooth((difference * change).mean(axis=0) * counted, gaussian(SOFTNESS_SIGMA))
-    power = smooth(_mean_square(change), gaussian(SOFTNESS_SIGMA)) + noise / 10
-    softness = (softness - softness.clip(0, doubted * SOFTNESS_DOUBT * (power * noise) ** 0.5)) / power
-    return softness, _mean_square(difference - softness * change)
+    prediction, difference, squares, contrast, counted = comparison
+    change = smooth(prediction, box(3, 2) if mosaic else gaussian(1))
+    change -= prediction
+    if net is not None:
+        (counted,) = _is_blur(smooth(squares, gaussian(1.5)), contrast, noise, net, counted)
+    agreement, power, taps = (
+        mean_product(difference, change),
+        mean_product(change, change),
+        gaussian(SOFTNESS_SIGMA),
+    )
+    sums = smooth(agreement * counted, taps), smooth(power, taps)
+    softness, unexplained = _fitted_softness(
+        *sums, agreement, power, squares, noise, SOFTNESS_DOUBT * (net is not None)
+    )
+    return softness, unexplained
 
 
-def _at_each_sample(problem: Problem, weights: Array, trusted_frame: int, its_map: Array) -> Array:
+@fused
+def _compared(
+    xp: ArrayModule, data: Array, prediction: Array, counted: Array, clipped: Array
+) -> tuple[Array, Array]:
+    difference = (data - prediction) * counted
+    # A clipped sample agrees with anything brighter.
+    return data - difference, difference - clipped * xp.minimum(difference, 0)
+
+
+@fused
+def _tolerances(
+    xp: ArrayModule, sensor: Array, contrast: Array, squares: Array, misfit: Array, roughness: float
+) -> tuple[Array, Array, Array]:
+    """A good frame's variance, this frame's, and the squared errors over what a lone pixel may have."""
+    usual = sensor + roughness * contrast
+    tolerance = usual + (misfit - 1) * sensor
+    return usual, tolerance, squares / (tolerance + LONE_SLACK * contrast)
+
+
+@fused
+def _is_blur(
+    xp: ArrayModule, squares: Array, contrast: Array, noise: Array, net: Array, counted: Array
+) -> tuple[Array]:
+    """A thing that is missing also looks faded, but leaves far more misfit than any blur."""
+    return (counted & ((squares < MOST_FADING * contrast + 4 * noise) | (net < MOST_NET * squares)),)
+
+
+@fused
+def _fitted_softness(xp: ArrayModule, *values: Array) -> tuple[Array, Array]:
+    local_agreement, local_power, agreement, power, squares, noise, doubt = values
+    local_power = local_power + noise / 10
+    feigned = xp.minimum(xp.maximum(local_agreement, 0), doubt * xp.sqrt(local_power * noise))
+    softness = (local_agreement - feigned) / local_power
+    return softness, xp.maximum(squares + softness * (softness * power - 2 * agreement), 0)
+
+
+@fused
+def _sound_weight(xp: ArrayModule, *values: Array) -> tuple[Array]:
+    usual, tolerance, contrast, usable, softness, halving, net, trusted, shading = values
+    soft = xp.maximum(softness, 0) / halving
+    # Even a little of a sample with other light would draw a grid.
+    foreign = (1 - trusted) * net / (FOREIGN_LIMIT * (tolerance + shading) + contrast / 10)
+    return (usual * usable / (tolerance * (1 + soft * soft) * (1 + foreign * foreign)),)
+
+
+@fused
+def _unexcused(
+    xp: ArrayModule, squares: Array, unexplained: Array, softness: Array, trusted: Array, privileged: float
+) -> tuple[Array]:
+    """To be sharper than the image is no fault; and a soft trusted frame does not oppose sharp ones."""
+    excused = (softness < 0) | (trusted * privileged > 0)
+    return (squares - excused * xp.maximum(squares - unexplained, 0),)
+
+
+@fused
+def _first_weight(xp: ArrayModule, *values: Array) -> tuple[Array]:
+    weight, misfit, tolerance, usual, contrast, shading, free = values
+    # The trusted frame is as noisy as this one, and the frames are not yet levelled.
+    return (weight / _penalty(xp, misfit, tolerance + usual + shading, contrast, free),)
+
+
+@fused
+def _later_weight(xp: ArrayModule, *values: Array) -> tuple[Array]:
+    weight, misfit, tolerance, usual, contrast, own, support, conflict, unknowns, free = values
+    rest = xp.maximum(support - own, 0) / unknowns
+    unseen_misfit = misfit * (1 + own / (rest + usual / (UNRESOLVED * contrast + 1e-12)))
+    return (weight / ((1 + conflict * conflict) * _penalty(xp, unseen_misfit, tolerance, contrast, free)),)
+
+
+def _penalty(xp: ArrayModule, misfit: Array, tolerance: Array, contrast: Array, free: Array) -> Array:
+    foreign = misfit / (FOREIGN_LIMIT * tolerance + FOREIGN * contrast)
+    return (1 + xp.maximum(misfit / tolerance - free, 0) / 2) * (1 + foreign * foreign)
+
+
+def _at_each_sample(problem: Problem, trust: Trust, trusted_frame: int, its_map: Array) -> Array:
     """(2, k, h, w): the weight of all frames but the trusted one there, and what that one's map holds."""
-    maps = problem.projector.xp.zeros((2, *weights.shape[1:]), np.float32)
-    maps[0] = weights[0]
-    maps[0, trusted_frame], maps[1, trusted_frame] = 0, its_map
-    image = problem.polygons.back_project(maps) * problem.zoom**2
-    del maps
-    return problem.polygons.project(image)
+    planes = problem.projector.xp.stack([trust.weights[0, trusted_frame], its_map])
+    image = problem.polygons.back_project_frame(planes, trusted_frame)
+    image[0] = trust.density - image[0]
+    return problem.polygons.project(image * problem.zoom**2).astype(np.float32, copy=False)
 
 
 def _usual_error(image: Array, zoom: float, tuning: Tuning) -> Array:
     grey = image.mean(axis=0)
     soft = smooth(grey, gaussian(0.9 * zoom))
     contrast = smooth((smooth(grey, gaussian(0.4 * zoom)) - soft) ** 2, gaussian(CONTRAST_SIGMA * zoom))
-    return module_of(image).sqrt(
-        tuning.variance(soft)
-        + max(tuning.roughness, tuning.roundness) ** 2 * contrast
-        + (SHADING_FACTOR * tuning.shading) ** 2
-    )
-
-
-def _mean_square(planes: Array) -> Array:
-    return planes[0] * planes[0] if len(planes) == 1 else (planes * planes).mean(axis=0)
+    rough = max(tuning.roughness, tuning.roundness) ** 2
+    return (tuning.variance(soft) + rough * contrast + (SHADING_FACTOR * tuning.shading) ** 2) ** 0.5

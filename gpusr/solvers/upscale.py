@@ -5,6 +5,7 @@ import numpy as np
 
 from ..camera.colour import demosaic
 from ..runtime.arrays import HostArray
+from ..runtime.threads import in_bands
 from .problem import Problem, fill_gaps
 
 
@@ -23,14 +24,17 @@ def upscaled(
         np.empty((len(planes), *problem.part.shape), np.float32),
         np.empty(problem.part.shape, np.float32),
     )
-    for top in range(0, problem.part.height, 128):
-        rows = slice(top, top + 128)
-        grid = np.stack(
-            np.meshgrid(np.arange(problem.part.width), np.arange(problem.part.height)[rows]), axis=-1
-        )
+    mask = known.astype(np.float32)
+
+    def band(top: int, bottom: int) -> None:
+        grid = np.stack(np.meshgrid(np.arange(problem.part.width), np.arange(top, bottom)), axis=-1)
         points = problem.motion.frame_points(index, grid.astype(np.float64) + problem.part[:2])
         points = (points - problem.windows[0][index]).clip(-8, 30_000).astype(np.float32)
         for plane, target in zip(planes, image, strict=True):
-            target[rows] = cv2.remap(plane, points, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REPLICATE)
-        coverage[rows] = cv2.remap(known.astype(np.float32), points, None, cv2.INTER_NEAREST)
+            target[top:bottom] = cv2.remap(
+                plane, points, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REPLICATE
+            )
+        coverage[top:bottom] = cv2.remap(mask, points, None, cv2.INTER_NEAREST)
+
+    in_bands(band, *problem.part.shape)
     return image, coverage

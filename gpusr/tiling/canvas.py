@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -68,12 +69,21 @@ class Canvas:
                 kept = core.relative_to(self._plan.with_margin(core))
                 show(np.moveaxis(to_host(image()), 0, -1)[kept.slices], core)
 
+        def prepare(core: Window) -> Problem:
+            return self._method.prepared(self._problem(core), backend)
+
         def solve_here() -> Iterator[tuple[Window, Tile | None]]:
-            while queue:
-                core, tile = queue.pop(0), None
-                with suppress(MemoryError):
-                    tile = solve_tile(core, self._problem(core), self._method, backend, partial(watch, core))
-                yield core, tile
+            ahead: dict[Window, Future[Problem]] = {}
+            with ThreadPoolExecutor(1) as reader:
+                while queue:
+                    core, tile = queue.pop(0), None
+                    with suppress(MemoryError):
+                        problem = ahead.pop(core).result() if core in ahead else prepare(core)
+                        # A device leaves the host free for the next tile.
+                        ahead = {each: reader.submit(prepare, each) for each in queue[:1] if backend.device}
+                        tile = solve_tile(core, problem, self._method, backend, partial(watch, core))
+                        del problem
+                    yield core, tile
 
         if client is None:
             outcomes = solve_here()

@@ -12,6 +12,7 @@ from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
+from ..operators.cpu.projector import stencil_suits
 from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
@@ -23,6 +24,7 @@ SMALLEST_SIDE = 32
 SHARE_OF_MEMORY = 1 / 2
 # CuPy's pool grows to half as much again as its arrays.
 SHARE_OF_DEVICE = 0.55
+STENCIL_BYTES = 100  # for each output pixel
 REGISTRATION_BYTES = 32  # for each pixel that is searched
 
 
@@ -72,6 +74,7 @@ class Planner:
     channels: int
     backend: Backend
     budget: int
+    mosaic: bool = False
 
     def check_budget(
         self, sensor: Sensor, count: int, region: Window, zoom: float, *, registering: bool
@@ -97,7 +100,7 @@ class Planner:
         while True:
             plan = Plan(motion.output_shape, side, margin)
             needed = self._bytes_per_tile(plan, motion)
-            fits = needed <= allowance and not (
+            fits = needed + self._bytes_for_speed(plan, motion) <= allowance and not (
                 device and _longest_side(plan, motion) >= device.context.largest_texture
             )
             if fits or side <= smallest:
@@ -122,7 +125,7 @@ class Planner:
         return max(SMALLEST_SIDE, self._margin(zoom))
 
     def _bytes_per_tile(self, plan: Plan, motion: Motion) -> float:
-        parts, channels = _sample_parts(plan), self.channels
+        channels = self.channels
         per_frame_pixel, per_output_pixel = 20 + 16 * channels, 80 + 48 * channels
         if self.backend.device:
             # Textures, and the buffer through which they are filled.
@@ -141,10 +144,26 @@ class Planner:
                 per_frame_pixel + 32 * channels,
                 per_output_pixel + 320 * channels,
             )
-        frame_pixels = len(motion.transforms) * max(
-            int(np.prod(motion.frame_windows(part)[1])) for part in parts
-        )
-        return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height
+        return _bytes(plan, motion, per_frame_pixel, per_output_pixel)
+
+    def _bytes_for_speed(self, plan: Plan, motion: Motion) -> float:
+        """What makes tiles smaller, but is no reason to refuse a job: the budget's other half can hold it."""
+        if device := self.backend.device:
+            next_tile, all_weights = 9 + 5 * self.channels, 64 + 16 * self.channels
+            return _bytes(
+                plan, motion, next_tile + all_weights * bool(device.cuda and self.method == "auto"), 0
+            )
+        if self.method in ("auto", "paper") and stencil_suits(
+            len(motion.transforms), motion.zoom / motion.order
+        ):
+            return _bytes(plan, motion, 0, STENCIL_BYTES * (3 if self.mosaic else 1))
+        return 0
+
+
+def _bytes(plan: Plan, motion: Motion, per_frame_pixel: int, per_output_pixel: int) -> float:
+    parts = _sample_parts(plan)
+    frame_pixels = len(motion.transforms) * max(int(np.prod(motion.frame_windows(part)[1])) for part in parts)
+    return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height
 
 
 def _sample_parts(plan: Plan) -> list[Window]:

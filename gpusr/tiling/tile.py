@@ -22,6 +22,9 @@ class Tile(NamedTuple):
 def solve_tile(
     core: Window, problem: Problem, method: Method, backend: Backend, watch: Watcher = lambda *_: None
 ) -> Tile:
+    if problem.footprints is None:
+        problem = method.prepared(problem, backend)
+
     def solve() -> Tile:
         *maps, history = method.solve(problem, backend, watch)
         image, coverage, rejected = (

@@ -59,7 +59,7 @@ def test_filters_agree_with_scipy_up_to_the_border(shape):
     correlated = ndimage.correlate(planes, kernel[None], mode="constant")
     for xp in (np, cupy):
         assert float(abs(filters.smooth(xp.asarray(planes), taps) - xp.asarray(smoothed)).max()) < 1e-5
-        ours = filters.correlate(xp.asarray(planes), xp.asarray(kernel))
+        ours = filters.Correlation(kernel)(xp.asarray(planes))
         assert float(abs(ours - xp.asarray(correlated)).max()) < 1e-5
 
 

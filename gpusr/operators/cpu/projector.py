@@ -1,27 +1,30 @@
 """Groups blocks of frame pixels by where they land, and shares those tiles among threads."""
 
 import threading
+from functools import partial
 
 import numpy as np
 
 from ...geometry.blocks import Blocks, cut_into_blocks
 from ...geometry.footprints import Footprints
 from ...runtime.arrays import HostArray
-from ...runtime.threads import parallel_map, thread_count
+from ...runtime.threads import in_bands, parallel_map, thread_count
 from ..projector import LinearMap, Projector
-from . import kernels
+from . import kernels, stencil
 
 # In output pixels. A tile and the blocks that stick out of it make tables of about a megabyte.
 BLOCK_SPAN = 48
 TILE_SPAN = 144
+# A stencil pays from so many products on, for frame pixels up to so wide, and so many on each output pixel.
+LEAST_USES, LARGEST_SIZE, LEAST_DENSITY = 4, 2.6, 1.0
 
 
 class CpuProjector(Projector):
     def __init__(self, footprints: Footprints) -> None:
         super().__init__(footprints)
         side = int(np.clip(round(BLOCK_SPAN / footprints.typical_size), 2, kernels.LARGEST_SIDE))
-        self._tiles, blocks = _group(cut_into_blocks(footprints, side), footprints.output_shape)
-        self._geometry = blocks, side, *footprints.as_arrays(), footprints.valid
+        self._tiles, self._blocks = _group(cut_into_blocks(footprints, side), footprints.output_shape)
+        self._geometry = side, *footprints.as_arrays(), footprints.valid
         self._buffers: tuple[HostArray, list[tuple[HostArray, HostArray]]] | None = None
         self._lock = threading.Lock()
 
@@ -35,8 +38,48 @@ class CpuProjector(Projector):
         self._sweep(kernels.BACK_PROJECT, image, frames, image)
         return image
 
-    def normal(self, weights: HostArray) -> LinearMap:
-        return lambda image, out: self._sweep(kernels.NORMAL, image, weights, out)
+    def project_frame(self, image: HostArray, index: int) -> HostArray:
+        return CpuProjector(self.footprints.of_frame(index)).project(image)[:, 0]
+
+    def back_project_frame(self, planes: HostArray, index: int) -> HostArray:
+        return CpuProjector(self.footprints.of_frame(index)).back_project(planes[:, None])
+
+    def normal(self, weights: HostArray, uses: int = 1) -> LinearMap:
+        if not self._stencil_pays(uses):
+            return lambda image, out: self._sweep(kernels.NORMAL, image, weights, out)
+        too_large = np.zeros(self.footprints.frames_shape, bool)
+        stencils = [self._gathered(plane, too_large) for plane in weights]
+        rest = CpuProjector(self.footprints.only(too_large)).normal(weights) if too_large.any() else None
+
+        def apply(image: HostArray, out: HostArray) -> None:
+            image = np.require(image, np.float32, ("C", "W", "A"))
+            for number, links in enumerate(stencils):
+                some = slice(None) if len(stencils) == 1 else slice(number, number + 1)
+                in_bands(partial(stencil.apply, links, image[some], out[some]), *image.shape[1:])
+            if rest:
+                rest(image, more := np.empty_like(out))
+                out += more
+
+        return apply
+
+    def _stencil_pays(self, uses: int) -> bool:
+        size = self.footprints.typical_size
+        return uses >= LEAST_USES and stencil_suits(len(self.footprints.matrices), size)
+
+    def _gathered(self, weights: HostArray, too_large: HostArray) -> HostArray:
+        """AᵀWA as a stencil, without the pixels that are too large for it."""
+        height, width = (side + stencil.REACH for side in self.footprints.output_shape)
+        links = np.zeros((height, width, stencil.LINKS), np.float32)
+        weights = np.require(weights, np.float32, ("C", "W", "A"))
+
+        def gather(tile: HostArray) -> None:
+            blocks, workspace = self._blocks[tile[4] : tile[5]], np.zeros(1, stencil.WORKSPACE)
+            stencil.gather(blocks, *self._geometry, weights, links, too_large, workspace)
+
+        for wave in _waves(self._tiles):
+            parallel_map(gather, wave)
+        in_bands(lambda first, end: stencil.turn_rows(links[first:end]), height, width)
+        return links.reshape(height, stencil.LINKS, width)
 
     def close(self) -> None:
         self._buffers = None
@@ -50,7 +93,7 @@ class CpuProjector(Projector):
 
             def work(buffers: tuple[HostArray, HostArray]) -> None:
                 for tiles in shares:
-                    kernels.sweep(mode, tiles, *self._geometry, image, frames, slabs, *buffers)
+                    kernels.sweep(mode, tiles, self._blocks, *self._geometry, image, frames, slabs, *buffers)
 
             parallel_map(work, scratch)
             if mode & kernels.BACK_PROJECT:
@@ -70,6 +113,10 @@ class CpuProjector(Projector):
         return self._buffers
 
 
+def stencil_suits(count: int, pixel_size: float) -> bool:
+    return pixel_size < LARGEST_SIZE and count >= LEAST_DENSITY * pixel_size**2
+
+
 def _group(blocks: Blocks, output_shape: tuple[int, int]) -> tuple[HostArray, HostArray]:
     """The tiles and blocks that `kernels.sweep` takes. A block joins the tile that holds its centre."""
     if not len(blocks.frames):
@@ -87,3 +134,12 @@ def _group(blocks: Blocks, output_shape: tuple[int, int]) -> tuple[HostArray, Ho
     tiles = np.column_stack([low, extent, firsts, np.append(firsts[1:], len(order)), areas.cumsum() - areas])
     listed = np.column_stack([blocks.frames, blocks.frame_boxes[:, :2]])[order]
     return np.ascontiguousarray(tiles, np.int64), np.ascontiguousarray(listed, np.int32)
+
+
+def _waves(tiles: HostArray) -> list[HostArray]:
+    """Groups of tiles that lie apart, so that threads share no destination and no order of sums."""
+    low, high, waves = tiles[:, :2], tiles[:, :2] + tiles[:, 2:4] + stencil.SPAN, np.zeros(len(tiles), int)
+    for number in range(len(tiles)):
+        taken = waves[:number][((low[:number] < high[number]) & (high[:number] > low[number])).all(axis=1)]
+        waves[number] = min(set(range(len(taken) + 1)) - set(taken.tolist()))
+    return [tiles[waves == wave] for wave in np.unique(waves)]

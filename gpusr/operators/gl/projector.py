@@ -7,19 +7,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...geometry.footprints import Footprints, cell_areas
+from ...geometry.footprints import Footprints
 from ...gpu.device import Device
 from ...gpu.quads import Quads
 from ...gpu.textures import IntegerPairs, Planes, Texture
 from ...runtime.arrays import Array, HostArray
 from ..projector import LinearMap, Projector
+from .areas import measure_quads
 from .instances import Instances, describe_blocks, fixed_point_mesh
 
 CHANNELS_PER_PASS = 4
 # Output pixels under one draw: a fraction of a second on the slowest GPU.
 PIXELS_PER_DRAW = 2**24
-# llvmpipe silently ends a shader's loops after 65,535 steps in all.
-LONGEST_SPAN = 240
 SOURCE_UNIT, WEIGHTS_UNIT, MESH_UNIT = range(3)
 Resource = TypeVar("Resource", bound=Texture | Quads)
 
@@ -46,9 +45,8 @@ class GlProjector(Projector):
                 f"{footprints.output_shape[0]} exceed this GPU's textures of {limit} px: "
                 "use gpusr.reconstruct, which works in tiles, or the cpu back end"
             )
-        inverse_areas, self._longest_span = _measure_quads(footprints)
+        inverse_areas, self._longest_span, per_batch, blocks = footprints.derived(lay_out, limit)
         self._inverse_areas = self.xp.asarray(inverse_areas)
-        per_batch = min(count, limit // (height + 1))
         self._stack_shape = per_batch * height, width
         self._resources, self._transfer = ExitStack(), device.new_transfer()
         self._resources.callback(self._transfer.release)
@@ -57,7 +55,7 @@ class GlProjector(Projector):
         self._batches: list[Batch] = []
         with self._context.current(), ExitStack() as on_failure:
             on_failure.callback(self.close)
-            for number, instances in enumerate(describe_blocks(footprints, per_batch)):
+            for number, instances in enumerate(blocks):
                 if instances is not None:
                     self._add_batch(range(count)[number * per_batch :][:per_batch], instances)
             on_failure.pop_all()
@@ -87,7 +85,7 @@ class GlProjector(Projector):
                 self._transfer.download(image_texture, image[group])
         return image
 
-    def normal(self, weights: Array) -> LinearMap:
+    def normal(self, weights: Array, uses: int = 1) -> LinearMap:
         """The frames never leave their texture, and the weights are uploaded once."""
 
         def apply(image: Array, out: Array) -> None:
@@ -171,27 +169,15 @@ class GlProjector(Projector):
         batch.quads.draw(quads, max(1, PIXELS_PER_DRAW // instances.output_pixels))
 
 
+def lay_out(footprints: Footprints, limit: int) -> tuple[HostArray, float, int, list[Instances | None]]:
+    """What the host works out before anything is drawn, for textures of at most `limit` rows."""
+    count, height, _ = footprints.frames_shape
+    per_batch = min(count, max(1, limit // (height + 1)))
+    return *measure_quads(footprints), per_batch, describe_blocks(footprints, per_batch)
+
+
 def _stacked(frames: Array, batch: Batch) -> Array:
     """A view of the batch's frames as (channels, rows, width)."""
     return frames.reshape(len(frames), -1, frames.shape[3])[
         :, batch.frames.start * frames.shape[2] : batch.frames.stop * frames.shape[2]
     ]
-
-
-def _measure_quads(footprints: Footprints) -> tuple[HostArray, float]:
-    """Each pixel's 1/area, or 0 where its row is empty; and the most output pixels that one spans."""
-    inverse_areas, longest = np.zeros(footprints.frames_shape, np.float32), 0.0
-    for index, valid in enumerate(footprints.valid):
-        corners = footprints.corners(index)
-        np.divide(1, cell_areas(*corners), out=inverse_areas[index], where=valid)
-        for axis in corners:
-            diagonals = np.abs(axis[1:, 1:] - axis[:-1, :-1]), np.abs(axis[1:, :-1] - axis[:-1, 1:])
-            span = np.maximum(*diagonals).max(initial=0, where=valid)
-            longest = max(longest, float(span))
-        if longest > LONGEST_SPAN / 2:
-            raise ValueError(
-                f"a pixel of frame {index} spans {longest:.0f} output pixels, "
-                f"and OpenGL takes {LONGEST_SPAN // 2}: check its transform, or use the cpu back end"
-            )
-    # A side of a quad can reach further than its diagonals, but never twice as far.
-    return inverse_areas, 2 * longest + 2

@@ -1,0 +1,92 @@
+"""Work on whole arrays in one pass: as one kernel on a device, and in cache-sized bands on the host."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial, wraps
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, ArrayModule, HostArray, on_device
+from .threads import BAND_VALUES, in_bands
+
+
+def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+    """One source for an elementwise formula(xp, first, ...), whose results have the shape of `first`.
+
+    Call it without `xp`. Its other arguments are numbers, or arrays that broadcast along the leading axes.
+    """
+
+    @wraps(formula)
+    def call(*arguments: Any) -> tuple[Array, ...]:
+        first = arguments[0]
+        if on_device(first):
+            typed = (
+                np.float32(each) if isinstance(each, int | float | np.number) else each for each in arguments
+            )
+            return tuple(_on_device(formula)(*typed))
+
+        def band(top: int, bottom: int) -> tuple[HostArray, ...]:
+            return formula(
+                np,
+                *(
+                    each[..., top:bottom, :] if np.ndim(each) > 1 and each.shape[-2] > 1 else each
+                    for each in arguments
+                ),
+            )
+
+        if first.size <= BAND_VALUES:
+            return formula(np, *arguments)
+        results = tuple(np.empty(first.shape, each.dtype) for each in band(0, 1))
+
+        def fill(top: int, bottom: int) -> None:
+            for whole, part in zip(results, band(top, bottom), strict=True):
+                whole[..., top:bottom, :] = part
+
+        in_bands(fill, first.shape[-2], first.size // first.shape[-2])
+        return results
+
+    return call
+
+
+@cache
+def _on_device(formula: Callable[..., tuple[Array, ...]]) -> Any:
+    cupy = sys.modules["cupy"]
+    return cupy.fuse(kernel_name=formula.__name__.strip("_"))(partial(formula, cupy))
+
+
+@cache
+def device_kernel(inputs: str, outputs: str, body: str) -> Any:
+    """CUDA C++ that runs once for each `i`, as CuPy's ElementwiseKernel takes it."""
+    return sys.modules["cupy"].ElementwiseKernel(inputs, outputs, body, "gpusr")
+
+
+def device_constant(values: HostArray) -> Array:
+    """A small float32 array, uploaded once."""
+    device = sys.modules["cupy"].cuda.runtime.getDevice()
+    return _uploaded(np.asarray(values, np.float32).tobytes(), values.shape, device)
+
+
+@lru_cache(256)
+def _uploaded(data: bytes, shape: tuple[int, ...], device: int) -> Array:
+    return sys.modules["cupy"].asarray(np.frombuffer(data, np.float32).reshape(shape))
+
+
+def per_plane(planes: Array, numbers: Sequence[float]) -> Array:
+    """(n, 1, 1), where the planes are."""
+    column = np.array(numbers, np.float32)[:, None, None]
+    return device_constant(column) if on_device(planes) else column
+
+
+def mean_product(first: Array, second: Array) -> Array:
+    """Over the first axis."""
+    return _mean_product(*first, *second)[0]
+
+
+@fused
+def _mean_product(xp: ArrayModule, *planes: Array) -> tuple[Array]:
+    count = len(planes) // 2
+    total = planes[0] * planes[count]
+    for index in range(1, count):
+        total += planes[index] * planes[count + index]
+    return (total * (1 / count) if count > 1 else total,)

@@ -1,0 +1,180 @@
+"""One Gauss-Newton step of a frame's mesh, by successive over-relaxation: for Numba, and for CuPy.
+
+It lowers Σ misfit² / variance + SMOOTHNESS · Σ |∇s| + STILLNESS · Σ |s| in the shifts s. Both norms keep s
+constant, or at 0, until the data ask for more. The nodes lie on every second corner of the pixels.
+"""
+
+import math
+
+import numpy as np
+
+from ..runtime.arrays import Array, HostArray, module_of, on_device
+from ..runtime.compiled import kernel
+from ..runtime.fusion import device_kernel
+
+SMOOTHNESS, STILLNESS = 3.0, 0.05
+# In frame pixels: below the first the norms turn quadratic, and the second bounds a step.
+LEAST_SHIFT, LONGEST_STEP = 0.02, 0.5
+RENEWALS, SWEEPS, OVER_RELAXATION = 3, 3, 1.7
+
+
+def relax(nodes: Array, misfit: Array, across: Array, down: Array, weights: Array) -> None:
+    """Moves the nodes (n, 2, rows, columns) in place. The rest are (n, h, w), with two slopes among them."""
+    if on_device(nodes):
+        _relax_on_device(nodes, misfit, across, down, weights)
+    else:
+        for own, *samples in zip(nodes, misfit, across, down, weights, strict=True):
+            _relax(own, _node_sums(*samples))
+
+
+@kernel
+def _node_sums(misfit: HostArray, across: HostArray, down: HostArray, weights: HostArray) -> HostArray:
+    """The normal equations xx, xy, yy, x, y at every second lattice point, from the 4×4 pixels around it."""
+    height, width = misfit.shape
+    sums = np.zeros((5, (height + 1) // 2 + 1, (width + 1) // 2 + 1), np.float32)
+    line = np.zeros((5, 2 * sums.shape[2] + 2), np.float32)
+    for row in range(height):
+        for column in range(width):
+            x, y, weight = across[row, column], down[row, column], weights[row, column]
+            line[0, column + 2], line[1, column + 2], line[2, column + 2] = (
+                weight * x * x,
+                weight * x * y,
+                weight * y * y,
+            )
+            line[3, column + 2], line[4, column + 2] = (
+                weight * x * misfit[row, column],
+                weight * y * misfit[row, column],
+            )
+        lower = np.float32(0.25 + 0.5 * (row % 2))
+        for term in range(5):
+            values = line[term]
+            for node in range(sums.shape[2]):
+                total = 0.25 * (values[2 * node] + values[2 * node + 3]) + 0.75 * (
+                    values[2 * node + 1] + values[2 * node + 2]
+                )
+                sums[term, row // 2, node] += (1 - lower) * total
+                sums[term, row // 2 + 1, node] += lower * total
+    return sums
+
+
+@kernel
+def _relax(nodes: HostArray, sums: HostArray) -> None:
+    """Successive over-relaxation, with the norms' weights renewed now and then. `nodes` change in place."""
+    height, width = nodes.shape[1:]
+    shifts = np.zeros((2, height + 2, width + 2), np.float32)  # the rim has no links
+    shifts[:, 1:-1, 1:-1] = nodes
+    links, system = np.zeros_like(shifts), np.zeros((height + 2, width + 2, 5), np.float32)
+    for _ in range(RENEWALS):
+        _linearise(shifts, nodes, sums, links, system)
+        for colour in range(2 * SWEEPS):
+            _sweep(shifts, links, system, colour % 2)
+    nodes += np.clip(shifts[:, 1:-1, 1:-1] - nodes, -LONGEST_STEP, LONGEST_STEP)
+
+
+@kernel
+def _linearise(
+    shifts: HostArray, start: HostArray, sums: HostArray, links: HostArray, system: HostArray
+) -> None:
+    """Each node's links to the right and down, the inverse of its 2×2 matrix, and its right-hand side."""
+    u, v, right, below = shifts[0], shifts[1], links[0], links[1]
+    height, width = start.shape[1:]
+    for row in range(1, height + 1):
+        for column in range(1, width + 1):
+            x, y = u[row, column], v[row, column]
+            if column < width:
+                right[row, column] = SMOOTHNESS / _norm(u[row, column + 1] - x, v[row, column + 1] - y)
+            if row < height:
+                below[row, column] = SMOOTHNESS / _norm(u[row + 1, column] - x, v[row + 1, column] - y)
+            hold = right[row, column] + right[row, column - 1] + below[row, column] + below[row - 1, column]
+            hold += STILLNESS / _norm(x, y)
+            top, left = row - 1, column - 1
+            xx, xy, yy = sums[0, top, left], sums[1, top, left], sums[2, top, left]
+            inverse = 1 / ((xx + hold) * (yy + hold) - xy * xy)
+            system[row, column, 0] = (yy + hold) * inverse
+            system[row, column, 1] = -xy * inverse
+            system[row, column, 2] = (xx + hold) * inverse
+            system[row, column, 3] = sums[3, top, left] + xx * start[0, top, left] + xy * start[1, top, left]
+            system[row, column, 4] = sums[4, top, left] + xy * start[0, top, left] + yy * start[1, top, left]
+
+
+@kernel
+def _sweep(shifts: HostArray, links: HostArray, system: HostArray, colour: int) -> None:
+    """Over the nodes of one colour of a chessboard."""
+    u, v, factor = shifts[0], shifts[1], np.float32(OVER_RELAXATION)
+    for row in range(1, len(u) - 1):
+        for column in range(1 + (row + colour) % 2, u.shape[1] - 1, 2):
+            east, west = links[0, row, column], links[0, row, column - 1]
+            south, north = links[1, row, column], links[1, row - 1, column]
+            x = east * u[row, column + 1] + west * u[row, column - 1] + system[row, column, 3]
+            y = east * v[row, column + 1] + west * v[row, column - 1] + system[row, column, 4]
+            x += south * u[row + 1, column] + north * u[row - 1, column]
+            y += south * v[row + 1, column] + north * v[row - 1, column]
+            u[row, column] += factor * (
+                system[row, column, 0] * x + system[row, column, 1] * y - u[row, column]
+            )
+            v[row, column] += factor * (
+                system[row, column, 1] * x + system[row, column, 2] * y - v[row, column]
+            )
+
+
+@kernel
+def _norm(x: float, y: float) -> float:
+    return math.sqrt(x * x + y * y + np.float32(LEAST_SHIFT**2))
+
+
+# A node's place, and where its shifts x and y are.
+_NODE = """
+    int row = i / columns % rows, column = i % columns;
+    ptrdiff_t area = (ptrdiff_t)rows * columns, u = i + i / area * area, v = u + area;
+"""
+_NODE_SUMS = """
+    xx = xy = yy = x = y = 0;
+    for (int r = max(2 * row - 2, 0); r < min(2 * row + 2, height); r++)
+        for (int c = max(2 * column - 2, 0); c < min(2 * column + 2, width); c++) {
+            ptrdiff_t j = (i / area * height + r) * width + c;
+            float weight = weights[j] * (1 - fabsf(r + 0.5f - 2 * row) / 2)
+                * (1 - fabsf(c + 0.5f - 2 * column) / 2);
+            float change = misfit[j] + across[j] * start[u] + down[j] * start[v];
+            xx += weight * across[j] * across[j], xy += weight * across[j] * down[j];
+            yy += weight * down[j] * down[j];
+            x += weight * across[j] * change, y += weight * down[j] * change;
+        }
+"""
+_LINKS = f"""
+    #define NORM(x, y) sqrtf((x) * (x) + (y) * (y) + {LEAST_SHIFT**2}f)
+    #define LINK(step) {SMOOTHNESS}f / NORM(shifts[u + step] - shifts[u], shifts[v + step] - shifts[v])
+    right = column + 1 < columns ? LINK(1) : 0, below = row + 1 < rows ? LINK(columns) : 0;
+    still = {STILLNESS}f / NORM(shifts[u], shifts[v]);
+"""
+_SWEEP = f"""
+    if ((row + column) % 2 != colour) {{
+        float hold = still, p = x, q = y;
+        #define PULL(link, step) hold += link, p += link * shifts[u + step], q += link * shifts[v + step];
+        if (column + 1 < columns) PULL(right[i], 1)
+        if (column) PULL(right[i - 1], -1)
+        if (row + 1 < rows) PULL(below[i], columns)
+        if (row) PULL(below[i - columns], -columns)
+        float inverse = 1 / ((xx + hold) * (yy + hold) - xy * xy);
+        shifts[u] += {OVER_RELAXATION}f * (((yy + hold) * p - xy * q) * inverse - shifts[u]);
+        shifts[v] += {OVER_RELAXATION}f * (((xx + hold) * q - xy * p) * inverse - shifts[v]);
+    }}
+"""
+
+
+def _relax_on_device(nodes: Array, *samples: Array) -> None:
+    def floats(names: str, prefix: str = "") -> str:
+        return ", ".join(f"{prefix}float32 {name}" for name in names.split())
+
+    xp, shape, grid = module_of(nodes), nodes.shape[2:], ", int32 rows, int32 columns"
+    shifts, (*sums, right, below, still) = nodes.copy(), xp.empty((8, len(nodes), *shape), np.float32)
+    inputs = floats("start misfit across down weights", "raw ") + ", int32 height, int32 width" + grid
+    summed = device_kernel(inputs, floats("xx xy yy x y"), _NODE + _NODE_SUMS)
+    link = device_kernel("raw float32 shifts" + grid, floats("right below still"), _NODE + _LINKS)
+    inputs = floats("xx xy yy x y still") + ", " + floats("right below", "raw ") + ", int32 colour" + grid
+    sweep = device_kernel(inputs, "raw float32 shifts", _NODE + _SWEEP)
+    summed(nodes, *samples, *samples[0].shape[1:], *shape, *sums)
+    for _ in range(RENEWALS):
+        link(shifts, *shape, right, below, still)
+        for colour in range(2 * SWEEPS):
+            sweep(*sums, still, right, below, colour % 2, *shape, shifts)
+    nodes += xp.clip(shifts - nodes, -LONGEST_STEP, LONGEST_STEP)

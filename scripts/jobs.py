@@ -1,0 +1,45 @@
+"""The bursts that whole jobs are timed on. docs/performance.md describes them."""
+
+import os
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from bursts import scene
+from gpusr.diagnostics.simulation import shaky_motion
+from gpusr.geometry.homography import apply, resizing, translation
+from scenes import data_folder
+
+MARGIN = 64
+# In frame pixels: how far the nearest things move against the farthest, at most.
+PARALLAX = 3.0
+
+
+def photograph(shape: tuple[int, int]) -> NDArray:
+    """A phone's picture where the data folder has one, mirrored where it is too small."""
+    if os.environ.get("GPUSR_TEST_DATA"):
+        picture = cv2.imread(str(data_folder() / "phone" / "0.jpg"))[..., ::-1]
+    else:
+        picture = np.uint8(255 * scene("astronaut", colour=True))
+    missing = [(0, max(0, size - own)) for size, own in zip(shape, picture.shape, strict=False)]
+    return np.pad(picture, [*missing, (0, 0)], "reflect")[: shape[0], : shape[1]]
+
+
+def handheld(
+    count: int = 16, shape: tuple[int, int] = (768, 1024), *, parallax: bool = False
+) -> tuple[NDArray, NDArray]:
+    """Colour frames of 8 bits with the standard motion, and their transforms."""
+    random, (height, width) = np.random.default_rng(0), shape
+    picture = photograph((2 * height + 2 * MARGIN, 2 * width + 2 * MARGIN)).astype(np.float32)
+    transforms, frames = shaky_motion(count, shape, random), np.empty((count, *shape, 3), np.uint8)
+    fine = np.moveaxis(np.indices((2 * height, 2 * width), np.float32)[::-1], 0, -1)
+    for index, transform in enumerate(transforms):
+        points = apply(translation(MARGIN, MARGIN) @ resizing(2) @ transform @ resizing(0.5), fine)
+        if parallax and index:
+            nearness = np.sin(points[..., :1] / 170) * np.cos(points[..., 1:] / 230)
+            points += nearness * random.uniform(-PARALLAX, PARALLAX, 2)
+        view = cv2.remap(picture, points.astype(np.float32), None, cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT)
+        frame = cv2.resize(view, (width, height), interpolation=cv2.INTER_AREA)
+        frames[index] = np.clip(frame + 0.5 + 2.55 * random.standard_normal(frame.shape, np.float32), 0, 255)
+    return frames, transforms

@@ -1,0 +1,100 @@
+"""Each formula that is written for both Numba and CuPy gives the same numbers, and a GPU is kept busy."""
+
+import threading
+
+import numpy as np
+import pytest
+
+import counts
+import gpusr
+from gpusr.runtime.filters import Correlation
+from gpusr.solvers import prior, relaxation, vectors
+from gpusr.tiling import canvas, plan
+from needs import relative_error
+
+pytestmark = pytest.mark.usefixtures("cuda")
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def assert_twins(work, *arrays):
+    import cupy
+
+    ours, theirs = work(*map(cupy.asarray, arrays)), work(*(each.copy() for each in arrays))
+    assert np.abs(theirs).max() > 0
+    assert relative_error(ours.get(), theirs) < 2e-5
+
+
+@pytest.mark.parametrize("shape", [(3, 9, 14), (1, 2, 2)])
+def test_the_prior(shape):
+    def gradient(image, planes, out):
+        prior.Links(image, 0.3).add_to(out, planes, [0.5, 2, 7][: len(image)])
+        return out
+
+    assert_twins(gradient, *noise(3, *shape))
+
+
+def test_mixing():
+    assert_twins(lambda planes: prior.mix(noise(3, 3), planes), noise(3, 5, 6))
+
+
+@pytest.mark.parametrize("kernel", [noise(3, 5), np.outer([1, 2, 4], [3, 1, 2])], ids=["full", "separable"])
+def test_scaled_correlation(kernel):
+    assert_twins(
+        lambda planes, before, after, direct: Correlation(kernel, before[:1], after, direct)(planes),
+        *noise(4, 2, 7, 9),
+    )
+
+
+def test_the_updates_of_conjugate_gradients():
+    def step(every):
+        solution, residual, direction, product = every
+        shares = vectors.shares_for(residual, 3)
+        vectors.dot(residual, residual, shares[0])
+        vectors.dot(product, product, shares[1])
+        vectors.advance(solution, residual, direction, product, shares[0].sum(), shares[1].sum(), shares[2])
+        vectors.turn(direction, residual, shares[2].sum(), shares[0].sum())
+        return every
+
+    assert_twins(step, noise(4, 2, 31, 17))
+
+
+@pytest.mark.parametrize("shape", [(10, 14), (9, 7)])
+def test_relaxing_a_mesh(shape):
+    def relaxed(nodes, samples):
+        relaxation.relax(nodes, 0.2 * samples[0], samples[1], samples[2], 30 * abs(samples[3]))
+        return nodes
+
+    assert_twins(
+        relaxed, 0.2 * noise(2, 2, *((side + 1) // 2 + 1 for side in shape)), noise(4, 2, *shape, seed=1)
+    )
+
+
+def test_few_launches_and_each_array_is_uploaded_once(host_cuda):
+    found = counts.count(host_cuda)
+    assert found.step <= 12 and found.tile <= 1200 and found.tuning <= 15_000
+    # Three colours and their marks of clipping, the masks and the areas; then the first image, and constants.
+    assert len(found.uploads) <= 12
+    assert sum(found.uploads) <= found.samples * (3 * 4 + 3 + 4 + 4 + 4 * 4 * 4 / 16) + 2000
+
+
+def test_the_next_tile_is_prepared_while_one_is_solved(small, monkeypatch):
+    read, solve, ahead, waited = canvas.Canvas._problem, canvas.solve_tile, threading.Semaphore(0), []
+
+    def reading(*arguments):
+        if threading.current_thread() is not threading.main_thread():
+            ahead.release()
+        return read(*arguments)
+
+    def solving(core, problem, *rest):
+        assert problem.footprints is not None
+        waited.append(len(waited) == 3 or ahead.acquire(timeout=30))
+        return solve(core, problem, *rest)
+
+    monkeypatch.setattr(plan, "LARGEST_SIDE", 48)
+    monkeypatch.setattr(canvas.Canvas, "_problem", reading)
+    monkeypatch.setattr(canvas, "solve_tile", solving)
+    gpusr.reconstruct(*small[:2], method="stack", backend="gl-gather")
+    assert waited == [True] * 4
