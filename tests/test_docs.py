@@ -4,6 +4,7 @@ import inspect
 import re
 import shlex
 import shutil
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -47,9 +48,20 @@ def write_night(small):
         header = fits.Header(
             sky | {"CRPIX1": 1 - small.transforms[number, 0, 2], "CRPIX2": 1 - small.transforms[number, 1, 2]}
         )
-        for name, pixels in (("lights", 100 + 900 * frame), ("darks", 100), ("flats", 2000), ("weights", 1)):
+        for name, pixels in (
+            ("lights", 100 + 900 * frame),
+            ("darks", 100),
+            ("flats", 2000),
+            ("exposures", frame),
+        ):
             Path(name).mkdir(exist_ok=True)
             fits.writeto(f"{name}/{number}.fits", pixels * np.ones_like(frame), header)
+        fits.writeto(f"exposures/{number}.wht.fits", np.ones_like(frame))
+    film = as_bytes(np.pad(small.frames, ((0, 0), (256, 100), (296, 100)), "reflect"))
+    Path("jupiter.ser").write_bytes(
+        struct.pack("<14s7i", b"LUCAM-RECORDER", 0, 0, 0, 444, 404, 8, len(film)).ljust(178, b"\0")
+        + film.tobytes()
+    )
 
 
 @pytest.mark.parametrize(

@@ -30,13 +30,13 @@ def first_image(problem: Problem, tuning: Tuning, average: Array) -> Array:
 
 
 def lower_bound(problem: Problem, tuning: Tuning, average: Array) -> Array | None:
-    """Where every sample is clipped, the image is no darker than they are."""
+    """Where nearly every sample is clipped, the image is no darker than they are."""
     floor = _sky_floor(problem, tuning, average) if tuning.roundness else None
     if problem.clipped is None or tuning.scene != "flat":
         return floor
     clipped = problem.density(problem.weights * problem.clipped.all(axis=0))
     elsewhere = np.float32(-np.inf) if floor is None else floor
-    return problem.projector.xp.where(clipped > 0.999 * problem.density(problem.weights), average, elsewhere)
+    return problem.projector.xp.where(clipped > 0.9 * problem.density(problem.weights), average, elsewhere)
 
 
 def _sky_floor(problem: Problem, tuning: Tuning, average: Array) -> Array:
