@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,13 @@ CFA_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 MOST_PIXELS = 2**29  # in one frame
 MOST_FRAMES = 10_000
 MOST_CHANNELS = 16
+# The weight of a value that was not measured, such as a row between a field's own. It only guides.
+FILLED = 2.0**-24
+NO_MOSAIC = ("NONE", "MONO")
+ROW_NAMES, COLUMN_NAMES = (
+    {"y", "row", "rows", "lat", "latitude"},
+    {"x", "col", "column", "columns", "lon", "longitude"},
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,13 @@ class Camera:
     to_srgb: tuple[tuple[float, ...], ...]  # from balanced camera colours
 
 
+class PixelSize(NamedTuple):
+    across: float
+    down: float
+    unit: str = ""  # none, if only the pixels' shape is known
+    dialect: str = ""  # "imagej" or "ome", for a size on the specimen
+
+
 @dataclass(frozen=True)
 class Metadata:
     icc_profile: bytes | None = None
@@ -33,6 +47,14 @@ class Metadata:
     camera: Camera | None = None
     path: Path | None = None
     shape: tuple[int, int] | None = None  # of a frame that is padded to the size of the others
+    orientation: int | None = None  # how the frame lies against its sensor, if its file says
+    full_scale: float | None = None  # where that is less than the sample type's
+    repeats: bool = False  # the video's frame before it
+    exif: bytes | None = None
+    colour_chunks: tuple[bytes, ...] = ()  # as PNG has them: the type, and then the data
+    pixel_size: PixelSize | None = None
+    geotiff: tuple[tuple[int, Any], ...] = ()  # tags, by number
+    unread: tuple[str, ...] = ()  # what else the file says, which no result can carry
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +83,20 @@ def as_burst(frames: Frames, cfa: str | None = None) -> Burst:
     if isinstance(frames, Burst):
         burst = frames
     else:
+        _check_axis_names(frames)
         array = _stacked(frames)
         names = tuple(f"frame {index}" for index in range(len(array)))
-        burst = Burst(array, None, names, None, (Metadata(),) * len(array))
+        burst = Burst(array, _unmasked(frames), names, None, (Metadata(),) * len(array))
     if cfa is not None:
-        burst = replace(burst, cfa=str(cfa).upper())
+        burst = replace(burst, cfa=None if str(cfa).upper() in NO_MOSAIC else str(cfa).upper())
+        if burst.cfa and burst.frames.ndim == 4 and is_grey(burst.frames):
+            burst = replace(burst, frames=burst.frames[..., 0])
     if burst.cfa is not None:
+        if burst.cfa not in CFA_PATTERNS and cfa is None and burst.metadata[0].fits_header:
+            raise ValueError(
+                f"{burst.names[0]}: BAYERPAT is {burst.cfa!r}, which names no Bayer pattern; "
+                f"give --cfa with one of {', '.join(CFA_PATTERNS)}, or none"
+            )
         if burst.cfa not in CFA_PATTERNS:
             raise ValueError(
                 f"the mosaic {burst.cfa!r} is not supported: choose one of {', '.join(CFA_PATTERNS)}"
@@ -76,6 +106,34 @@ def as_burst(frames: Frames, cfa: str | None = None) -> Burst:
                 f"{burst.names[0]} has colour channels, so it is no mosaic: leave out the CFA pattern"
             )
     return burst
+
+
+def is_grey(frames: HostArray) -> bool:
+    """Whether frames (k, h, w, c) have the same values in every channel."""
+    return all((frame == frame[..., :1]).all() for frame in frames)
+
+
+def _unmasked(frames: Any) -> HostArray | None:
+    """(k, h, w): where NumPy's masked arrays have values."""
+    parts = frames if isinstance(frames, Sequence) else [frames]
+    if not any(map(np.ma.is_masked, parts)):
+        return None
+    masked = np.array([np.ma.getmaskarray(frame) for frame in frames])
+    return np.asarray(~masked.reshape(*masked.shape[:3], -1).any(axis=3))
+
+
+def _check_axis_names(frames: object) -> None:
+    """Of an xarray, or a list of them."""
+    listed = isinstance(frames, Sequence) and len(frames) > 0
+    names = [str(name) for name in getattr(frames[0] if listed else frames, "dims", ())]  # type: ignore[index]
+    rows, columns = (
+        [at for at, name in enumerate(names) if name.lower() in known] for known in (ROW_NAMES, COLUMN_NAMES)
+    )
+    if rows and columns and sorted(rows + columns) != [1 - listed, 2 - listed]:
+        raise ValueError(
+            f"the frames' axes are {', '.join(names)}: transpose them to frames, "
+            f"{names[rows[0]]}, {names[columns[0]]}, and then any channels"
+        )
 
 
 def check_size(name: str, count: int, shape: tuple[int, ...]) -> None:
@@ -116,12 +174,20 @@ def _stacked(frames: Frames) -> HostArray:
         raise ValueError(
             f"the frames have shape {array.shape}: give (k, h, w) or (k, h, w, c), even for one frame"
         )
+    if array.ndim == 3 and array.shape[2] in (3, 4) and min(array.shape[:2]) >= 16:
+        raise ValueError(
+            f"shape {array.shape} is a single colour picture, or has its frames last: "
+            "give (k, h, w) or (k, h, w, c), such as [picture]"
+        )
     check_size("the burst", len(array), array.shape[1:])
     return array.astype(np.uint8) if array.dtype == bool else array
 
 
 def checked_masks(given: ArrayLike, burst: Burst) -> HostArray:
-    masks, shape = to_host(given), burst.frames.shape[:3]
+    masks, shape = (
+        to_host(np.ma.filled(given, 0) if np.ma.isMaskedArray(given) else given),
+        burst.frames.shape[:3],
+    )
     if masks.shape not in (shape, shape[1:], (1, *shape[1:])):
         raise ValueError(f"the masks have shape {masks.shape}: give {shape} like the frames, or one for all")
     if masks.dtype.kind not in "biuf" or not 0 <= masks.min() <= masks.max() < np.inf:

@@ -11,8 +11,10 @@ from ..geometry.homography import Shape
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.spill import STRIP_VALUES, evict, strips, thumbnail
-from .burst import Burst, checked_masks
+from .burst import Burst, Frames, checked_masks
+from .calibration import master_frame
 from .colour import binomial_blur, camera_to_srgb, decode_srgb, demosaic, encode_srgb, tiled
+from .orientation import turned
 
 ENCODINGS = ("linear", "srgb")
 DEVELOPED_WHITE = 65535
@@ -27,8 +29,8 @@ class Sensor:
         self,
         burst: Burst,
         masks: ArrayLike | None = None,
-        dark: ArrayLike | None = None,
-        flat: ArrayLike | None = None,
+        dark: Frames | None = None,
+        flat: Frames | None = None,
         encoding: str = "linear",
     ) -> None:
         self.burst, self.cfa = burst, burst.cfa
@@ -39,7 +41,7 @@ class Sensor:
             self.weight_scale = float(self.masks.max()) or 1.0
         self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
         self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
-        self.dark, self.flat = self._calibration("dark", dark), self._calibration("flat", flat)
+        self.dark, self.flat = master_frame("dark", dark, burst), master_frame("flat", flat, burst)
         if self.flat is not None:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
@@ -66,13 +68,15 @@ class Sensor:
         for array in (self.burst.frames, self.burst.masks, self.masks):
             evict(array)
         with np.errstate(all="ignore"):
-            values -= self._black(index, window) if self.dark is None else self.dark[:, *window.slices]
+            values -= (
+                self._black(index, window) if self.dark is None else self._on_frame(self.dark, index, window)
+            )
             if camera:
                 values /= camera.white - float(np.mean(camera.black))
             if self._display_white:
                 values = decode_srgb(values / self._display_white)
             if self.flat is not None:
-                values /= self.flat[:, *window.slices]
+                values /= self._on_frame(self.flat, index, window)
             values -= self.low
             values /= self.span
             if self.pattern is not None:
@@ -163,20 +167,10 @@ class Sensor:
         black = np.array(camera.black, np.float32)
         return tiled(black, window.shape, (window.x, window.y)) if self.cfa else black[:, None, None]
 
-    def _calibration(self, kind: str, frames: ArrayLike | None) -> HostArray | None:
-        """One frame, or the mean of several, as planes."""
-        if frames is None:
-            return None
-        array, shape = np.asarray(frames), self.burst.frames.shape[1:]
-        if shape not in (array.shape, array.shape[1:]):
-            raise ValueError(
-                f"the {kind} frame has shape {array.shape}, but the frames have {shape}: give one like them"
-            )
-        mean = np.zeros(shape, np.float32)
-        for frame in (stack := array.reshape(-1, *shape)):
-            mean += frame / np.float32(len(stack))
-            evict(array)
-        return np.moveaxis(mean.reshape(*self.shape, -1), -1, 0)
+    def _on_frame(self, planes: HostArray, index: int, window: Window) -> HostArray:
+        """A calibration stays with the sensor, however a frame was turned."""
+        first, own = (self.burst.metadata[each].orientation for each in (0, index))
+        return np.moveaxis(turned(np.moveaxis(planes, 0, -1), first, own)[window.slices], -1, 0)
 
     def _normalised_flat(self, flat: HostArray) -> HostArray:
         """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN."""
@@ -192,7 +186,7 @@ class Sensor:
         if self.burst.metadata[0].camera:
             raise ValueError("raw files are linear already: leave out the sRGB encoding")
         if self.sample_type.kind in "iu":
-            return float(np.iinfo(self.sample_type).max)
+            return self.burst.metadata[0].full_scale or float(np.iinfo(self.sample_type).max)
         if np.nanmedian(thumbnail(self.burst.frames[0], 256)) > 1.5:
             raise ValueError("sRGB frames of a float type must span 0..1: divide them by their white level")
         return 1.0

@@ -20,7 +20,9 @@ MAP_STEP = 8  # in pixels: maps between frames are exact so far apart, and linea
 
 
 def checked_zoom(zoom: float) -> float:
-    if not isinstance(zoom, Real) or not 1 <= float(zoom) <= LARGEST_ZOOM:
+    if not isinstance(zoom, Real):
+        raise ValueError(f"the zoom is {zoom!r}, a {type(zoom).__name__}: give a number")
+    if not 1 <= float(zoom) <= LARGEST_ZOOM:
         raise ValueError(f"the zoom is {zoom}: choose one from 1 to {LARGEST_ZOOM}")
     return float(zoom)
 

@@ -2,12 +2,14 @@
 
 import json
 import re
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import cv2
 import numpy as np
+import yaml
 
 from ..geometry.homography import Shape
 from ..geometry.lens import Lens
@@ -24,14 +26,25 @@ DISTORTION_NAMES = (
     "dist",
     "d",
 )
+SIZE_NAMES = ("imagesize", "imgsize", "framesize", "cameraresolution", "resolution", "size", "dim")
+SIDE_NAMES = ("image", "img", "frame", "")  # before "width" and "height"
 
 
 def read_lens(path: Path, frame_shape: Shape) -> Lens:
     try:
         entries = {name.lower().replace("_", ""): value for name, value in _entries(path).items()}
-    except (cv2.error, SystemError, ValueError, AttributeError, EOFError, zipfile.BadZipFile):
+    except (
+        cv2.error,
+        SystemError,
+        ValueError,
+        AttributeError,
+        EOFError,
+        zipfile.BadZipFile,
+        yaml.YAMLError,
+    ) as error:
         raise ValueError(
-            f"{path}: not a readable lens file; give OpenCV's YAML, JSON or XML, or an .npz"
+            f"{path}{_line_of(error)}: not a readable lens file; "
+            "give YAML, JSON or XML with plain numbers, or an .npz"
         ) from None
     matrix, distortion = (
         next((entries[name] for name in names if name in entries), None)
@@ -41,17 +54,57 @@ def read_lens(path: Path, frame_shape: Shape) -> Lens:
         raise ValueError(f"{path}: entries are missing; it needs camera_matrix and distortion_coefficients")
     if entries.get("fisheyemodel") or str(entries.get("distortionmodel")) in ("fisheye", "equidistant"):
         raise ValueError(f"{path}: the fisheye model is not supported; calibrate with cv2.calibrateCamera")
-    size = entries.get("imageheight", frame_shape[0]), entries.get("imagewidth", frame_shape[1])
-    if size != frame_shape:
-        raise ValueError(
-            f"{path}: calibrated at {size[1]:g}×{size[0]:g}, "
-            f"but the frames are {frame_shape[1]}×{frame_shape[0]}; "
-            "calibrate at their size and orientation"
-        )
     try:
-        return Lens(np.reshape(matrix, (3, -1)), distortion)
+        lens, size = Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion), _size(entries)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
+    height, width = frame_shape
+    if size and size != (width, height):
+        raise ValueError(
+            f"{path}: calibrated at {size[0]:g}×{size[1]:g}, but the frames are {width}×{height}; "
+            "calibrate at their size and orientation"
+        )
+    if not size and np.abs((centre := lens.camera_matrix[:2, 2]) / (width, height) - 0.5).max() > 0.15:
+        warnings.warn(
+            f"{path} puts the optical axis at {centre[0]:g}, {centre[1]:g}, far from the middle of these "
+            f"{width}×{height} frames: check that it was calibrated at their size and orientation",
+            stacklevel=2,
+        )
+    return lens
+
+
+def _size(entries: dict[str, Any]) -> tuple[float, ...] | None:
+    """Width and height, if the file states them."""
+    pairs = [
+        *([entries.get(f"{name}width"), entries.get(f"{name}height")] for name in SIDE_NAMES),
+        *(entries[name] for name in SIZE_NAMES if name in entries),
+        *(entries[name][1::-1] for name in ("imageshape", "imgshape", "shape") if name in entries),
+    ]
+    for pair in pairs:
+        if len(sides := re.findall(r"\d+(?:\.\d*)?", str(pair))) == 2:
+            return tuple(map(float, sides))
+    return None
+
+
+def _line_of(error: BaseException) -> str:
+    mark, told = (
+        getattr(error, "problem_mark", None),
+        re.search(r"\((\d+)\): ", str(error.__cause__ or error)),
+    )
+    line = mark.line + 1 if mark else getattr(error, "lineno", told and told[1])
+    return f", line {line}" if line else ""
+
+
+class _Loader(yaml.SafeLoader):
+    """Also takes OpenCV's matrices and Python's tuples, as plain data."""
+
+
+def _plain_data(loader: Any, node: Any) -> Any:
+    return (loader.construct_mapping if node.id == "mapping" else loader.construct_sequence)(node, True)
+
+
+for _tag in ("opencv-matrix", "python/tuple"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _plain_data)
 
 
 def _entries(path: Path) -> dict[str, Any]:
@@ -59,20 +112,22 @@ def _entries(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".npz":
         with np.load(path) as archive:
             return dict(archive)
-    if text.lstrip().startswith("{"):
-        return {
-            name: value.get("data") if isinstance(value, dict) else value
-            for name, value in json.loads(text).items()
-        }
-    if not re.match(r"\s*(%YAML|<\?xml)", text):
-        text = f"%YAML:1.0\n{text}"
-    storage = cv2.FileStorage(text.lstrip(), cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
-    return {name: _value(storage.getNode(name)) for name in storage.root().keys()}  # noqa: SIM118
+    if re.match(r"\s*(%YAML:|<)", text):  # OpenCV's own dialects
+        storage = cv2.FileStorage(text.lstrip(), cv2.FILE_STORAGE_READ | cv2.FILE_STORAGE_MEMORY)
+        return {name: _value(storage.getNode(name)) for name in storage.root().keys()}  # noqa: SIM118
+    document = json.loads(text) if text.lstrip().startswith("{") else yaml.load(text, _Loader)
+    return {
+        str(name): value.get("data", [value.get("width"), value.get("height")])
+        if isinstance(value, dict)
+        else value
+        for name, value in document.items()
+    }
 
 
 def _value(node: Any) -> Any:
     if node.isMap():
-        return _value(node.getNode("data"))
+        parts = ["width", "height"] if node.getNode("data").empty() else ["data"]
+        return [_value(node.getNode(part)) for part in parts]
     if node.isSeq():
         return [_value(node.at(index)) for index in range(node.size())]
     return node.string() if node.isString() else node.real()

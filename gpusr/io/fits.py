@@ -1,126 +1,113 @@
 """FITS, through astropy. Rows keep their stored order, so that the WCS keeps its meaning."""
 
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from ..camera.burst import Metadata
-from ..geometry.window import Window
-from ..runtime.arrays import HostArray
+from ..camera.burst import CFA_PATTERNS, Metadata
+from ..camera.orientation import FLIPPED
 from ..runtime.extras import require
 from .paths import is_weight_name
-from .source import SIGNATURE, Frame, Source, UnusableError
-from .wcs import PLACING_CARDS
+from .source import SIGNATURE, Context, Frame, Source, UnusableError, are_colours, with_no_data
 
-# Cards about the input's storage, mosaic or third axis, which the output does not share.
-OUTDATED = (
-    r"BZERO|BSCALE|BLANK|CHECKSUM|DATASUM|DATAM(IN|AX)|EXTNAME|EXTVER|"
-    r"BAYERPAT|COLORTYP|[XY]BAYROFF|WCSAXES\w?"
-)
-THIRD_AXIS = r"(CRPIX|CRVAL|CDELT|CTYPE|CUNIT)3\w?|(CD|PC)(3_\d|\d_3)\w?"
+NO_MOSAIC = ("", "NONE", "MONO", "INVALID", "FALSE", "F", "N/A", "NA", "NO", "0")
+BLOCK_BYTES = 2880
+ROW_ORDERS = {"TOP-DOWN": 1, "BOTTOM-UP": FLIPPED}
 
 
-def open_fits(path: Path, *, alone: bool) -> Source:
-    """Three planes are R, G and B where the header says so, or where other files are the other frames."""
+def open_fits(path: Path, context: Context) -> Source:
     with _opened(path) as units:
         numbers = _science_units(units)
-        header, shape = units[numbers[0]].header, units[numbers[0]].shape
-        is_result = header.get("CREATOR") == SIGNATURE
-        is_placed = "CTYPE1" in header or "CTYPE1" in units[0].header
+        header, shape = _header(units, numbers[0], path), units[numbers[0]].shape
         is_weight_map = is_weight_name(path.name) or is_weight_name(f"_{units[numbers[0]].name}.")
-        three = shape[-3:-2] == (3,) and "BAYERPAT" not in header
-        colour = three and (not alone or len(shape) == 4 or "RGB" in str(header.get("CTYPE3", "")).upper())
+        _check_length(units[numbers[-1]], path)
+    stated = len(shape) == 4 or "RGB" in str(header.get("CTYPE3", "")).upper()
+    colour = are_colours(shape[-3] if len(shape) > 2 else 1, context, stated=stated)
+    if colour is None:
+        # Programs that develop a mosaic keep its card.
+        colour = bool(_mosaic(header, 0))
+        doubt = (
+            "R, G and B; if they are 3 mosaics, give --cfa"
+            if colour
+            else "3 frames; if they are R, G and B, set CTYPE3 = 'RGB'"
+        )
+        warnings.warn(f"{path} is read as {doubt}", stacklevel=2)
     outer = shape[: -3 if colour else -2]
     if sum(size > 1 for size in outer) > 1:
         raise UnusableError(f"its image has shape {shape}, which is not one sequence; save a cube of frames")
-    if three and not colour:
-        warnings.warn(f"{path} is read as 3 frames; if they are R, G and B, set CTYPE3 = 'RGB'", stacklevel=2)
     per_unit = int(np.prod(outer))
 
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with _opened(path) as units:
             for index in indices:
-                unit = units[numbers[index // per_unit]]
+                unit, header = units[numbers[index // per_unit]], _header(units, numbers[index // per_unit])
                 position = tuple(map(int, np.unravel_index(index % per_unit, outer)))
-                pixels = unit.section[position] if position else unit.section[:]
-                merged = units[0].header.copy(strip=True)
-                merged.extend(unit.header, update=True)
+                with warnings.catch_warnings(action="ignore"):
+                    pixels = unit.section[position] if position else unit.section[:]
                 pixels = np.moveaxis(pixels, 0, -1) if colour else pixels
                 # astropy turns BLANK into NaN, except in unsigned data.
-                blank = unit.header.get("BLANK") if pixels.dtype.kind in "iu" else None
-                mask = None if blank is None or colour else pixels != blank + int(unit.header.get("BZERO", 0))
-                cfa = None if colour else _mosaic(merged, len(pixels))
-                yield Frame(pixels, mask, cfa, Metadata(fits_header=merged.tostring()))
+                blank = header.get("BLANK") if pixels.dtype.kind in "iu" else None
+                mask = with_no_data(
+                    pixels, None, blank + int(header.get("BZERO", 0)) if isinstance(blank, int) else None
+                )
+                orientation = ROW_ORDERS.get(str(header.get("ROWORDER", "")).strip().upper())
+                metadata = Metadata(fits_header=header.tostring(), orientation=orientation)
+                yield Frame(pixels, mask, None if colour else _mosaic(header, len(pixels)), metadata)
 
     return Source(
         len(numbers) * per_unit,
         shape[-2:],
         decode,
-        is_result,
-        is_placed=is_placed,
+        header.get("CREATOR") == SIGNATURE,
+        is_placed="CTYPE1" in header,
         is_weight_map=is_weight_map,
     )
-
-
-def write_fits(
-    file: BinaryIO,
-    pixels: HostArray,
-    coverage: HostArray,
-    header_text: str | None,
-    zoom: float,
-    region: Window,
-) -> None:
-    fits = require("astropy.io.fits", "fits", "writing FITS")
-    header = fits.Header.fromstring(header_text or "")
-    header.strip()
-    for key in set(header):
-        if re.fullmatch(f"{OUTDATED}|{THIRD_AXIS}", key):
-            header.remove(key, remove_all=True)
-    _rescale_coordinates(header, zoom, region)
-    header["CREATOR"] = SIGNATURE
-    header["HISTORY"] = f"gpusr: zoom {zoom:g}; values are per pixel of the input frames"
-    if pixels.ndim == 3:
-        pixels = np.moveaxis(pixels, -1, 0)
-        if len(pixels) == 3:
-            header["CTYPE3"] = "RGB"
-    weights = fits.ImageHDU(coverage, name="WHT")
-    weights.header.extend(card for card in header.cards if re.fullmatch(PLACING_CARDS, card.keyword))
-    weights.header["COMMENT"] = "The frames that cover each pixel, each times its weight of at most 1"
-    fits.HDUList([fits.PrimaryHDU(pixels, header), weights]).writeto(file, output_verify="silentfix+warn")
-
-
-def _rescale_coordinates(header: Any, zoom: float, region: Window) -> None:
-    systems = {match[1] for key in header if (match := re.fullmatch(r"(?:CRPIX|CTYPE)[12]([A-Z]?)", key))}
-    for system in systems:
-        has_matrix = any(re.fullmatch(rf"CD[12]_[12]{system}", key) for key in header)
-        for axis, start in ((1, region.x), (2, region.y)):  # FITS counts pixel centres from 1
-            header[f"CRPIX{axis}{system}"] = (
-                zoom * (header.get(f"CRPIX{axis}{system}", 0.0) - start - 0.5) + 0.5
-            )
-            if not has_matrix:
-                header.setdefault(f"CDELT{axis}{system}", 1.0)
-    for key in set(header):
-        if not isinstance(header[key], int | float):
-            continue
-        if re.fullmatch(r"(CDELT[12]|CD[12]_[12])[A-Z]?|[XY]PIXSZ|PIXSCALE|SECPIX[12]?", key):
-            header[key] /= zoom
-        elif sip := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):
-            header[key] *= zoom ** (1 - int(sip[1]) - int(sip[2]))
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     fits = require("astropy.io.fits", "fits", f"{path}: reading FITS")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "File may have been truncated")
-        units = fits.open(path, memmap=False, lazy_load_hdus=False)
+    with warnings.catch_warnings(action="ignore"):  # of padding and cards, which are judged here
+        units = fits.open(path, memmap=False, lazy_load_hdus=False, ignore_missing_end=True)
     with units:
         yield units
+
+
+def _check_length(unit: Any, path: Path) -> None:
+    """The padding after the last pixel may be missing."""
+    place = unit.fileinfo()
+    if (
+        not place["file"].compression
+        and (missing := place["datLoc"] + place["datSpan"] - path.stat().st_size) > 0
+    ):
+        padding = place["datSpan"] - unit.size if unit.size <= place["datSpan"] else BLOCK_BYTES - 1
+        if missing > padding:
+            raise OSError(f"it lacks its last {missing - padding} bytes")
+
+
+def _header(units: Any, number: int, warn_of: Path | None = None) -> Any:
+    """A unit's, over the primary one's, without the cards that cannot be parsed."""
+    merged, faulty = type(units[0].header)(), []
+    with warnings.catch_warnings(action="ignore"):
+        for unit in dict.fromkeys((0, number)):
+            own = type(merged)()
+            for card in units[unit].header.cards:
+                try:
+                    _ = card.value
+                    card.verify("silentfix")
+                    own.append(card, bottom=True)
+                except Exception:
+                    faulty.append(card.keyword)
+            merged.extend(own, strip=unit != number, update=True)
+    if faulty and warn_of:
+        warnings.warn(
+            f"{warn_of.name}: the card {', '.join(faulty)} is malformed, and is left out", stacklevel=2
+        )
+    return merged
 
 
 def _science_units(units: Any) -> list[int]:
@@ -135,8 +122,13 @@ def _science_units(units: Any) -> list[int]:
 
 def _mosaic(header: Any, height: int) -> str | None:
     pattern = str(header.get("BAYERPAT", "")).strip().upper()
-    if len(pattern) != 4 or pattern == "NONE":
-        return None if pattern in ("", "NONE") else pattern
+    if pattern in NO_MOSAIC:
+        return None
+    if pattern not in CFA_PATTERNS:  # such as VALID, and then another card may name it
+        named = str(header.get("COLORTYP", "")).strip().upper()
+        if named not in CFA_PATTERNS:
+            return pattern
+        pattern = named
     sites = np.array(list(pattern)).reshape(2, 2)
     # The pattern names the top of the picture, which a bottom-up file stores last.
     flipped = str(header.get("ROWORDER", "")).strip().upper() == "BOTTOM-UP" and height % 2 == 0

@@ -5,15 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from ..camera.burst import Burst, checked_masks
+from ..camera.orientation import turned
 from ..runtime.arrays import HostArray
 from ..runtime.spill import evict
 from .paths import WEIGHT_WORD
-from .reading import read_masks
+from .reading import read_companions
 
 
 def masks_for(burst: Burst, path: Path, selection: slice | None, memory: int | str | None) -> HostArray:
     """By name, if the masks are named after the frames; else in order. `selection` chose the frames."""
-    found = read_masks(path, memory)
+    found = read_companions(path, memory, colour=burst.frames.ndim == 4 and len(burst) != 3, weight_maps=True)
     names, order = [WEIGHT_WORD.sub("", name) for name in found.names], list(range(len(found)))
     if len(set(names)) == len(names) and set(burst.names) <= set(names):
         order = [names.index(name) for name in burst.names]
@@ -37,6 +38,9 @@ def masks_for(burst: Burst, path: Path, selection: slice | None, memory: int | s
                 f"and {burst.names[index]} {ours[1]}×{ours[0]}; give one, or one for each frame, of its size"
             )
     masks = found.frames if order == list(range(len(found))) else found.frames[order]
+    if burst.metadata[0].fits_header and found.metadata[0].fits_header:  # their rows may run the other way
+        turn = found.metadata[0].orientation, burst.metadata[0].orientation
+        masks = np.moveaxis(turned(np.moveaxis(masks, 0, -1), *turn), -1, 0)
     masks = masks[:, : burst.frames.shape[1], : burst.frames.shape[2]]
     if found.metadata[0].fits_header and masks.dtype.kind == "f":
         for mask in masks:  # pipelines mark bad pixels in several ways

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 from netpbmfile import NetpbmFile
 
-from .source import Frame, Source, split_alpha
+from ..camera.burst import Metadata
+from .source import Context, Frame, Source, split_alpha
 
 
-def open_netpbm(path: Path) -> Source:
+def open_netpbm(path: Path, context: Context) -> Source:
     with NetpbmFile(path) as file:
         count, shape = max(file.frames, 1), (file.height, file.width)
 
@@ -20,12 +21,18 @@ def open_netpbm(path: Path) -> Source:
                 stack = (stack if file.magicnumber == "P7" else ~stack) * np.uint8(255)
             if file.magicnumber in ("PF", "Pf", "PF4"):  # stored from the bottom up
                 stack = stack[:, ::-1]
+            metadata = Metadata(
+                full_scale=file.maxval if stack.dtype.kind == "u" and file.maxval > 1 else None
+            )
             for pixels in (stack[index] for index in indices):
                 if file.tupltype.endswith("_ALPHA"):
                     yield Frame(
-                        split_alpha(pixels)[0], pixels[..., -1] / np.float32(pixels[..., -1].max() or 1)
+                        split_alpha(pixels)[0],
+                        pixels[..., -1] / np.float32(pixels[..., -1].max() or 1),
+                        None,
+                        metadata,
                     )
                 else:
-                    yield Frame(pixels)
+                    yield Frame(pixels, None, None, metadata)
 
     return Source(count, shape, decode)

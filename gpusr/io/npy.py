@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .source import SIGNATURE, Frame, Source, UnusableError
+from .source import SIGNATURE, Context, Frame, Source, UnusableError
 
 
-def open_npy(path: Path) -> Source:
+def open_npy(path: Path, context: Context) -> Source:
     array = np.load(path, mmap_mode="r")
     if array.dtype.kind not in "biuf" or array.ndim not in (2, 3, 4):
         raise UnusableError(

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TypeAlias
@@ -10,21 +11,24 @@ from typing import TypeAlias
 PathLike: TypeAlias = str | os.PathLike[str]
 
 _SUFFIXES = {
-    "picture": "png apng jpg jpeg jpe jfif webp bmp gif",
+    "picture": "png apng jpg jpeg jpe jfif mpo webp avif jp2 j2k bmp dib gif tga",
     "heif": "heic heif hif",
     "netpbm": "pbm pgm ppm pnm pam pfm",
-    "tiff": "tif tiff btf tf8",
+    "tiff": "tif tiff btf tf2 tf8 gtif gtiff lsm stk",
     "npy": "npy",
     "fits": "fits fit fts fz",
     "ser": "ser",
-    "video": "mp4 m4v mov avi mkv webm mpg mpeg mts m2ts ts wmv flv ogv 3gp y4m mxf",
-    "raw": "dng cr2 cr3 crw nef nrw arw sr2 srf raf orf rw2 rwl pef srw 3fr iiq erf kdc mrw mos",
+    "video": "mp4 m4v mov avi mkv webm mpg mpeg mts m2ts ts wmv flv ogv 3gp y4m mxf "
+    "mod tod vob m2v m2t dv divx asf 3g2 f4v qt nut mjpg mjpeg h264 264 h265 265 hevc",
+    "raw": "dng cr2 cr3 crw nef nrw arw sr2 srf raf orf rw2 rwl pef srw 3fr iiq erf kdc mrw mos "
+    "dcr k25 mef fff ori",
 }
 FAMILIES = {f".{suffix}": family for family, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
 SIDECARS = {
     f".{suffix}"
     for suffix in "xmp aae thm lrv pp3 dop json txt csv xml yml yaml md log ini db html npz h wcs".split()  # noqa: SIM905
 }
+SIDECARS |= {".tsv", ".dat", ".tfw", ".prj", ".ovr", ".msk"}
 
 # The word that marks a FITS file as another's weight map, as in 1.wht.fits or 1_weight.fits.
 WEIGHT_WORD = re.compile(r"[._-](wht|wgt|weights?|ivar|invvar|ivm)(?=[._-])", re.IGNORECASE)
@@ -36,7 +40,7 @@ def is_weight_name(name: str) -> bool:
 
 def family_of(path: Path) -> str | None:
     name = path.name.lower()
-    return "fits" if name.endswith((".fits.gz", ".fit.gz")) else FAMILIES.get(Path(name).suffix)
+    return "fits" if re.search(r"\.(fits?|fts)\.(gz|bz2)$", name) else FAMILIES.get(Path(name).suffix)
 
 
 def natural_key(path: Path) -> tuple[list[str | int], str]:
@@ -56,10 +60,23 @@ def frame_files(inputs: Iterable[PathLike]) -> list[Path]:
     for file in files:
         if family_of(file) is None:
             raise ValueError(
-                f"{file}: not a known kind of frame; give PNG, JPEG, WebP, HEIC, netpbm, TIFF, .npy, "
+                f"{file}: not a known kind of frame; give PNG, JPEG, WebP, AVIF, HEIC, netpbm, TIFF, .npy, "
                 "FITS, SER, camera raw or video, with its usual ending"
             )
     return sorted({file.absolute(): file for file in files}.values(), key=natural_key)
+
+
+def without_companions(files: list[Path]) -> list[Path]:
+    """Cameras save a JPEG beside each raw file, and phones a clip beside each picture."""
+    for better, lesser, what in (
+        (("raw",), ("picture", "heif"), "RAW+JPEG"),
+        (("picture", "heif"), ("video",), "live photos"),
+    ):
+        stems = {file.with_suffix("") for file in files if family_of(file) in better}
+        if paired := [file for file in files if family_of(file) in lesser and file.with_suffix("") in stems]:
+            warnings.warn(f"these are {what}, so {paired[0].name} and its like are passed over", stacklevel=5)
+            files = [file for file in files if file not in paired]
+    return files
 
 
 def _expanded(path: Path) -> list[Path]:

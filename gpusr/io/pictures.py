@@ -2,22 +2,27 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image
 
-from ..camera.burst import Metadata
+from ..camera.burst import Metadata, PixelSize
 from ..runtime.arrays import HostArray
 from ..runtime.extras import require
-from .source import SIGNATURE, Frame, Source, split_alpha, upright
+from .exif import packed
+from .png import cicp_chunks, colour_chunks
+from .source import SIGNATURE, Context, Frame, Source, made_upright, split_alpha
 
 # libpng warns of things that do not touch the pixels, such as interlacing or a misplaced chunk.
 logging.getLogger("imagecodecs").addFilter(lambda record: not record.getMessage().startswith("PNG warning"))
+DEEP_DECODERS = {"PNG": "png_decode", "AVIF": "avif_decode", "JPEG2000": "jpeg2k_decode"}
 
 
-def open_picture(path: Path) -> Source:
+def open_picture(path: Path, context: Context) -> Source:
     with _opened(path) as image:
         # The further pictures in a camera's JPEG are previews and depth maps.
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
@@ -30,14 +35,16 @@ def open_picture(path: Path) -> Source:
                 image.seek(index)
                 image.load()  # fails on a truncated file, and finds EXIF that follows the pixels
                 pixels, alpha = _samples(image, path, still=count == 1)
-                pixels = upright(pixels, image.getexif().get(ExifTags.Base.Orientation))
-                profile = None if image.mode == "CMYK" else image.info.get("icc_profile")
-                yield Frame(*(split_alpha(pixels) if alpha else (pixels, None)), None, Metadata(profile))
+                metadata = _metadata(image, path)
+                if image.format in ("AVIF", "JPEG2000") and pixels.dtype == np.uint16:
+                    metadata = replace(metadata, full_scale=_full_scale(path))
+                frame = Frame(*(split_alpha(pixels) if alpha else (pixels, None)), None, metadata)
+                yield made_upright(frame, image.getexif().get(ExifTags.Base.Orientation))
 
     return Source(count, shape, decode, is_result)
 
 
-def open_heif(path: Path) -> Source:
+def open_heif(path: Path, context: Context) -> Source:
     heif = require("pillow_heif", "raw", f"{path}: reading HEIC").open_heif(path, convert_hdr_to_8bit=False)
     shape = heif.size[::-1]
 
@@ -51,7 +58,18 @@ def open_heif(path: Path) -> Source:
                 if image.has_alpha
                 else (pixels, None)
             )
-            yield Frame(*parts, None, Metadata(image.info.get("icc_profile")))
+            exif, colours = Image.Exif(), image.info.get("nclx_profile") or {}
+            with suppress(Exception):
+                exif.load(image.info["exif"])
+            metadata = Metadata(
+                image.info.get("icc_profile"),
+                exif=packed(exif),
+                colour_chunks=cicp_chunks(
+                    colours.get("color_primaries"), colours.get("transfer_characteristics")
+                ),
+                unread=("XMP",) * bool(image.info.get("xmp")),
+            )
+            yield Frame(*parts, None, metadata)
 
     return Source(len(heif), shape, decode)
 
@@ -65,13 +83,45 @@ def _opened(path: Path) -> Image.Image:
         Image.MAX_IMAGE_PIXELS = limit
 
 
+def _metadata(image: Image.Image, path: Path) -> Metadata:
+    info, size = image.info, None
+    # Without a unit of JFIF's, Pillow makes up 72 dots an inch.
+    stated = (
+        image.format not in ("JPEG", "MPO")
+        or info.get("jfif_unit")
+        or ExifTags.Base.XResolution in image.getexif()
+    )
+    if stated and min(dots := info.get("dpi", (0, 0))) > 0:
+        size = PixelSize(1 / float(dots[0]), 1 / float(dots[1]), "inch")
+    elif min(dots := info.get("aspect") or info.get("jfif_density", (0, 0))) > 0 and dots[0] != dots[1]:
+        size = PixelSize(1 / dots[0], 1 / dots[1])
+    return Metadata(
+        None if image.mode == "CMYK" else info.get("icc_profile"),
+        exif=packed(image.getexif()),
+        colour_chunks=colour_chunks(path) if image.format == "PNG" else (),
+        pixel_size=size,
+        unread=tuple(name for key, name in (("xmp", "XMP"), ("photoshop", "IPTC")) if info.get(key)),
+    )
+
+
 def _samples(image: Image.Image, path: Path, *, still: bool) -> tuple[HostArray, bool]:
     """The samples, with any palette expanded, and whether the last channel is alpha."""
-    if image.format == "PNG" and still:
-        pixels = imagecodecs.png_decode(path.read_bytes())
+    if image.format in DEEP_DECODERS and still:
+        pixels = getattr(imagecodecs, DEEP_DECODERS[image.format])(path.read_bytes())
         return pixels, pixels.shape[2:] in ((2,), (4,))
     if image.mode in ("I", "I;16", "F"):
         return np.asarray(image), False
     alpha = image.has_transparency_data
     mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * alpha
     return np.asarray(image if image.mode == mode else image.convert(mode)), alpha
+
+
+def _full_scale(path: Path) -> int | None:
+    """From AVIF's `pixi` box, or JPEG 2000's SIZ segment. The samples lie in the low bits."""
+    with path.open("rb") as file:
+        head = file.read(2**16)
+    if (start := head.find(b"pixi")) >= 0:
+        return int(2 ** head[start + 9] - 1)
+    return (
+        int(2 ** (head[start + 42] % 128 + 1) - 1) if (start := head.find(b"\xff\x4f\xff\x51")) >= 0 else None
+    )

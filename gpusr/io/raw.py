@@ -1,6 +1,7 @@
 """Camera raw files, through rawpy. The samples stay as the sensor gave them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from ..camera.burst import CFA_PATTERNS, Camera, Metadata
 from ..runtime.extras import require
-from .source import Frame, Source, UnusableError, upright
+from .exif import exif_of_tiff
+from .source import Context, Frame, Source, UnusableError, made_upright
 
 # LibRaw's flip codes, as EXIF orientations.
 ORIENTATIONS = (1, 2, 4, 3, 5, 8, 6, 7)
@@ -17,7 +19,7 @@ SRGB_TO_XYZ = np.array(
 )
 
 
-def open_raw(path: Path) -> Source:
+def open_raw(path: Path, context: Context) -> Source:
     rawpy = require("rawpy", "raw", f"{path}: reading camera raw files")
     with rawpy.RawPy() as raw, path.open("rb") as file:
         raw.open_buffer(file)
@@ -25,22 +27,23 @@ def open_raw(path: Path) -> Source:
 
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with path.open("rb") as file, rawpy.imread(file) as raw:
-            frame = _frame(raw)
-        yield frame
+            frame, orientation = _frame(raw), ORIENTATIONS[raw.sizes.flip % 8]
+        exif = exif_of_tiff(path)
+        metadata = replace(frame.metadata, exif=exif, unread=() if exif else ("EXIF",))
+        yield made_upright(frame._replace(metadata=metadata), orientation)
 
-    return Source(1, shape, decode)
+    return Source(1, shape, decode, is_raw=True)
 
 
 def _frame(raw: Any) -> Frame:
-    orientation = ORIENTATIONS[raw.sizes.flip % 8]
-    pixels, cfa = upright(raw.raw_image_visible, orientation), None
+    pixels, cfa = raw.raw_image_visible, None
     black = np.array(raw.black_level_per_channel, np.float64)
     if raw.num_colors == 1:
         pixels, black = pixels.reshape(*pixels.shape[:2], -1)[..., 0], black[:1]
     elif pixels.ndim == 3:  # a linear DNG
         pixels, black = pixels[..., :3], black[:3]
     else:
-        sites = upright(raw.raw_colors_visible, orientation)[:2, :2].ravel()
+        sites = raw.raw_colors_visible[:2, :2].ravel()
         cfa, black = "".join(raw.color_desc.decode()[site] for site in sites), black[sites]
         if raw.raw_pattern.shape != (2, 2) or cfa not in CFA_PATTERNS:
             kind = "X-Trans" if raw.raw_pattern.shape == (6, 6) else raw.color_desc.decode()

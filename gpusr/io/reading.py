@@ -1,7 +1,7 @@
 """Reads files into a burst: headers first, so that nothing is allocated for what will be refused."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..camera.burst import Burst, Metadata, as_burst, check_size, describe
-from ..runtime.arrays import HostArray
+from ..camera.burst import NO_MOSAIC, Burst, check_size
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
-from ..runtime.spill import allocate, evict
-from .paths import PathLike, family_of, frame_files
-from .source import Frame, Source, UnusableError
+from .collector import Collector
+from .fields import fields_of
+from .paths import PathLike, family_of, frame_files, without_companions
+from .source import Context, Frame, Source, UnusableError
 
 # Unless told otherwise, a video gives this many pixels, but no fewer or more frames than these.
 VIDEO_PIXELS, VIDEO_FRAMES = 2**26, (16, 100)
@@ -31,7 +31,8 @@ def read_frames(
     """Read folders, files, globs or a video, in natural order, upright and at full bit depth.
 
     `frames` chooses among all the frames, as a slice. Frames that take more than an eighth of `memory`
-    are kept in a temporary file. Alpha, NaN and a raw file's clipped pixels become the burst's masks.
+    are kept in a temporary file. Alpha, NaN, no-data values and a raw file's clipped pixels become the
+    burst's masks. Each field of an interlaced video is a frame.
     FITS frames with a WCS may differ in size, and are padded. FITS weight maps among them are passed over.
     """
     listed = [
@@ -39,17 +40,36 @@ def read_frames(
         for path in paths
         for each in ([path] if isinstance(path, str) or not isinstance(path, Iterable) else path)
     ]
-    return _read(_sources(listed, weight_maps=False), frames, memory, progress)
+    return read_lights(listed, frames, memory, progress)
 
 
-def read_masks(path: Path, memory: int | str | None) -> Burst:
-    """If there are weight maps among the files, only those."""
-    return _read(_sources([path], weight_maps=True), slice(None), memory, None)
+def read_lights(
+    paths: Sequence[PathLike],
+    selection: slice | None,
+    memory: int | str | None,
+    progress: Reporter | None,
+    cfa: str | None = None,
+    check: Callable[[int, Source], None] = lambda *_: None,
+) -> Burst:
+    """`cfa` overrides the files' own. `check` gets the count and the first file before any is decoded."""
+    mosaic = cfa is not None and cfa.upper() not in NO_MOSAIC
+    sources = _sources(paths, False if mosaic else None, weight_maps=False)
+    chosen = _choose(sources, selection)
+    check(sum(map(len, chosen.values())), sources[next(iter(chosen))])
+    return _read(sources, chosen, memory, progress, ignore_cfa=cfa is not None)
 
 
-def _sources(paths: list[PathLike], *, weight_maps: bool) -> dict[Path, Source]:
-    files = frame_files(paths)
-    sources = {file: _open(file, alone=len(files) == 1) for file in files}
+def read_companions(
+    path: Path, memory: int | str | None, *, colour: bool, weight_maps: bool = False
+) -> Burst:
+    """Darks, flats or masks, for frames that have `colour` or not. Weight maps go before other masks."""
+    sources = _sources([path], colour, weight_maps=weight_maps)
+    return _read(sources, _choose(sources, slice(None)), memory, None, ignore_cfa=True)
+
+
+def _sources(paths: Sequence[PathLike], colour: bool | None, *, weight_maps: bool) -> dict[Path, Source]:
+    files = without_companions(frame_files(paths))
+    sources = {file: _open(file, Context(len(files) == 1, colour)) for file in files}
     sources = {file: source for file, source in sources.items() if not source.is_result} or sources
     return {
         file: source for file, source in sources.items() if source.is_weight_map == weight_maps
@@ -57,19 +77,33 @@ def _sources(paths: list[PathLike], *, weight_maps: bool) -> dict[Path, Source]:
 
 
 def _read(
-    sources: dict[Path, Source], selection: slice | None, memory: int | str | None, progress: Reporter | None
+    sources: dict[Path, Source],
+    chosen: dict[Path, range],
+    memory: int | str | None,
+    progress: Reporter | None,
+    *,
+    ignore_cfa: bool,
 ) -> Burst:
-    chosen = _choose(sources, selection)
-    total, shape = sum(map(len, chosen.values())), sources[next(iter(chosen))].shape
+    total = sum(len(indices) * (1 + sources[file].is_interlaced) for file, indices in chosen.items())
+    shape = sources[next(iter(chosen))].shape
     if placed := all(sources[file].is_placed or sources[file].is_weight_map for file in chosen):
         shape = tuple(np.max([sources[file].shape for file in chosen], axis=0).tolist())
     check_size(str(next(iter(chosen))), total, shape)
-    collector, steps = _Collector(total, SHARE_OF_MEMORY * budget_in_bytes(memory)), Progress(progress)
+    collector, steps = Collector(total, SHARE_OF_MEMORY * budget_in_bytes(memory)), Progress(progress)
     for file, indices in chosen.items():
-        for index, frame in zip(indices, _decoded(file, sources[file], indices), strict=True):
-            name = file.name if sources[file].count == 1 else f"{file.name}[{index}]"
-            collector.add(_padded(frame, shape) if placed else frame, file, name)
+        source = sources[file]
+        # The frames come first, so that the reader runs to its end, where it may find damage.
+        for frame, index in zip(_decoded(file, source, indices), indices, strict=False):
+            name = file.name if source.count == 1 and not source.is_interlaced else f"{file.name}[{index}]"
+            frame = frame._replace(cfa=None) if ignore_cfa else frame
+            if source.is_interlaced:
+                for field, own in fields_of(frame):
+                    collector.add(own, file, f"{name} {field}")
+            else:
+                collector.add(_padded(frame, shape) if placed else frame, file, name, filmed=source.is_video)
             steps.report("reading", len(collector.names), total)
+    if not collector.names:
+        raise ValueError(f"{file}: none of the chosen frames decodes; choose earlier ones with --frames")
     return collector.burst()
 
 
@@ -87,16 +121,15 @@ def _padded(frame: Frame, shape: tuple[int, ...]) -> Frame:
 def is_result(path: Path) -> bool:
     """Whether gpusr wrote this file."""
     with suppress(ValueError, OSError):
-        return family_of(path) is not None and _open(path, alone=False).is_result
+        return family_of(path) is not None and _open(path, Context(alone=False)).is_result
     return False
 
 
-def _open(path: Path, *, alone: bool) -> Source:
+def _open(path: Path, context: Context) -> Source:
     family = family_of(path)
     module = import_module(f".{'pictures' if family in ('picture', 'heif') else family}", __package__)
     with _blaming(path):
-        opener = getattr(module, f"open_{family}")
-        source: Source = opener(path, alone=alone) if family == "fits" else opener(path)
+        source: Source = getattr(module, f"open_{family}")(path, context)
     check_size(str(path), min(source.count, 1), source.shape)
     return source
 
@@ -130,6 +163,7 @@ def _choose(sources: dict[Path, Source], selection: slice | None) -> dict[Path, 
     path, first = next(iter(sources.items()))
     if selection is None and first.is_video:
         most = int(np.clip(VIDEO_PIXELS // (first.shape[0] * first.shape[1]), *VIDEO_FRAMES))
+        most //= 1 + first.is_interlaced
         if total > most:
             selection = slice(most)
             warnings.warn(
@@ -152,57 +186,3 @@ def _choose(sources: dict[Path, Source], selection: slice | None) -> dict[Path, 
             chosen[path] = own
         start += source.count
     return chosen
-
-
-class _Collector:
-    """Gathers frames into one array, and refuses one that is unlike the first."""
-
-    def __init__(self, count: int, limit: float) -> None:
-        self._count, self._limit = count, limit
-        self.names: list[str] = []
-        self._metadata: list[Metadata] = []
-        self._masks: HostArray | None = None
-
-    def add(self, frame: Frame, path: Path, name: str) -> None:
-        pixels, mask, index = frame.pixels, frame.mask, len(self.names)
-        pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
-        pixels = pixels * np.uint8(255) if pixels.dtype == bool else pixels
-        kind = (
-            describe(pixels)
-            + (f" {frame.cfa} mosaic" if frame.cfa else "")
-            + " raw" * bool(frame.metadata.camera)
-        )
-        if not index:
-            self._kind, self._cfa = kind, frame.cfa
-            self._frames = allocate((self._count, *pixels.shape), pixels.dtype.newbyteorder("="), self._limit)
-        elif kind != self._kind:
-            raise ValueError(
-                f"{path}: {name} is {kind}, but {self.names[0]} is {self._kind}; "
-                "give frames of one size and type, by name or with a glob"
-            )
-        if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
-            known = np.asarray(finite.reshape(*pixels.shape[:2], -1).all(axis=2))
-            mask = known if mask is None else mask * known
-        self._frames[index] = pixels
-        evict(self._frames)
-        if mask is not None:
-            self._store_mask(index, mask)
-        self.names.append(name)
-        self._metadata.append(replace(frame.metadata, path=path.absolute()))
-
-    def burst(self) -> Burst:
-        burst = Burst(self._frames, self._masks, tuple(self.names), self._cfa, tuple(self._metadata))
-        return as_burst(burst)
-
-    def _store_mask(self, index: int, mask: HostArray) -> None:
-        if self._masks is None or (self._masks.dtype == bool and mask.dtype != bool):
-            before = self._masks
-            self._masks = allocate(
-                self._frames.shape[:3], bool if mask.dtype == bool else np.float32, self._limit / 2
-            )
-            for number in range(self._count):
-                self._masks[number] = True if before is None else before[number]
-                evict(self._masks)
-                evict(before)
-        self._masks[index] = mask
-        evict(self._masks)

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..geometry.homography import Floats, translation
 from .atomic import check_destination, replacing
+from .columns import motion_columns
 from .paths import natural_key
-from .text import Table, read_table, read_text
+from .text import read_grid, read_table, read_text
 
 FORMAT, VERSION = "gpusr-transforms", 1
 SUFFIXES = (".json", ".npy", ".txt", ".csv")
@@ -31,9 +32,9 @@ def read_transforms(path: Path) -> dict[str, Any]:
                 f"{path}: not a readable array ({error}); save a (k, 3, 3) array with numpy.save"
             ) from None
         return _document(_matrices(array, path))
-    table = read_table(path)
-    matrices = _matrices(_columns(table, path), path)
-    return _document(matrices, table.labels if len(table.labels) == len(matrices) else None)
+    values, labels = motion_columns(read_table(path))
+    matrices = _matrices(values, path)
+    return _document(matrices, labels and labels[:: len(labels) // len(matrices)])
 
 
 def write_transforms(path: Path, document: dict[str, Any], *, force: bool) -> None:
@@ -83,30 +84,6 @@ def _read_json(path: Path) -> dict[str, Any]:
     )
 
 
-def _columns(table: Table, path: Path) -> Floats:
-    if len({len(row) for row in table.rows}) != 1:
-        raise ValueError(
-            f"{path}: its rows of numbers are missing or differ in length; give 3×3 matrices or x,y shifts"
-        )
-    values = np.array(table.rows)
-    header = table.header[-values.shape[1] :]
-    if len(header) == values.shape[1]:
-        words = [set(re.split(r"[^a-z]+", name)) for name in header]
-        x, y = (
-            [
-                number
-                for number, name in enumerate(words)
-                if name & {axis, f"d{axis}", f"t{axis}", f"{axis}shift", f"shift{axis}", *more}
-            ]
-            for axis, more in (("x", ("col", "column")), ("y", ("row",)))
-        )
-        numbered = words[0] & {"frame", "index", "image", "id", "i", "n"}
-        if len(x) == len(y) == 1 and values.shape[1] - bool(numbered) == 2:
-            return values[:, x + y]
-    counts_up = (np.diff(values[:, 0]) == 1).all() and values[0, 0] in (0, 1)
-    return values[:, 1:] if counts_up and values.shape[1] in (3, 10) else values
-
-
 def _matrices(values: Floats, path: Path) -> Floats:
     if values.ndim == 2 and values.shape[1] == 2:
         return translation(*values.T)
@@ -138,7 +115,7 @@ def _read_vgg(folder: Path) -> Floats:
             raise ValueError(
                 f"{folder}: no file leads on from frame {reached}, before {file.name}; complete the chain"
             )
-        matrix = _columns(read_table(file), file)
+        matrix = np.array(read_grid(file))
         if (
             matrix.size != 9
             or not np.isfinite(matrix).all()

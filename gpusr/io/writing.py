@@ -1,44 +1,31 @@
-"""Writes results. Values are rounded and clipped to the sample type, never wrapped."""
+"""Writes results, with all of the reference frame's metadata that each format can carry."""
 
 import struct
 import warnings
 import zlib
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
+from PIL import Image
 
-from ..camera.burst import Metadata
-from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.extras import require
 from ..runtime.spill import strips
+from . import exif
 from .atomic import check_destination, replacing
+from .encoding import DEPTHS, LIMITED_DEPTHS, Encoding, choose_encoding
+from .origin import COLOUR_TAGS, EXIF, HEADER, METRES, PIXEL_SIZE, PROFILE, Origin
+from .png import write_png
 from .source import SIGNATURE
 
 FORMATS = {
     ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".jpg": "JPEG", ".jpeg": "JPEG",
     ".fits": "FITS", ".fit": "FITS", ".fts": "FITS", ".npy": "NumPy",
 }  # fmt: skip
-DEPTHS: dict[str, np.dtype[Any]] = {"8": np.dtype("u1"), "16": np.dtype("u2"), "float": np.dtype("f4")}
-# What the formats that cannot hold everything can, the best last.
-LIMITED_DEPTHS = {"PNG": ("8", "16"), "JPEG": ("8",)}
-TIFF_TILE = 256
-LARGEST_JPEG = 65_500
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What a result's file inherits from the input."""
-
-    sample_type: np.dtype[Any]
-    metadata: Metadata
-    inputs: Collection[Path]
-    zoom: float
-    region: Window
-    coverage: HostArray
+LARGEST_JPEG, LARGEST_SEGMENT = 65_500, 65_533
+JFIF_UNIT = 13  # its place in the file, before the two densities
 
 
 def check_output(
@@ -68,127 +55,77 @@ def write_image(
     path: Path, image: HostArray, origin: Origin, depth: int | str | None, *, force: bool
 ) -> None:
     check_output(path, depth, origin.inputs, image.shape, force=force)
-    kind, profile = FORMATS[path.suffix.lower()], origin.metadata.icc_profile
+    kind, metadata = FORMATS[path.suffix.lower()], origin.metadata
     image = image[..., 0] if image.shape[2:] == (1,) else image
-    encoding = _choose_encoding(image, origin.sample_type, kind, depth)
+    image = image[::-1] if origin.bottom_up and kind not in ("FITS", "NumPy") else image
+    encoding, tags = choose_encoding(image, origin.sample_type, metadata.full_scale, kind, depth), None
+    dropped: list[str] = []
+    if metadata.exif and kind in ("PNG", "JPEG", "TIFF"):
+        crop = np.hypot(*origin.frame_shape) / np.hypot(*origin.region.shape)
+        tags, dropped = exif.for_result(metadata.exif, image.shape, origin.zoom, metadata.orientation, crop)
     with replacing(path) as file:
         if kind == "TIFF":
-            _write_tiff(file, image, encoding, profile)
+            from .tiff_writing import write_tiff
+
+            carried = write_tiff(file, image, encoding, origin, tags)
+        elif kind == "FITS":
+            from .fits_writing import write_fits
+
+            carried, dropped = [HEADER], write_fits(file, encoding.whole(image), origin)
         elif kind == "NumPy":
-            _write_npy(file, image, encoding)
-        elif kind == "PNG":
-            _write_png(file, encoding.whole(image), profile)
-        elif kind == "JPEG":
-            from PIL import Image
-
-            picture = Image.fromarray(encoding.whole(image))
-            picture.save(file, "JPEG", quality=95, subsampling=0, icc_profile=profile, comment=SIGNATURE)
+            carried = _write_npy(file, image, encoding)
         else:
-            from .fits import write_fits
-
-            write_fits(
-                file,
-                encoding.whole(image),
-                origin.coverage,
-                origin.metadata.fits_header,
-                origin.zoom,
-                origin.region,
+            carried = (_write_png if kind == "PNG" else _write_jpeg)(
+                file, encoding.whole(image), origin, tags
             )
+    if lost := dict.fromkeys([name for name in origin.holdings if name not in carried] + dropped):
+        warnings.warn(
+            f"{path.name} does not carry this of the reference frame: {', '.join(lost)}", stacklevel=3
+        )
+    if (size := origin.pixel_size) and not size.unit and PIXEL_SIZE in carried:
+        width = round(image.shape[1] * size.across / size.down)
+        warnings.warn(
+            f"the pixels are not square (aspect {size.across / size.down:.4g}), and {path.name} says so; "
+            f"if a viewer ignores that, show it {width} px wide",
+            stacklevel=3,
+        )
 
 
-@dataclass(frozen=True)
-class _Encoding:
-    dtype: np.dtype[Any]
-    scale: float = 1.0
-    low: float = 0.0
-
-    def __call__(self, values: HostArray) -> HostArray:
-        if self.dtype.kind == "f":
-            return values.astype(self.dtype)
-        limits = np.iinfo(self.dtype)
-        # float32 cannot hold the limits of the wider types, nor float64 the largest 64-bit integer.
-        wide: HostArray = values.astype(np.float32 if self.dtype.itemsize < 4 else np.float64)
-        rounded: HostArray = np.rint((wide - self.low) * self.scale)
-        return rounded.clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1).astype(self.dtype)
-
-    def whole(self, image: HostArray) -> HostArray:
-        encoded = np.empty(image.shape, self.dtype)
-        for source, target in zip(strips(image), strips(encoded), strict=True):
-            target[...] = self(source)
-        return encoded
-
-
-def _choose_encoding(
-    image: HostArray, source: np.dtype[Any], kind: str, depth: int | str | None
-) -> _Encoding:
-    """The input's type and units; or, in another integer type, full scale for full scale."""
-    source = source.newbyteorder("=") if source.kind in "iu" or source.itemsize == 8 else DEPTHS["float"]
-    target = source if depth is None else DEPTHS[str(depth)]
-    if kind in LIMITED_DEPTHS and target not in [DEPTHS[name] for name in LIMITED_DEPTHS[kind]]:
-        target = DEPTHS[LIMITED_DEPTHS[kind][-1]]
-    if target == source or target.kind == "f":
-        return _Encoding(target)
-    white = np.iinfo(target).max
-    if source in DEPTHS.values() and source.kind == "u":
-        return _Encoding(target, white / np.iinfo(source).max)
-    low, high = np.transpose([(strip.min(), strip.max()) for strip in strips(image)])
-    low, high = float(low.min()), float(high.max())
-    if source.kind == "f" and low > -0.5 and high < 1.5:  # 0..1, and the overshoot at edges
-        return _Encoding(target, white)
-    low = min(low, 0.0)
-    warnings.warn(
-        f"{source.name} values have no full scale, so {low:g}..{high:g} is stretched to 0..{white}; "
-        "to keep the units, write TIFF, FITS or .npy at the input's depth",
-        stacklevel=4,
-    )
-    return _Encoding(target, white / (high - low or 1), low)
-
-
-def _write_tiff(file: BinaryIO, image: HostArray, encoding: _Encoding, profile: bytes | None) -> None:
-    import tifffile
-
-    def tiles() -> Iterator[HostArray]:
-        for strip in strips(image, TIFF_TILE):
-            for left in range(0, image.shape[1], TIFF_TILE):
-                yield encoding(strip[:, left : left + TIFF_TILE])
-
-    tifffile.imwrite(
-        file,
-        tiles(),
-        shape=image.shape,
-        dtype=encoding.dtype,
-        tile=(TIFF_TILE, TIFF_TILE),
-        bigtiff=image.size * encoding.dtype.itemsize > 2**31,
-        photometric="rgb" if image.shape[2:] == (3,) else "minisblack",
-        planarconfig="contig" if image.ndim == 3 else None,
-        compression="zlib",
-        compressionargs={"level": 1},
-        predictor=encoding.dtype.kind != "f" and encoding.dtype.itemsize < 8,
-        buffersize=2**24,
-        software=SIGNATURE,
-        iccprofile=profile,
-        metadata=None,
-    )
-
-
-def _write_npy(file: BinaryIO, image: HostArray, encoding: _Encoding) -> None:
+def _write_npy(file: BinaryIO, image: HostArray, encoding: Encoding) -> list[str]:
     np.lib.format.write_array_header_1_0(
         file, {"descr": encoding.dtype.str, "fortran_order": False, "shape": image.shape}
     )
     for strip in strips(image):
         file.write(encoding(strip).tobytes())
     file.write(SIGNATURE.encode())  # the format has no place for a comment, and NumPy stops before it
+    return []
 
 
-def _write_png(file: BinaryIO, pixels: HostArray, profile: bytes | None) -> None:
-    """Pillow cannot write 16-bit colour, and imagecodecs no metadata, so the chunks are spliced in."""
-    import imagecodecs
-
-    encoded, header_end = memoryview(imagecodecs.png_encode(pixels, level=4)), 33
-    chunks = [b"tEXtSoftware\0" + SIGNATURE.encode()]
-    if profile:
+def _write_png(file: BinaryIO, pixels: HostArray, origin: Origin, tags: Image.Exif | None) -> list[str]:
+    chunks = [b"tEXtSoftware\0" + SIGNATURE.encode(), *origin.metadata.colour_chunks]
+    if profile := origin.metadata.icc_profile:
         chunks.append(b"iCCPprofile\0\0" + zlib.compress(profile))
-    file.write(encoded[:header_end])
-    for chunk in chunks:
-        file.write(struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)))
-    file.write(encoded[header_end:])
+    if tags:
+        chunks.append(b"eXIf" + tags.tobytes().removeprefix(exif.PREFIX))
+    if densities := origin.densities(1, 2**31 - 1):
+        chunks.append(b"pHYs" + struct.pack(">IIB", *densities[0], densities[1]))
+    write_png(file, pixels, chunks)
+    return [EXIF, PROFILE, COLOUR_TAGS, *[PIXEL_SIZE] * bool(densities)]
+
+
+def _write_jpeg(file: BinaryIO, pixels: HostArray, origin: Origin, tags: Image.Exif | None) -> list[str]:
+    densities, packed = origin.densities(METRES["inch"], 65535), tags.tobytes() if tags else b""
+    fits_in = len(packed) <= LARGEST_SEGMENT
+    Image.fromarray(pixels).save(
+        file,
+        "JPEG",
+        quality=95,
+        subsampling=0,
+        icc_profile=origin.metadata.icc_profile,
+        comment=SIGNATURE,
+        exif=packed if fits_in else b"",
+    )
+    if densities:  # Pillow cannot write a mere ratio
+        file.seek(JFIF_UNIT)
+        file.write(struct.pack(">BHH", densities[1], *densities[0]))
+    return [PROFILE, *[EXIF] * fits_in, *[PIXEL_SIZE] * bool(densities)]

@@ -20,7 +20,7 @@ from ..operators.backend import check_choice
 from ..patterns.separation import Separation
 from ..registration.assessment import sharpest_frames
 from ..registration.models import MODELS
-from ..registration.outcome import NOT_KEPT, Registration, Verdict
+from ..registration.outcome import NOT_KEPT, REPEATED, Registration, Verdict, for_frames, with_repeats_named
 from ..registration.reference import better_reference, is_blank, is_flat, shown_frames
 from ..registration.sky import Sky, place_by_wcs
 from ..registration.tracking import track
@@ -93,6 +93,10 @@ def find_motion(
             f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
 
+    first = chosen_reference(sensor, reference or 0, region)
+    if repeats := repeated_frames(sensor.burst, first):
+        kept = [index for index in kept or range(len(sensor.burst)) if index not in repeats]
+
     def follow(seen: Sensor, index: int, some: Collection[int] | None) -> Registration:
         return track(
             seen,
@@ -105,19 +109,30 @@ def find_motion(
             kept=some or kept,
         )
 
-    registration = follow(sensor, chosen_reference(sensor, reference or 0, region), None)
+    registration = follow(sensor, first, None)
     if reference is None and (
         better := better_reference(registration, sensor, region, partial(follow, sensor))
     ):
         registration = follow(sensor, better, None)
     _refuse_blank(sensor, registration, region)
-    return Separation(
+    registration, pattern = Separation(
         sensor,
         region,
         budget,
         partial(motion_of, sensor, lens),
         lambda seen, some: follow(seen, registration.reference, some),
     ).separated(registration)
+    return with_repeats_named(registration, repeats), pattern
+
+
+def repeated_frames(burst: Burst, reference: int) -> set[int]:
+    """All but one of each run of a video's frames that are the same: the first, or the reference."""
+    runs = np.cumsum([not each.repeats for each in burst.metadata])
+    return {
+        index
+        for index, each in enumerate(burst.metadata)
+        if index != reference and (each.repeats or runs[index] == runs[reference])
+    }
 
 
 def motion_of(sensor: Sensor, lens: Lens | None, registration: Registration, indices: list[int]) -> Motion:
@@ -156,6 +171,11 @@ def supplied_motion(
     names = sensor.burst.names
     if isinstance(transforms, Registration):
         registration = transforms
+        # A table's names decide. What `register` found may be meant for other files, such as another band.
+        from_table = all(each.motion == "given" for each in registration.verdicts)
+        all_named = {each.name for each in registration.verdicts} >= set(names)
+        if sensor.burst.metadata[0].path and (from_table or all_named):
+            registration = for_frames(registration, names, None, "the registration")
         if len(registration.verdicts) != len(names):
             raise ValueError(
                 f"the registration is of {len(registration.verdicts)} frames, "
@@ -223,8 +243,10 @@ def left_out(registration: Registration, *, unnamed: bool) -> list[str]:
     messages = replaced_reference(registration) * unnamed + [
         f"{each.name} is left out: {each.reason}"
         for each in registration.verdicts
-        if not each.used and each.reason != NOT_KEPT
+        if not each.used and each.reason not in (NOT_KEPT, REPEATED)
     ]
+    if repeats := [each.name for each in registration.verdicts if each.reason == REPEATED]:
+        messages.append(f"{len(repeats)} frames repeat the one before, as {repeats[0]} does, and count once")
     if messages and registration.used.sum() == 1:
         name = registration.verdicts[registration.reference].name
         messages.append(

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,26 @@ from ..io import transforms as transform_files
 from ..io.atomic import check_destination
 from ..io.calibration import read_lens
 from ..io.masks import masks_for
-from ..io.paths import frame_files
-from ..io.reading import is_result, read_frames
-from ..io.text import read_table
+from ..io.paths import family_of, frame_files
+from ..io.reading import is_result, read_companions, read_frames, read_lights
+from ..io.source import Source
+from ..io.text import read_grid
 from ..io.writing import check_output
+from ..operators.backend import Backend
 from ..registration.outcome import Registration, for_frames
 from ..report.page import REPORT_SUFFIXES
 from ..runtime.arrays import HostArray
+from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
-from .alignment import WCS, checked_region, register
+from ..tiling.plan import MARGINS, Planner
+from .alignment import WCS, checked_region, kept_count, register
 from .reconstruction import reconstruct
 from .request import Request
 from .result import Result
 
 PICTURE_OPTIONS = ("masks", "dark", "flat")
 FILE_OPTIONS = (*PICTURE_OPTIONS, "lens", "transforms", "psf")
+RAW_DECODING_BYTES = 4  # for each site: LibRaw's samples, and their copy
 
 
 @dataclass(frozen=True)
@@ -85,8 +91,11 @@ class Job:
         )
         # The sharpest frames are sought in all of a film, not only in its beginning.
         selection = self.selection or (slice(None) if "keep" in keywords else None)
-        burst = read_frames(self.inputs, frames=selection, memory=keywords.get("memory"), progress=progress)
+        burst = read_lights(
+            self.inputs, selection, keywords.get("memory"), progress, keywords.get("cfa"), self._check_raws
+        )
         burst = as_burst(burst, keywords.pop("cfa", None))
+        calibration = partial(read_companions, memory=keywords.get("memory"), colour=burst.frames.ndim == 4)
         readers: dict[str, Callable[[Any], object]] = {
             "transforms": lambda path: (
                 for_frames(motion, burst.names, self.selection, path) if motion else WCS
@@ -94,8 +103,8 @@ class Job:
             "masks": lambda path: masks_for(burst, path, self.selection, keywords.get("memory")),
             "reference": lambda text: _frame_number(text, burst),
             "lens": lambda path: read_lens(path, (burst.frames.shape[1], burst.frames.shape[2])),
-            "dark": self._read_all,
-            "flat": self._read_all,
+            "dark": calibration,
+            "flat": calibration,
             "psf": _read_psf,
         }
         read = {name: reader(keywords[name]) for name, reader in readers.items() if name in keywords}
@@ -114,8 +123,24 @@ class Job:
             frames += pictures([path]) if name in PICTURE_OPTIONS else [path]
         return frames
 
-    def _read_all(self, path: Path) -> HostArray:
-        return read_frames(path, frames=slice(None), memory=self.options.get("memory")).frames
+    def _check_raws(self, count: int, first: Source) -> None:
+        """They take long to decode, so a budget that is too small is refused before."""
+        options = {name: value for name, value in self.options.items() if value is not None}
+        method, zoom = options.get("method", Request.method), options.get("zoom", Request.zoom)
+        if not first.is_raw or "memory" not in options or method not in MARGINS:
+            return
+        shape, budget = (first.shape[0], first.shape[1]), budget_in_bytes(options["memory"])
+        # The region lies in the upright frame, and only its size matters here.
+        region = checked_region(options.get("roi"), (max(shape),) * 2 if "roi" in options else shape, zoom)
+        region = region._replace(x=0, y=0).clipped(checked_region(None, shape))
+        Planner(method, options.get("solver", Request.solver), 3, Backend("cpu"), budget).check_budget(
+            shape,
+            kept_count(options.get("keep"), count),
+            region,
+            zoom,
+            registering="transforms" not in options,
+            decoding=RAW_DECODING_BYTES * shape[0] * shape[1],
+        )
 
 
 def _frame_number(text: str, burst: Burst) -> int | str:
@@ -129,10 +154,7 @@ def _read_psf(text: str) -> float | HostArray:
         return float(text)
     except ValueError:
         path = Path(text)
-    if path.suffix.lower() not in (".txt", ".csv"):
-        kernels = read_frames(path).frames
-        return kernels[0] if len(kernels) == 1 else kernels
-    rows = read_table(path).rows
-    if len({len(row) for row in rows}) != 1:
-        raise ValueError(f"{path}: its rows of numbers are missing or differ in length; give one kernel")
-    return np.array(rows)
+    if family_of(path) is None:
+        return np.array(read_grid(path))
+    kernels = read_frames(path).frames
+    return kernels[0] if len(kernels) == 1 else kernels

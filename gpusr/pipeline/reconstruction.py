@@ -15,7 +15,7 @@ from ..operators.backend import Backend
 from ..patterns.separation import Separation
 from ..registration.assessment import sharpest_frames
 from ..registration.models import parameter_counts
-from ..registration.outcome import Registration, keeping, registration_from
+from ..registration.outcome import Registration, keeping, registration_from, with_repeats_named
 from ..registration.sky import repointed
 from ..runtime.arrays import HostArray
 from ..runtime.progress import Progress
@@ -26,7 +26,7 @@ from ..tiling.checkpoint import Checkpoint
 from ..tiling.cluster import connect
 from ..tiling.plan import Plan, Planner
 from ..tiling.tile import Tile
-from .alignment import find_motion, reference_alone
+from .alignment import find_motion, reference_alone, repeated_frames
 from .facts import concerns_about_frames, concerns_about_solve, gather_facts
 from .fingerprint import fingerprint
 from .request import Request, with_arguments_of
@@ -77,7 +77,7 @@ def reconstruct(request: Request) -> Result:
             request.method, request.solver, sensor.channels, backend, request.budget, bool(sensor.cfa)
         )
         planner.check_budget(
-            sensor, request.count, request.region, request.zoom, registering=request.supplied is None
+            sensor.shape, request.count, request.region, request.zoom, registering=request.supplied is None
         )
         with connect(request.workers, request.scheduler) as cluster:
             model, plan, finished = _resume(request, checkpoint) or _begin(
@@ -164,6 +164,10 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, HostA
     kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
         registration = keeping(request.supplied, kept) if kept else request.supplied
+        if repeats := repeated_frames(sensor.burst, registration.reference):
+            registration = with_repeats_named(
+                keeping(registration, set(range(len(sensor.burst))) - repeats), repeats
+            )
         if request.sky and request.refine:
             with progress.stage("registering"):
                 registration = repointed(request.sky, registration, sensor, region)
@@ -199,6 +203,7 @@ def _sharpest(request: Request, progress: Progress) -> list[int]:
     """The frames to keep. The reference comes first: one that was named or supplied, or else the sharpest."""
     with progress.stage("ranking") as report:
         ranked = sharpest_frames(request.sensor, request.region, report)
+    ranked = [index for index in ranked if not request.sensor.burst.metadata[index].repeats]
     if request.supplied:
         usable = request.supplied.used
         ranked = [request.supplied.reference, *(index for index in ranked if usable[index])]

@@ -55,8 +55,8 @@ class Request:
     encoding: str = "linear"
     cfa: str | None = field(default=None, metadata=INPUT)
     lens: Lens | None = field(default=None, metadata=INPUT)
-    dark: ArrayLike | None = field(default=None, metadata=INPUT)
-    flat: ArrayLike | None = field(default=None, metadata=INPUT)
+    dark: Frames | None = field(default=None, metadata=INPUT)
+    flat: Frames | None = field(default=None, metadata=INPUT)
     develop: bool = True
     operator: str = "polygon"
     solver: str = "cg"
@@ -141,6 +141,9 @@ class Request:
 
     def _check_settings(self) -> None:
         checked_zoom(self.zoom)
+        for name in ("damping", "tolerance", "iterations"):
+            if isinstance(value := getattr(self, name), str | bytes):
+                raise ValueError(f"{name} is the text {value!r}: give a number")
         check_choice("method", self.method, METHODS)
         check_choice("operator", self.operator, OPERATORS)
         check_choice("solver", self.solver, SOLVERS)

@@ -6,9 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..estimation.model import Model
 from ..io.atomic import check_destination, replacing
-from ..io.writing import Origin, write_image
+from ..io.origin import Origin
+from ..io.writing import write_image
 from ..registration.outcome import Registration
 from ..report.page import MAP_SIDE, REPORT_SUFFIXES, as_json, as_page
 from ..report.pictures import Tone, encoded, reduced
@@ -84,6 +87,8 @@ class Result:
     def _origin(self) -> Origin:
         metadata, motion = self._model.sensor.burst.metadata, self._model.motion
         inputs, own = {each.path for each in metadata if each.path}, metadata[self.registration.reference]
+        matrix = self.transforms[self.registration.reference]
+        unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
         return Origin(
             self._model.sensor.sample_type,
             replace(own, fits_header=self._model.fits_header or own.fits_header),
@@ -91,4 +96,6 @@ class Result:
             motion.zoom,
             motion.region,
             self.coverage,
+            self._model.sensor.shape,
+            bool(self._model.fits_header) or (unmoved and motion.lens is None),
         )

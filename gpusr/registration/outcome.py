@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..geometry.homography import Floats
+from ..io.names import entries_for
 from ..io.transforms import FORMAT, VERSION, matrices_of, read_transforms, write_transforms
 from ..runtime.arrays import HostArray
 
-NOT_KEPT = "it is not among the sharpest frames"
+NOT_KEPT, REPEATED = "it is not among the sharpest frames", "it repeats the frame before it"
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,14 @@ def keeping(registration: Registration, kept: Collection[int]) -> Registration:
     return Registration(transforms, tuple(verdicts), registration.reference)
 
 
+def with_repeats_named(registration: Registration, repeats: Collection[int]) -> Registration:
+    verdicts = (
+        replace(verdict, reason=REPEATED) if index in repeats and verdict.reason == NOT_KEPT else verdict
+        for index, verdict in enumerate(registration.verdicts)
+    )
+    return replace(registration, verdicts=tuple(verdicts))
+
+
 def as_document(registration: Registration) -> dict[str, Any]:
     """As transform files and checkpoints hold it."""
     frames = [
@@ -83,27 +92,10 @@ def registration_from(document: dict[str, Any]) -> Registration:
 
 
 def for_frames(
-    registration: Registration, names: Sequence[str], selection: slice | None, path: Path
+    registration: Registration, names: Sequence[str], selection: slice | None, path: Path | str
 ) -> Registration:
-    """The entries for these frames: by name where the file has them all, else by position."""
-    listed = [verdict.name for verdict in registration.verdicts]
-    if len(set(listed)) == len(listed) and len(set(names)) == len(names) and set(names) <= set(listed):
-        indices = [listed.index(name) for name in names]
-    elif set(listed) & set(names) and listed != list(names):
-        missing = next((name for name in names if name not in listed), names[0])
-        raise ValueError(f"{path} has no entry of its own for {missing}: register these frames again")
-    else:
-        indices = list(range(len(listed)))
-        if selection is not None and len(listed) != len(names):
-            indices = indices[selection]
-    if len(indices) != len(names):
-        detail = (
-            f"{names[len(indices)]} has none" if len(indices) < len(names) else f"{names[-1]} is the last"
-        )
-        raise ValueError(
-            f"{path} holds {len(listed)} transforms for {len(names)} frames ({detail}): "
-            "give one for each frame"
-        )
+    """The entries for these frames."""
+    indices = entries_for(names, [verdict.name for verdict in registration.verdicts], selection, path)
     verdicts = tuple(
         replace(registration.verdicts[index], name=name) for index, name in zip(indices, names, strict=True)
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..camera.burst import FILLED
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.compiled import kernel
 from ..runtime.filters import gaussian, smooth
@@ -23,7 +24,7 @@ def refit_mesh(problem: Problem, image: Array, tuning: Tuning) -> None:
     rows, columns = (np.minimum(np.arange(0, size + step - 1, step), size - 1) for size in shifts.shape[2:])
 
     def refit(frames: slice) -> None:
-        counted = (problem.weights[0, frames] > 0).astype(np.float32)
+        counted = (problem.weights[0, frames] > FILLED).astype(np.float32)
         misfit = (problem.data[:, frames].mean(axis=0) - predicted[frames]) * counted
         if problem.clipped is not None:
             misfit -= problem.clipped[:, frames].any(axis=0) * xp.minimum(misfit, 0)

@@ -18,10 +18,10 @@ def first_image(problem: Problem, tuning: Tuning, average: Array) -> Array:
     if tuning.anchor is None:  # no frame has the shape of the output
         return average
     others = problem.sampler.project_frame(average, index).astype(np.float32, copy=False)
-    prediction, _, squares, contrast, counted = compare(problem, slice(index, index + 1), others[:, None])
+    prediction, _, squares, contrast, _ = compare(problem, slice(index, index + 1), others[:, None])
     # Only the other frames can tell a hot pixel from a star.
     tolerance = tuning.variance(prediction.mean(axis=0)) * tuning.misfits[index] + tuning.shading**2
-    sound = counted & ~is_lone(squares / (tolerance + contrast))
+    sound = (problem.weights[0, index] > 0) & ~is_lone(squares / (tolerance + contrast))
     planes = xp.where(sound, problem.data[:, index], others)
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, index], xp.maximum(planes, others), planes)

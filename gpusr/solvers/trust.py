@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..camera.burst import FILLED
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
 from ..runtime.fusion import fused, mean_product, per_plane
@@ -106,7 +107,7 @@ def measure_trust(
 
 
 def compare(problem: Problem, frames: slice | list[int], prediction: Array) -> Comparison:
-    counted = problem.weights[0, frames] > 0
+    counted = problem.weights[0, frames] > FILLED
     clipped = 0 if problem.clipped is None else problem.clipped[:, frames]
     prediction, difference = _compared(problem.data[:, frames], prediction, counted, clipped)
     # On a mosaic, the neighbours of the same colour are two sites away.

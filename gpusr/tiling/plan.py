@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..camera.sensor import Sensor
 from ..estimation.model import Model
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
@@ -77,15 +76,15 @@ class Planner:
     mosaic: bool = False
 
     def check_budget(
-        self, sensor: Sensor, count: int, region: Window, zoom: float, *, registering: bool
+        self, shape: Shape, count: int, region: Window, zoom: float, *, registering: bool, decoding: int = 0
     ) -> None:
         """Refuse, before any work, a budget that cannot hold even frames that do not move."""
         count = 1 if self.method == "lanczos" else count
-        motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, zoom, region)
+        motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), shape, zoom, region)
         smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom))
-        needed = self._bytes_per_tile(smallest, motion)
+        needed = max(self._bytes_per_tile(smallest, motion), decoding)
         if registering and self.method != "lanczos":
-            searched = region.grown(max(64, *region.shape)).clipped(Window.whole(sensor.shape))
+            searched = region.grown(max(64, *region.shape)).clipped(Window.whole(shape))
             needed = max(needed, REGISTRATION_BYTES * searched.width * searched.height)
         self._require(needed)
 
