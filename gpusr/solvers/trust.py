@@ -158,6 +158,8 @@ def _fit(problem: Problem, frames: slice, predictions: Array, tuning: Tuning, sl
         slight = problem.clipped[:, frames]
         if tuning.scene != "flat":
             slight = slight & (prediction > problem.data[:, frames] + 2 * tuning.noise)
+        else:  # nor may the prior wear away a highlight that only the trusted frame shows
+            slight = slight & (trusted * (problem.data[:, frames] - prediction) < 3 * usual**0.5)
         usable = counted * (1 - np.float32(1 - BOUND_WEIGHT) * slight.all(axis=0))
     halving = SOFTNESS + doubted * min(tuning.roughness, 1.5 * SOFTNESS)
     (weight,) = _sound_weight(
