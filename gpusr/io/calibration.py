@@ -55,7 +55,7 @@ def read_lens(path: Path, frame_shape: Shape) -> Lens:
     if entries.get("fisheyemodel") or str(entries.get("distortionmodel")) in ("fisheye", "equidistant"):
         raise ValueError(f"{path}: the fisheye model is not supported; calibrate with cv2.calibrateCamera")
     try:
-        lens, size = Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion), _size(entries)
+        lens, size = Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion), _size(entries, frame_shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     height, width = frame_shape
@@ -73,10 +73,14 @@ def read_lens(path: Path, frame_shape: Shape) -> Lens:
     return lens
 
 
-def _size(entries: dict[str, Any]) -> tuple[float, ...] | None:
-    """Width and height, if the file states them."""
+def _size(entries: dict[str, Any], frame_shape: Shape) -> tuple[float, ...] | None:
+    """Width and height, if the file states either."""
     pairs = [
-        *([entries.get(f"{name}width"), entries.get(f"{name}height")] for name in SIDE_NAMES),
+        *(
+            [entries.get(f"{name}width", frame_shape[1]), entries.get(f"{name}height", frame_shape[0])]
+            for name in SIDE_NAMES
+            if {f"{name}width", f"{name}height"} & set(entries)
+        ),
         *(entries[name] for name in SIZE_NAMES if name in entries),
         *(entries[name][1::-1] for name in ("imageshape", "imgshape", "shape") if name in entries),
     ]

@@ -58,7 +58,7 @@ def read_text(path: Path) -> str:
     try:
         data = path.read_bytes()
     except OSError as error:
-        raise OSError(f"{path}: {error.strerror}; check the path") from None
+        raise OSError(f"{path}: {str(error.strerror).lower()}; check the path") from None
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
