@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 
+from ..runtime.notices import compile_listeners
 from .commands import app
 from .terminal import complain
 
@@ -16,6 +17,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):  # a file's name may not fit the terminal's encoding
             stream.reconfigure(errors="backslashreplace")
     warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+    compile_listeners.update(dict.fromkeys(("CPU", "GPU"), _explain_the_wait))
     try:
         app(prog_name="gpusr")
     except EXPECTED as error:
@@ -23,3 +25,9 @@ def main() -> None:
             raise
         complain("error", str(error) or type(error).__name__)
         sys.exit(1)
+    finally:
+        compile_listeners.clear()
+
+
+def _explain_the_wait(kind: str) -> None:
+    complain("note", f"compiling {kind} kernels, which can add a minute to this run")

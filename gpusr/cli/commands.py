@@ -6,29 +6,42 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from ..version import __version__
 from . import flags
+from .accounts import print_account, print_interruption, print_outline
 from .flags import frame_slice, rectangle, takes
-from .terminal import print_table, progress_bar
+from .terminal import print_table, progress_bar, say
 
 if TYPE_CHECKING:
     from ..pipeline.files import Job
 
+
+class _PlainHelp:
+    """Typer would show the Python type of --help."""
+
+    def get_help_option(self, ctx: Any) -> Any:
+        option = super().get_help_option(ctx)  # type: ignore[misc]
+        if option:
+            option.metavar = " "
+        return option
+
+
+class _Group(_PlainHelp, TyperGroup): ...
+
+
+class _Command(_PlainHelp, TyperCommand): ...
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-
-def _findings(settings: dict[str, Any], *, measured: bool) -> str:
-    sigma, followed = settings["psf"], "with local motion" if settings["local_motion"] else "by homographies"
-    blur = (
-        "the given kernel" if sigma is None else f"σ = {sigma:g} px, {'measured' if measured else 'as given'}"
-    )
-    return f"scene: {settings['scene']}, aligned {followed}\nblur undone: {blur}"
+command = app.command(cls=_Command)
 
 
 def _print_version(asked: bool) -> None:
@@ -40,46 +53,65 @@ def _print_version(asked: bool) -> None:
 @app.callback()
 def overview(
     version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+        bool, typer.Option("--version", metavar=" ", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Make one sharper, larger image from a burst, a video or a stack of exposures."""
+    """Make one sharper, larger image from a burst, a video or a stack of exposures.
+
+    \b
+    gpusr demo
+    gpusr reconstruct my_burst/ -o sharp.png --report run.html
+    gpusr view clip.mp4
+    """
 
 
-@app.command()
-@takes(**flags.WRITING, **flags.RECONSTRUCTING)
+@command
+@takes(**flags.WRITING, dry_run=flags.DRY_RUN, **flags.RECONSTRUCTING)
 def reconstruct(
-    output: Path, depth: str | None, report: list[Path] | None, force: bool, **options: Any
+    output: Path, depth: str | None, report: list[Path] | None, force: bool, dry_run: bool, **options: Any
 ) -> None:
-    """Register the frames, and solve for the image that they all saw."""
+    """Register the frames, and solve for the image that they all saw.
+
+    \b
+    gpusr reconstruct my_burst/ -o sharp.png --report run.html
+    gpusr reconstruct clip.mp4 --frames 0:30 --roi 100,80,200,120 --zoom 3 -o sign.png
+    gpusr reconstruct lights/ --dark darks/ --flat flats/ -o sky.fits
+    gpusr reconstruct jupiter.ser --keep 10% -o jupiter.tif
+
+    INPUT is a folder, files, a glob or a video.
+    """
     start = time.perf_counter()
     job = _job(**options)
-    with progress_bar() as progress:
-        result = job.run(output, depth, report or [], force=force, progress=progress)
-    facts, (height, width), used = result.facts, result.coverage.shape, result.registration.used
-    print("back end: {name} ({reason})".format(**facts["backend"]))
-    if facts["settings"]["scene"]:
-        print(_findings(facts["settings"], measured=options["psf"] is None))
-    if facts["resumed_tiles"]:
-        print(f"resumed {facts['resumed_tiles']} of {facts['settings']['tiles']} tiles from an earlier run")
-    print(
-        f"wrote {output}: {width}×{height} px from {used.sum()} of {len(used)} frames, "
-        f"in {time.perf_counter() - start:.1f} s"
-    )
+    if dry_run:
+        with progress_bar() as progress:
+            outline = job.outline(output, depth, report or [], force=force, progress=progress)
+        return print_outline(outline, output)
+    try:
+        with progress_bar() as progress:
+            result = job.run(output, depth, report or [], force=force, progress=progress)
+    except KeyboardInterrupt:
+        print_interruption(output)
+        raise typer.Exit(130) from None
+    print_account(result, output, time.perf_counter() - start, blur_measured=options["psf"] is None)
 
 
-@app.command()
+@command
 @takes(output=flags.TRANSFORM_FILE, **flags.named("force inputs frames roi reference masks motion cfa lens"))
 def register(output: Path, force: bool, **options: Any) -> None:
-    """Find each frame's motion, and save it for --transforms."""
+    """Find each frame's motion, and save it for --transforms.
+
+    \b
+    gpusr register my_burst/ -o motion.json
+    gpusr reconstruct my_burst/ --transforms motion.json -o sharp.png
+    """
     job = _job(**options)
     with progress_bar() as progress:
         registration = job.register(output, force=force, progress=progress)
     name, used = registration.verdicts[registration.reference].name, registration.used
-    print(f"wrote {output}: {used.sum()} of {len(used)} frames aligned to {name}")
+    say(f"wrote {output}: {used.sum()} of {len(used)} frames aligned to {name}")
 
 
-@app.command()
+@command
 @takes(
     output=flags.WRITING["output"]._replace(default=Path("gpusr-view.png")),
     **flags.named(
@@ -88,19 +120,29 @@ def register(output: Path, force: bool, **options: Any) -> None:
     **flags.named("cfa lens dark flat backend memory"),
 )
 def view(output: Path, **options: Any) -> None:
-    """Watch the image sharpen in a window. S saves it, under a number if the name is taken."""
+    """Watch the image sharpen in a window. S saves it, under a number if the name is taken.
+
+    \b
+    gpusr view my_burst/
+    gpusr view clip.mp4 --frames 0:30 -o sign.png
+    """
     from ..viewer.window import show
 
     show(_job(**options), output)
 
 
-@app.command()
+@command
 @takes(
     **flags.named("inputs frames roi reference masks zoom transforms local_motion cfa lens"),
     backend=flags.BACKENDS,
 )
 def compare(backend: list[str] | None, **options: Any) -> None:
-    """Check each back end against the CPU reference on your frames, and time it."""
+    """Check each back end against the CPU reference on your frames, and time it.
+
+    \b
+    gpusr compare my_burst/
+    gpusr compare clip.mp4 --frames 0:8 --backend gl
+    """
     from ..diagnostics.comparison import compare_backends, table
 
     job = _job(**options)
@@ -111,7 +153,7 @@ def compare(backend: list[str] | None, **options: Any) -> None:
         raise RuntimeError(f"{' and '.join(failed)} did not match the reference: use another back end")
 
 
-@app.command()
+@command
 def doctor() -> None:
     """Show what was found (OpenGL, CUDA, extras), test it, and say how to get what is missing."""
     from ..diagnostics.doctor import examine
@@ -121,7 +163,7 @@ def doctor() -> None:
     sys.exit(any(finding.state == "FAILED" for finding in findings))
 
 
-@app.command()
+@command
 @takes(output=flags.FOLDER, **flags.named("force backend"))
 def demo(output: Path, force: bool, backend: str) -> None:
     """Simulate a shaky burst of a chart, and run the whole pipeline on it."""
@@ -130,7 +172,7 @@ def demo(output: Path, force: bool, backend: str) -> None:
     with progress_bar() as progress:
         scores = run_demo(output, backend, force=force, progress=progress)
     print_table([(label, f"{score:.1f} dB") for label, score in scores.items()])
-    print(f"open {output / PICTURE}, and {output / REPORT}")
+    say(f"open {output / PICTURE}, and {output / REPORT}")
 
 
 def _job(inputs: list[Path], frames: str | None, roi: str | None, **options: Any) -> "Job":

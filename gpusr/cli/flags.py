@@ -25,7 +25,7 @@ def _switch(panel: str, default: bool | None, name: str, text: str) -> Flag:
     return _flag(panel, bool, default, " ", text, name)
 
 
-_INPUTS = typer.Argument(metavar="INPUT", help="A folder, files, a glob or a video.", readable=False)
+_INPUTS = typer.Argument(metavar="INPUT", hidden=True, readable=False)
 WRITING = {
     "output": _flag(OUTPUT, Path, REQUIRED, "FILE", "PNG, TIFF, JPEG, FITS or .npy.", "--output", "-o"),
     "depth": _flag(OUTPUT, str, None, "8|16|float", "By default, that of the input."),
@@ -82,7 +82,7 @@ RECONSTRUCTING = {
         "Follow depth and moving things. By default, where the frames show any.",
     ),
     "photometric": _flag(MOTION, str, "auto", "auto|none", "Fit each frame a gain and an offset."),
-    "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG."),
+    "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG; or none."),
     "lens": _flag(SENSOR, Path, None, "FILE", "OpenCV's calibration: YAML, JSON, XML or .npz."),
     "dark": _flag(SENSOR, Path, None, "PATH", "Dark frames, to subtract."),
     "flat": _flag(SENSOR, Path, None, "PATH", "Flat fields, to divide by."),
@@ -93,6 +93,7 @@ RECONSTRUCTING = {
     "workers": _flag(MACHINE, int, None, "N", "Start a local cluster, one worker a GPU."),
     "scheduler": _flag(MACHINE, str, None, "ADDRESS", "Join a dask.distributed cluster."),
 }
+DRY_RUN = _switch(OUTPUT, False, "--dry-run", "Say what would be done, and write nothing.")
 TRANSFORM_FILE = _flag(OUTPUT, Path, REQUIRED, "FILE", ".json, .npy, .txt or .csv.", "--output", "-o")
 FOLDER = _flag(OUTPUT, Path, Path("gpusr-demo"), "DIR", "The folder to write to.", "--output", "-o")
 BACKENDS = _flag(MACHINE, list[str], None, "NAME", "Only this one of gl, gl-gather and cpu. May be repeated.")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from ..geometry.motion import Motion
-from ..registration.assessment import distinct_positions
+from ..registration.sampling import distinct_positions
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from ..solvers.tuning import Tuning

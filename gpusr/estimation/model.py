@@ -20,6 +20,7 @@ from ..runtime.arrays import HostArray
 from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 from ..solvers.tuning import Tuning
+from .benefit import Benefit
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Model:
     psf: HostArray | None = None
     blur: float | None = 0.0  # the PSF's σ in frame pixels, or None if it is not a Gaussian
     tuning: Tuning | None = None
+    benefit: Benefit | None = None
     develop: bool = True  # whether a result from raw files gets the sRGB curve
     fits_header: str | None = None  # in place of the reference's, if the frames were placed by their WCS
 
@@ -66,14 +68,15 @@ class Model:
             "offsets": self.offsets.tolist(),
             "blur": self.blur,
             "tuning": self.tuning and asdict(self.tuning),
+            "benefit": self.benefit and self.benefit._asdict(),
         }
 
     def with_document(self, stored: dict[str, Any]) -> "Model":
         tuning = stored["tuning"] and Tuning.from_document(stored["tuning"])
         model = self.with_blur(stored["blur"]) if stored.get("blur") else self
-        return replace(
-            model, gains=np.array(stored["gains"]), offsets=np.array(stored["offsets"]), tuning=tuning
-        )
+        benefit = Benefit(**stored["benefit"]) if stored.get("benefit") else None
+        gains, offsets = np.array(stored["gains"]), np.array(stored["offsets"])
+        return replace(model, gains=gains, offsets=offsets, tuning=tuning, benefit=benefit)
 
     def on_sky(self, sky: Sky) -> "Model":
         distortions = tuple(sky.distortions[index] for index in self.used) if sky.distortions else ()

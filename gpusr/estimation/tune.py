@@ -17,6 +17,7 @@ from ..solvers.problem import Problem, map_problems
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.transients import without_transients
 from ..solvers.tuning import Scene, Tuning
+from .benefit import measure_benefit
 from .blur import measure_blur
 from .model import Model
 from .noise import first_tuning, measured_shading, with_frames_measured
@@ -72,8 +73,12 @@ def tune(
         images = validation.images(tuning, images, rounds=settling)
         tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
         report(0.6)
-        damping = validation.best_damping(tuning, images) if damping is None else damping
-    return replace(model, tuning=replace(tuning, damping=damping))
+        if damping is None:
+            damping, images = validation.best_damping(tuning, images)
+        else:
+            images = validation.images(replace(tuning, damping=damping), images, rounds=1)
+        benefit = measure_benefit(estimates, images, validation.unseen, tuning)
+    return replace(model, tuning=replace(tuning, damping=damping), benefit=benefit)
 
 
 @contextmanager

@@ -45,6 +45,10 @@ class Validation:
             length = max(1, round(len(run) / 4))
             self._unseen[run[(len(run) - length) // 2 :][:length]] = True
 
+    @property
+    def unseen(self) -> list[int]:
+        return list(np.flatnonzero(self._unseen).tolist())
+
     def images(self, tuning: Tuning, start: list[Array] | None = None, rounds: int = ROUNDS) -> list[Array]:
         """Solved from the seen frames."""
 
@@ -66,19 +70,25 @@ class Validation:
         return DataTerm(problem, trust, tuning, problem.predicted(image))
 
     def with_noise(self, tuning: Tuning, images: list[Array]) -> Tuning:
-        unseen = np.flatnonzero(self._unseen).tolist()
         errors = (
-            Errors.of(estimate.problem, estimate.problem.predicted(image), estimate.trust.weights, unseen)
+            Errors.of(
+                estimate.problem, estimate.problem.predicted(image), estimate.trust.weights, self.unseen
+            )
             for estimate, image in zip(self._estimates, images, strict=True)
         )
         return with_noise(tuning, Errors.joined(errors))
 
-    def best_damping(self, tuning: Tuning, start: list[Array]) -> float:
-        """Walks downhill, then fits a parabola. All trials go on from the same start."""
+    def best_damping(self, tuning: Tuning, start: list[Array]) -> tuple[float, list[Array]]:
+        """Walks downhill, then fits a parabola. All trials go on from one start; the best is returned too."""
+        least, best = np.inf, start
 
         @cache
         def loss(steps: int) -> float:
-            return self._loss(self.images(replace(tuning, damping=tuning.damping * STEP**steps), start))
+            nonlocal least, best
+            images = self.images(replace(tuning, damping=tuning.damping * STEP**steps), start)
+            if (value := self._loss(images)) < least:
+                least, best = value, images
+            return value
 
         lowest = round(np.log(LEAST_DAMPING / tuning.damping) / np.log(STEP))
         if tuning.scene == "moving":
@@ -97,9 +107,9 @@ class Validation:
             if not direction:
                 below, here, above = loss(walked - 1), loss(walked), loss(walked + 1)
                 vertex = (below - above) / (2 * (below - 2 * here + above) + 1e-30)
-                return float(CAUTION * tuning.damping * STEP ** (walked + vertex))
+                return float(CAUTION * tuning.damping * STEP ** (walked + vertex)), best
             walked += direction
-        return round(CAUTION * tuning.damping * STEP**walked, 6)
+        return round(CAUTION * tuning.damping * STEP**walked, 6), best
 
     def _loss(self, images: list[Array]) -> float:
         total = 0.0

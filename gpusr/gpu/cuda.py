@@ -1,9 +1,16 @@
 """CuPy and the CUDA runtime, where a GPU can run them."""
 
+import os
+import sys
+import tempfile
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from ..runtime.arrays import Array
 from ..runtime.faults import DeviceError
+from ..runtime.notices import compiling
 
 INSTALL_HINT = (
     "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"
@@ -14,6 +21,7 @@ class Cuda:
     """A CUDA device, by default the current one. Raises RuntimeError where there is none."""
 
     def __init__(self, device: int | None = None) -> None:
+        cached = _prepare_cache()
         try:
             import cupy
             from cuda.bindings import runtime
@@ -29,6 +37,14 @@ class Cuda:
                 f"CUDA finds no usable GPU ({error}): install or update the NVIDIA driver"
             ) from None
         self.xp, self.runtime = cupy, runtime
+        if cached is None:
+            warnings.warn(
+                "no folder can keep the compiled GPU kernels, so every run compiles them anew: "
+                "set CUPY_CACHE_DIR to a writable folder",
+                stacklevel=2,
+            )
+        if not cached:
+            compiling("GPU")
 
     def call(self, name: str, *arguments: object) -> list[Any]:
         """Call the runtime, which returns its status instead of raising."""
@@ -55,3 +71,18 @@ class Cuda:
     def give_back(self) -> None:
         """OpenGL cannot use the blocks that CuPy keeps in reserve, and the next tile's sizes differ."""
         self.xp.get_default_memory_pool().free_all_blocks()
+
+
+def _prepare_cache() -> bool | None:
+    """Whether CuPy has kernels on disk. None if it cannot keep any, which would fail its very import."""
+    if "cupy" in sys.modules or not find_spec("cupy"):
+        return True
+    try:
+        folder = Path(os.environ.get("CUPY_CACHE_DIR", "~/.cupy/kernel_cache")).expanduser()
+        folder.mkdir(parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            return any(folder.iterdir())
+    except (OSError, RuntimeError):
+        pass
+    os.environ |= {"CUPY_CACHE_DIR": tempfile.gettempdir(), "CUPY_CACHE_IN_MEMORY": "1"}
+    return None

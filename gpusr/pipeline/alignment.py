@@ -18,10 +18,10 @@ from ..geometry.motion import Motion, checked_zoom
 from ..geometry.window import Window
 from ..operators.backend import check_choice
 from ..patterns.separation import Separation
-from ..registration.assessment import sharpest_frames
 from ..registration.models import MODELS
 from ..registration.outcome import NOT_KEPT, REPEATED, Registration, Verdict, for_frames, with_repeats_named
 from ..registration.reference import better_reference, is_blank, is_flat, shown_frames
+from ..registration.sampling import sharpest_frames
 from ..registration.sky import Sky, place_by_wcs
 from ..registration.tracking import track
 from ..runtime.arrays import HostArray

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..estimation.model import Model
 from ..operators.backend import Backend
-from ..registration.assessment import subpixel_offsets, variety_warning
 from ..registration.models import Steps
+from ..registration.sampling import subpixel_offsets, variety_warning
 from ..runtime.spill import thumbnail
 from ..solvers.paper import PAPER_DAMPING
 from ..tiling.canvas import Canvas
 from ..version import __version__
 from .alignment import left_out, replaced_reference
+from .assessment import assess
 from .request import Request
 
 FORMAT, VERSION = "gpusr-report", 1
@@ -107,6 +108,7 @@ def gather_facts(
         "format": FORMAT,
         "version": VERSION,
         "gpusr": __version__,
+        "assessment": assess(request.method, model, canvas.summary()),
         "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
         "output": {"shape": list(motion.output_shape), "channels": model.sensor.channels, **canvas.summary()},
         "settings": settings,

@@ -13,6 +13,7 @@ from ..camera.burst import Burst, as_burst
 from ..io import transforms as transform_files
 from ..io.atomic import check_destination
 from ..io.calibration import read_lens
+from ..io.lock import locked
 from ..io.masks import masks_for
 from ..io.paths import family_of, frame_files
 from ..io.reading import is_result, read_companions, read_frames, read_lights
@@ -27,6 +28,7 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..tiling.plan import MARGINS, Planner
 from .alignment import WCS, checked_region, kept_count, register
+from .outline import Outline, outline
 from .reconstruction import reconstruct
 from .request import Request
 from .result import Result
@@ -53,27 +55,34 @@ class Job:
         force: bool,
         progress: Reporter | None,
     ) -> Result:
-        """Reconstruct and save. Until then, finished tiles wait in a hidden folder beside the output."""
-        check_output(output, depth, self.protected(output), force=force)
-        for report in reports:
-            check_destination(report, REPORT_SUFFIXES, self.protected(report), force=force)
-        start = time.perf_counter()
-        keywords = self.load(progress)
-        steps, burst, zoom = Progress(progress), keywords["frames"], keywords.get("zoom", Request.zoom)
-        steps.seconds["reading"] = time.perf_counter() - start
-        region = checked_region(keywords.get("roi"), burst.frames.shape[1:3], zoom)
-        shape = (*(round(side * zoom) for side in region.shape), *burst.frames.shape[3:])
-        check_output(output, depth, shape=shape, force=force)
-        checkpoint = output.with_name(f".{output.name[:100]}.gpusr-job")
-        result = reconstruct(**keywords, checkpoint=checkpoint, progress=progress)
-        steps.seconds |= result.facts["seconds"]
-        with steps.stage("writing"):
-            result.save(output, depth=depth, force=force)
-        result.facts["seconds"] = steps.seconds
-        for report in dict.fromkeys(reports):
-            with steps.stage("reporting"):
-                result.save_report(report, force=force)
+        """Reconstruct and save. Until then, the work so far waits in a hidden folder beside the output."""
+        self._check_outputs(output, depth, reports, force)
+        with locked(output.with_name(f".{output.name[:100]}.gpusr-lock"), output):
+            start, steps = time.perf_counter(), Progress(progress)
+            keywords = self._load_for(output, depth, force, progress)
+            steps.seconds["reading"] = time.perf_counter() - start
+            result = reconstruct(**keywords, checkpoint=job_folder(output), progress=progress)
+            steps.seconds |= result.facts["seconds"]
+            with steps.stage("writing"):
+                result.save(output, depth=depth, force=force)
+            result.facts["seconds"] = steps.seconds
+            for report in dict.fromkeys(reports):
+                with steps.stage("reporting"):
+                    result.save_report(report, force=force)
         return result
+
+    def outline(
+        self,
+        output: Path,
+        depth: str | None,
+        reports: Sequence[Path],
+        *,
+        force: bool,
+        progress: Reporter | None,
+    ) -> Outline:
+        """Read and check all that `run` would, and stop there."""
+        self._check_outputs(output, depth, reports, force)
+        return outline(Request(**self._load_for(output, depth, force, progress)))
 
     def register(self, output: Path, *, force: bool, progress: Reporter | None) -> Registration:
         check_destination(output, transform_files.SUFFIXES, self.protected(output), force=force)
@@ -123,6 +132,22 @@ class Job:
             frames += pictures([path]) if name in PICTURE_OPTIONS else [path]
         return frames
 
+    def _check_outputs(self, output: Path, depth: str | None, reports: Sequence[Path], force: bool) -> None:
+        check_output(output, depth, self.protected(output), force=force)
+        for report in reports:
+            check_destination(report, REPORT_SUFFIXES, self.protected(report), force=force)
+
+    def _load_for(
+        self, output: Path, depth: str | None, force: bool, progress: Reporter | None
+    ) -> dict[str, Any]:
+        """Refuses an output that cannot hold the result of these frames."""
+        keywords = self.load(progress)
+        frames, zoom = keywords["frames"].frames, keywords.get("zoom", Request.zoom)
+        region = checked_region(keywords.get("roi"), frames.shape[1:3], zoom)
+        shape = (*(round(side * zoom) for side in region.shape), *frames.shape[3:])
+        check_output(output, depth, shape=shape, force=force)
+        return keywords
+
     def _check_raws(self, count: int, first: Source) -> None:
         """They take long to decode, so a budget that is too small is refused before."""
         options = {name: value for name, value in self.options.items() if value is not None}
@@ -141,6 +166,10 @@ class Job:
             registering="transforms" not in options,
             decoding=RAW_DECODING_BYTES * shape[0] * shape[1],
         )
+
+
+def job_folder(output: Path) -> Path:
+    return output.with_name(f".{output.name[:100]}.gpusr-job")
 
 
 def _frame_number(text: str, burst: Burst) -> int | str:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,13 +12,13 @@ from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_
 from ..estimation.model import Model
 from ..estimation.patches import choose_patches
 from ..estimation.tune import tune
-from ..operators.backend import Backend
 from ..patterns.separation import Separation
-from ..registration.assessment import sharpest_frames
 from ..registration.models import parameter_counts
 from ..registration.outcome import Registration, keeping, registration_from, with_repeats_named
+from ..registration.sampling import sharpest_frames
 from ..registration.sky import repointed
 from ..runtime.arrays import HostArray
+from ..runtime.printable import printable
 from ..runtime.progress import Progress
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..solvers.tuning import Scene
@@ -29,6 +30,7 @@ from ..tiling.tile import Tile
 from .alignment import find_motion, reference_alone, repeated_frames
 from .facts import concerns_about_frames, concerns_about_solve, gather_facts
 from .fingerprint import fingerprint
+from .outline import planning
 from .request import Request, with_arguments_of
 from .result import Result
 
@@ -63,7 +65,7 @@ def reconstruct(request: Request) -> Result:
     backend      "auto", "gl", "gl-gather", "cpu" or "reference"
     memory       bytes, or a size such as "4GB", for the arrays; larger jobs are tiled
     workers      start a local cluster of so many processes; or join a dask `scheduler` (address or Client)
-    checkpoint   a folder for finished tiles, from which the same call resumes; `Result.save` empties it
+    checkpoint   a folder for the work so far, from which the same call resumes; `Result.save` empties it
     progress     called with a stage's name and the fraction of it that is done
     preview      called with a part of the image as it sharpens, and that part's (x, y) in the output
     """
@@ -72,18 +74,13 @@ def reconstruct(request: Request) -> Result:
     if request.checkpoint is not None:
         checkpoint = Checkpoint(Path(request.checkpoint), partial(fingerprint, request))
 
-    with Backend(request.backend, request.zoom, request.operator) as backend:
-        planner = Planner(
-            request.method, request.solver, sensor.channels, backend, request.budget, bool(sensor.cfa)
-        )
-        planner.check_budget(
-            sensor.shape, request.count, request.region, request.zoom, registering=request.supplied is None
-        )
+    with checkpoint.held() if checkpoint else nullcontext(), planning(request) as planner:
+        backend, messages = planner.backend, _warned(request.without_effect())
         with connect(request.workers, request.scheduler) as cluster:
             model, plan, finished = _resume(request, checkpoint) or _begin(
                 request, checkpoint, planner, progress
             )
-            messages = _warned(concerns_about_frames(request, model))
+            messages += _warned(concerns_about_frames(request, model))
             canvas = Canvas(model, _method(request, model), plan, request.budget, finished)
             with progress.stage("solving") as report:
                 canvas.paint(backend, cluster, checkpoint, report, request.preview)
@@ -91,6 +88,7 @@ def reconstruct(request: Request) -> Result:
     canvas.finish()
     messages += _warned(concerns_about_solve(request, canvas))
     facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
+    facts["resumed"] = bool(checkpoint and checkpoint.resumed)
     image = canvas.image if sensor.cfa or sensor.burst.frames.ndim == 4 else canvas.image[..., 0]
     return Result(image, canvas.coverage, canvas.rejected, model.registration, facts, model, checkpoint)
 
@@ -122,8 +120,8 @@ def _begin(
                 find_blur=request.psf is None,
             )
             model = planner.backend.run(tuned, divisible=False)
-    plan = planner.plan(model)
-    if checkpoint and len(plan.cores) > 1:
+    plan = planner.plan(model.motion, model.psf)
+    if checkpoint:
         checkpoint.start(
             model.as_document() | plan.as_document(),
             REVISIONS[request.method],
@@ -231,5 +229,5 @@ def _method(request: Request, model: Model) -> Method:
 
 def _warned(messages: list[str]) -> list[str]:
     for message in messages:
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(printable(message), stacklevel=4)
     return messages

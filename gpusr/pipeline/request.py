@@ -139,6 +139,26 @@ class Request:
         values = {each: getattr(self, each.name) for each in fields(self) if not each.metadata}
         return {each.name: value for each, value in values.items() if defaults or value != each.default}
 
+    def without_effect(self) -> list[str]:
+        """A warning for each option that was given, and that nothing will read."""
+        method, alone = f"with the {self.method} method", self.method == "lanczos"
+        changed = set(self.settings(defaults=False))
+        is_raw = bool(self.sensor.burst.metadata[0].camera)
+        cases = [
+            ("iterations", self.method != "paper", f"{method}; it is for --method paper"),
+            ("tolerance", self.method != "paper", f"{method}; it is for --method paper"),
+            ("operator", alone or self.method == "stack", method),
+            ("photometric", alone, method),
+            ("motion", alone, method),
+            ("motion", not alone and self.supplied and not self.refines, "on given motion without --refine"),
+            ("develop", not is_raw, "on frames that are not camera raw files"),
+        ]
+        return [
+            f"--{'linear' if name == 'develop' else name} has no effect {reason}"
+            for name, applies, reason in cases
+            if applies and name in changed
+        ]
+
     def _check_settings(self) -> None:
         checked_zoom(self.zoom)
         for name in ("damping", "tolerance", "iterations"):

@@ -13,7 +13,8 @@ from ..io.atomic import check_destination, replacing
 from ..io.origin import Origin
 from ..io.writing import write_image
 from ..registration.outcome import Registration
-from ..report.page import MAP_SIDE, REPORT_SUFFIXES, as_json, as_page
+from ..report.maps import MAP_SIDE
+from ..report.page import REPORT_SUFFIXES, as_json, as_page
 from ..report.pictures import Tone, encoded, reduced
 from ..runtime.arrays import HostArray
 from ..tiling.checkpoint import Checkpoint
@@ -28,7 +29,7 @@ class Result:
     coverage      (H, W): how many frames' worth of measurements fell on each pixel; 0 where none did
     rejected      (H, W): the share of those that `auto` left out
     registration  the motion that was used, and the verdict on each frame
-    facts         settings, back end, frames, convergence, warnings and times, as in the JSON report
+    facts         assessment, settings, back end, frames, convergence, warnings and times: the JSON report
     """
 
     image: HostArray = field(repr=False)
@@ -68,8 +69,8 @@ class Result:
                 "rejected": self.rejected,
                 "local motion": self._model.motion.local_motion_map(MAP_SIDE),
             }
-            tone = Tone.of(self.image, self._origin.sample_type)
-            contents = as_page(self.facts, self.image, tone, maps, partial(render_baseline, self._model))
+            baseline, upside_down = partial(render_baseline, self._model), self._origin.bottom_up
+            contents = as_page(self._title, self.facts, self.image, self._tone, maps, baseline, upside_down)
         with replacing(path) as file:
             file.write(contents)
 
@@ -81,7 +82,19 @@ class Result:
 
     def _repr_png_(self) -> bytes:
         """The picture that Jupyter shows."""
-        return encoded(Tone.of(self.image, self._origin.sample_type)(reduced(self.image, 1600)), "PNG")
+        pixels = self._tone(reduced(self.image, 1600))
+        return encoded(pixels[::-1] if self._origin.bottom_up else pixels, "PNG")
+
+    @property
+    def _tone(self) -> Tone:
+        return Tone.of(self.image, self._origin.sample_type, self._origin.metadata.full_scale)
+
+    @property
+    def _title(self) -> str:
+        """The name of the one file, or of the folder, that holds the frames."""
+        inputs = list(self._origin.inputs)
+        name = Path(os.path.commonpath(map(os.path.normpath, inputs))).name if inputs else ""
+        return name or f"A burst of {len(self.registration.used)} frames"
 
     @property
     def _origin(self) -> Origin:

@@ -7,8 +7,8 @@ import numpy as np
 from ..camera.sensor import Sensor
 from ..geometry.window import Window
 from ..runtime.filters import blurred
-from .assessment import SHARPNESS_SIDE
 from .outcome import Registration
+from .sampling import SHARPNESS_SIDE
 
 # Noise has half as much in one octave as in the next finer one, and no peak of so many times its spread.
 NOISE_FALL, NOISE_PEAK = 0.58, 7.0

@@ -8,19 +8,19 @@ from importlib.resources import files
 from string import Template
 from typing import Any
 
-import cv2
 import numpy as np
 
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.spill import evict
+from .maps import MAP_SIDE, heat_map, overview
 from .pictures import Tone, encoded, reduced
 from .plots import convergence_plot, offsets_plot
 
 REPORT_SUFFIXES = (".html", ".htm", ".json")
 # In output pixels. They bound the page's size, whatever the result's.
-SLIDER_SIDE, CROP_SIDE, MAP_SIDE = 960, 96, 640
-LARGEST_PICTURE = 800_000  # bytes
+SLIDER_SIDE, CROP_SIDE = 960, 96
+LARGEST_PICTURE = 1_200_000  # bytes
 # A baseline reads all frames under its window, so a long burst gets a smaller one.
 MOST_FRAME_PIXELS = 2**23
 LABELS = {"lanczos": "Lanczos", "stack": "Stack", "result": "Result"}
@@ -31,11 +31,13 @@ def as_json(facts: dict[str, Any]) -> bytes:
 
 
 def as_page(
+    title: str,
     facts: dict[str, Any],
     image: HostArray,
     tone: Tone,
     maps: Mapping[str, HostArray],
     baseline: Callable[[str, Window], HostArray],
+    upside_down: bool,
 ) -> bytes:
     """`baseline` renders "lanczos" or "stack" in a window of the image."""
     settings, whole = facts["settings"], Window.whole(image.shape)
@@ -49,41 +51,63 @@ def as_page(
     used, crops = sum(frame["used"] for frame in facts["frames"]), _detailed_windows(image)
     side = min(SLIDER_SIDE, int(settings["zoom"] * np.sqrt(MOST_FRAME_PIXELS / used)))
     shown = crops[0].middle(0).grown(side // 2).moved_into(whole)
-    mean, rejected = facts["output"]["mean_coverage"], facts["output"]["rejected_share"]
-    figures = {
-        f"Coverage: black is no frame, white {used}. The mean is {mean:.1f}.": _heat(maps["coverage"], used),
-        f"Rejected: black is no measurement, white all. In all, {rejected:.1%}.": _heat(maps["rejected"], 1),
-    }
-    if settings["method"] == "auto":
-        counting = reduced(maps["coverage"], MAP_SIDE) * (1 - reduced(maps["rejected"], MAP_SIDE))
-        figures[f"Frames that count: black is none, white {used}. The mean is {counting.mean():.1f}."] = (
-            _heat(counting, used)
-        )
-        most = max(float(np.percentile(maps["local motion"], 99.5)), 0.5)
-        scale = f"black is none, white {most:.1f} px" if settings["local_motion"] else "none was followed"
-        figures[f"Local motion, beyond each frame's homography: {scale}."] = _heat(maps["local motion"], most)
+    figures = _maps(facts, maps, used)
     if shown != whole:
-        figures["The whole result. The slider shows the marked part."] = _overview(image, tone, shown)
+        picture = _image(_address(overview(image, tone, shown)))
+        figures.append(_figure(picture, "The whole result. The slider shows the marked part."))
+    names = " to ".join(dict.fromkeys(facts["frames"][index]["name"] for index in (0, -1)))
     fields = {
-        "title": escape(facts["frames"][settings["reference"]]["name"]),
+        "title": escape(title),
+        "rows": "bottom-up" if upside_down else "top-down",
+        "assessment": escape(facts["assessment"]["text"]),
         "summary": escape(
-            f"{whole.width}×{whole.height} px from {used} of {len(facts['frames'])} frames, "
+            f"{whole.width}×{whole.height} px from {used} of {len(facts['frames'])} frames ({names}), "
             f"at zoom {settings['zoom']:g}, by the {settings['method']} method"
+            + ". The pictures here are stretched for the screen, all alike."
+            * tone.stretched
         ),
         "warnings": "".join(f'<p class="warning">{escape(message)}</p>' for message in facts["warnings"]),
         "aspect": f"{shown.width / shown.height:.4f}",
+        "width": shown.width,
         **views(shown),
         "crops": "".join(
             _figure(_image(address), f"{LABELS[name]}, at {crop.x}, {crop.y}")
             for crop in crops
             for name, address in views(crop).items()
         ),
-        "maps": "".join(_figure(_image(_address(pixels)), caption) for caption, pixels in figures.items()),
+        "maps": "".join(figures),
         "plots": _plots(facts),
         **_tables(facts),
     }
     page = Template(files(__package__).joinpath("page.html").read_text(encoding="utf-8")).substitute(fields)
     return page.encode(errors="backslashreplace")  # a file's name need not be valid Unicode
+
+
+def _maps(facts: dict[str, Any], maps: Mapping[str, HostArray], used: int) -> list[str]:
+    output, settings = facts["output"], facts["settings"]
+    coverage, rejected = reduced(maps["coverage"], MAP_SIDE), reduced(maps["rejected"], MAP_SIDE)
+    shown: list[tuple[HostArray, float, str, str]] = [
+        (
+            coverage,
+            used,
+            " frames",
+            f"Frames that cover each place. The mean is {output['mean_coverage']:.1f}.",
+        )
+    ]
+    if settings["method"] == "auto":
+        counting = coverage * (1 - rejected)
+        shown += [
+            (counting, used, " frames", f"Frames that count. The mean is {counting.mean():.1f}."),
+            (100 * rejected, 100, " %", f"Rejected measurements. In all, {output['rejected_share']:.1%}."),
+        ]
+    if settings["local_motion"]:
+        most = max(round(float(np.percentile(maps["local motion"], 99.5)), 1), 0.5)
+        shown.append((maps["local motion"], most, " px", "Local motion, beyond each frame's homography."))
+    figures = []
+    for values, top, unit, caption in shown:
+        pixels, legend = heat_map(values, top, unit)
+        figures.append(_figure(_image(_address(pixels)) + legend, caption))
+    return figures
 
 
 def _plots(facts: dict[str, Any]) -> str:
@@ -122,7 +146,7 @@ def _tables(facts: dict[str, Any]) -> dict[str, str]:
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = ["".join(f"<th>{name}</th>" for name in header)]
     lines += ["".join(f"<td>{escape(_text(value))}</td>" for value in row) for row in rows]
-    return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+    return '<div class="table"><table>' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table></div>"
 
 
 def _text(value: object) -> str:
@@ -145,16 +169,6 @@ def _address(pixels: HostArray) -> str:
         if len(contents) > LARGEST_PICTURE:
             kind, contents = "jpeg", encoded(pixels, "JPEG", quality)
     return f"data:image/{kind};base64,{base64.b64encode(contents).decode()}"
-
-
-def _heat(values: HostArray, most: float) -> HostArray:
-    return Tone(0, most)(reduced(values, MAP_SIDE))
-
-
-def _overview(image: HostArray, tone: Tone, marked: Window) -> HostArray:
-    pixels = tone(reduced(image, MAP_SIDE))
-    box = [round(value * pixels.shape[1] / image.shape[1]) for value in marked]
-    return np.asarray(cv2.rectangle(pixels, box, (255, 180, 0), 2))
 
 
 def _detailed_windows(image: HostArray) -> list[Window]:

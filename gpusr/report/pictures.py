@@ -11,28 +11,42 @@ from PIL import Image, ImageDraw, ImageFont
 from ..runtime.arrays import HostArray
 from ..runtime.spill import strips, thumbnail
 
+# A picture whose mean is below the first is brightened toward the second, by at most a display's gamma.
+DARK, COMFORTABLE, LARGEST_GAMMA = 0.15, 0.3, 2.4
+
 
 @dataclass(frozen=True)
 class Tone:
-    """The values that show as black and white. Pictures that are compared share one."""
+    """What shows as black and white, and the curve between. Pictures that are compared share one."""
 
     black: float
     white: float
+    gamma: float = 1.0
+    stretched: bool = False
 
     @classmethod
-    def of(cls, image: HostArray, sample_type: np.dtype[Any]) -> "Tone":
+    def of(cls, image: HostArray, sample_type: np.dtype[Any], full_scale: float | None = None) -> "Tone":
         """Full scale if the image uses much of it. Scientific data rarely does, and is stretched."""
-        low, high = np.percentile(thumbnail(image, 512), [0.1, 99.9]).tolist()
-        full = float(np.iinfo(sample_type).max) if sample_type.kind in "iu" else 1.0
-        if sample_type == np.uint8 or (low > -0.2 * full and 0.3 * full < high < 1.3 * full):
+        some = thumbnail(image, 512)
+        low, high = np.percentile(some, [0.1, 99.9]).tolist()
+        full = full_scale or (float(np.iinfo(sample_type).max) if sample_type.kind in "iu" else 1.0)
+        if low > -0.2 * full and 0.3 * full < high < 1.3 * full:
+            # Bytes have had their curve.
+            if sample_type == np.uint8 or some.mean() > DARK * full:
+                return cls(0, full)
+        elif high - low < 1e-3 * abs(high) and 0 <= high <= full:  # a blank picture
             return cls(0, full)
-        return cls(low, high if high > low else low + 1)
+        high = high if high > low else low + 1
+        mean = float(np.clip((some.mean() - low) / (high - low), 1e-6, 1))
+        gamma = min(np.log(mean) / np.log(COMFORTABLE), LARGEST_GAMMA) if mean < DARK else 1.0
+        return cls(low, high, float(gamma), stretched=True)
 
     def __call__(self, image: HostArray) -> HostArray:
         """(h, w, 3) bytes. Channels that are not R, G and B are averaged."""
         if image.shape[2:] != (3,):
             image = image.reshape(*image.shape[:2], -1).mean(axis=2, keepdims=True)
-        scaled = np.rint(np.clip((image - self.black) * (255 / (self.white - self.black)), 0, 255))
+        scaled = np.clip((image - self.black) / (self.white - self.black), 0, 1)
+        scaled = np.rint(255 * (scaled if self.gamma == 1 else scaled ** (1 / self.gamma)))
         return np.broadcast_to(scaled.astype(np.uint8), (*image.shape[:2], 3)).copy()
 
 

@@ -1,9 +1,14 @@
 """How gpusr compiles its CPU kernels."""
 
+import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+
+from .notices import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 FAST = {"contract", "nnan", "ninf", "nsz"}
@@ -11,7 +16,7 @@ FAST = {"contract", "nnan", "ninf", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile with Numba: cached on disk, free of the interpreter lock, and with fused multiply-adds."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=FAST)(function))
+    return _compiled(function, fastmath=FAST)
 
 
 def inlined(function: Function) -> Function:
@@ -21,12 +26,40 @@ def inlined(function: Function) -> Function:
 
 def summing_kernel(function: Function) -> Function:
     """A kernel that may add in any order, which lets its sums vectorise."""
-    return cast(
-        Function,
-        numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=FAST | {"reassoc"})(function),
-    )
+    return _compiled(function, fastmath=FAST | {"reassoc"})
 
 
 def strict_kernel(function: Function) -> Function:
     """Compile with Numba, keeping IEEE arithmetic to the letter."""
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return _compiled(function, fastmath=False)
+
+
+def _compiled(function: Function, *, fastmath: set[str] | bool) -> Function:
+    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    try:
+        getattr(dispatcher, "enable_caching", lambda: None)()  # NUMBA_DISABLE_JIT gives a plain function
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        _warn_of_no_cache()
+    return cast(Function, dispatcher)
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "no folder can keep the compiled kernels, so every run compiles them anew: "
+        "set NUMBA_CACHE_DIR to a writable folder",
+        stacklevel=2,
+    )
+
+
+class _CompileListener(event.Listener):  # type: ignore[misc]
+    """Numba sends this event only for what its cache lacks."""
+
+    def on_start(self, _: object) -> None:
+        compiling("CPU")
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())

@@ -21,6 +21,7 @@ from .plan import SMALLEST_SIDE, Plan, quarters
 from .tile import Tile, solve_tile
 
 SHARE_OF_MEMORY = 1 / 16
+SEVERAL_FRAMES = 1.5
 
 
 class Canvas:
@@ -41,7 +42,7 @@ class Canvas:
         self.rejected = allocate(plan.output_shape, np.float32, limit)
         self.finished: list[Window] = []
         self.history: list[float] = []  # of the tile that converged least, relative to its start
-        self._sums = np.zeros(3)  # of coverage, of pixels without any, and of rejected measurements
+        self._sums = np.zeros(4)  # for the summary
         for tile in finished:
             self._add(tile)
         self.resumed = len(self.finished)
@@ -85,6 +86,7 @@ class Canvas:
                         del problem
                     yield core, tile
 
+        report(self._share(self.finished))
         if client is None:
             outcomes = solve_here()
         else:
@@ -95,7 +97,7 @@ class Canvas:
             if tile is None:
                 queue[:] = self._shrunk(core, queue)
                 continue
-            if checkpoint and checkpoint.open:
+            if checkpoint and core != Window.whole(self._plan.output_shape):  # the whole is saved next
                 checkpoint.add(tile)
             self._add(tile)
             report(self._share(self.finished))
@@ -118,19 +120,21 @@ class Canvas:
             whole[tile.core.slices] = part
             evict(whole)
         self.finished.append(tile.core)
+        lost = tile.coverage * tile.rejected
         self._sums += [
             each.sum(dtype=np.float64)
-            for each in (tile.coverage, tile.coverage == 0, tile.coverage * tile.rejected)
+            for each in (tile.coverage, tile.coverage == 0, lost, tile.coverage - lost >= SEVERAL_FRAMES)
         ]
         history = [norm / tile.history[0] for norm in tile.history if tile.history[0]]
         self.history = max(self.history, history, key=lambda norms: norms[-1:])
 
     def summary(self) -> dict[str, float]:
-        coverage, uncovered, rejected = self._sums.tolist()
+        coverage, uncovered, rejected, several = self._sums.tolist()
         return {
             "mean_coverage": coverage / self.coverage.size,
             "uncovered_share": uncovered / self.coverage.size,
             "rejected_share": rejected / (coverage or 1),
+            "multi_frame_share": several / self.coverage.size,
         }
 
     def _problem(self, core: Window) -> Problem:

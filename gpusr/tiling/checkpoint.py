@@ -1,10 +1,11 @@
 """Keeps a job's settings and finished tiles in a folder, so that the same call can go on from there."""
 
+import hashlib
 import json
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from ..geometry.flow import Flow
 from ..geometry.window import Window
 from ..io.atomic import replacing
+from ..io.lock import BusyError, locked
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
 from .tile import Tile
@@ -36,13 +38,25 @@ class Checkpoint:
     def __init__(self, folder: Path, fingerprint: Callable[[int], str]) -> None:
         """`fingerprint` gives the request's, as a job of some format version stores it."""
         self.folder, self._fingerprint = folder, cache(fingerprint)
-        self.open = False  # whether the folder holds this request's job
         self._job: dict[str, Any] = {}
+        self._identity = ""  # the digest of job.json, which each of its tiles carries
+        self.resumed = False
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other jobs out of the folder."""
+        try:
+            with locked(self.folder / ".lock", self.folder):  # it makes the folder
+                yield
+        finally:
+            with suppress(OSError):
+                self.folder.rmdir()
 
     def load(self, revision: int) -> dict[str, Any] | None:
         """The stored settings, if they belong to this very request. `revision` is its method's."""
         try:
-            job = json.loads((self.folder / "job.json").read_bytes())
+            stored = (self.folder / "job.json").read_bytes()
+            job = json.loads(stored)
             version = job["version"]
         except (OSError, ValueError, KeyError, TypeError):
             return None
@@ -51,6 +65,11 @@ class Checkpoint:
                 f"{self.folder} holds a job of format version {version}: upgrade gpusr, or delete the folder"
             )
         if job.get("fingerprint") != self._fingerprint(version):
+            if any(self.folder.glob("tile-*.npz")):
+                warnings.warn(
+                    f"{self.folder} holds a job with other frames or options, so this one starts afresh",
+                    stacklevel=5,
+                )
             return None
         if job.get("revision", 1) != revision:
             warnings.warn(
@@ -58,7 +77,7 @@ class Checkpoint:
                 f"to start afresh, delete {self.folder}",
                 stacklevel=5,
             )
-        self.open, self._job = True, job
+        self.resumed, self._job, self._identity = True, job, _digest(stored)
         return dict(job["settings"])
 
     def start(
@@ -68,8 +87,7 @@ class Checkpoint:
         flow: Flow | None = None,
         pattern: HostArray | None = None,
     ) -> None:
-        self.remove()
-        self.folder.mkdir(exist_ok=True)
+        self._empty()
         job: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
@@ -81,9 +99,10 @@ class Checkpoint:
         if pattern is not None:
             job["pattern"] = {"shape": pattern.shape}
             self._store("pattern", pattern)
+        stored = json.dumps(job | {"revision": revision, "settings": settings}).encode()
         with replacing(self.folder / "job.json") as file:
-            file.write(json.dumps(job | {"revision": revision, "settings": settings}).encode())
-        self.open = True
+            file.write(stored)
+        self._job, self._identity = job, _digest(stored)
 
     def flow(self, budget: int) -> Flow | None:
         """The loaded job's local motion."""
@@ -118,21 +137,33 @@ class Checkpoint:
 
     def add(self, tile: Tile) -> None:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:
-            np.savez(file, **tile._asdict())
+            np.savez(file, job=self._identity, **tile._asdict())
 
     def tiles(self) -> Iterator[Tile]:
         for path in sorted(self.folder.glob("tile-*.npz")):
             try:
                 with path.open("rb") as file, np.load(file) as stored:
                     arrays = [stored[name] for name in Tile._fields]
+                    owner = str(stored.get("job", self._identity if self._job["version"] == 1 else ""))
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 continue  # a damaged tile is solved again
+            if owner != self._identity:
+                continue
             core, image, coverage, rejected, history = arrays
             yield Tile(Window(*core.tolist()), image, coverage, rejected, history.tolist())
 
     def remove(self) -> None:
+        """Unless another job has taken the folder over."""
+        if self.folder.is_dir():
+            with suppress(BusyError, FileNotFoundError), self.held():
+                if _digest((self.folder / "job.json").read_bytes()) == self._identity:
+                    self._empty()
+
+    def _empty(self) -> None:
         for pattern in OWN_FILES:
             for path in self.folder.glob(pattern):
                 path.unlink()
-        with suppress(OSError):
-            self.folder.rmdir()
+
+
+def _digest(stored: bytes) -> str:
+    return hashlib.sha256(stored).hexdigest()

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.model import Model
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..operators.cpu.projector import stencil_suits
+from ..runtime.arrays import HostArray
 from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
@@ -88,24 +88,27 @@ class Planner:
             needed = max(needed, REGISTRATION_BYTES * searched.width * searched.height)
         self._require(needed)
 
-    def plan(self, model: Model) -> Plan:
+    def plan(self, motion: Motion, psf: HostArray | None) -> Plan:
         """The largest tiles that fit the host's budget, the GPU's free memory and its textures."""
-        motion, device, smallest = model.motion, self.backend.device, self._smallest_side(model.motion.zoom)
-        margin = self._margin(motion.zoom) + (0 if model.psf is None else 2 * max(model.psf.shape))
+        device, smallest = self.backend.device, self._smallest_side(motion.zoom)
+        margin = self._margin(motion.zoom) + (0 if psf is None else 2 * max(psf.shape))
         allowance = SHARE_OF_MEMORY * self.budget
         if device and device.cuda:
             allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
         side = min(LARGEST_SIDE, max(motion.output_shape))
         while True:
             plan = Plan(motion.output_shape, side, margin)
-            needed = self._bytes_per_tile(plan, motion)
-            fits = needed + self._bytes_for_speed(plan, motion) <= allowance and not (
+            fits = self.working_bytes(plan, motion) <= allowance and not (
                 device and _longest_side(plan, motion) >= device.context.largest_texture
             )
             if fits or side <= smallest:
-                self._require(needed)
+                self._require(self._bytes_per_tile(plan, motion))
                 return plan
             side = max(int(side * 0.9), smallest)
+
+    def working_bytes(self, plan: Plan, motion: Motion) -> float:
+        """What the solve of one tile takes."""
+        return self._bytes_per_tile(plan, motion) + self._bytes_for_speed(plan, motion)
 
     def _require(self, needed: float) -> None:
         if needed > SHARE_OF_MEMORY * self.budget:

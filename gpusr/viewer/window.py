@@ -17,6 +17,7 @@ from ..gpu.window import WindowSurface
 from ..io.writing import check_output
 from ..pipeline.files import Job
 from ..runtime.arrays import HostArray
+from ..runtime.printable import printable
 from .scene import Scene
 from .worker import serve
 
@@ -105,10 +106,12 @@ class _Viewer:
         elif kind == "patch":
             x, y, pixels = contents
             scene.layers["result"].pixels[y : y + pixels.shape[0], x : x + pixels.shape[1]] = pixels
+        elif kind == "label":
+            scene.layers["result"].label = contents[0]
         elif kind == "answered":
             self._saves -= contents[0] == "save"
         else:
-            scene.status = contents[0]
+            scene.status = printable(contents[0])
             if kind == "note":
                 print(scene.status, file=sys.stderr)
 

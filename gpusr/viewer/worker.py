@@ -1,8 +1,8 @@
 """The viewer's other process. It takes orders, runs the pipeline, and sends pictures and news.
 
 Orders are ("solve", region or None), ("step", frames ahead) and ("save", None). Replies are ("layer", name,
-Layer), ("patch", x, y, pixels) of the result, ("status", text), ("note", text), ("answered", order's name)
-and ("failed", exception).
+Layer), ("patch", x, y, pixels) and ("label", text) of the result, ("status", text), ("note", text),
+("answered", order's name) and ("failed", exception).
 """
 
 import warnings
@@ -50,7 +50,7 @@ class _Worker:
         # Choosing by sharpness could give each region another frame.
         self._frame = overview.registration.reference
         self._given["reference"] = self._frame if {"reference", "keep"} & set(self._given) else None
-        self._tone = Tone.of(overview.image, self._burst.frames.dtype)
+        self._tone = Tone.of(overview.image, self._burst.frames.dtype, self._burst.metadata[0].full_scale)
         self._show("reference", overview, "")
 
     def run(self) -> None:
@@ -79,9 +79,11 @@ class _Worker:
         lanczos = self._upscale(roi)
         self._roi, self._frame = roi, lanczos.registration.reference
         self._show("lanczos", lanczos, "Lanczos")
-        self._show("result", lanczos, "gpusr")
+        self._show("result", lanczos, "not solved yet")
         del lanczos
         self._result = reconstruct(**self._given, roi=roi, progress=self._report, preview=self._preview)
+        self._connection.send(("label", "gpusr"))
+        self._connection.send(("note", self._result.facts["assessment"]["text"]))
         (height, width), used = self._result.coverage.shape, self._result.registration.used
         self._connection.send(
             ("status", f"done: {width}×{height} px from {used.sum()} of {len(used)} frames")

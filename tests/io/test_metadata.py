@@ -67,7 +67,7 @@ def test_ome_keeps_its_pixel_size(frame, command):
 
 @pytest.mark.parametrize(("raster_type", "corner"), [(1, (500_120, 3_999_700)), (2, (500_110, 3_999_710))])
 def test_a_geotiff_stays_in_its_place(frame, command, raster_type, corner):
-    """Of type 2, a tie point is a pixel's centre: 15 m inside a frame's pixel, and 5 m inside the result's."""
+    """Of type 2, a tie point is a pixel's centre: 15 m inside the frame's, and 5 m inside the result's."""
     keys = (1, 1, 0, 2, 1025, 0, 1, raster_type, 3072, 0, 1, 32633)
     tags = [(33550, "d", 3, (30, 30, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (34735, "H", 12, keys)]
     tifffile.imwrite("in.tif", frame, metadata=None, extratags=tags)

@@ -52,7 +52,9 @@ def test_the_flag_overrides_the_card(words, command, card, flag, shape):
 
 def test_a_malformed_card_costs_no_frame(words):
     write_fits("a.fit", words[0], CCDTEMP=-10.5)
-    Path("a.fit").write_bytes(Path("a.fit").read_bytes().replace(b"-10.5", b"-10,5")[: 2880 + words[0].nbytes])
+    Path("a.fit").write_bytes(
+        Path("a.fit").read_bytes().replace(b"-10.5", b"-10,5")[: 2880 + words[0].nbytes]
+    )
     with pytest.warns(UserWarning, match="CCDTEMP"):
         np.testing.assert_array_equal(gpusr.read_frames("a.fit").frames, words[:1])
 
@@ -186,7 +188,7 @@ def test_what_python_is_given_wrongly_is_named(small):
     class Labelled(np.ndarray):
         dims = ("y", "x", "time")
 
-    with pytest.raises(ValueError, match="one (colour )?picture|single"):
+    with pytest.raises(ValueError, match="single colour picture"):
         gpusr.reconstruct(np.dstack([small.frames[0]] * 3))
     with pytest.raises(ValueError, match="transpose"):
         gpusr.reconstruct(np.moveaxis(small.frames, 0, -1).view(Labelled))

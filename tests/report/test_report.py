@@ -47,7 +47,8 @@ def test_the_json_keeps_the_keys_of_version_1(result, tmp_path):
     assert facts["settings"]["noise"] == pytest.approx(0.01, rel=0.5)
 
 
-def test_the_page_works_in_a_browser(result, tmp_path):
+@pytest.mark.parametrize("width", [1000, 500])
+def test_the_page_works_in_a_browser(result, tmp_path, width):
     result.save_report(tmp_path / "run.html")
     page = (tmp_path / "run.html").read_text(encoding="utf-8")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)"', page))
@@ -58,6 +59,15 @@ def test_the_page_works_in_a_browser(result, tmp_path):
       seen.clip = getComputedStyle(document.getElementById("stack")).clipPath;
       seen.shown = [...document.querySelectorAll("#slider img")]
         .filter((each) => each.offsetWidth).map((each) => each.id);
+      document.querySelector("[name=zoom][value='16']").click();
+      const [picture, view] = ["stack", "view"].map((id) => document.getElementById(id));
+      const [inner, outer] = [picture, view].map((each) => each.getBoundingClientRect());
+      const share = parseFloat(getComputedStyle(picture).getPropertyValue("--split")) / 100;
+      const line = inner.left + share * inner.width - outer.left;
+      seen.zoomed = [inner.width, Math.round(100 * line / outer.width)];
+      document.querySelector("[name=zoom][value='0']").click();
+      seen.fits = document.documentElement.scrollWidth <= innerWidth;
+      seen.legends = document.querySelectorAll(".legend").length;
       seen.loaded = [...document.images].every((each) => each.naturalWidth > 0);
       seen.dots = document.querySelectorAll("circle").length;
       seen.name = [...document.querySelector("td + td").textContent].map((each) => each.charCodeAt(0));
@@ -73,12 +83,13 @@ def test_the_page_works_in_a_browser(result, tmp_path):
     line += [
         "--disable-background-networking",
         f"--user-data-dir={tmp_path / 'profile'}",
-        "--window-size=1000,900",
+        f"--window-size={width},900",
     ]
     line += [f"--screenshot={tmp_path / 'shot.png'}", "--dump-dom", (tmp_path / "probed.html").as_uri()]
     document = subprocess.run(line, capture_output=True, text=True, timeout=120).stdout
     seen = json.loads(re.search(r"PROBE(\{.*?\})END", document)[1])
     assert "".join(map(chr, seen.pop("name"))) == HOSTILE and "<title>broken" not in document
+    assert (seen.pop("zoomed"), seen.pop("fits"), seen.pop("legends")) == ([16 * 96, 20], True, 3)
     assert "80%" in seen.pop("clip") and seen == {"shown": ["result", "stack"], "loaded": True, "dots": 7}
     assert cv2.imread(str(tmp_path / "shot.png"))[300:700, 300:700].std() > 20
 
@@ -93,3 +104,15 @@ def test_jupyter_gets_a_picture(result):
     picture = np.asarray(Image.open(io.BytesIO(result._repr_png_())))
     assert np.abs(picture - 255 * result.image.clip(0, 1)).max() < 0.51
     assert repr(result) == "<gpusr result: 96×96 px from 7 frames, by auto>"
+
+
+def test_the_page_is_titled_by_the_burst(folder):
+    gpusr.reconstruct(gpusr.read_frames("burst"), method="stack").save_report("run.html")
+    assert "<h1>burst</h1>" in (folder.parent / "run.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("sample_type", "full"), [(np.uint16, 65535), (np.float32, 1), (np.uint8, 60)])
+def test_dark_linear_data_is_stretched(small, sample_type, full):
+    frames = (full * small.frames[:1].clip(0, 1) ** 6).astype(sample_type)
+    shown = Image.open(io.BytesIO(gpusr.reconstruct(frames, method="lanczos")._repr_png_()))
+    assert frames.mean() < 0.1 * full and np.mean(shown) > 0.22 * 255

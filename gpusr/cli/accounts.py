@@ -1,0 +1,70 @@
+"""What `reconstruct` says after a run, a dry run or an interruption."""
+
+import shutil
+import sys
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .terminal import complain, print_table, say
+
+if TYPE_CHECKING:
+    from ..pipeline.outline import Outline
+    from ..pipeline.result import Result
+
+
+def print_account(result: "Result", output: Path, seconds: float, *, blur_measured: bool) -> None:
+    facts, (height, width), used = result.facts, result.coverage.shape, result.registration.used
+    settings = facts["settings"]
+    say("back end: {name} ({reason})".format(**facts["backend"]))
+    if settings["scene"]:
+        followed = "with local motion" if settings["local_motion"] else "by homographies"
+        sigma, source = settings["psf"], "measured" if blur_measured else "as given"
+        blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, {source}"
+        say(f"scene: {settings['scene']}, aligned {followed}", f"blur undone: {blur}")
+    if facts["resumed_tiles"]:
+        say(f"resumed {facts['resumed_tiles']} of {settings['tiles']} tiles from an earlier run")
+    elif facts["resumed"]:
+        say("resumed with the motion and settings of an earlier run")
+    say(f"wrote {output}: {width}×{height} px from {used.sum()} of {len(used)} frames, in {seconds:.1f} s")
+    text = facts["assessment"]["text"]
+    say(
+        *textwrap.wrap(text, shutil.get_terminal_size().columns, break_on_hyphens=False)
+        if sys.stdout.isatty()
+        else [text]
+    )
+
+
+def print_outline(outline: "Outline", output: Path) -> None:
+    from ..camera.burst import describe
+
+    burst, (height, width) = outline.burst, outline.output_shape
+    for message in outline.warnings:
+        complain("warning", message)
+    names = " to ".join(dict.fromkeys((burst.names[0], burst.names[-1])))
+    mosaic = f", {burst.cfa} mosaic" if burst.cfa else ""
+    print_table(
+        [
+            ("frames", f"{len(burst)} of {describe(burst.frames[0])}{mosaic}: {names}"),
+            ("output", f"{output}, {width}×{height} px"),
+            (
+                "memory",
+                f"about {_size(outline.memory)} for the arrays, of a budget of {_size(outline.budget)}",
+            ),
+            ("tiles", f"{outline.tiles}, or more if the frames turn or the scene moves"),
+            ("back end", outline.backend),
+        ]
+    )
+
+
+def print_interruption(output: Path) -> None:
+    from ..pipeline.files import job_folder
+
+    if ((folder := job_folder(output)) / "job.json").exists():
+        complain("stopped", f"run the same command to resume, or delete {folder} to start afresh")
+    else:
+        complain("stopped", "there is nothing to resume yet, so the same command starts afresh")
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:.1f} GB" if count >= 2**30 else f"{max(count / 2**20, 1):.0f} MB"

@@ -1,0 +1,56 @@
+"""What a request will take, before any of its work."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from ..camera.burst import Burst
+from ..geometry.homography import Shape
+from ..geometry.motion import Motion
+from ..operators.backend import Backend
+from ..tiling.plan import Planner
+from .request import Request
+
+
+class Outline(NamedTuple):
+    burst: Burst
+    output_shape: Shape
+    tiles: int
+    memory: float  # in bytes
+    budget: int
+    backend: str
+    warnings: list[str]
+
+
+@contextmanager
+def planning(request: Request) -> Iterator[Planner]:
+    """With its back end open. A budget that is too small is refused."""
+    sensor = request.sensor
+    with Backend(request.backend, request.zoom, request.operator) as backend:
+        planner = Planner(
+            request.method, request.solver, sensor.channels, backend, request.budget, bool(sensor.cfa)
+        )
+        planner.check_budget(
+            sensor.shape, request.count, request.region, request.zoom, registering=request.supplied is None
+        )
+        yield planner
+
+
+def outline(request: Request) -> Outline:
+    """For frames that do not move. Turns and local motion make the tiles smaller."""
+    sensor, count = request.sensor, 1 if request.method == "lanczos" else request.count
+    motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, request.zoom, request.region)
+    with planning(request) as planner:
+        plan, backend = planner.plan(motion, request.kernel), planner.backend
+        held = sensor.burst.frames.nbytes + 4 * (sensor.channels + 2) * float(np.prod(motion.output_shape))
+        return Outline(
+            sensor.burst,
+            motion.output_shape,
+            len(plan.cores),
+            min(held + planner.working_bytes(plan, motion), request.budget),
+            request.budget,
+            f"{backend.name} ({backend.reason})",
+            request.without_effect(),
+        )
