@@ -55,7 +55,10 @@ def read_lens(path: Path, frame_shape: Shape) -> Lens:
     if entries.get("fisheyemodel") or str(entries.get("distortionmodel")) in ("fisheye", "equidistant"):
         raise ValueError(f"{path}: the fisheye model is not supported; calibrate with cv2.calibrateCamera")
     try:
-        lens, size = Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion), _size(entries, frame_shape)
+        lens, size = (
+            Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion),
+            _size(entries, frame_shape),
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     height, width = frame_shape
