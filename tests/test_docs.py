@@ -3,13 +3,13 @@
 import inspect
 import re
 import shlex
-import shutil
 import struct
 from pathlib import Path
 
 import numpy as np
 import pytest
 import typer
+from PIL import Image
 
 import gpusr
 from cameras import write_video
@@ -33,7 +33,11 @@ def commands(page):
     return [line[1:] for line in lines if line[:1] == ["gpusr"] and not {"view", "--scheduler"} & set(line)]
 
 
-def write_night(small):
+def padded(frames, rows, columns):
+    return as_bytes(np.pad(frames, ((0, 0), rows, columns, (0, 0))[: frames.ndim], "reflect"))
+
+
+def write_night(frames, transforms):
     from astropy.io import fits
 
     sky = {
@@ -44,9 +48,9 @@ def write_night(small):
         "CDELT1": -1e-4,
         "CDELT2": 1e-4,
     }
-    for number, frame in enumerate(small.frames):
+    for number, frame in enumerate(np.moveaxis(frames, 3, 1) if frames.ndim == 4 else frames):
         header = fits.Header(
-            sky | {"CRPIX1": 1 - small.transforms[number, 0, 2], "CRPIX2": 1 - small.transforms[number, 1, 2]}
+            sky | {"CRPIX1": 1 - transforms[number, 0, 2], "CRPIX2": 1 - transforms[number, 1, 2]}
         )
         for name, pixels in (
             ("lights", 100 + 900 * frame),
@@ -56,27 +60,33 @@ def write_night(small):
         ):
             Path(name).mkdir(exist_ok=True)
             fits.writeto(f"{name}/{number}.fits", pixels * np.ones_like(frame), header)
-        fits.writeto(f"exposures/{number}.wht.fits", np.ones_like(frame))
-    film = as_bytes(np.pad(small.frames, ((0, 0), (256, 100), (296, 100)), "reflect"))
+        fits.writeto(f"exposures/{number}.wht.fits", np.ones(frame.shape[-2:]))
+    film, kind = padded(frames, (256, 100), (296, 100)), 100 if frames.ndim == 4 else 0
     Path("jupiter.ser").write_bytes(
-        struct.pack("<14s7i", b"LUCAM-RECORDER", 0, 0, 0, 444, 404, 8, len(film)).ljust(178, b"\0")
+        struct.pack("<14s7i", b"LUCAM-RECORDER", 0, kind, 0, 444, 404, 8, len(film)).ljust(178, b"\0")
         + film.tobytes()
     )
 
 
+@pytest.mark.parametrize("colour", [False, True], ids=["grey", "colour"])
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if commands(page) or blocks(page, "python")], ids=lambda page: page.name
 )
-def test_the_examples_run(page, folder, small, command, opengl):
-    shutil.move(folder, "my_burst")
+def test_the_examples_run(page, colour, small, command, opengl, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frames = small.frames[..., None] * [1, 0.8, 0.5] if colour else small.frames
+    Path("my_burst").mkdir()
+    for number, frame in enumerate(as_bytes(frames)):
+        Image.fromarray(frame).save(f"my_burst/{number}.png")
     write_video(
         "clip.mp4",
-        as_bytes(np.pad(small.frames, ((0, 0), (80, 80), (100, 160)), "reflect")),
+        padded(frames, (80, 80), (100, 160)),
         "libx264",
         "yuv420p",
+        "rgb24" if colour else "gray",
     )
     if page.name == "astronomy.md":
-        write_night(small)
+        write_night(frames, small.transforms)
     for line in commands(page):
         if line[1:2] == ["library/png"]:
             continue  # test_paper.py solves that sequence

@@ -74,7 +74,7 @@ def reconstruct(
 
     \b
     gpusr reconstruct my_burst/ -o sharp.png --report run.html
-    gpusr reconstruct clip.mp4 --frames 0:30 --roi 100,80,200,120 --zoom 3 -o sign.png
+    gpusr reconstruct clip.mp4 --roi 100,80,200,120 --zoom 3 -o sign.png
     gpusr reconstruct lights/ --dark darks/ --flat flats/ -o sky.fits
     gpusr reconstruct jupiter.ser --keep 10% -o jupiter.tif
 

@@ -123,7 +123,7 @@ def test_compare_and_the_report_show_it(deep, result, opengl, command, tmp_path)
     assert finished.status == 0 and "a mesh for each frame" in finished.out
     result.save_report(tmp_path / "run.html")
     page = (tmp_path / "run.html").read_text()
-    assert "Frames that count" in page and "homography: black is none" in page
+    assert "Frames that count" in page and "Local motion, beyond each frame" in page
 
 
 def test_a_frame_that_fits_in_part_counts_in_that_part():
