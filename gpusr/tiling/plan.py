@@ -18,6 +18,8 @@ from ..runtime.memory import MEBIBYTE
 MARGINS = {"auto": 12, "paper": 20, "stack": 4, "lanczos": 5}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
 LARGEST_SIDE = 2048
+# Once an output must be cut anyway, the CPU is as quick on smaller tiles, which take less memory.
+LARGEST_CUT_SIDE = 1600
 SMALLEST_SIDE = 32
 # Frames, masks and the output take the rest, or go to disk.
 SHARE_OF_MEMORY = 1 / 2
@@ -95,7 +97,9 @@ class Planner:
         allowance = SHARE_OF_MEMORY * self.budget
         if device and device.cuda:
             allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
-        side = min(LARGEST_SIDE, max(motion.output_shape))
+        side = max(motion.output_shape)
+        if side > LARGEST_SIDE:
+            side = LARGEST_SIDE if device else LARGEST_CUT_SIDE
         while True:
             plan = Plan(motion.output_shape, side, margin)
             fits = self.working_bytes(plan, motion) <= allowance and not (

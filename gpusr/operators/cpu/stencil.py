@@ -15,7 +15,6 @@ from ...runtime.compiled import inlined, kernel
 SPAN, REACH, LINKS = 4, 3, 25
 LARGEST_SIDE = 32
 POINTS = (LARGEST_SIDE + 2) ** 2 + 12
-STRIP = 256  # columns that stay in the cache together
 ZERO, HALF, ONE, TINY = float32(0), float32(0.5), float32(1), float32(1e-12)
 # As fields of one record the arrays lie at known distances, which lets LLVM vectorise the loops over them.
 WORKSPACE = np.dtype(
@@ -85,25 +84,24 @@ def turn_rows(links: HostArray) -> None:
 def apply(links: HostArray, image: HostArray, out: HostArray, first_row: int, end_row: int) -> None:
     """Some rows of AᵀWA times planes (c, H, W), for links (H + 3, 25, W + 3)."""
     height, width = image.shape[1:]
-    for start in range(REACH, width - REACH, STRIP):
-        first, end = uint64(start), uint64(min(start + STRIP, width - REACH))
-        for row in range(first_row, end_row):
-            for channel in range(len(image)):
-                plane, line = image[channel], out[channel, row]
-                _along(links[row], plane[row], line, first, end)
-                for down in range(1, SPAN):
-                    if row + down < height:
-                        _ahead(links[row, 7 * down - REACH :], plane[row + down], line, first, end)
-                    if row >= down:
-                        _behind(links[row - down, 7 * down - REACH :], plane[row - down], line, first, end)
+    first, end = uint64(REACH), uint64(max(width - REACH, REACH))
     for row in range(first_row, end_row):
+        for channel in range(len(image)):
+            _along(links[row], image[channel, row], out[channel, row], first, end)
+        for down in range(1, SPAN):
+            link = 7 * down - REACH
+            # Channels come innermost, while the links are in the cache.
+            for channel in range(len(image) if row + down < height else 0):
+                _ahead(links[row, link:], image[channel, row + down], out[channel, row], first, end)
+            for channel in range(len(image) if row >= down else 0):
+                _behind(links[row - down, link:], image[channel, row - down], out[channel, row], first, end)
         for channel in range(len(image)):
             for column in range(min(REACH, width)):
                 for edge in (column, width - 1 - column):
                     out[channel, row, edge] = _at_border(links, image[channel], row, edge)
 
 
-@inlined
+@kernel
 def _along(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
         total = links[0, x] * values[x]
@@ -113,7 +111,7 @@ def _along(links: HostArray, values: HostArray, out: HostArray, first: Any, end:
         out[x] = total
 
 
-@inlined
+@kernel
 def _ahead(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
         total = out[x]
@@ -122,7 +120,7 @@ def _ahead(links: HostArray, values: HostArray, out: HostArray, first: Any, end:
         out[x] = total
 
 
-@inlined
+@kernel
 def _behind(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
         total = out[x]
