@@ -75,7 +75,14 @@ def _matrix_columns(table: Table) -> list[int]:
     places = {(int(match[1]), int(match[2])): column for column, match in enumerate(matches) if match}
     first = min(places, default=(0, 0))[0]
     expected = [(first + place // 3, first + place % 3) for place in range(len(places))]
-    return [places[each] for each in expected] if len(places) in (6, 9) and sorted(places) == expected else []
+    if len(places) in (6, 9) and sorted(places) == expected:
+        return [places[each] for each in expected]
+    if len(places) > 3:
+        raise ValueError(
+            f"{table.path}: its header names {len(places)} entries of a matrix; "
+            "give all of 3×3, or the first two rows"
+        )
+    return []
 
 
 def _labels(table: Table, words: list[set[str]], chosen: list[int]) -> list[str] | None:

@@ -17,6 +17,7 @@ BYTE_ORDER_MARKS = (
 TOTALS = re.compile(
     r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|median|std(ev)?|min|max)\b\W*", re.IGNORECASE
 )
+UNIT = re.compile(r"[\[(]?(px|pix(els?)?|s|deg|%|-)?[\])]?", re.IGNORECASE)
 NO_VALUE = re.compile(r"n/?a|null|none|-+|\?|#.*[!?a]", re.IGNORECASE)
 
 
@@ -99,7 +100,8 @@ def read_table(path: Path) -> Table:
     if not rows:
         raise ValueError(f"{path}: its rows of numbers are missing; give a table of numbers")
     width = max(len(row.cells) for row in rows)
-    header = next((each for each in reversed(headings) if len(each) >= max(2, width - 1)), [])
+    named = [each for each in headings if not all(map(UNIT.fullmatch, each))]
+    header = next((each for each in reversed(named) if len(each) >= max(2, width - 1)), [])
     if len(header) == width - 1:  # as R and pandas print it, with no name for the index
         header = ["", *header]
     width = max(width, len(header)) if mark else width
@@ -117,7 +119,8 @@ def read_grid(path: Path) -> list[list[float]]:
 
 
 def _is_comment(line: str) -> bool:
-    return bool(re.match(r"\s*[#%](?![,;\t])", line))
+    """A spreadsheet's errors start with # too."""
+    return bool(re.match(r"\s*[#%](?![,;\t]|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?|N/A)", line))
 
 
 def _without_comment(line: str) -> str:

@@ -31,6 +31,7 @@ def shifts_by(tmp_path, header, row, last=""):
         ("name,x,y", "{name},{x},{y}", ""),
         ("dy,dx,file", "{y},{x},C:\\night\\{name}", ""),
         (",name,score,shift_x,shift_y,note", "{number},{stem},0.9,{x},{y},fine", ""),
+        ("name,y,x,score\n,[px],px,-", "{name},{y},{x},0.9", ""),
         ("frame;x;y", "{number};{x};{y}", ""),
         ("name,x,x error,y", "{name},{x},0.1,{y}", "Total,0.5,0.3,2"),
     ],
@@ -45,6 +46,8 @@ def test_each_frame_gets_its_own_row(tmp_path, header, row, last):
         ("name,x,y", "other {name},{x},{y}", "no entry of its own"),
         ("name,dx,tx,dy", "{name},{x},{x},{y}", "could each be the shift"),
         ("name,x,y,angle", "{name},{x},{y},3", "more than a shift"),
+        ("n,h11,h12,h13,h21,h22,h23,h31,h32", "1,1,0,{x},0,1,{y},0,0", "8 entries of a matrix"),
+        ("x,y", "#DIV/0!,{y}", "'#DIV/0!' is not a number"),
     ],
 )
 def test_what_is_unclear_is_refused(tmp_path, header, row, cause):
