@@ -92,7 +92,8 @@ def _limit(method: str, model: Model, verdict: str, counting: float) -> str:
     if scene == "moving" and counting < CALM_SHARE * count:
         return "scene"
     if benefit and benefit.aliasing < LEAST_ALIASING:
-        return "blur"
+        # Strong noise hides fine detail as well as blur does.
+        return "noise" if benefit.noise > max(benefit.remaining, benefit.sharpening) else "blur"
     if count < needed:
         return "frames"
     if not benefit:

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
@@ -59,7 +60,7 @@ def as_page(
     fields = {
         "title": escape(title),
         "rows": "bottom-up" if upside_down else "top-down",
-        "assessment": escape(facts["assessment"]["text"]),
+        "assessment": re.sub(r"--\w+", r"<code>\g<0></code>", escape(facts["assessment"]["text"])),
         "summary": escape(
             f"{whole.width}×{whole.height} px from {used} of {len(facts['frames'])} frames ({names}), "
             f"at zoom {settings['zoom']:g}, by the {settings['method']} method"

@@ -1,6 +1,7 @@
 """The assessment against the truth, on a picture that none of its constants was chosen on."""
 
 import json
+import re
 from pathlib import Path
 
 import cv2
@@ -57,6 +58,11 @@ def test_the_stated_gain_ranks_as_the_true_one(runs):
         assert all(told["gain_db"] > other["gain_db"] for other, its in runs.values() if true > its + 1)
 
 
+def test_a_dark_burst_is_not_told_to_check_the_focus():
+    frames = simulate(scene("moon"), noise=0.1).frames
+    assert gpusr.reconstruct(frames).facts["assessment"]["limit"] == "noise"
+
+
 def test_the_share_is_where_several_frames_count(small):
     masks = np.ones(small.frames.shape, bool)
     masks[1:, :, :24] = False
@@ -78,4 +84,4 @@ def test_the_terminal_and_both_reports_say_the_same(folder, command, method, ver
     finished = command(f"reconstruct burst -o a.png --method {method} --report a.json --report a.html")
     told = json.loads(Path("a.json").read_text())["assessment"]
     assert told["verdict"] == verdict and finished.out.endswith(told["text"] + "\n")
-    assert told["text"] in Path("a.html").read_text(encoding="utf-8").split("<img")[0]
+    assert told["text"] in re.sub("</?code>", "", Path("a.html").read_text(encoding="utf-8")).split("<img")[0]
