@@ -69,9 +69,9 @@ def solve_auto(
 
 def _renewals(problem: Problem, tuning: Tuning, *, onward: bool) -> tuple[int, ...]:
     """The rounds before which the trust is measured anew. That is most of the work of a solve."""
-    if tuning.scene != "flat":  # mesh and weights settle better with two rounds between their changes
+    if tuning.scene == "moving":  # mesh and weights settle better with two rounds between their changes
         return 1, 3
-    if np.mean(tuning.frame_weights) <= CALM_WEIGHT:
+    if tuning.scene == "seeing" or np.mean(tuning.frame_weights) <= CALM_WEIGHT:
         return 1, 2, 3, 4
     if onward:
         return ()
