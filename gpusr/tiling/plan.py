@@ -99,7 +99,7 @@ class Planner:
             allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
         side = max(motion.output_shape)
         if side > LARGEST_SIDE:
-            side = LARGEST_SIDE if device else LARGEST_CUT_SIDE
+            side = LARGEST_SIDE if device else min(LARGEST_SIDE, LARGEST_CUT_SIDE)
         while True:
             plan = Plan(motion.output_shape, side, margin)
             fits = self.working_bytes(plan, motion) <= allowance and not (
