@@ -83,16 +83,25 @@ def is_seeing(flow: Flow) -> bool:
     return bool(patterns[-3:].sum() < MOST_IN_THREE_WAYS * patterns.sum())
 
 
-def with_mean_geometry(flow: Flow) -> Flow:
+def with_mean_geometry(flow: Flow, transforms: HostArray) -> Flow:
     """Seeing averages out, so the frames' mean shift is the reference's own warp. Changes `flow` in place."""
     mean = np.zeros(flow.shifts.shape[1:], np.float32)
-    for shifts in flow.shifts:
-        mean += shifts / len(flow.shifts)
+    nodes = np.moveaxis(np.indices(mean.shape[1:])[::-1], 0, -1) * flow.step + flow.origin
+    for shifts, transform in zip(flow.shifts, transforms, strict=True):
+        mean += (shifts + _warp_in(transform, nodes)) / len(flow.shifts)
         evict(shifts)
     for shifts in flow.shifts:
         shifts -= mean
         evict(shifts)
     return flow
+
+
+def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
+    """(2, h, w): how far a homography moves points beyond any shift, turn or zoom. That is seeing too."""
+    ours, theirs = (each @ [1, 1j] for each in (points, apply(np.linalg.inv(transform), points)))
+    ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+    rest = ours - theirs * np.vdot(theirs, ours) / np.vdot(theirs, theirs)
+    return np.stack([rest.real, rest.imag])
 
 
 def _chained(views: Views, reference: int, count: int) -> Iterator[tuple[int, HostArray]]:

@@ -141,7 +141,7 @@ def _with_its_scene(request: Request, model: Model, progress: Progress) -> tuple
         flow = find_flow(model, request.budget, report)
     scene: Scene = "seeing" if is_seeing(flow) else "moving"
     if scene == "seeing" and not request.names_reference:
-        flow = with_mean_geometry(flow)
+        flow = with_mean_geometry(flow, model.motion.transforms)
     return model.with_flow(flow), scene
 
 
