@@ -18,11 +18,17 @@ AXES = ({"x", "col", "column"}, {"y", "row"})
 def motion_columns(table: Table) -> tuple[Floats, list[str] | None]:
     """Rows of 2, 3 or 9 numbers, and each row's name or number if it has one. A header decides."""
     words = [_words(name) for name in table.header]
-    if chosen := _matrix_columns(table) or _shift_columns(table, words):
+    entries = _matrix_entries(table)
+    if chosen := _matrix_columns(entries) or _shift_columns(table, words):
         values = np.array(table.numbers(chosen))
         if len(chosen) == 6:
             values = np.hstack([values, np.tile([0, 0, 1], (len(values), 1))])
         return values, _labels(table, words, chosen)
+    if 3 < len(entries) < 9:
+        raise ValueError(
+            f"{table.path}: its header names {len(entries)} entries of a matrix; "
+            "give all of 3×3, or the first two rows"
+        )
     filled = [column for column in range(len(table.rows[0].cells)) if any(table.texts(column))]
     chosen = [column for column in filled if table.is_numeric(column)]
     values, texts = np.array(table.numbers(chosen)), [column for column in filled if column not in chosen]
@@ -69,20 +75,18 @@ def _shift_columns(table: Table, words: list[set[str]]) -> list[int]:
     return chosen
 
 
-def _matrix_columns(table: Table) -> list[int]:
-    """Those named like h11 to h33, or m00 to m12, row by row."""
+def _matrix_entries(table: Table) -> dict[tuple[int, int], int]:
+    """The columns named like h11 or m02, by their place in the matrix."""
     matches = [re.fullmatch(r"[a-z]\W?_?(\d)\W*_?(\d)\W?", name) for name in table.header]
-    places = {(int(match[1]), int(match[2])): column for column, match in enumerate(matches) if match}
-    first = min(places, default=(0, 0))[0]
-    expected = [(first + place // 3, first + place % 3) for place in range(len(places))]
-    if len(places) in (6, 9) and sorted(places) == expected:
-        return [places[each] for each in expected]
-    if len(places) > 3:
-        raise ValueError(
-            f"{table.path}: its header names {len(places)} entries of a matrix; "
-            "give all of 3×3, or the first two rows"
-        )
-    return []
+    return {(int(match[1]), int(match[2])): column for column, match in enumerate(matches) if match}
+
+
+def _matrix_columns(entries: dict[tuple[int, int], int]) -> list[int]:
+    """Row by row, if they make up a 3×3 matrix or its first two rows."""
+    first = min(entries, default=(0, 0))[0]
+    expected = [(first + place // 3, first + place % 3) for place in range(len(entries))]
+    whole = len(entries) in (6, 9) and sorted(entries) == expected
+    return [entries[each] for each in expected] if whole else []
 
 
 def _labels(table: Table, words: list[set[str]], chosen: list[int]) -> list[str] | None:

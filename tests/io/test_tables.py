@@ -32,6 +32,7 @@ def shifts_by(tmp_path, header, row, last=""):
         ("dy,dx,file", "{y},{x},C:\\night\\{name}", ""),
         (",name,score,shift_x,shift_y,note", "{number},{stem},0.9,{x},{y},fine", ""),
         ("name,y,x,score\n,[px],px,-", "{name},{y},{x},0.9", ""),
+        ("name,x,y,c11,c12,c21,c22", "{name},{x},{y},1,0,0,1", ""),
         ("frame;x;y", "{number};{x};{y}", ""),
         ("name,x,x error,y", "{name},{x},0.1,{y}", "Total,0.5,0.3,2"),
     ],
