@@ -101,6 +101,7 @@ def apply(links: HostArray, image: HostArray, out: HostArray, first_row: int, en
                     out[channel, row, edge] = _at_border(links, image[channel], row, edge)
 
 
+# These three are kernels of their own: inlined into `apply`, they run at less than half the speed.
 @kernel
 def _along(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
