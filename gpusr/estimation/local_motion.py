@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..geometry.flow import Flow
-from ..geometry.homography import apply
+from ..geometry.homography import apply, grid_points
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..runtime.arrays import HostArray
@@ -86,7 +86,7 @@ def is_seeing(flow: Flow) -> bool:
 def with_mean_geometry(flow: Flow, transforms: HostArray) -> Flow:
     """Seeing averages out, so the frames' mean shift is the reference's own warp. Changes `flow` in place."""
     mean = np.zeros(flow.shifts.shape[1:], np.float32)
-    nodes = np.moveaxis(np.indices(mean.shape[1:])[::-1], 0, -1) * flow.step + flow.origin
+    nodes = grid_points(mean.shape[1:]) * flow.step + flow.origin
     for shifts, transform in zip(flow.shifts, transforms, strict=True):
         mean += (shifts + _warp_in(transform, nodes)) / len(flow.shifts)
         evict(shifts)

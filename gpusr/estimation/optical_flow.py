@@ -7,6 +7,7 @@ explains it. Shifts (h, w, 2) take a view's pixels to where the reference shows 
 import cv2
 import numpy as np
 
+from ..geometry.homography import grid_points
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from .views import View
@@ -22,7 +23,7 @@ MOST_SEARCHED = 2**19
 class Matcher:
     def __init__(self, reference: View) -> None:
         self._reference, self._detail = reference, _detail(reference.grey)
-        self._grid = np.moveaxis(np.indices(reference.grey.shape, np.float32)[::-1], 0, -1).copy()
+        self._grid = grid_points(reference.grey.shape, np.float32).copy()
         self._search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
         self._search.setFinestScale(int(reference.grey.size > MOST_SEARCHED))
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime.arrays import HostArray
 from ..runtime.compiled import kernel
 from ..runtime.spill import evict
-from .homography import Floats
+from .homography import Floats, grid_points
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,7 @@ class Flow:
         """A box around all that a frame's shifts may bring into the box from `low` to `high`."""
         stride = -(-max(self.shifts.shape[2:]) // 96)
         shifts = np.moveaxis(self.shifts[index, :, ::stride, ::stride], 0, -1)
-        landed = (
-            np.moveaxis(np.indices(shifts.shape[:2])[::-1], 0, -1) * stride * self.step + self.origin + shifts
-        )
+        landed = grid_points(shifts.shape[:2]) * stride * self.step + self.origin + shifts
         reach = stride * self.step
         arriving = shifts[((landed > low - reach) & (landed < high + reach)).all(axis=-1)]
         evict(self.shifts)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]  # float64, which NumPy's own hints lose track of
 Shape: TypeAlias = tuple[int, int]
@@ -37,6 +37,11 @@ def outline(shape: Shape, steps: int = 1) -> Floats:
     right, bottom = shape[1] - 0.5, shape[0] - 0.5
     corners = np.array([[-0.5, -0.5], [right, -0.5], [right, bottom], [-0.5, bottom]])
     return np.linspace(corners, np.roll(corners, -1, axis=0), steps, endpoint=False, axis=1).reshape(-1, 2)
+
+
+def grid_points(shape: tuple[int, ...], dtype: DTypeLike = int) -> NDArray[Any]:
+    """(h, w, 2): each pixel's (x, y)."""
+    return np.moveaxis(np.indices(shape, dtype)[::-1], 0, -1)
 
 
 def spread_points(shape: Shape, steps: int = 9) -> Floats:

@@ -11,7 +11,7 @@ from ..runtime.threads import parallel_map
 from .distortion import Distortion, Optics
 from .flow import Flow
 from .footprints import Footprints
-from .homography import Floats, Shape, apply, checked, outline, resizing, translation
+from .homography import Floats, Shape, apply, checked, grid_points, outline, resizing, translation
 from .lens import Lens, polygon_order
 from .window import Window
 
@@ -183,7 +183,7 @@ def dense_map(mapping: Callable[[Floats], Floats], shape: Shape) -> NDArray[np.f
     import cv2
 
     rows, columns = (side // MAP_STEP + 3 for side in shape)
-    nodes = (np.moveaxis(np.indices((rows, columns))[::-1], 0, -1) - 0.5) * MAP_STEP - 0.5
+    nodes = (grid_points((rows, columns)) - 0.5) * MAP_STEP - 0.5
     points = np.nan_to_num(mapping(nodes)).clip(-1e6, 1e6).astype(np.float32)
     dense = cv2.resize(points, None, fx=MAP_STEP, fy=MAP_STEP)
     return np.ascontiguousarray(dense[MAP_STEP:, MAP_STEP:][: shape[0], : shape[1]], np.float32)

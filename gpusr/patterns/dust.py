@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.homography import apply, resizing
+from ..geometry.homography import apply, grid_points, resizing
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
@@ -26,7 +26,7 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     if min(area.shape) < 32 * factor:
         return None
     greys = [_reduced(frames, number, area, factor) for number in range(count)]
-    pixels = np.moveaxis(np.indices(greys[0].shape)[::-1], 0, -1).astype(np.float32)
+    pixels = grid_points(greys[0].shape).astype(np.float32)
     residuals, maps, unaligned = [], [], []
     for number, grey in enumerate(greys):
         other = (number + max(1, count // 3)) % count

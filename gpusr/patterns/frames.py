@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from ..camera.sensor import Sensor
+from ..geometry.homography import grid_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
@@ -31,9 +32,7 @@ class Frames:
     def seen_from(self, number: int, viewer: int, window: Window) -> tuple[HostArray, HostArray]:
         """One frame's values on a window of another's pixels, and where the two lie well apart."""
         places = self.motion.counterparts(viewer, window, number)
-        pixels = np.moveaxis(np.indices(window.shape, np.float32)[::-1], 0, -1) + np.array(
-            window[:2], np.float32
-        )
+        pixels = grid_points(window.shape, np.float32) + np.array(window[:2], np.float32)
         apart = np.hypot(*np.moveaxis(places - pixels, -1, 0)) > LEAST_SHIFT
         corners = places[:: max(1, window.height - 1), :: max(1, window.width - 1)].reshape(-1, 2)
         low, high = (
