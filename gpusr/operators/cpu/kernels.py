@@ -25,6 +25,7 @@ from numpy import uint64
 
 from ...runtime.arrays import HostArray
 from ...runtime.compiled import kernel
+from ...runtime.lanes import Lanes, in_lanes, of_lane, with_lane
 
 PROJECT, BACK_PROJECT, NORMAL = 1, 2, 3
 # A table interleaves the three at each lattice point. Unsigned indices spare Numba its test for negatives.
@@ -33,14 +34,17 @@ ONE = uint64(1)
 LARGEST_SIDE = 32
 POINTS = (LARGEST_SIDE + 2) ** 2
 
-# A block's lattice is numbered row by row. Edge e runs right from point e, and edge POINTS + e runs down.
+# A block's lattice is numbered row by row. Edges RIGHT + e and DOWN + e run from point e.
+# Those that are missing before and between them count as 0.
+RIGHT, DOWN = uint64(1), uint64(POINTS)
 # As fields of one record the arrays lie at known distances, which lets LLVM vectorise the loops over them.
 WORKSPACE = np.dtype(
     [
         *((name, np.float64, POINTS) for name in ("column", "row", "x", "y", "cell_x", "cell_y", "scale")),
         *((name, np.float64, POINTS) for name in ("shift_x", "shift_y")),
-        *((name, np.float64, POINTS) for name in ("area", "rows", "columns")),
-        *((name, np.float64, 2 * POINTS) for name in ("slope", "edge", "value")),
+        *((name, np.float64, 4 * POINTS) for name in ("area", "rows", "columns")),  # in lanes
+        *((name, np.float64, 8 * POINTS) for name in ("edge", "value")),  # likewise
+        ("slope", np.float64, 2 * POINTS),
         ("entry", np.uint32, POINTS),
         ("jumping", np.uint32, 2 * POINTS),
         *((name, np.uint8, 2 * POINTS) for name in ("steep", "jumps", "real")),
@@ -66,11 +70,13 @@ def sweep(
     slabs: HostArray,
     tables: HostArray,
     workspaces: HostArray,
+    lanes: Lanes,
 ) -> None:
     """Apply A, Aᵀ or Aᵀ W A to some tiles. `frames` is written, read, or holds W.
 
     A tile is (left, top, width, height, first block, end block, slab offset), and a block is (frame, left,
-    top). Each tile writes Aᵀ to a slab of its own, so threads never share a destination.
+    top). Each tile writes Aᵀ to a slab of its own, so threads never share a destination. Channels go through
+    in groups, one to a lane.
     """
     work, channels, stride = workspaces[0], len(slabs), uint64(side + 1)
     sums, deposits = tables[0], tables[1]
@@ -78,11 +84,13 @@ def sweep(
     for tile in tiles:
         left, top, width, height, first, end, offset = tile
         pitch = ENTRY * uint64(width + 1)
-        for channel in range(channels):
+        for group, channel in enumerate(range(0, channels, len(lanes))):
             if mode & PROJECT:
-                _integrate(image[channel], left, top, width, height, sums[channel])
+                _integrate(
+                    image[channel : channel + len(lanes)], left, top, width, height, sums[group], lanes
+                )
             if mode & BACK_PROJECT:
-                deposits[channel, : 3 * (width + 1) * (height + 1)] = 0
+                deposits[group, : 3 * (width + 1) * (height + 1) * len(lanes)] = 0
         for block in range(first, end):
             frame, column, row = blocks[block, 0], blocks[block, 1], blocks[block, 2]
             if mode != PROJECT and _is_blank(frames, frame, column, row, side):
@@ -92,22 +100,23 @@ def sweep(
                 _load_shifts(work, side, shifts, frame, column, row)
             _place_corners(work, stride, matrices[frame], left, top, width, height)
             jumping = _measure_edges(work, stride)
-            for channel in range(channels):
-                plane = frames[channel % len(frames), frame]
+            for group, channel in enumerate(range(0, channels, len(lanes))):
                 if mode & PROJECT:
-                    _sample_corners(work, stride, sums[channel], pitch)
-                    _sum_edges(work, stride)
-                    _follow_jumps(work, stride, jumping, sums[channel], pitch, width, height, False)
-                    _sum_pixels(work, stride)
-                _exchange(mode, work, side, plane, valid[frame], column, row)
+                    _sample_corners(work, stride, sums[group], pitch, lanes)
+                    _sum_edges(work, stride, lanes)
+                    _follow_jumps(work, stride, jumping, sums[group], pitch, width, height, False, lanes)
+                    _sum_pixels(work, stride, lanes)
+                planes = frames if len(frames) == 1 else frames[channel : channel + len(lanes)]
+                _exchange(mode, work, side, planes, frame, valid[frame], column, row, lanes)
                 if mode & BACK_PROJECT:
-                    _spread_pixels(work, stride)
-                    _follow_jumps(work, stride, jumping, deposits[channel], pitch, width, height, True)
-                    _spread_edges(work, stride)
-                    _deposit_corners(work, stride, deposits[channel], pitch)
+                    _spread_pixels(work, stride, lanes)
+                    _follow_jumps(work, stride, jumping, deposits[group], pitch, width, height, True, lanes)
+                    _spread_edges(work, stride, lanes)
+                    _deposit_corners(work, stride, deposits[group], pitch, lanes)
         if mode & BACK_PROJECT:
-            for channel in range(channels):
-                _integrate_transposed(deposits[channel], width, height, slabs[channel, offset:])
+            for group, channel in enumerate(range(0, channels, len(lanes))):
+                own = slabs[channel : channel + len(lanes)]
+                _integrate_transposed(deposits[group], width, height, own, offset, lanes)
 
 
 @kernel
@@ -124,15 +133,19 @@ def merge(tiles: HostArray, slabs: HostArray, first_row: int, end_row: int, imag
 
 
 @kernel
-def _integrate(image: HostArray, left: int, top: int, width: int, height: int, table: HostArray) -> None:
-    pitch = ENTRY * uint64(width + 1)
-    table[:pitch] = 0
+def _integrate(
+    planes: HostArray, left: int, top: int, width: int, height: int, numbers: HostArray, lanes: Lanes
+) -> None:
+    table, pitch, last = in_lanes(numbers, lanes), ENTRY * uint64(width + 1), len(planes) - 1
+    numbers[: pitch * len(lanes)] = 0
     for row in range(height):
-        here, line = uint64(row) * pitch, image[top + row, left:]
+        here = uint64(row) * pitch
         once = twice = above_left = 0.0
-        table[here + pitch + AREA] = 0
-        for column in range(width):
-            value, above = float(line[column]), table[here + ENTRY + AREA]
+        table[here + pitch + AREA] = 0.0
+        for x in range(uint64(left), uint64(left + width)):
+            value = above = table[here + ENTRY + AREA]
+            for lane in range(len(lanes)):
+                value = with_lane(value, lane, planes[uint64(min(lane, last)), uint64(top + row), x])
             table[here + ROWS] = twice
             table[here + pitch + COLUMNS] = table[here + COLUMNS] + (above - above_left + 0.5 * value)
             twice += once + 0.5 * value
@@ -143,16 +156,20 @@ def _integrate(image: HostArray, left: int, top: int, width: int, height: int, t
 
 
 @kernel
-def _integrate_transposed(table: HostArray, width: int, height: int, slab: HostArray) -> None:
-    pitch = ENTRY * uint64(width + 1)
+def _integrate_transposed(
+    numbers: HostArray, width: int, height: int, slabs: HostArray, offset: int, lanes: Lanes
+) -> None:
+    table, pitch, last = in_lanes(numbers, lanes), ENTRY * uint64(width + 1), len(slabs) - 1
     for row in range(height - 1, -1, -1):
-        here, pixel = uint64(row) * pitch + ENTRY * uint64(width), uint64((row + 1) * width)
+        here, pixel = uint64(row) * pitch + ENTRY * uint64(width), uint64(offset + (row + 1) * width)
         once = twice = 0.0
         for _ in range(width):
             here -= ENTRY
             pixel -= ONE
             below, downward = table[here + pitch + ENTRY + AREA], table[here + pitch + COLUMNS]
-            slab[pixel] = once + below + 0.5 * (twice + downward)
+            value = once + below + 0.5 * (twice + downward)
+            for lane in range(len(lanes)):
+                slabs[uint64(min(lane, last)), pixel] = of_lane(value, lane)
             once += below + twice
             twice += table[here + ROWS]
             table[here + COLUMNS] += downward
@@ -173,10 +190,10 @@ def _is_blank(frames: HostArray, frame: int, left: int, top: int, side: int) -> 
 
 @kernel
 def _number_lattice(work: Workspace, side: int) -> None:
-    for point in range((side + 1) ** 2):
-        row, column = divmod(point, side + 1)
+    for point in range(uint64((side + 1) ** 2)):
+        row, column = divmod(int(point), side + 1)
         work.column[point], work.row[point] = column, row
-        work.real[point], work.real[POINTS + point] = column < side, row < side
+        work.real[RIGHT + point], work.real[DOWN + point] = column < side, row < side
 
 
 @kernel
@@ -227,7 +244,7 @@ def _measure_edges(work: Workspace, stride: Index) -> Index:
     """Find each edge's slope and each pixel's 1/area, list the edges that jump, and count them."""
     points = stride * stride
     jumping: Index = uint64(0)
-    for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
+    for first, step in ((RIGHT, ONE), (DOWN, stride)):
         for start in range(points):
             end, edge = start + step, first + start
             run, rise = work.x[end] - work.x[start], work.y[end] - work.y[start]
@@ -252,24 +269,32 @@ def _measure_edges(work: Workspace, stride: Index) -> Index:
 
 
 @kernel
-def _sample_corners(work: Workspace, stride: Index, table: HostArray, pitch: Index) -> None:
+def _sample_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: Index, lanes: Lanes) -> None:
+    table = in_lanes(numbers, lanes)
+    areas = in_lanes(work.area, lanes)
+    row_sums = in_lanes(work.rows, lanes)
+    column_sums = in_lanes(work.columns, lanes)
     for point in range(stride * stride):
         here = uint64(work.entry[point])
         across, down = work.x[point] - work.cell_x[point], work.y[point] - work.cell_y[point]
         area, below = table[here + AREA], table[here + pitch + AREA]
         row_sum, column_sum = below - area, table[here + ENTRY + AREA] - area
         value = table[here + pitch + ENTRY + AREA] - below - column_sum
-        work.area[point] = area + column_sum * across + (row_sum + value * across) * down
-        work.rows[point] = table[here + ROWS] + (row_sum + 0.5 * value * across) * across
-        work.columns[point] = table[here + COLUMNS] + (column_sum + 0.5 * value * down) * down
+        areas[point] = area + column_sum * across + (row_sum + value * across) * down
+        row_sums[point] = table[here + ROWS] + (row_sum + 0.5 * value * across) * across
+        column_sums[point] = table[here + COLUMNS] + (column_sum + 0.5 * value * down) * down
 
 
 @kernel
-def _deposit_corners(work: Workspace, stride: Index, table: HostArray, pitch: Index) -> None:
+def _deposit_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: Index, lanes: Lanes) -> None:
+    table = in_lanes(numbers, lanes)
+    areas = in_lanes(work.area, lanes)
+    row_sums = in_lanes(work.rows, lanes)
+    column_sums = in_lanes(work.columns, lanes)
     for point in range(stride * stride):
         here = uint64(work.entry[point])
         across, down = work.x[point] - work.cell_x[point], work.y[point] - work.cell_y[point]
-        area, rows, columns = work.area[point], work.rows[point], work.columns[point]
+        area, rows, columns = areas[point], row_sums[point], column_sums[point]
         row_sum, column_sum = area * down + rows * across, area * across + columns * down
         value = 0.5 * (row_sum * across + column_sum * down)
         table[here + AREA] += area - row_sum - column_sum + value
@@ -281,29 +306,32 @@ def _deposit_corners(work: Workspace, stride: Index, table: HostArray, pitch: In
 
 
 @kernel
-def _sum_edges(work: Workspace, stride: Index) -> None:
-    for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
-        for start in range(stride * stride):
-            end, edge = start + step, first + start
+def _sum_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
+    areas, edges = in_lanes(work.area, lanes), in_lanes(work.edge, lanes)
+    row_sums, column_sums = in_lanes(work.rows, lanes), in_lanes(work.columns, lanes)
+    for start in range(stride * stride):
+        area, rows, columns = areas[start], row_sums[start], column_sums[start]
+        for edge, end in ((RIGHT + start, start + ONE), (DOWN + start, start + stride)):
             slope = work.slope[edge]
-            flat = slope * (work.rows[end] - work.rows[start])
-            steep = work.area[end] - work.area[start] - slope * (work.columns[end] - work.columns[start])
-            work.edge[edge] = steep if work.steep[edge] else flat
+            if work.steep[edge]:
+                edges[edge] = areas[end] - area - slope * (column_sums[end] - columns)
+            else:
+                edges[edge] = slope * (row_sums[end] - rows)
 
 
 @kernel
-def _spread_edges(work: Workspace, stride: Index) -> None:
-    for point in range(stride * stride):
-        work.area[point] = work.rows[point] = work.columns[point] = 0
-    for first, step in ((uint64(0), ONE), (uint64(POINTS), stride)):
-        for shift, sign in ((uint64(0), -1.0), (step, 1.0)):
-            for start in range(stride * stride - step):
-                edge, corner = first + start, start + shift
-                amount, steep = sign * work.edge[edge], work.steep[edge]
-                sloped = amount * work.slope[edge]
-                work.area[corner] += amount if steep else 0.0
-                work.columns[corner] -= sloped if steep else 0.0
-                work.rows[corner] += 0.0 if steep else sloped
+def _spread_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
+    areas, edges = in_lanes(work.area, lanes), in_lanes(work.edge, lanes)
+    row_sums, column_sums = in_lanes(work.rows, lanes), in_lanes(work.columns, lanes)
+    for corner in range(stride * stride):
+        right, down = RIGHT + corner, DOWN + corner
+        area = rows = columns = 0.0
+        for edge, sign in ((right, -1.0), (right - ONE, 1.0), (down, -1.0), (down - stride, 1.0)):
+            steep, slope, amount = sign * work.steep[edge], work.slope[edge], edges[edge]
+            area += steep * amount
+            columns -= steep * slope * amount
+            rows += (sign - steep) * slope * amount
+        areas[corner], row_sums[corner], column_sums[corner] = area, rows, columns
 
 
 @kernel
@@ -311,17 +339,20 @@ def _follow_jumps(
     work: Workspace,
     stride: Index,
     jumping: Index,
-    table: HostArray,
+    numbers: HostArray,
     pitch: Index,
     width: int,
     height: int,
     transposed: bool,
+    lanes: Lanes,
 ) -> None:
     """Correct the edges that cross grid lines sideways, or deposit that correction."""
+    table = in_lanes(numbers, lanes)
+    edges = in_lanes(work.edge, lanes)
     for item in range(jumping):
         edge = uint64(work.jumping[item])
-        start = edge if edge < POINTS else edge - uint64(POINTS)
-        end, slope = start + (ONE if edge < POINTS else stride), work.slope[edge]
+        start = edge - (RIGHT if edge < DOWN else DOWN)
+        end, slope = start + (ONE if edge < DOWN else stride), work.slope[edge]
         if work.steep[edge]:
             major, minor, first, last = work.y[start], work.x[start], work.cell_x[start], work.cell_x[end]
             along, sideways, twice, length, factor = pitch, ENTRY, COLUMNS, height, slope
@@ -336,7 +367,7 @@ def _follow_jumps(
             near = position - cell - far
             here = uint64(cell) * along + uint64(line) * sideways
             if transposed:
-                amount = factor * work.edge[edge]
+                amount = factor * edges[edge]
                 table[here + twice] += amount
                 table[here + twice - sideways] -= amount
                 for entry, share in ((here, near * amount), (here + along, far * amount)):
@@ -347,43 +378,61 @@ def _follow_jumps(
                 jump = table[here + twice] - table[here + twice - sideways]
                 for entry, share in ((here, near), (here + along, far)):
                     jump += share * (table[entry - sideways] - 2 * table[entry] + table[entry + sideways])
-                work.edge[edge] += factor * jump
+                edges[edge] += factor * jump
 
 
 @kernel
-def _sum_pixels(work: Workspace, stride: Index) -> None:
-    # Values start POINTS in, so that the transpose can read zeros before the first pixel.
+def _sum_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
+    edges = in_lanes(work.edge, lanes)
+    values = in_lanes(work.value, lanes)
+    # Values start at DOWN, so that the transpose can read zeros before the first pixel.
     for point in range(stride * stride - stride):
-        down = uint64(POINTS) + point
-        around = work.edge[point] + work.edge[down + ONE] - work.edge[point + stride] - work.edge[down]
-        work.value[down] = around
+        right, down = RIGHT + point, DOWN + point
+        around = edges[right] + edges[down + ONE] - edges[right + stride] - edges[down]
+        values[down] = around
 
 
 @kernel
-def _spread_pixels(work: Workspace, stride: Index) -> None:
+def _spread_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
+    edges = in_lanes(work.edge, lanes)
+    values = in_lanes(work.value, lanes)
     for point in range(stride * stride):
-        down = uint64(POINTS) + point
-        work.edge[point] = work.value[down] - work.value[down - stride]
-        work.edge[down] = work.value[down - ONE] - work.value[down]
+        right, down = RIGHT + point, DOWN + point
+        edges[right] = values[down] - values[down - stride]
+        edges[down] = values[down - ONE] - values[down]
 
 
 @kernel
 def _exchange(
-    mode: int, work: Workspace, side: int, plane: HostArray, valid: HostArray, left: int, top: int
+    mode: int,
+    work: Workspace,
+    side: int,
+    planes: HostArray,
+    frame: int,
+    valid: HostArray,
+    left: int,
+    top: int,
+    lanes: Lanes,
 ) -> None:
     """Pass one block's pixels to a frame, take them from it, or weight them by it."""
-    height, width = min(side, plane.shape[0] - top), min(side, plane.shape[1] - left)
+    values, last = in_lanes(work.value, lanes), len(planes) - 1
+    height, width = min(side, len(valid) - top), min(side, valid.shape[1] - left)
     for row in range(side + 1):
-        y, first = uint64(top + row), uint64(row * (side + 1))
+        y, first, start = uint64(top + row), uint64(row * (side + 1)), uint64(left)
         inside = uint64(width if row < height else 0)
         for column in range(inside):
-            x, point = uint64(left) + column, first + column
-            scale, value = work.scale[point] * valid[y, x], work.value[uint64(POINTS) + point]
+            x, point = start + column, first + column
+            scale = work.scale[point] * valid[y, x]
             if mode == PROJECT:
-                plane[y, x] = value * scale
+                value = values[DOWN + point] * scale
+                for lane in range(len(lanes)):
+                    planes[uint64(min(lane, last)), uint64(frame), y, x] = of_lane(value, lane)
             else:
-                work.value[uint64(POINTS) + point] = (
-                    plane[y, x] * scale * (value * scale if mode == NORMAL else 1.0)
-                )
+                value = values[DOWN + point]
+                for lane in range(len(lanes)):
+                    value = with_lane(value, lane, planes[uint64(min(lane, last)), uint64(frame), y, x])
+                if mode == NORMAL:
+                    value *= values[DOWN + point] * scale
+                values[DOWN + point] = value * scale
         for column in range(inside, uint64(side + 1)):
-            work.value[uint64(POINTS) + first + column] = 0
+            values[DOWN + first + column] = 0.0

@@ -8,6 +8,7 @@ import numpy as np
 from ...geometry.blocks import Blocks, cut_into_blocks
 from ...geometry.footprints import Footprints
 from ...runtime.arrays import HostArray
+from ...runtime.lanes import FOUR_LANES, ONE_LANE, Lanes, aligned_zeros
 from ...runtime.threads import in_bands, parallel_map, thread_count
 from ..projector import LinearMap, Projector
 from . import kernels, stencil
@@ -93,7 +94,17 @@ class CpuProjector(Projector):
 
             def work(buffers: tuple[HostArray, HostArray]) -> None:
                 for tiles in shares:
-                    kernels.sweep(mode, tiles, self._blocks, *self._geometry, image, frames, slabs, *buffers)
+                    kernels.sweep(
+                        mode,
+                        tiles,
+                        self._blocks,
+                        *self._geometry,
+                        image,
+                        frames,
+                        slabs,
+                        *buffers,
+                        _lanes(len(image)),
+                    )
 
             parallel_map(work, scratch)
             if mode & kernels.BACK_PROJECT:
@@ -108,9 +119,18 @@ class CpuProjector(Projector):
             widths, heights = self._tiles[:, 2], self._tiles[:, 3]
             entries = 3 * ((widths + 1) * (heights + 1)).max(initial=0)
             threads = range(max(1, min(thread_count(), len(self._tiles))))
-            scratch = [(np.zeros((2, channels, entries)), np.zeros(1, kernels.WORKSPACE)) for _ in threads]
+            lanes = len(_lanes(channels))
+            shape = 2, -(-channels // lanes), entries * lanes
+            scratch = [
+                (aligned_zeros(shape, np.dtype(float)), aligned_zeros((1,), kernels.WORKSPACE))
+                for _ in threads
+            ]
             self._buffers = np.empty((channels, (widths * heights).sum()), np.float32), scratch
         return self._buffers
+
+
+def _lanes(channels: int) -> Lanes:
+    return ONE_LANE if channels == 1 else FOUR_LANES
 
 
 def stencil_suits(count: int, pixel_size: float) -> bool:

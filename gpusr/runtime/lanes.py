@@ -1,0 +1,114 @@
+"""Four float64 numbers that a kernel treats as one, so that several channels cost about as much as one.
+
+Numba vectorises loops, but not the scattered look-ups of one step. A kernel that reads its arrays through
+`in_lanes` is compiled from one source for both `ONE_LANE` and `FOUR_LANES`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.imputils import lower_builtin, lower_cast
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
+
+from .arrays import HostArray
+
+# A tuple's length is part of its type, and so is known when compiling.
+Lanes: TypeAlias = tuple[int, ...]
+ONE_LANE, FOUR_LANES = (0,), (0, 1, 2, 3)
+CACHE_LINE = 64
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def can_convert_from(self, _: object, other: object) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+
+_VECTOR, _STORED = _Vector("four_lanes"), ir.VectorType(ir.DoubleType(), 4)
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: object, kind: object) -> None:
+        super().__init__(manager, kind, _STORED)
+
+
+@lower_cast(types.Number, _Vector)
+def _repeated(context: Any, builder: Any, kind: Any, _: Any, number: Any) -> Any:
+    vector, number = _STORED(None), context.cast(builder, number, kind, types.float64)
+    for lane in FOUR_LANES:
+        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
+    return vector
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    @type_callable(operation)
+    def result_type(_: object) -> Callable[[Any, Any], Any]:
+        return lambda left, right: _VECTOR if _VECTOR in (left, right) else None
+
+    @lower_builtin(operation, _Vector, _Vector)
+    @lower_builtin(operation, _Vector, types.Number)
+    @lower_builtin(operation, types.Number, _Vector)
+    def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors = (context.cast(builder, *each, _VECTOR) for each in zip(values, signature.args, strict=True))
+        return getattr(builder, instruction)(*vectors)
+
+
+for _name in ("add", "sub", "mul"):
+    _define(getattr(operator, _name), f"f{_name}")
+    _define(getattr(operator, f"i{_name}"), f"f{_name}")
+
+
+@intrinsic
+def in_lanes(_: object, array: Any, lanes: Any) -> Any:
+    """A view of a contiguous float64 array, in which each entry is len(lanes) numbers."""
+    if len(lanes) == 1:
+        return array(array, lanes), lambda context, builder, _, values: _kept(context, builder, array, values)
+    view = types.Array(_VECTOR, 1, "C", aligned=False)
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        source = context.make_array(array)(context, builder, values[0])
+        target, size = context.make_array(view)(context, builder), source.nitems.type(8 * len(lanes))
+        data = builder.bitcast(source.data, _STORED.as_pointer())
+        count = builder.udiv(source.nitems, source.nitems.type(len(lanes)))
+        return populate_array(target, data, [count], [size], size, meminfo=None)._getvalue()
+
+    return view(array, lanes), build
+
+
+@intrinsic
+def of_lane(_: object, entry: Any, lane: Any) -> Any:
+    """One of an entry's numbers."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.extract_element(*values) if entry == _VECTOR else values[0]
+
+    return types.float64(entry, lane), build
+
+
+@intrinsic
+def with_lane(_: object, entry: Any, lane: Any, number: Any) -> Any:
+    """The entry, with one of its numbers replaced."""
+
+    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        old, index, new = values
+        return builder.insert_element(old, new, index) if entry == _VECTOR else new
+
+    return entry(entry, lane, types.float64), build
+
+
+def _kept(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+    context.nrt.incref(builder, kind, values[0])
+    return values[0]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
+    """They start on a cache line, so that no four lanes straddle two."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)
