@@ -27,6 +27,7 @@ from ..registration.tracking import track
 from ..runtime.arrays import HostArray
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
+from ..runtime.threads import serial_blas
 
 MOTIONS = ("auto", *MODELS)
 WCS = "wcs"
@@ -65,7 +66,7 @@ def register(
     sensor = Sensor(burst, masks)
     region, budget = checked_region(roi, sensor.shape), budget_in_bytes(None)
     named = None if reference is FIRST else reference
-    with Progress(progress).stage("registering") as report:
+    with serial_blas(), Progress(progress).stage("registering") as report:
         registration = find_motion(sensor, named, motion, region, lens, budget, report)[0]
     for message in left_out(registration, unnamed=named is None):
         warnings.warn(message, stacklevel=2)

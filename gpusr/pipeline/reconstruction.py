@@ -20,6 +20,7 @@ from ..registration.sky import repointed
 from ..runtime.arrays import HostArray
 from ..runtime.printable import printable
 from ..runtime.progress import Progress
+from ..runtime.threads import serial_blas
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..solvers.tuning import Scene
 from ..tiling.canvas import Canvas
@@ -93,6 +94,7 @@ def reconstruct(request: Request) -> Result:
     return Result(image, canvas.coverage, canvas.rejected, model.registration, facts, model, checkpoint)
 
 
+@serial_blas()
 def _begin(
     request: Request, checkpoint: Checkpoint | None, planner: Planner, progress: Progress
 ) -> tuple[Model, Plan, Iterable[Tile]]:

@@ -1,4 +1,4 @@
-"""Work on whole arrays in one pass: as one kernel on a device, and in cache-sized bands on the host."""
+"""Work on whole arrays in one pass: as one kernel on a device, and as one compiled loop on the host."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, ArrayModule, HostArray, on_device
-from .threads import BAND_VALUES, in_bands
+from .threads import in_bands
+from .tracing import traced
+
+# Fewer values stay in the cache, where NumPy is as quick; and more arguments take too long to compile.
+LEAST_VALUES, MOST_ARGUMENTS = 2**16, 16
 
 
 def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
@@ -26,27 +30,21 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
             )
             return tuple(_on_device(formula)(*typed))
 
-        def band(top: int, bottom: int) -> tuple[HostArray, ...]:
-            return formula(
-                np,
-                *(
-                    each[..., top:bottom, :] if np.ndim(each) > 1 and each.shape[-2] > 1 else each
-                    for each in arguments
-                ),
-            )
-
-        if first.size <= BAND_VALUES:
+        if first.size < LEAST_VALUES or len(arguments) > MOST_ARGUMENTS:
             return formula(np, *arguments)
-        results = tuple(np.empty(first.shape, each.dtype) for each in band(0, 1))
-
-        def fill(top: int, bottom: int) -> None:
-            for whole, part in zip(results, band(top, bottom), strict=True):
-                whole[..., top:bottom, :] = part
-
-        in_bands(fill, first.shape[-2], first.size // first.shape[-2])
-        return results
+        return _on_host(formula, arguments)
 
     return call
+
+
+def _on_host(formula: Callable[..., tuple[Array, ...]], arguments: tuple[Any, ...]) -> tuple[HostArray, ...]:
+    first = arguments[0]
+    shape = (1,) * (4 - first.ndim) + first.shape
+    arrays = [np.broadcast_to(each if np.ndim(each) else np.float32(each), shape) for each in arguments]
+    loop, dtypes = traced(formula, tuple((each.dtype, each.strides[3] != 0) for each in arrays))
+    results = [np.empty(shape, dtype) for dtype in dtypes]
+    in_bands(lambda top, bottom: loop(top, bottom, *arrays, *results), first.size // shape[3], shape[3])
+    return tuple(each.reshape(first.shape) for each in results)
 
 
 @cache

@@ -2,10 +2,13 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -33,6 +36,31 @@ def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
     if nested or min(len(items), thread_count()) < 2:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+class _SerialBlas:
+    """The matrices here are small, and BLAS's own threads would spin on the cores that the pool needs."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        # The setting is the process's, so the last of several jobs gives it back.
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1, "blas"))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.close()
+
+
+serial_blas = _SerialBlas()
 
 
 def in_bands(work: Callable[[int, int], Outcome], rows: int, width: int) -> list[Outcome]:

@@ -4,6 +4,8 @@ It penalises the eigenvalues of the structure tensor, as structure-tensor total 
 lower power. Around the current image it is a quadratic form, which links each pixel to its eight neighbours.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
@@ -29,7 +31,8 @@ class Links:
         # Cells of 2×2 pixels, with a rim of none.
         cells = xp.zeros((3, height + 1, width + 1), np.float32)
         if min(height, width) > 1:
-            cells[:, 1:-1, 1:-1] = _diffusion(image, edge_scale)
+            for plane, entry in zip(cells, _diffusion(image, edge_scale), strict=True):
+                plane[1:-1, 1:-1] = entry
         own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
         *self._weights, self.diagonal = _links(*own, above[0], above[2], *left, above[1], *cells[:, :-1, :-1])
 
@@ -127,13 +130,21 @@ def mix(matrix: HostArray, planes: Array, out: Array | None = None) -> Array:
     out = module_of(planes).empty_like(planes) if out is None else out
     if on_device(planes):
         return device_kernel(*_MIXING)(planes, device_constant(matrix), len(planes), out)
-    factors = matrix.astype(planes.dtype)
+    factors = np.ascontiguousarray(matrix, planes.dtype)
 
-    def band(top: int, bottom: int) -> None:
-        out[:, top:bottom] = np.einsum("ij,jhw->ihw", factors, planes[:, top:bottom])
-
-    in_bands(band, planes.shape[1], planes.size // planes.shape[1])
+    in_bands(partial(_mix_rows, factors, planes, out), planes.shape[1], planes.size // planes.shape[1])
     return out
+
+
+@kernel
+def _mix_rows(factors: HostArray, planes: HostArray, out: HostArray, top: int, bottom: int) -> None:
+    for row in range(top, bottom):
+        for target in range(len(out)):
+            out[target, row] = 0
+            for source in range(len(planes)):
+                factor = factors[target, source]
+                for column in range(planes.shape[2]):
+                    out[target, row, column] += factor * planes[source, row, column]
 
 
 _MIXING = (
@@ -148,13 +159,13 @@ _MIXING = (
 )
 
 
-def _diffusion(image: Array, edge_scale: Array | float) -> Array:
+def _diffusion(image: Array, edge_scale: Array | float) -> list[Array]:
     """The entries xx, xy and yy of (1 + structure tensor / edge_scale²)^-POWER, for each 2×2 cell."""
-    xp, taps, tensor = module_of(image), gaussian(TENSOR_SIGMA), (0.0, 0.0, 0.0)
+    taps, tensor = gaussian(TENSOR_SIGMA), (0.0, 0.0, 0.0)
     for plane in image:  # one tensor for all channels keeps their edges together
         corners = plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]
         tensor = _with_slopes(*corners, edge_scale, 4 * len(image), *tensor)
-    return smooth(xp.stack(_powered(*smooth(xp.stack(tensor), taps))), taps)
+    return [smooth(each, taps) for each in _powered(*(smooth(each, taps) for each in tensor))]
 
 
 @fused
@@ -174,12 +185,24 @@ def _with_slopes(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
     )
 
 
+def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
+    radius, *values = _eigenvalues(mean, half_difference, skew)
+    xp = module_of(mean)
+    for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them
+        xp.exp(xp.multiply(xp.log(each, out=each), -POWER, out=each), out=each)
+    return _recomposed(*values, radius, half_difference, skew)
+
+
 @fused
-def _powered(xp: ArrayModule, mean: Array, half_difference: Array, skew: Array) -> tuple[Array, Array, Array]:
+def _eigenvalues(
+    xp: ArrayModule, mean: Array, half_difference: Array, skew: Array
+) -> tuple[Array, Array, Array]:
     radius = xp.sqrt(half_difference * half_difference + skew * skew) + 1e-12
-    # NumPy vectorises exp and log, but not a power.
-    steepest, flattest = (
-        xp.exp(-POWER * xp.log(1 + each)) for each in (mean + radius, xp.maximum(mean - radius, 0))
-    )
+    return radius, 1 + mean + radius, 1 + xp.maximum(mean - radius, 0)
+
+
+@fused
+def _recomposed(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
+    steepest, flattest, radius, half_difference, skew = values
     mean, slope = (steepest + flattest) / 2, (steepest - flattest) / (2 * radius)
     return mean + slope * half_difference, slope * skew, mean - slope * half_difference
