@@ -29,6 +29,8 @@ MOST_ROUGHNESS, MOST_MOVING_ROUGHNESS = 0.3, 0.03
 # A star has no edge. A prior that took its flanks for one would make it too tall, and dig a pit beside it.
 STAR_ROUNDNESS = 0.35
 LEAST_SAMPLES = 100
+# The noise is measured at so many brightnesses. A place is blank if its contrast is below this share of it.
+LEVELS, BLANK = 6, 0.2
 LEAST_TRUST = 0.02  # a sample with less shows something else
 
 
@@ -51,7 +53,8 @@ class Errors(NamedTuple):
         # Places of one exact value, such as black bars, show no sensor.
         plane = problem.data[0, frames]
         counted &= local_mean(abs(plane - smooth(plane, box(3))), counted, 1) > 1e-5
-        maps, kept = (difference, prediction, contrast, local_mean(squares, counted, 2.5)), to_host(counted)
+        maps = difference, prediction.mean(axis=0), contrast, local_mean(squares, counted, 2.5)
+        kept = to_host(counted)
         return cls(*(np.broadcast_to(to_host(each), prediction.shape)[:, kept].ravel() for each in maps))
 
     @classmethod
@@ -87,11 +90,12 @@ def first_tuning(problems: list[Problem], *, named_reference: bool, scene: Scene
         )
         residuals.append(to_host((problem.data - predictions).mean(axis=0) * (problem.weights[0] > 0)))
     components, stiffness = colour_components([to_host(image) for image in images])
-    return Tuning(
+    tuning = Tuning(
         scene=scene,
         named_reference=named_reference,
         noise=Errors.joined(errors).noise,
         noise_line=(0.0, 0.0),
+        noise_curve=[],
         roughness=FIRST_ROUGHNESS,
         roundness=STAR_ROUNDNESS
         * starriness([to_host(image).mean(axis=0) for image in images], problems[0].zoom),
@@ -103,6 +107,7 @@ def first_tuning(problems: list[Problem], *, named_reference: bool, scene: Scene
         components=components.tolist(),
         stiffness=stiffness.tolist(),
     )
+    return _with_curve(tuning, Errors.joined(errors))
 
 
 def with_noise(tuning: Tuning, unseen: Errors) -> Tuning:
@@ -114,6 +119,7 @@ def with_noise(tuning: Tuning, unseen: Errors) -> Tuning:
     low, high = (float(np.median(each.brightness)) for each in (dark, bright))
     slope = max(bright.noise**2 - dark.noise**2, 0) / max(high - low, 0.1)
     tuning = replace(tuning, noise=unseen.noise, noise_line=(dark.noise**2 - slope * low, slope))
+    tuning = _with_curve(tuning, unseen)
     busy = unseen.some(unseen.contrast >= np.percentile(unseen.contrast, 70))
     # Half of all errors lie within 1 / MEDIAN_TO_SIGMA standard deviations.
     needed = ((MEDIAN_TO_SIGMA * busy.errors) ** 2 - tuning.variance(busy.brightness)) / (
@@ -124,6 +130,29 @@ def with_noise(tuning: Tuning, unseen: Errors) -> Tuning:
         tuning,
         roughness=min(roughness, MOST_MOVING_ROUGHNESS if tuning.scene == "moving" else MOST_ROUGHNESS),
     )
+
+
+def _with_curve(tuning: Tuning, errors: Errors) -> Tuning:
+    """A camera's tone curve crushes the noise of black and white, and lifts it between them.
+
+    Only blank places can show that. At a brightness with none, the error may be the motion's, and is
+    only an upper bound.
+    """
+    (intercept, slope), curve = tuning.noise_line, []
+    tuning = replace(tuning, noise_curve=[])
+    if len(errors.errors) < LEVELS * LEAST_SAMPLES:
+        return tuning
+    errors, departs = errors.thinned(100_000), False
+    for level in map(errors.some, np.array_split(np.argsort(errors.brightness), LEVELS)):
+        brightness, blank = np.median(level.brightness), level.contrast < BLANK * level.noise**2
+        expected = float(tuning.variance(np.asarray(brightness)))
+        if blank.mean() > 0.1:
+            variance = max(float(np.median(level.misfit[blank])), tuning.noise**2)
+            departs |= max(variance / expected, expected / variance) > USUAL_SPREAD
+        else:
+            variance = min(expected, level.noise**2)
+        curve.append([float(brightness), variance - intercept - slope * float(brightness)])
+    return replace(tuning, noise_curve=curve) if departs else tuning
 
 
 def with_frames_measured(tuning: Tuning, estimates: list[Estimate]) -> Tuning:

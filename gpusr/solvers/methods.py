@@ -93,4 +93,6 @@ class Auto(Method):
         with problem.on(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
             image, trust, history = solve_auto(problem, self.tuning, watch)[1:4]
-            return Solution(image, coverage, rejected_share(problem, trust.weights), history)
+            return Solution(
+                image, coverage, rejected_share(problem, trust, self.tuning.trusted_frame), history
+            )

@@ -13,7 +13,7 @@ from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
 from ..runtime.fusion import fused, mean_product, per_plane
 from .problem import Problem
-from .tuning import Tuning
+from .tuning import Scene, Tuning
 
 # In frame pixels: the neighbourhoods that a contrast, a misfit and a softness are taken over.
 CONTRAST_SIGMA, MISFIT_SIGMA, SOFTNESS_SIGMA = 1.2, 1.8, 4.0
@@ -24,6 +24,8 @@ UNRESOLVED, LONE_SLACK, FOREIGN = 0.3, 0.12, 2.0
 LONE_LIMIT, FOREIGN_LIMIT, CONFLICT_LIMIT = 20.0, 16.0, 2.0
 # At this softness a sample counts half. Noise feigns the second, times its size over the detail's.
 SOFTNESS, SOFTNESS_DOUBT = 0.1, 0.1
+# As a share of the noise variance: the image keeps some from a frame with precedence. To lack it is no blur.
+KEPT_NOISE = 0.25
 # In variances of the contrast: no blur leaves a larger misfit.
 MOST_FADING = 2.0
 # Nor does it change the light in a place: of the misfit, no more than this outlasts smoothing.
@@ -127,11 +129,14 @@ def local_mean(values: Array, counted: Array, sigma: float) -> Array:
     return smooth(values * counted, taps) / smooth(counted, taps).clip(0.05, None)
 
 
-def rejected_share(problem: Problem, weights: Array) -> Array:
+def rejected_share(problem: Problem, trust: Trust, trusted_frame: int) -> Array:
     """(H, W): the share of each pixel's measurements that is left out."""
     xp = problem.projector.xp
-    lost = problem.coverage(xp.maximum(problem.weights - weights, 0))
-    return xp.minimum(lost / xp.maximum(problem.coverage(problem.weights), 1e-3), 1)
+    # Only the trusted frame can count for more than it was offered.
+    surplus = xp.maximum(trust.weights[:, trusted_frame] - problem.weights[:, trusted_frame], 0)
+    kept = trust.density - problem.polygons.back_project_frame(surplus, trusted_frame)[0]
+    coverage = problem.coverage(problem.weights)
+    return xp.clip((coverage - kept * problem.zoom**2) / xp.maximum(coverage, 1e-3), 0, 1).astype(np.float32)
 
 
 def _fit(problem: Problem, frames: slice, predictions: Array, tuning: Tuning, slack: float) -> Fit:
@@ -149,7 +154,7 @@ def _fit(problem: Problem, frames: slice, predictions: Array, tuning: Tuning, sl
     if doubted:
         broad = smooth(difference, gaussian(1.5))
         net = mean_product(broad, broad)
-    softness, unexplained = _softness(comparison, sensor, net, mosaic=bool(problem.cfa))
+    softness, unexplained = _softness(comparison, sensor, net, tuning.scene, mosaic=bool(problem.cfa))
     if problem.clipped is None:
         usable = counted
     else:
@@ -179,7 +184,7 @@ def _fit(problem: Problem, frames: slice, predictions: Array, tuning: Tuning, sl
 
 
 def _softness(
-    comparison: Comparison, noise: Array, net: Array | None, *, mosaic: bool
+    comparison: Comparison, noise: Array, net: Array | None, scene: Scene, *, mosaic: bool
 ) -> tuple[Array, Array]:
     """How much blurrier a frame is than its prediction at each place, and the squared errors that remain.
 
@@ -197,7 +202,13 @@ def _softness(
     )
     sums = smooth(agreement * counted, taps), smooth(power, taps)
     softness, unexplained = _fitted_softness(
-        *sums, agreement, power, squares, noise, SOFTNESS_DOUBT * (net is not None)
+        *sums,
+        agreement,
+        power,
+        squares,
+        noise,
+        SOFTNESS_DOUBT * (scene == "flat"),
+        KEPT_NOISE * (scene == "moving"),
     )
     return softness, unexplained
 
@@ -231,9 +242,9 @@ def _is_blur(
 
 @fused
 def _fitted_softness(xp: ArrayModule, *values: Array) -> tuple[Array, Array]:
-    local_agreement, local_power, agreement, power, squares, noise, doubt = values
+    local_agreement, local_power, agreement, power, squares, noise, doubt, kept = values
     local_power = local_power + noise / 10
-    feigned = xp.minimum(xp.maximum(local_agreement, 0), doubt * xp.sqrt(local_power * noise))
+    feigned = xp.minimum(xp.maximum(local_agreement, 0), doubt * xp.sqrt(local_power * noise) + kept * noise)
     softness = (local_agreement - feigned) / local_power
     return softness, xp.maximum(squares + softness * (softness * power - 2 * agreement), 0)
 

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
-from ..runtime.arrays import Array, module_of
+import numpy as np
+
+from ..runtime.arrays import Array, ArrayModule, module_of
+from ..runtime.fusion import fused
 
 # As a share of the data's range. Below it, the model's own error outweighs any noise.
 LEAST_NOISE = 0.002
@@ -17,6 +20,7 @@ class Tuning:
     named_reference: bool  # then the output keeps its shape, even through seeing
     noise: float  # the standard deviation of a good frame's error in flat places, in working units
     noise_line: tuple[float, float]  # its variance as intercept + slope · brightness, where that is more
+    noise_curve: list[list[float]]  # points (brightness, variance) that a tone curve adds to that line
     roughness: float  # the share of the local contrast that adds to that error
     roundness: float  # the share of the local contrast up to which the prior steepens no slope
     shading: float  # the standard deviation of the smooth differences between frames
@@ -34,6 +38,7 @@ class Tuning:
         fields: dict[str, Any] = {
             "scene": "flat",
             "named_reference": True,
+            "noise_curve": [],
             "roughness": 0.0,
             "roundness": 0.0,
             "frame_weights": weights,
@@ -50,4 +55,18 @@ class Tuning:
     def variance(self, brightness: Array) -> Array:
         """Of the sensor's noise."""
         intercept, slope = self.noise_line
-        return module_of(brightness).maximum(intercept + slope * brightness, self.noise**2)
+        line = intercept + slope * brightness
+        if not self.noise_curve:
+            return module_of(brightness).maximum(line, self.noise**2)
+        knots, excess = np.transpose(self.noise_curve)
+        bends = np.diff(np.diff(excess) / np.maximum(np.diff(knots), 1e-3), prepend=0, append=0)
+        return _bent(line + float(excess[0]), brightness, self.noise**2, *knots.tolist(), *bends.tolist())[0]
+
+
+@fused
+def _bent(xp: ArrayModule, line: Array, brightness: Array, least: float, *rest: float) -> tuple[Array]:
+    """`rest` gives some brightnesses, and then the change of slope at each."""
+    count = len(rest) // 2
+    for knot, bend in zip(rest[:count], rest[count:], strict=True):
+        line = line + bend * xp.maximum(brightness - knot, 0)
+    return (xp.maximum(line, least),)
