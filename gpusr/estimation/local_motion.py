@@ -50,11 +50,12 @@ def moves_locally(model: Model, budget: int) -> bool:
     return False
 
 
-def find_flow(model: Model, budget: int, report: Callable[[float], None]) -> Flow:
+def find_flow(model: Model, budget: int, report: Callable[[float], None], *, chained: bool = True) -> Flow:
+    """If `chained`, each frame also tries the way through its neighbour, which can follow large motion."""
     views, count = Views(model, budget), len(model.used)
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
-    for number, (index, found) in enumerate(_chained(views, model.reference, count), 2):
+    for number, (index, found) in enumerate(_matched(views, model.reference, count, chained), 2):
         shifts[index] = np.moveaxis(blurred(found, 0.7)[::NODE_STEP, ::NODE_STEP], -1, 0) * views.factor
         evict(shifts)
         report(number / count)
@@ -104,14 +105,14 @@ def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
     return np.stack([rest.real, rest.imag])
 
 
-def _chained(views: Views, reference: int, count: int) -> Iterator[tuple[int, HostArray]]:
+def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterator[tuple[int, HostArray]]:
     """Outward from the reference, since each frame is most like its neighbour."""
     matcher = Matcher(views[reference])
     for indices in (range(reference + 1, count), range(reference - 1, -1, -1)):
         neighbour = None
         for index in indices:
             view = views[index]
-            neighbour = view, matcher.best(view, neighbour)
+            neighbour = view, matcher.best(view, neighbour if chained else None)
             yield index, matcher.simplest(*neighbour)
 
 

@@ -140,11 +140,15 @@ def _with_its_scene(request: Request, model: Model, progress: Progress) -> tuple
     if not request.seeks_local_motion:
         return model, "moving"
     with progress.stage("finding local motion") as report:
-        flow = find_flow(model, request.budget, report)
-    scene: Scene = "seeing" if is_seeing(flow) else "moving"
-    if scene == "seeing" and not request.names_reference:
+        flow = find_flow(model, request.budget, lambda done: report(0.7 * done))
+        if not is_seeing(flow):
+            return model.with_flow(flow), "moving"
+        # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
+        del flow
+        flow = find_flow(model, request.budget, lambda done: report(0.7 + 0.3 * done), chained=False)
+    if not request.names_reference:
         flow = with_mean_geometry(flow, model.motion.transforms)
-    return model.with_flow(flow), scene
+    return model.with_flow(flow), "seeing"
 
 
 def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Plan, Iterable[Tile]] | None:

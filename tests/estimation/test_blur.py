@@ -109,6 +109,14 @@ def test_seeing_gains_over_a_stack_and_has_the_mean_geometry():
     assert warp(ours) < 0.7 * warp(named)
 
 
+def test_stripes_through_seeing_are_nowhere_smudged():
+    picture, period, height = scene("camera").copy(), 10, 0.25
+    picture[44:180, 54:170] = 0.35 + height * np.sin(2 * np.pi * np.arange(44, 180)[:, None] / period)
+    stripes = gpusr.reconstruct(scenes.through_seeing(picture, 24, 176).frames).image[36:140, 46:130]
+    power = cv2.blur((stripes - cv2.blur(stripes, (1, period))) ** 2, (3, period))[period:-period]
+    assert np.sqrt(2 * power.min()) > 0.6 * height
+
+
 @pytest.mark.parametrize("keep", [3, "3", "37.5%"])
 def test_only_the_sharpest_frames_are_kept(small, keep):
     sigmas = [1.2, 0.9, 0.1, 1.5, 0.5, 1, 0.6, 2]
