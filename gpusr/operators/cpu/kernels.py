@@ -14,7 +14,8 @@ A jump occurs where a flat edge enters another row, or a steep one another colum
 edges, so each costs one table look-up and the odd jump, at any zoom. Tables cover one small window of the
 output: they stay in the cache, and float64 keeps their differences exact.
 
-All kernels live in this one file, because Numba's disk cache does not notice a change in another.
+The sweep and its parts live in this one file, because Numba's disk cache does not notice a change in another.
+After a change to `runtime/lanes.py`, delete the cache.
 """
 
 import math
