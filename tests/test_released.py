@@ -1,4 +1,4 @@
-"""Holds every commit to the first release: its interface, and the files that users stored with it."""
+"""Holds every commit to each release: its interface, and the files that users stored with it."""
 
 import json
 import shutil
@@ -10,9 +10,10 @@ import pytest
 import gpusr
 from gpusr.pipeline import reconstruction
 from gpusr.solvers.methods import REVISIONS
-from released import COMMAND, FOLDER, interface, with_every_input
+from released import COMMAND, FOLDER, SECOND, interface, with_every_input, with_local_motion
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is left out")
+each_interface = pytest.mark.parametrize("path", ["interface.json", "1ea238b/interface.json"])
 
 
 def stored(name):
@@ -29,9 +30,24 @@ def assert_tiles_kept(job, image, compare):
     return len(paths)
 
 
-def test_public_names_keep_their_arguments():
+def assert_has_all_of(ours, theirs):
+    assert theirs is None or isinstance(ours, type(theirs))
+    if isinstance(theirs, dict):
+        for key in theirs:
+            assert_has_all_of(ours[key], theirs[key])
+    elif isinstance(theirs, list):
+        for pair in zip(ours, theirs, strict=False):
+            assert_has_all_of(*pair)
+
+
+def same_but_for_units(ours, theirs):
+    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 1 - 1e-9
+
+
+@each_interface
+def test_public_names_keep_their_arguments(path):
     now = interface()["names"]
-    for name, parameters in stored("interface.json")["names"].items():
+    for name, parameters in stored(path)["names"].items():
         assert name in now
         if parameters is not None:
             by_position = [each for each in parameters if each[1] != "KEYWORD_ONLY"]
@@ -40,8 +56,9 @@ def test_public_names_keep_their_arguments():
             assert all(each[2] is not None for each in now[name] if each not in parameters), name
 
 
-def test_commands_keep_their_flags():
-    now, released = interface(), stored("interface.json")
+@each_interface
+def test_commands_keep_their_flags(path):
+    now, released = interface(), stored(path)
     assert set(released["commands"]) <= set(now["commands"])
     assert {flag: now["flags"].get(flag) for flag in released["flags"]} == released["flags"]
     assert not any(required for flag, (required, *_) in now["flags"].items() if flag not in released["flags"])
@@ -68,9 +85,6 @@ def test_a_job_of_the_command_resumes_with_what_it_stored(old_job, command):
     facts, settings = json.loads(Path("run.json").read_text()), stored("command-job/job.json")["settings"]
     image = np.load("out.npy")
 
-    def same_but_for_units(ours, theirs):
-        assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 1 - 1e-9
-
     assert facts["resumed_tiles"] == assert_tiles_kept("command-job", image, same_but_for_units)
     assert facts["settings"]["damping"] == settings["tuning"]["damping"]
     assert [frame["gain"] for frame in facts["frames"] if frame["used"]] == settings["gains"]
@@ -78,15 +92,6 @@ def test_a_job_of_the_command_resumes_with_what_it_stored(old_job, command):
         frame["transform"] for frame in settings["registration"]["frames"]
     ]
     assert np.sqrt(np.mean((image - np.load(FOLDER / "image.npy")) ** 2)) < 1.5  # grey levels
-
-    def assert_has_all_of(ours, theirs):
-        assert theirs is None or isinstance(ours, type(theirs))
-        if isinstance(theirs, dict):
-            for key in theirs:
-                assert_has_all_of(ours[key], theirs[key])
-        elif isinstance(theirs, list):
-            for pair in zip(ours, theirs, strict=False):
-                assert_has_all_of(*pair)
 
     report = stored("report.json")
     assert (facts["format"], facts["version"]) == (report["format"], report["version"])
@@ -111,3 +116,19 @@ def test_a_changed_method_is_warned_of(old_job, command, monkeypatch):
 
 def test_an_old_job_is_not_taken_for_another(old_job, command):
     assert "resumed" not in command(f"{COMMAND} --photometric none").out
+
+
+@pytest.mark.filterwarnings("ignore:the method has changed", "ignore:took out")
+def test_a_job_with_local_motion_resumes_with_what_it_stored(tmp_path):
+    shutil.copytree(SECOND / "job", tmp_path / "job")
+    resumed, settings = (
+        with_local_motion(checkpoint=tmp_path / "job"),
+        stored("1ea238b/job/job.json")["settings"],
+    )
+    facts = resumed.facts
+    assert facts["resumed_tiles"] == assert_tiles_kept("1ea238b/job", resumed.image, same_but_for_units) == 2
+    assert facts["settings"]["local_motion"] and facts["settings"]["psf"] == 0.3
+    assert facts["settings"]["damping"] == settings["tuning"]["damping"]
+    assert [frame["gain"] for frame in facts["frames"]] == settings["gains"]
+    assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 1.5  # grey levels
+    assert_has_all_of(facts, stored("1ea238b/report.json") | {"seconds": {}})

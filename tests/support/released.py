@@ -1,6 +1,7 @@
-"""What the first release promised: its public interface, and the calls behind the files in tests/released.
+"""What each release promised: its public interface, and the calls behind the files in tests/released.
 
-Running this file with that release installed makes those files. They are never made again by a later one.
+Running this file with a release installed, and its commit as the argument, makes that release's files. They
+are never made again by a later one.
 """
 
 import dataclasses
@@ -19,6 +20,7 @@ import gpusr
 
 FOLDER = Path(__file__).resolve().parents[1] / "released"
 COMMAND = "reconstruct burst -o out.npy --memory 3MB"
+SECOND = FOLDER / "1ea238b"
 
 
 def interface():
@@ -81,12 +83,24 @@ def with_every_input(**more):
     )
 
 
+def with_local_motion(**more):
+    """A job of version 2 that stores local motion, a sensor's pattern and a blur."""
+    return gpusr.reconstruct(
+        np.load(SECOND / "frames.npy"), local_motion=True, psf=0.3, backend="cpu", **more
+    )
+
+
+def _write_interface(folder):
+    text = json.dumps(interface(), separators=(",", ":")).replace('],"', '],\n"')
+    (folder / "interface.json").write_text(text + "\n")
+
+
 def _stop_halfway(stage, fraction):
     if stage == "solving" and fraction > 0.55:
         raise KeyboardInterrupt
 
 
-def _make():
+def _make_first():
     from contextlib import nullcontext
 
     from PIL import Image
@@ -104,9 +118,7 @@ def _make():
 
     os.chdir(FOLDER)
     warnings.simplefilter("ignore")
-    Path("interface.json").write_text(
-        json.dumps(interface(), separators=(",", ":")).replace('],"', '],\n"') + "\n"
-    )
+    _write_interface(FOLDER)
     frames = simulate("astronaut", 6, size=128, colour=True).frames
     frames *= np.linspace(1, 0.8, 6, dtype=np.float32)[:, None, None, None]
     frames[4] = 0  # to be left out
@@ -125,6 +137,24 @@ def _make():
         with_every_input(checkpoint="python-job", progress=_stop_halfway)
 
 
+def _make_second():
+    import scenes
+    from gpusr.tiling import plan
+    from needs import as_bytes
+
+    SECOND.mkdir()
+    warnings.simplefilter("ignore")
+    _write_interface(SECOND)
+    frames = as_bytes(0.1 + 0.5 * scenes.with_depth(6, 128).frames)
+    frames[:, 50, 12] = 255  # a hot pixel
+    np.save(SECOND / "frames.npy", frames)
+    plan.LARGEST_SIDE = 64
+    result = with_local_motion()
+    np.save(SECOND / "image.npy", result.image.astype(np.float16))
+    result.save_report(SECOND / "report.json")
+    with suppress(KeyboardInterrupt):
+        with_local_motion(checkpoint=SECOND / "job", progress=_stop_halfway)
+
+
 if __name__ == "__main__":
-    assert sys.argv[1:] == ["make"], __doc__
-    _make()
+    {"eda1e52": _make_first, "1ea238b": _make_second}[sys.argv[1]]()
