@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 import gpusr
+import random_camera
 import scenes
 from bursts import (
     STANDARD,
@@ -25,6 +26,8 @@ from peers import best_drizzle_psnr
 from tables import Rows, print_tables
 from unseen import Unseen
 
+# No constant was chosen on these.
+HELD_OUT_SEEDS = range(200, 248)
 # Picture, frames, noise. None is among the standard bursts.
 OTHERS = (
     ("moon", 16, 0.01), ("moon", 30, 0.05), ("brick", 16, 0.01), ("brick", 4, 0.002), ("grass", 8, 0.02),
@@ -41,6 +44,33 @@ SEQUENCES = (
 
 def score(frames: np.ndarray, truth: np.ndarray, **options: object) -> float:
     return psnr(gpusr.reconstruct(frames, **options).image, truth)
+
+
+def cameras() -> Rows:
+    yield (
+        "bursts",
+        "count",
+        "auto dB",
+        "over one frame",
+        "mean lead",
+        "worst lead",
+        "behind by 0.3",
+        "claims 3 too high",
+    )
+
+    def row(name: str, scores: np.ndarray) -> tuple[object, ...]:
+        one, stack, auto, claimed = scores.T
+        gain, lead = auto - one, auto - np.maximum(one, stack)
+        figures = (f"{each:+.2f}" for each in (gain.mean(), lead.mean(), lead.min()))
+        return name, len(lead), auto.mean(), *figures, np.sum(lead < -0.3), np.sum(claimed > gain + 3)
+
+    photos, kinds = random_camera.read_photos(scenes.data_folder() / "stills"), random_camera.CAMERAS
+    scores = random_camera.measure(HELD_OUT_SEEDS, photos)
+    for number, camera in enumerate(kinds):
+        yield row(camera, scores[np.array(HELD_OUT_SEEDS) % len(kinds) == number])
+    yield row("all four", scores)
+    for extra in random_camera.EXTRAS:
+        yield row(f"with {extra}", random_camera.measure(HELD_OUT_SEEDS[:8], photos, extra))
 
 
 def standard() -> Rows:
@@ -185,15 +215,19 @@ def blur() -> Rows:
 
 def seeing() -> Rows:
     yield "still", *range(1, 9), "mean"
-    gains = []
-    for number in range(1, 9):
-        case = scenes.through_seeing(scenes.still(number))
-        ours, stack = (
-            gpusr.reconstruct(case.frames),
-            gpusr.reconstruct(case.frames, method="stack", motion="translation"),
+    cases = [scenes.through_seeing(scenes.still(number)) for number in range(1, 9)]
+    stacks = [
+        scenes.unwarped_score(
+            case, gpusr.reconstruct(case.frames, method="stack", motion="translation").image
         )
-        gains.append(scenes.unwarped_score(case, ours.image) - scenes.unwarped_score(case, stack.image))
-    yield "dB over the stack", *(f"{gain:+.2f}" for gain in (*gains, np.mean(gains)))
+        for case in cases
+    ]
+    for name, reference in (("no options", None), ("--reference mean", "mean")):
+        gains = [
+            scenes.unwarped_score(case, gpusr.reconstruct(case.frames, reference=reference).image) - stack
+            for case, stack in zip(cases, stacks, strict=True)
+        ]
+        yield name, *(f"{gain:+.2f}" for gain in (*gains, np.mean(gains)))
 
 
 def published() -> Rows:
@@ -227,5 +261,7 @@ def real() -> Rows:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
-    with_data = [moving, little, blur, seeing, published, real] if os.environ.get("GPUSR_TEST_DATA") else []
+    with_data = (
+        [cameras, moving, little, blur, seeing, published, real] if os.environ.get("GPUSR_TEST_DATA") else []
+    )
     print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data])

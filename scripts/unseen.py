@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 import gpusr
 from gpusr.camera.burst import as_burst
 from gpusr.camera.sensor import Sensor
-from gpusr.estimation.brightness import match_brightness
+from gpusr.estimation.anchor import choose_anchor
 from gpusr.estimation.local_motion import find_flow, moves_locally
 from gpusr.estimation.model import Model
+from gpusr.estimation.photometry import match_exposures
 from gpusr.geometry.window import Window
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, psf_kernel
+from gpusr.runtime.filters import blurred
+from gpusr.solvers.sharpening import MASK_SIGMA
 
 BUDGET = 2**32
 
@@ -26,8 +29,9 @@ class Unseen:
         self._unseen = np.arange(len(frames)) % 5 == 2
         sensor = Sensor(as_burst(frames, None))
         model = Model.of(sensor, gpusr.Registration.given(transforms), Window.whole(sensor.shape), zoom, None)
-        model = match_brightness(model)
-        self.moving, self._white = moves_locally(model, BUDGET), model.clipping
+        model = match_exposures(model, with_shading=False)
+        self.moving = moves_locally(replace(model, anchor=choose_anchor(model, BUDGET)), BUDGET)
+        self._white = model.clipping
         flow = find_flow(model, BUDGET, lambda _: None) if self.moving else None
         flow = flow and replace(flow, shifts=flow.shifts[self._unseen])
         self._footprints = replace(
@@ -46,6 +50,9 @@ class Unseen:
         if (kernel := psf_kernel(result.facts["settings"]["psf"], self._zoom)) is not None:
             projector = BlurredProjector(projector, kernel)
         planes = np.ascontiguousarray(np.moveaxis(np.atleast_3d(result.image), -1, 0))
+        if amount := result.facts["settings"]["sharpening"]:
+            grey = planes.mean(axis=0)
+            planes = planes + amount * (grey - blurred(grey, MASK_SIGMA * self._zoom))
         predictions = np.minimum(np.moveaxis(projector.project(planes), 0, -1), self._white)
         errors = []
         for predicted, observed, inside in zip(

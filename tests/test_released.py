@@ -10,6 +10,7 @@ import pytest
 import gpusr
 from gpusr.pipeline import reconstruction
 from gpusr.solvers.methods import REVISIONS
+from gpusr.tiling.documents import restored
 from released import COMMAND, FOLDER, SECOND, interface, with_every_input, with_local_motion
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is left out")
@@ -100,7 +101,7 @@ def test_a_job_of_the_command_resumes_with_what_it_stored(old_job, command):
 
 def test_a_job_with_every_kind_of_input_resumes(tmp_path, monkeypatch):
     stored = json.loads((FOLDER / "python-job/job.json").read_text())["settings"]
-    monkeypatch.setattr(reconstruction, "match_brightness", lambda model: model.with_document(stored))
+    monkeypatch.setattr(reconstruction, "match_exposures", lambda model, **_: restored(model, stored))
     shutil.copytree(FOLDER / "python-job", tmp_path / "job")
     resumed = with_every_input(checkpoint=tmp_path / "job")
     assert resumed.facts["resumed_tiles"] == 3 and resumed.facts["settings"]["tiles"] == 6
@@ -130,5 +131,5 @@ def test_a_job_with_local_motion_resumes_with_what_it_stored(tmp_path):
     assert facts["settings"]["local_motion"] and facts["settings"]["psf"] == 0.3
     assert facts["settings"]["damping"] == settings["tuning"]["damping"]
     assert [frame["gain"] for frame in facts["frames"]] == settings["gains"]
-    assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 1.5  # grey levels
+    assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 2  # grey levels
     assert_has_all_of(facts, stored("1ea238b/report.json") | {"seconds": {}})

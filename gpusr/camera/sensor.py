@@ -15,11 +15,24 @@ from .burst import Burst, Frames, checked_masks
 from .calibration import master_frame
 from .colour import binomial_blur, camera_to_srgb, decode_srgb, demosaic, encode_srgb, tiled
 from .orientation import turned
+from .pattern import Pattern
 
 ENCODINGS = ("linear", "srgb")
 DEVELOPED_WHITE = 65535
 LARGEST_BRIGHTENING = 8.0
+# In spans of the data. Values are cut off here, where they are plainly outliers, and their squares still fit.
+WILDEST = 1e6
+# In spans of the data: how far below the usual values a frame's brightness is followed.
+DEEPEST = 1
 LONE_SITE = 0.3  # a hot site on its own blurs to a quarter
+
+
+def _typical_weight(masks: HostArray | None) -> np.float32:
+    """The median of the weights above 0. They are inverse variances, of which only the ratios matter."""
+    if masks is None or masks.dtype.kind != "f":
+        return np.float32(1)
+    some = np.concatenate([thumbnail(mask, 128).ravel() for mask in masks[:: -(-len(masks) // 16)]])
+    return np.float32(np.median(some[some > 0]) if some.any() else 1)
 
 
 class Sensor:
@@ -35,19 +48,17 @@ class Sensor:
     ) -> None:
         self.burst, self.cfa = burst, burst.cfa
         self.masks = None if masks is None else checked_masks(masks, burst)
-        # With FITS frames, weights are inverse variances. Only their ratios matter.
-        self.weight_scale: float | None = None
-        if self.masks is not None and self.masks.dtype.kind == "f" and burst.metadata[0].fits_header:
-            self.weight_scale = float(self.masks.max()) or 1.0
+        self._typical_weight = _typical_weight(self.masks)
         self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
         self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
         self.dark, self.flat = master_frame("dark", dark, burst), master_frame("flat", flat, burst)
         if self.flat is not None:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
-        self.pattern: HostArray | None = None
-        self.low, self.span = 0.0, 1.0
+        self.pattern = Pattern()
+        self.low, self.span, self._wildest = 0.0, 1.0, np.inf
         self.low, self.span = self._range()
+        self._wildest = WILDEST
 
     def read(self, index: int, window: Window, *, highlights: bool = False) -> tuple[HostArray, HostArray]:
         """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0.
@@ -57,6 +68,8 @@ class Sensor:
         stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
         # Wide types are centred before they lose digits.
         values = np.moveaxis(stored, -1, 0).astype(np.result_type(stored.dtype, np.float32), order="C")
+        if stored.dtype.kind == "f":  # The largest finite values would overflow below, and pass for gaps.
+            np.clip(values, -1e30, 1e30, out=values, where=np.isfinite(values) & (values.itemsize == 4))
         weights, camera = np.ones(window.shape, np.float32), self.burst.metadata[index].camera
         if self.burst.masks is not None:
             weights *= self.burst.masks[index][window.slices]
@@ -64,7 +77,7 @@ class Sensor:
             clipped = (values >= camera.white).any(axis=0)
             weights[clipped & (binomial_blur(clipped.astype(np.float32)) > LONE_SITE)] = 1
         if self.masks is not None:
-            weights *= self.masks[index][window.slices] / np.float32(self.weight_scale or 1)
+            weights *= self.masks[index][window.slices] / self._typical_weight
         for array in (self.burst.frames, self.burst.masks, self.masks):
             evict(array)
         with np.errstate(all="ignore"):
@@ -79,17 +92,23 @@ class Sensor:
                 values /= self._on_frame(self.flat, index, window)
             values -= self.low
             values /= self.span
-            if self.pattern is not None:
-                values -= self.pattern[:, *window.slices]
-                evict(self.pattern)
-        if stored.dtype.kind == "f" or any(each is not None for each in (self.dark, self.flat, self.pattern)):
+            if self.pattern.flat is not None:
+                values = (values - self.black) / (1 - self.pattern.flat[:, *window.slices]) + self.black
+                evict(self.pattern.flat)
+            if self.pattern.offset is not None:
+                values -= self.pattern.offset[:, *window.slices]
+                evict(self.pattern.offset)
+        if stored.dtype.kind == "f" or any(
+            each is not None for each in (self.dark, self.flat, *self.pattern)
+        ):
             weights[~np.isfinite(values).all(axis=0)] = 0
+            np.clip(values, -self._wildest, self._wildest, out=values)
         if not weights.all():
             values[:, weights == 0] = 0
         return values.astype(np.float32, copy=False), weights
 
-    def without(self, pattern: HostArray | None) -> "Sensor":
-        """The same, less a pattern (1 or planes, h, w) of working values. Its NaNs mask their pixels."""
+    def without(self, pattern: Pattern) -> "Sensor":
+        """The same sensor, with a pattern taken out of all that is read."""
         sensor = copy(self)
         sensor.pattern = pattern
         return sensor
@@ -114,9 +133,35 @@ class Sensor:
                 index, Window(window.x, window.y + top, window.width, rows).clipped(window)
             )
             grey[top : top + rows], known[top : top + rows] = values.mean(axis=0), weights > 0
+        # These values only serve to measure, and one that is wildly low would outweigh all the rest.
+        np.maximum(grey, -DEEPEST, out=grey)
         if self.cfa:
             return binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99
         return grey, known
+
+    def reduced(self, index: int, window: Window, factor: int, clipping: float = np.inf) -> HostArray:
+        """(c + 1, h, w): the means of a frame's blocks, and last the share of each block that is known.
+
+        Samples at the stored level `clipping` or above are not known. A block with none has the value 0.
+        """
+        import cv2
+
+        (height, width), strips = (side // factor for side in window.shape), []
+        for top in range(0, height, 32):
+            rows = min(32, height - top)
+            strip = Window(window.x, window.y + top * factor, width * factor, rows * factor)
+            values, weights = self.read(index, strip)
+            known = ((weights > 0) & ~self.clipped(index, strip, clipping).any(axis=0)).astype(np.float32)
+            planes = demosaic(values[0], known, self.cfa) if self.cfa else values
+            strips.append(
+                [
+                    cv2.resize(each, (width, rows), interpolation=cv2.INTER_AREA)
+                    for each in (*planes * known, known)
+                ]
+            )
+        means = np.concatenate(strips, axis=1)
+        means[:-1] /= np.maximum(means[-1], 1e-6)
+        return means
 
     def clipping_level(self, indices: list[int]) -> float:
         """The largest stored value, if samples pile up on it; else infinity."""
@@ -155,6 +200,16 @@ class Sensor:
             elif self._display_white:
                 values = self._display_white * encode_srgb(np.maximum(values, 0))
             strip[...] = values
+
+    @property
+    def is_processed(self) -> bool:
+        """Whether the frames are as a camera's JPEGs and films are: colour, in 8 bits."""
+        return self.burst.frames.ndim == 4 and self.channels == 3 and self.sample_type == np.uint8
+
+    @property
+    def black(self) -> float:
+        """The working value of no light."""
+        return -self.low / self.span
 
     @property
     def sample_type(self) -> np.dtype[Any]:

@@ -21,6 +21,8 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
         followed = "with local motion" if settings["local_motion"] else "by homographies"
         sigma, source = settings["psf"], "measured" if blur_measured else "as given"
         blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, {source}"
+        if settings["sharpening"]:
+            blur += f"; the camera's sharpening undone: {settings['sharpening']:g}"
         say(f"scene: {settings['scene']}, aligned {followed}", f"blur undone: {blur}")
     if facts["resumed_tiles"]:
         say(f"resumed {facts['resumed_tiles']} of {settings['tiles']} tiles from an earlier run")

@@ -43,8 +43,9 @@ RECONSTRUCTING = {
         FRAMES,
         str,
         None,
-        "N|NAME|auto",
-        "The frame that the output overlays: the first, or with auto the sharpest.",
+        "N|NAME|auto|mean",
+        "The frame that the output overlays: the first, or with auto the sharpest. "
+        "mean gives the frames' mean geometry, for seeing.",
     ),
     "masks": _flag(
         FRAMES, Path, None, "PATH", "Pictures that are 0 where a pixel must not count: one, or one a frame."
@@ -80,6 +81,12 @@ RECONSTRUCTING = {
         None,
         "--local-motion/--no-local-motion",
         "Follow depth and moving things. By default, where the frames show any.",
+    ),
+    "reject": _switch(
+        METHOD,
+        None,
+        "--reject/--no-reject",
+        "auto removes rays and trails that only the reference shows. --no-reject keeps a meteor or a spark.",
     ),
     "photometric": _flag(MOTION, str, "auto", "auto|none", "Fit each frame a gain and an offset."),
     "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG; or none."),

@@ -32,10 +32,10 @@ class Benefit(NamedTuple):
 
     detail: float  # that unseen frames confirm
     sharpening: float  # by undoing blur
-    noise: float  # taken out of the trusted frame
+    noise: float  # taken out of the anchor
     remaining: float  # an estimate of the result's own error
     aliasing: float  # the confirmed detail in a frame, as a share of its finest
-    blockiness: float  # the misfit's steps on a grid of blocks, over those elsewhere
+    blockiness: float  # the residual's steps on a grid of blocks, over those elsewhere
 
     @property
     def decibels(self) -> float:
@@ -60,48 +60,55 @@ def measure_benefit(
     sharpening = change - detail if estimates[0].problem.psf is not None else 0.0
     steps = np.sum([each[1] for each in patches], axis=0)
     blockiness = (steps.max(axis=1) / (np.median(steps, axis=1) + 1e-20)).min()
-    # Noise averages out. Compression does not: every frame loses the same faint detail, and shows no misfit.
-    lasting = 2 * error if blockiness > BLOCKY else max(error - tuning.noise**2, 0)
+    # Noise averages out, but not compression: all frames lose the same faint detail, and leave no residual.
+    lasting = 2 * error if blockiness > BLOCKY else max(error - tuning.noise.sigma**2, 0)
     remaining = OUT_OF_REACH * finest + sharpening + lasting
-    remaining += KEPT_NOISE * tuning.noise**2 / max(sum(tuning.frame_weights), 1)
+    remaining += KEPT_NOISE * tuning.noise.sigma**2 / max(sum(tuning.frame_weights), 1)
     return Benefit(*map(float, (detail, sharpening, noise, remaining, aliased / finest, blockiness)))
 
 
 def _patch(
     estimate: Estimate, image: Array, unseen: list[int], tuning: Tuning
 ) -> tuple[list[float], HostArray]:
-    problem, index = estimate.problem, tuning.trusted_frame
+    problem, index = estimate.problem, estimate.problem.reference if tuning.anchor is None else tuning.anchor
     xp, known = problem.projector.xp, to_host(problem.weights[0, index] > 0)
     predictions = problem.predicted(image)
 
     def enlarged(frame: Array) -> tuple[HostArray, HostArray]:
-        return upscaled(problem, index, to_host(frame).astype(np.float32, copy=False), known)
+        return upscaled(
+            problem, index, to_host(frame).astype(np.float32, copy=False), known, flow=tuning.anchor is None
+        )
 
     clean = predictions[:, index]
-    (single, covered), (plain, _) = enlarged(problem.data[:, index]), enlarged(clean)
+    # To remove an outlier is no gain that an upscale's error could be measured by.
+    sound = estimate.start.anchor_inliers
+    (single, covered), (plain, _) = (
+        enlarged(clean + sound * (problem.data[:, index] - clean)),
+        enlarged(clean),
+    )
     # An upscale is softer than its frame, and that must not pass for missing detail.
     best = enlarged(2 * clean - problem.sampler.project_frame(xp.asarray(plain), index))[0]
-    weights, data = to_host(estimate.trust.weights[0, unseen]), to_host(problem.data[:, unseen])
+    weights, data = to_host(estimate.weights.samples[0, unseen]), to_host(problem.data[:, unseen])
     if problem.clipped is not None:
         weights = weights * ~to_host(problem.clipped[:, unseen]).any(axis=0)
-    misfit = data - to_host(predictions[:, unseen])
-    upscale_misfit = data - to_host(problem.sampler.project(xp.asarray(best))[:, unseen])
-    error = _total(misfit, weights)
+    residual = data - to_host(predictions[:, unseen])
+    upscale_residual = data - to_host(problem.sampler.project(xp.asarray(best))[:, unseen])
+    error = _total(residual, weights)
     finest = plain - np.stack([blurred(plane, problem.zoom / 2) for plane in plain])
-    sums = [float(weights.sum()), error, _total(upscale_misfit, weights) - error, float(covered.sum())]
+    sums = [float(weights.sum()), error, _total(upscale_residual, weights) - error, float(covered.sum())]
     sums += [_total(each, covered) for each in (single - plain, to_host(image) - best, finest)]
-    return sums, _steps(problem, misfit.mean(axis=0), unseen)
+    return sums, _steps(problem, residual.mean(axis=0), unseen)
 
 
 def _total(planes: HostArray, weights: HostArray) -> float:
     return float((np.square(planes).mean(axis=0) * weights).sum(dtype=np.float64))
 
 
-def _steps(problem: Problem, misfits: HostArray, frames: list[int]) -> HostArray:
+def _steps(problem: Problem, residuals: HostArray, frames: list[int]) -> HostArray:
     """(2, BLOCK): between rows and between columns, by their place in a block."""
     totals, counted = np.zeros((2, 2, BLOCK)), to_host(problem.weights[0, frames] > FILLED)
-    for misfit, known, origin in zip(misfits, counted, problem.windows[0][frames], strict=True):
-        for axis, (values, good) in enumerate(((misfit, known), (misfit.T, known.T))):
+    for residual, known, origin in zip(residuals, counted, problem.windows[0][frames], strict=True):
+        for axis, (values, good) in enumerate(((residual, known), (residual.T, known.T))):
             steps, pairs = np.abs(np.diff(values, axis=0)), good[1:] & good[:-1]
             if pairs.any():
                 # Edges would outweigh the blocks.

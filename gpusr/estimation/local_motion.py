@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..camera.colour import binomial_blur
 from ..geometry.flow import Flow
+from ..geometry.grid import Grid
 from ..geometry.homography import apply, grid_points
 from ..geometry.window import Window
 from ..operators.backend import Backend
@@ -20,27 +22,23 @@ from .views import Views
 NODE_STEP = 2  # in pixels of a view
 # Of the picture. On flat scenes, noise and passers-by feign less.
 LEAST_SHARE = 0.005
-# The places that are tested for moiré, and their side in frame pixels.
-MOST_PLACES, PLACE_SIDE = 4, 16
-# Seeing takes so many frames to show, and has no more of its energy in three patterns. Parallax has most.
-LEAST_SEEING_FRAMES, MOST_IN_THREE_WAYS = 10, 0.5
+# In frame pixels: the side of a place that is tested for moiré.
+PLACE_SIDE = 16
 
 
 def moves_locally(model: Model, budget: int) -> bool:
     """By a frame near the reference, where flow is easy to find, and two far ones, where it is large."""
-    others = sorted(
-        set(range(len(model.used))) - {model.reference}, key=lambda index: abs(index - model.reference)
-    )
+    others = sorted(set(range(len(model.used))) - {model.anchor}, key=lambda index: abs(index - model.anchor))
     if not others:
         return False
     probes, views = (
         sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
         Views(model, budget),
     )
-    reference = views[model.reference]
+    reference = views[model.anchor]
     verdicts = views.map(lambda index: Matcher(reference).moving(views[index]), probes)
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
-    for _ in range(MOST_PLACES):
+    for _ in range(4):
         if moving.mean() < LEAST_SHARE:
             break
         y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
@@ -55,8 +53,8 @@ def find_flow(model: Model, budget: int, report: Callable[[float], None], *, cha
     views, count = Views(model, budget), len(model.used)
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
-    for number, (index, found) in enumerate(_matched(views, model.reference, count, chained), 2):
-        shifts[index] = np.moveaxis(blurred(found, 0.7)[::NODE_STEP, ::NODE_STEP], -1, 0) * views.factor
+    for number, (index, found) in enumerate(_matched(views, model.anchor, count, chained), 2):
+        shifts[index] = np.moveaxis(binomial_blur(found)[::NODE_STEP, ::NODE_STEP], -1, 0) * views.factor
         evict(shifts)
         report(number / count)
     return Flow(shifts, views.origin, NODE_STEP * views.factor)
@@ -65,7 +63,7 @@ def find_flow(model: Model, budget: int, report: Callable[[float], None], *, cha
 def is_seeing(flow: Flow) -> bool:
     """Depth and moving things warp all frames in a few ways. The air finds a new way for each."""
     count = len(flow.shifts)
-    if count < LEAST_SEEING_FRAMES:
+    if count < 10:  # Three patterns explain most of any few frames.
         return False
     stride = -(-max(flow.shifts.shape[2:]) // 64)
     # Neighbouring frames of a fast video share their seeing, so some are taken from all over.
@@ -78,10 +76,13 @@ def is_seeing(flow: Flow) -> bool:
     evict(flow.shifts)
     sample = (sample - sample.mean(axis=0)).transpose(2, 3, 0, 1).reshape(-1, len(sample), 2)
     energies = np.sum(sample**2, axis=(1, 2))
+    # The air moves all of a picture, and water only a part.
+    if np.percentile(energies, 35) < np.mean(energies) / 10:
+        return False
     # Each place has one vote, or a few places with wild flow would decide.
     sample = sample / np.sqrt(energies + np.median(energies) / 4 + 1e-9)[:, None, None]
     patterns = np.linalg.eigvalsh(np.einsum("pia,pja->ij", sample, sample))
-    return bool(patterns[-3:].sum() < MOST_IN_THREE_WAYS * patterns.sum())
+    return bool(patterns[-3:].sum() < patterns.sum() / 2)
 
 
 def with_mean_geometry(flow: Flow, transforms: HostArray) -> Flow:
@@ -113,14 +114,16 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
         for index in indices:
             view = views[index]
             neighbour = view, matcher.best(view, neighbour if chained else None)
-            yield index, matcher.simplest(*neighbour)
+            yield index, matcher.shrunk(*neighbour)
 
 
 def _is_moire(model: Model, point: HostArray, probes: list[int]) -> bool:
     """Stripes too fine for the sensor seem to move. Unlike motion, the other frames predict that."""
     if len(model.used) < 2 * len(probes):
         return False
-    model = replace(model, motion=replace(model.motion, zoom=2.0), psf=None)
+    model = replace(
+        model, motion=replace(model.motion, grid=Grid.over(model.motion.region, 2)), psf=None, binning=1
+    )
     whole, (x, y) = Window.whole(model.motion.output_shape), apply(model.motion.to_output, point[None])[0]
     place = Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).moved_into(whole)
     part = place.grown(PLACE_SIDE).clipped(whole)

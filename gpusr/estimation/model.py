@@ -1,8 +1,7 @@
 """All that is estimated once for the whole image: which frames count, how they move, how bright they are."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,13 +13,15 @@ from ..geometry.lens import Lens
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.optics import psf_kernel
-from ..registration.outcome import Registration, as_document
+from ..registration.outcome import Registration
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
+from ..runtime.spill import evict
 from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 from ..solvers.tuning import Tuning
 from .benefit import Benefit
+from .exposures import Exposures
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,14 @@ class Model:
     registration: Registration
     used: list[int]  # the frames that count, as indices in the burst
     reference: int  # among the used
+    anchor: int  # among the used: the reference, or the frame that overrules it
     motion: Motion
-    gains: Floats  # (k, c): frame = gain · reference + offset
-    offsets: Floats
+    exposures: Exposures
     clipping: float  # the stored value at which samples clip
     psf: HostArray | None = None
     blur: float | None = 0.0  # the PSF's σ in frame pixels, or None if it is not a Gaussian
+    binning: int = 1  # the solve's pixels across one of the output's
+    scene: str | None = None  # a description of the motion for the report, which decides nothing
     tuning: Tuning | None = None
     benefit: Benefit | None = None
     develop: bool = True  # whether a result from raw files gets the sRGB curve
@@ -55,28 +58,9 @@ class Model:
         motion = Motion.checked(
             registration.transforms[used], sensor.shape, zoom, region=region, lens=lens, names=names
         )
-        gains, clipping = np.ones((len(used), sensor.channels)), sensor.clipping_level(used)
-        return cls(
-            sensor, registration, used, used.index(registration.reference), motion, gains, gains - 1, clipping
-        )
-
-    def as_document(self) -> dict[str, Any]:
-        """What a checkpoint keeps."""
-        return {
-            "registration": as_document(self.registration),
-            "gains": self.gains.tolist(),
-            "offsets": self.offsets.tolist(),
-            "blur": self.blur,
-            "tuning": self.tuning and asdict(self.tuning),
-            "benefit": self.benefit and self.benefit._asdict(),
-        }
-
-    def with_document(self, stored: dict[str, Any]) -> "Model":
-        tuning = stored["tuning"] and Tuning.from_document(stored["tuning"])
-        model = self.with_blur(stored["blur"]) if stored.get("blur") else self
-        benefit = Benefit(**stored["benefit"]) if stored.get("benefit") else None
-        gains, offsets = np.array(stored["gains"]), np.array(stored["offsets"])
-        return replace(model, gains=gains, offsets=offsets, tuning=tuning, benefit=benefit)
+        exposures, clipping = Exposures.equal(len(used), sensor.channels), sensor.clipping_level(used)
+        reference = used.index(registration.reference)
+        return cls(sensor, registration, used, reference, reference, motion, exposures, clipping)
 
     def on_sky(self, sky: Sky) -> "Model":
         distortions = tuple(sky.distortions[index] for index in self.used) if sky.distortions else ()
@@ -86,7 +70,7 @@ class Model:
         return replace(self, motion=replace(self.motion, flow=flow))
 
     def with_blur(self, sigma: float) -> "Model":
-        return replace(self, blur=sigma, psf=psf_kernel(sigma, self.motion.zoom))
+        return replace(self, blur=sigma, psf=psf_kernel(sigma, self.fine_motion.zoom))
 
     def with_transforms(self, transforms: Floats) -> "Model":
         """For those of the used frames."""
@@ -105,10 +89,15 @@ class Model:
             self,
             used=self.used[own],
             reference=0,
+            anchor=0,
             motion=motion,
-            gains=self.gains[own],
-            offsets=self.offsets[own],
+            exposures=self.exposures.of_frame(self.reference),
         )
+
+    @property
+    def fine_motion(self) -> Motion:
+        """The motion onto the grid of the solve."""
+        return replace(self.motion, grid=self.motion.grid.finer(self.binning))
 
     @cached_property
     def brightening(self) -> float:
@@ -120,35 +109,44 @@ class Model:
 
     def problem(self, part: Window) -> Problem:
         """The samples that bear on a part of the output, at the reference's brightness."""
-        cfa = self.sensor.cfa
+        cfa, motion, part = self.sensor.cfa, self.fine_motion, part.scaled(self.binning)
         # Even origins keep the phase of a mosaic, and of the nodes of local motion.
-        origins, shape = windows = self.motion.frame_windows(part, 2 if cfa or self.motion.flow else 1)
+        origins, shape = windows = motion.frame_windows(part, 2 if cfa or motion.flow else 1)
         data = np.empty((1 if cfa else self.sensor.channels, len(self.used), *shape), np.float32)
         weights = np.empty((1, *data.shape[1:]), np.float32)
-        overexposed = self._overexposed()
+        overexposed = self.exposures.overexposed
         clipped = np.zeros(data.shape, bool) if np.isfinite(self.clipping) else None
+        offset = self.sensor.pattern.offset
+        stuck = None if offset is None else np.empty(weights.shape, bool)
         colours = sample_channels(cfa, self.sensor.channels, shape)
 
         def read(number: int) -> None:
             index = self.used[number]
             window = Window.at(origins[number], shape)
             values, weights[0, number] = self.sensor.read(index, window, highlights=not overexposed[number])
-            gain, offset = (each[number].astype(np.float32)[colours] for each in (self.gains, self.offsets))
-            np.divide(np.subtract(values, offset, out=values), gain, out=data[:, number])
+            self.exposures.undo(number, values, window, colours, self.sensor.black)
+            data[:, number] = values
+            if offset is not None and stuck is not None:
+                stuck[0, number] = np.isnan(offset[0][window.slices])
+                evict(offset)
             if clipped is not None:
                 clipped[:, number] = self.sensor.clipped(index, window, self.clipping)
 
         parallel_map(read, range(len(self.used)))
-        if self.sensor.weight_scale:  # a frame's noise is scaled along with its brightness
-            weights *= ((self.gains.mean(axis=1) / self.gains.mean(axis=1).max()) ** 2)[:, None, None].astype(
-                np.float32
-            )
         clipped = clipped if clipped is not None and clipped.any() else None
+        exposures = self.exposures.gains.mean(axis=1).tolist(), self.exposures.offsets.mean(axis=1).tolist()
         return Problem(
-            self.motion.within(part), part, windows, data, weights, clipped, self.reference, cfa, self.psf
+            motion.within(part),
+            part,
+            windows,
+            data,
+            weights,
+            clipped,
+            self.reference,
+            cfa,
+            self.psf,
+            exposures,
+            self.binning,
+            self.sensor.masks is not None and self.sensor.masks.dtype.kind == "f",
+            stuck,
         )
-
-    def _overexposed(self) -> HostArray:
-        """(k,): the frames that clip sooner than another. Where all clip alike, white is the best answer."""
-        whites = ((1 - self.offsets) / self.gains).mean(axis=1)
-        return np.asarray(whites < 0.85 * whites.max())

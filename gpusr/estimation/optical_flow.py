@@ -1,23 +1,24 @@
 """Optical flow from a view to the reference's, by OpenCV's dense inverse search.
 
-Flow between aliased frames is noisier than a good homography, so each place keeps the simplest motion that
-explains it. Shifts (h, w, 2) take a view's pixels to where the reference shows the same.
+Flow between aliased frames is noisier than a good homography, so each place keeps the homography unless the
+flow does clearly better. Shifts (h, w, 2) take a view's pixels to where the reference shows the same.
 """
 
 import cv2
 import numpy as np
 
+from ..camera.colour import binomial_blur
 from ..geometry.homography import grid_points
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from .views import View
 
-# In pixels. Misfits are compared over the first, and without shading wider than the second.
-NEIGHBOURHOOD, SHADING = 2.5, 4.0
-# Flow replaces the homography by degrees: as it differs by more pixels, and explains more of the misfit.
-LEAST_SHIFT, SURE_SHIFT, SURE_GAIN = 0.25, 0.6, 0.2
-# In pixels. Larger views are searched at half their size, and the refits of the mesh find the rest.
-MOST_SEARCHED = 2**19
+# In pixels: the σ of the neighbourhood over which residuals are compared.
+NEIGHBOURHOOD = 2.5
+# In pixels. Flow replaces the homography by degrees from this length on, and wholly from twice as much.
+LEAST_SHIFT = 0.25
+# The share of the squared residual that the flow must explain in order to count in full.
+SURE_GAIN = 0.3
 
 
 class Matcher:
@@ -25,17 +26,18 @@ class Matcher:
         self._reference, self._detail = reference, _detail(reference.grey)
         self._grid = grid_points(reference.grey.shape, np.float32).copy()
         self._search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-        self._search.setFinestScale(int(reference.grey.size > MOST_SEARCHED))
+        # A large view is searched at half its size, and the refits of the mesh find the rest.
+        self._search.setFinestScale(int(max(reference.grey.shape) > 800))
 
     def best(self, view: View, neighbour: tuple[View, HostArray] | None = None) -> HostArray:
         """At each place the best of no shift, the way through a neighbour, and the direct way."""
         detail, best = _detail(view.grey), np.zeros_like(self._grid)
-        misfit = self._misfit(detail, best)
+        error = self._error(detail, best)
 
         def consider(shifts: HostArray) -> None:
-            its_misfit = self._misfit(detail, shifts)
-            np.copyto(best, shifts, where=(its_misfit < misfit)[..., None])
-            np.minimum(misfit, its_misfit, out=misfit)
+            its_error = self._error(detail, shifts)
+            np.copyto(best, shifts, where=(its_error < error)[..., None])
+            np.minimum(error, its_error, out=error)
 
         if neighbour:
             consider(self._by_way_of(*neighbour, view))
@@ -43,36 +45,31 @@ class Matcher:
         consider(self._by_way_of(View(*(self._moved(each, guess) for each in self._reference)), guess, view))
         return best
 
-    def simplest(self, view: View, shifts: HostArray) -> HostArray:
-        """The shifts, and 0 where the homography does as well."""
-        still, misfit = self._misfits(view, shifts)
-        needed = np.clip((blurred(_lengths(shifts), 1.5) - LEAST_SHIFT) / (SURE_SHIFT - LEAST_SHIFT), 0, 1)
-        needed *= np.clip(blurred(1 - (misfit + 1e-7) / (still + 1e-7), 2) / SURE_GAIN, 0, 1)
-        return np.asarray(shifts * needed[..., None])
+    def shrunk(self, view: View, shifts: HostArray) -> HostArray:
+        """The shifts, shrunk to 0 where the homography does as well."""
+        length = np.clip(blurred(_lengths(shifts), 2) / LEAST_SHIFT - 1, 0, 1)
+        return np.asarray(
+            shifts * (length * np.clip(self._gain(view, shifts, 50) / SURE_GAIN, 0, 1))[..., None]
+        )
 
     def moving(self, view: View) -> HostArray:
-        """(h, w): where the flow fits well, and no homography does."""
+        """(h, w): where the flow surely does better than the homography."""
         shifts = blurred(self.best(view), 2)
-        still, misfit = self._misfits(view, shifts)
-        fits = (misfit < 0.4 * still) & (misfit < 0.1 * blurred(_detail(view.grey) ** 2, NEIGHBOURHOOD))
-        # Any smooth blob matches some other, as patches of haze do, so the finest detail must agree as well.
-        ours, theirs = (each - blurred(each, 1) for each in (self._detail, _detail(view.grey)))
-        before, after = (
-            blurred((each - theirs) ** 2, NEIGHBOURHOOD) for each in (ours, self._moved(ours, shifts))
-        )
-        fits &= after < 0.5 * before
-        known = blurred(view.known * self._moved(self._reference.known, shifts), SHADING) > 0.95
-        shifted = np.minimum(_lengths(shifts), _lengths(shifts - self._homography_of(shifts))) > 0.15
-        return np.asarray(known & fits & shifted)
-
-    def _homography_of(self, shifts: HostArray) -> HostArray:
-        """The shifts of the one that fits most places."""
-        stride = max(1, int(np.sqrt(shifts[..., 0].size / 1000)))
-        points = self._grid[::stride, ::stride].reshape(-1, 2)
-        matrix = cv2.findHomography(points, points + shifts[::stride, ::stride].reshape(-1, 2), cv2.LMEDS)[0]
+        # Compression's errors lie on the edges of its blocks, so here the noise is taken from above the median.
+        known = _shading(view.known * self._moved(self._reference.known, shifts)) > 0.95
         return np.asarray(
-            cv2.perspectiveTransform(self._grid, np.eye(3) if matrix is None else matrix) - self._grid
+            known & (self._gain(view, shifts, 75) > SURE_GAIN) & (_lengths(shifts) > LEAST_SHIFT)
         )
+
+    def _gain(self, view: View, shifts: HostArray, usual: int) -> HostArray:
+        """(h, w): the share of the squared residual that the shifts explain, beyond what noise would.
+
+        The noise is the percentile `usual` of what they leave.
+        """
+        detail = _detail(view.grey)
+        before, after = self._error(detail, 0 * shifts), self._error(detail, shifts)
+        noise = np.percentile(after[::4, ::4], usual)
+        return blurred((before - after - noise) / (before + noise + 1e-7), 2)
 
     def _by_way_of(self, other: View, its_shifts: HostArray, view: View) -> HostArray:
         ours = np.where(view.known > 0.5, view.grey, other.grey)
@@ -81,12 +78,7 @@ class Matcher:
         )
         return np.asarray(step + self._moved(its_shifts, step))
 
-    def _misfits(self, view: View, shifts: HostArray) -> tuple[HostArray, HostArray]:
-        """Without the shifts, and with them."""
-        detail = _detail(view.grey)
-        return blurred((self._detail - detail) ** 2, NEIGHBOURHOOD), self._misfit(detail, shifts)
-
-    def _misfit(self, detail: HostArray, shifts: HostArray) -> HostArray:
+    def _error(self, detail: HostArray, shifts: HostArray) -> HostArray:
         return blurred((self._moved(self._detail, shifts) - detail) ** 2, NEIGHBOURHOOD)
 
     def _moved(self, picture: HostArray, shifts: HostArray) -> HostArray:
@@ -98,7 +90,11 @@ class Matcher:
 
 def _detail(grey: HostArray) -> HostArray:
     """Without the aliasing and the shading, in both of which frames differ."""
-    return np.asarray(blurred(grey, 0.7) - blurred(grey, SHADING))
+    return np.asarray(binomial_blur(grey) - _shading(grey))
+
+
+def _shading(grey: HostArray) -> HostArray:
+    return blurred(grey, 4)
 
 
 def _lengths(shifts: HostArray) -> HostArray:
@@ -106,4 +102,4 @@ def _lengths(shifts: HostArray) -> HostArray:
 
 
 def _as_bytes(grey: HostArray) -> HostArray:
-    return np.asarray(np.clip(grey * 235 + 10.5, 0, 255), np.uint8)
+    return np.asarray(np.clip(grey * 235 + 10, 0, 255), np.uint8)

@@ -5,15 +5,17 @@ import numpy as np
 from ..geometry.window import Window
 from .model import Model
 
-# In frame pixels: a twentieth of the picture, within these bounds.
-LEAST_AREA, MOST_AREA = 160**2, 384**2
+# In frame pixels: the patches cover at least this, below which the estimates are noisy.
+LEAST_AREA = 25_600
+# In frame pixels: the patches cover a twentieth of a large picture, up to this.
+MOST_AREA = 147_456
 
 
 def choose_patches(model: Model, budget: int) -> list[Window]:
     """One well-detailed patch in each cell of a grid, as windows of the output."""
     region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
     bytes_per_pixel = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * model.sensor.channels)
-    bytes_per_pixel += 400 * (3 if model.sensor.cfa else 1)  # a stencil, at zoom 2
+    bytes_per_pixel += 400 * (3 if model.sensor.cfa else 1)  # This is for a stencil, at zoom 2.
     rows, columns, side = _layout(region, budget / 2 / bytes_per_pixel)
     if not side:
         return [whole]
@@ -22,7 +24,7 @@ def choose_patches(model: Model, budget: int) -> list[Window]:
     for row, column in np.ndindex(rows, columns):
         corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
         windows = [Window(*(corner + region[:2]).tolist(), *size.tolist()) for corner in corners]
-        detail, steepness = np.transpose([_slopes(model, window) for window in windows])
+        detail, steepness = np.transpose([_gradients(model, window) for window in windows])
         # Not the busiest, which would speak for little of the picture.
         chosen.append(corners[np.argsort(detail, kind="stable")[-3]])
         steepest.append((steepness.max(), corners[steepness.argmax()]))
@@ -42,8 +44,8 @@ def _layout(region: Window, affordable: float) -> tuple[int, int, int]:
     return rows, columns, int(np.sqrt(total / (rows * columns)))
 
 
-def _slopes(model: Model, window: Window) -> tuple[float, float]:
-    """Their sum, and the least of the steepest hundredth."""
+def _gradients(model: Model, window: Window) -> tuple[float, float]:
+    """The sum of the gradients in a window, and the least of their steepest hundredth."""
     grey, known = model.sensor.grey(model.used[model.reference], window)
-    slopes = np.abs(grey[2:, 2:] - grey[:-2, :-2]) * (known[2:, 2:] & known[:-2, :-2])
-    return (float(slopes.sum()), float(np.percentile(slopes, 99))) if slopes.size else (0.0, 0.0)
+    gradients = np.abs(grey[2:, 2:] - grey[:-2, :-2]) * (known[2:, 2:] & known[:-2, :-2])
+    return (float(gradients.sum()), float(np.percentile(gradients, 99))) if gradients.size else (0.0, 0.0)

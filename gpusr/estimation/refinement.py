@@ -1,44 +1,39 @@
-"""Refits each frame's motion and brightness against a reconstruction, which has no aliasing."""
+"""Refits each frame's homography against a reconstruction, which has no aliasing."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..camera.colour import sample_channels
 from ..geometry.homography import Floats
 from ..registration.models import Steps, surprise
 from ..runtime.arrays import Array, HostArray, module_of, to_host
 from ..runtime.fusion import mean_product
-from ..solvers.problem import Problem
+from ..solvers.residuals import residual_of
 from ..solvers.reweighted import Estimate
+from .model import Model
 
+# In frame pixels: the side of a cluster, within which errors are not independent.
 CLUSTER_SIDE = 8
 
 
 class Evidence(NamedTuple):
-    """Weighted sums over clusters: squares of neighbouring pixels, whose errors are not independent.
+    """Weighted sums over clusters of pixels. Only these leave a device.
 
-    The last two axes are the frames and their clusters. Only these sums leave a device.
+    The last two axes are the frames and their clusters.
     """
 
     positions: Floats  # (2, k, n), in the reference frame
-    slopes: HostArray  # (5, k, n): of the prediction's slopes x and y and the residual r: xx, xy, yy, xr, yr
-    values: HostArray  # (3, channels, k, n): of 1, the prediction and the observation
+    sums: HostArray  # (6, k, n): of the prediction's gradients x and y and the residual r: xx xy yy xr yr rr
 
     @classmethod
-    def of(cls, problem: Problem, estimate: Estimate) -> "Evidence":
+    def of(cls, estimate: Estimate) -> "Evidence":
+        problem = estimate.problem
         xp, (origins, shape) = problem.projector.xp, problem.windows
-        predicted, across, down = problem.with_slopes(estimate.image)
-        weights, residual = xp.minimum(estimate.trust.weights, problem.weights), problem.data - predicted
-        if problem.clipped is not None:
-            weights *= ~problem.clipped.any(axis=0)
-        pairs = (across, across), (across, down), (down, down), (across, residual), (down, residual)
-        slopes = _cluster_sums(xp.stack([mean_product(*pair) for pair in pairs]) * weights)
-        channels = np.arange(len(estimate.image))[:, None, None] == sample_channels(
-            problem.cfa, len(estimate.image), shape
-        )
-        own = weights * xp.asarray(channels)[:, None]
-        values = np.stack([_cluster_sums(own * each) for each in (1, predicted, problem.data)])
+        predicted, x, y = problem.with_gradients(estimate.image)
+        residual = residual_of(problem, slice(None), predicted)
+        weights = estimate.weights.samples / problem.sampled(estimate.weights.sigma[None] ** 2)
+        pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual), (residual, residual)
+        sums = _cluster_sums(xp.stack([mean_product(*pair) for pair in pairs]) * weights)
         rows, columns = (
             np.minimum(np.arange(0, side, CLUSTER_SIDE) + (CLUSTER_SIDE - 1) / 2, side - 1) for side in shape
         )
@@ -46,11 +41,22 @@ class Evidence(NamedTuple):
         positions = [
             problem.motion.reference_points(index, centres + origin) for index, origin in enumerate(origins)
         ]
-        return cls(np.moveaxis(np.array(positions), -1, 0), slopes, values)
+        return cls(np.moveaxis(np.array(positions), -1, 0), sums)
 
     @classmethod
     def joined(cls, patches: list["Evidence"]) -> "Evidence":
         return cls(*(np.concatenate(each, axis=-1) for each in zip(*patches, strict=True)))
+
+    def local_share(self) -> float:
+        """The share of the residual that local shifts explain.
+
+        Each cluster is given the Lucas-Kanade shift of the one beside it, so that noise explains nothing.
+        """
+        xx, xy, yy, xr, yr, rr = self.sums
+        ridge = (xx + yy) / 10 + rr + 1e-12
+        determinant = (xx + ridge) * (yy + ridge) - xy**2
+        u, v = ((yy + ridge) * xr - xy * yr) / determinant, ((xx + ridge) * yr - xy * xr) / determinant
+        return float((u[:, 1:] * xr[:, :-1] + v[:, 1:] * yr[:, :-1]).sum() / (rr.sum() + 1e-12))
 
 
 def _cluster_sums(planes: Array) -> HostArray:
@@ -62,29 +68,27 @@ def _cluster_sums(planes: Array) -> HostArray:
     return to_host(bands.reshape(*leading, -1, CLUSTER_SIDE).sum(axis=-1)).astype(np.float64)
 
 
+def refined_transforms(model: Model, evidence: Evidence, parameters: list[int], anchor: int | None) -> Floats:
+    """The anchor's own correction is undone for all, which keeps the output fixed to the reference."""
+    steps = Steps(model.motion.region)
+    moves = np.array([motion_step(evidence, frame, steps, count) for frame, count in enumerate(parameters)])
+    moves = np.linalg.inv(moves[model.reference if anchor is None else anchor]) @ moves
+    moves = np.array([steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)])
+    moves[model.reference] = np.eye(3)
+    return np.asarray(moves @ model.motion.transforms)
+
+
 def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Floats:
-    """One Gauss-Newton step in `count` parameters, shrunk by as much of it as noise could explain."""
-    points, (xx, xy, yy, xr, yr) = evidence.positions[:, frame].T, evidence.slopes[:, frame]
+    """One Gauss-Newton step in `count` parameters, with James-Stein shrinkage by its sandwich covariance."""
+    points, (xx, xy, yy, xr, yr, _) = evidence.positions[:, frame].T, evidence.sums[:, frame]
     one, zero = np.ones(len(points)), np.zeros(len(points))
-    across, down = steps.jacobian(points, one, zero)[:count], steps.jacobian(points, zero, one)[:count]
-    normal = (across * xx + down * xy) @ across.T + (across * xy + down * yy) @ down.T
-    pull = across * xr + down * yr
-    if np.count_nonzero(pull[0]) < 2 * count:
+    x, y = steps.jacobian(points, one, zero)[:count], steps.jacobian(points, zero, one)[:count]
+    normal = (x * xx + y * xy) @ x.T + (x * xy + y * yy) @ y.T
+    scores = x * xr + y * yr
+    if np.count_nonzero(scores[0]) < 2 * count:
         return np.eye(3)
     inverse = np.linalg.inv(normal + 1e-6 * np.trace(normal) * np.eye(count))
-    step = inverse @ pull.sum(axis=1)
-    pull -= pull.mean(axis=1, keepdims=True)
-    significance = surprise(step, inverse @ pull @ pull.T @ inverse + 1e-10 * np.eye(count), 0)
-    return steps.matrix(step * max(0, 1 - 1 / (significance + 1e-9)))
-
-
-def brightness_step(evidence: Evidence, frame: int, channel: int, noise: float) -> tuple[float, float]:
-    """Gain and offset from prediction to observation. They stay at 1 and 0 where the patches say little.
-
-    They are fitted to the means of clusters, or a frame's sharpness would pass for its gain.
-    """
-    total, predicted, observed = evidence.values[:, channel, frame]
-    design = np.stack([predicted / np.maximum(total, 1e-20), np.ones(len(total))])
-    normal = design * total @ design.T + np.diag([(noise / 0.02) ** 2, 1e-3])
-    gain, offset = np.linalg.solve(normal, design @ (observed - predicted))
-    return 1 + float(np.clip(gain, -0.5, 0.5)), float(offset)
+    step = inverse @ scores.sum(axis=1)
+    scores -= scores.mean(axis=1, keepdims=True)
+    chi_square = surprise(step, inverse @ scores @ scores.T @ inverse + 1e-10 * np.eye(count), 0)
+    return steps.matrix(step * max(0, 1 - 1 / (chi_square + 1e-9)))

@@ -1,8 +1,8 @@
-"""Settles, on a few patches, what `auto` holds fixed over the image: motion, brightness, noise, blur, λ."""
+"""Estimates, on a few patches, what `auto` holds fixed over the image: motion, noise, blur and λ."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,22 +10,39 @@ from ..geometry.homography import apply, spread_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..registration.models import Steps
+from ..registration.sampling import distinct_positions
 from ..runtime.arrays import to_host
-from ..solvers.prior import colour_components
+from ..solvers.likelihood import MESH_ERROR
+from ..solvers.noise import Noise
+from ..solvers.prior import Prior
 from ..solvers.problem import Problem, map_problems
 from ..solvers.reweighted import Estimate, solve_auto
-from ..solvers.transients import without_transients
-from ..solvers.tuning import Scene, Tuning
+from ..solvers.tuning import Tuning
 from .benefit import measure_benefit
-from .blur import measure_blur
 from .model import Model
-from .noise import first_tuning, measured_shading, with_frames_measured
-from .refinement import Evidence, brightness_step, motion_step
+from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
+from .refinement import Evidence, refined_transforms
+from .response import UNRESOLVED_WIDTH, Response, measure_response
 from .validation import Validation
 
-# Refitting ends when the typical frame moves by less than SETTLED pixels.
-MOST_REFITS, SETTLED = 4, 0.008
+# The homographies are refitted at most so many times.
+MOST_REFITS = 4
+# In frame pixels. Refitting ends when the typical frame moves by less.
+SETTLED = 0.008
+# A mesh is worth its time if local shifts explain this share of the residual.
+LEAST_LOCAL_SHARE = 0.06
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user decided."""
+
+    damping: float | None
+    parameters: list[int]  # how many of each frame's homography may change: 0, 2, 4, 6 or 8
+    find_blur: bool
+    reject: bool
+    mean_geometry: bool
+    unfollowed: bool = False  # whether to do without the mesh that the scene asks for
 
 
 def tune(
@@ -33,130 +50,122 @@ def tune(
     parts: list[Window],
     backend: Backend,
     report: Callable[[float], None],
+    choices: Choices,
     *,
-    damping: float | None,
-    parameters: list[int],
-    photometric: bool,
-    named_reference: bool,
-    scene: Scene,
-    find_blur: bool,
+    may_ask_for_mesh: bool,
 ) -> Model:
-    """Solves `parts` of the output. `parameters` says how many of its motion's each frame may change."""
-    if model.motion.flow:  # it takes up what the homographies miss
-        parameters = [0] * len(parameters)
-    photometric &= scene != "flat"  # there, the apertures that gave the gains lay where they should
+    """Solve the patches `parts` of the output, and return the model with its tuning and its refined motion.
+
+    With `may_ask_for_mesh`, residuals that show local motion end the work early, and leave the tuning None.
+    """
+    refits = any(choices.parameters) and not model.motion.flow  # A mesh takes up what a homography misses.
     with _patches(model, parts, backend) as problems:
-        tuning = first_tuning(problems, named_reference=named_reference, scene=scene)
-    with _patches(model, parts, backend, tuning) as problems:
+        tuning = _first_tuning(problems, model.anchor, choices)
         estimates = map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
-        averages = [to_host(each.problem.average(each.trust.weights)).mean(axis=0) for each in estimates]
-        validation = Validation(estimates)
-        images = validation.images(tuning, rounds=2)
-        tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
-        model = _refitted(model, problems, estimates, parameters, photometric, tuning)
-    report(0.3)
-    for _ in range(0 if model.motion.flow else MOST_REFITS):
-        with _patches(model, parts, backend, tuning) as problems:
-            estimates = _continued(problems, estimates, tuning)
-            tuning = _remeasured(tuning, problems, estimates)
-            before, model = model, _refitted(model, problems, estimates, parameters, photometric, tuning)
-        if _movement(before.motion, model.motion) < SETTLED:
+        validation = Validation(estimates, tuning.anchor)
+        images = validation.images(tuning.prior, rounds=2)
+        tuning = _remeasured(tuning, problems, estimates, validation.residuals(images))
+        evidence = _evidence(estimates) if refits or may_ask_for_mesh else None
+    del validation  # This frees its stencils.
+    report(1 / 3)
+    for number in range(MOST_REFITS * refits):
+        assert evidence
+        before = model.motion
+        model = model.with_transforms(refined_transforms(model, evidence, choices.parameters, tuning.anchor))
+        if number and _movement(before, model.motion) < SETTLED:
             break
-    report(0.5)
-    if find_blur:
-        greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
-        model = model.with_blur(measure_blur(greys, averages, model.motion, tuning))
-    settling = 3 if find_blur and model.blur else 1
-    with _patches(model, parts, backend, tuning) as problems:
+        with _patches(model, parts, backend) as problems:
+            estimates = _continued(problems, estimates, tuning)
+            evidence = _evidence(estimates)
+    if may_ask_for_mesh and evidence and evidence.local_share() > LEAST_LOCAL_SHARE:
+        return model
+    report(1 / 2)
+    if choices.find_blur:
+        blur, sharpening = _response(model, estimates, tuning)
+        model, tuning = model.with_blur(blur), replace(tuning, sharpening=sharpening)
+    with _patches(model, parts, backend) as problems:
         estimates = _continued(problems, estimates, tuning)
-        validation = Validation(estimates)
-        images = validation.images(tuning, images, rounds=settling)
-        tuning = _remeasured(validation.with_noise(tuning, images), problems, estimates)
-        report(0.6)
-        if damping is None:
-            damping, images = validation.best_damping(tuning, images)
+        validation = Validation(estimates, tuning.anchor)
+        images = validation.images(tuning.prior, images, rounds=3 if choices.find_blur and model.blur else 1)
+        tuning = _remeasured(tuning, problems, estimates, validation.residuals(images))
+        report(2 / 3)
+        if choices.damping is None:
+            prior, images = validation.best_prior(tuning.prior, images)
         else:
-            images = validation.images(replace(tuning, damping=damping), images, rounds=1)
+            prior = replace(tuning.prior, damping=choices.damping)
+            images = validation.images(prior, images, rounds=1)
         benefit = measure_benefit(estimates, images, validation.unseen, tuning)
-    return replace(model, tuning=replace(tuning, damping=damping), benefit=benefit)
+    return replace(model, tuning=replace(tuning, prior=prior), benefit=benefit)
 
 
 @contextmanager
-def _patches(
-    model: Model, parts: list[Window], backend: Backend, tuning: Tuning | None = None
-) -> Iterator[list[Problem]]:
+def _patches(model: Model, parts: list[Window], backend: Backend) -> Iterator[list[Problem]]:
     with ExitStack() as owned:
-        problems = (
-            without_transients(each, tuning) if tuning else each for each in map(model.problem, parts)
-        )
-        yield [owned.enter_context(each.on(backend)) for each in problems]
+        yield [owned.enter_context(model.problem(part).on(backend)) for part in parts]
+
+
+def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tuning:
+    """Before any solve, the noise shows in how the frames differ from their average."""
+    images = [problem.average(problem.relative_weights()) for problem in problems]
+    count = problems[0].weights.shape[1]
+    samples = Samples.joined(
+        Samples.of(problem, image, [*range(count)], None, None)
+        for problem, image in zip(problems, images, strict=True)
+    )
+    noise = fit_blurs(fit_frames(fit_noise(Noise.least(count), samples), samples), samples)
+    prior = Prior(0.5, [], []).with_colours_of([to_host(image) for image in images])
+    return Tuning(
+        noise,
+        prior,
+        None if choices.mean_geometry else anchor,
+        choices.reject,
+        [1] * count,
+        choices.unfollowed,
+    )
+
+
+def _response(model: Model, estimates: list[Estimate], tuning: Tuning) -> Response:
+    motion, count = model.fine_motion, len(model.used)
+    # Three positions each way resolve all that a pixel's own area lets through.
+    positions = count if motion.flow else distinct_positions(motion.transforms, motion.region, 3)
+    unresolved = np.hypot(
+        UNRESOLVED_WIDTH / np.sqrt(min(positions, (count + 1) / 2)), 3 * MESH_ERROR * bool(motion.flow)
+    )
+    greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
+    return measure_response(greys, motion.zoom, tuning.noise.sigma, unresolved, model.sensor.is_processed)
 
 
 def _movement(before: Motion, after: Motion) -> float:
-    """Of the typical frame, in pixels."""
+    """How far the typical frame has moved, in pixels."""
     points = spread_points(before.region.shape) + before.region[:2]
     moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
     return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
 
 
 def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
-    def solve(number: int) -> Estimate:
-        return solve_auto(
-            problems[number], tuning, rounds=2, start=_resized(estimates[number], problems[number])
-        )
-
-    return map_problems(solve, problems)
-
-
-def _resized(estimate: Estimate, problem: Problem) -> Estimate:
-    """New motion may have moved the frames' windows, and then only the image carries over."""
-    (origins, shape), (before, its_shape) = problem.windows, estimate.problem.windows
-    if shape == its_shape and (origins == before).all():
-        return estimate
-    return estimate._replace(trust=estimate.trust._replace(weights=problem.weights))
-
-
-def _remeasured(tuning: Tuning, problems: list[Problem], estimates: list[Estimate]) -> Tuning:
-    components, stiffness = colour_components([to_host(estimate.image) for estimate in estimates])
-    tuning = replace(with_frames_measured(tuning, estimates), shading=measured_shading(problems, estimates))
-    return replace(tuning, components=components.tolist(), stiffness=stiffness.tolist())
-
-
-def _refitted(
-    model: Model,
-    problems: list[Problem],
-    estimates: list[Estimate],
-    parameters: list[int],
-    photometric: bool,
-    tuning: Tuning,
-) -> Model:
-    """The trusted frame's own correction is undone for all, which keeps the output fixed to the reference."""
-    if not photometric and not any(parameters):
-        return model
-    evidence = Evidence.joined(
-        map_problems(lambda number: Evidence.of(problems[number], estimates[number]), problems)
+    return map_problems(
+        lambda number: solve_auto(problems[number], tuning, rounds=2, earlier=estimates[number]), problems
     )
-    if any(parameters):
-        steps = Steps(model.motion.region)
-        moves = np.array(
-            [motion_step(evidence, frame, steps, count) for frame, count in enumerate(parameters)]
-        )
-        moves = np.linalg.inv(moves[tuning.trusted_frame]) @ moves
-        moves = np.array(
-            [steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)]
-        )
-        moves[model.reference] = np.eye(3)
-        model = model.with_transforms(moves @ model.motion.transforms)
-    if photometric:
-        channels = range(model.sensor.channels)
-        fits = np.array(
-            [
-                [brightness_step(evidence, frame, channel, tuning.noise) for channel in channels]
-                for frame in range(len(parameters))
-            ]
-        )
-        gains = fits[..., 0] / fits[tuning.trusted_frame, :, 0]
-        offsets = fits[..., 1] - gains * fits[tuning.trusted_frame, :, 1]
-        gains[model.reference], offsets[model.reference] = 1, 0
-        model = replace(model, gains=model.gains * gains, offsets=model.offsets + model.gains * offsets)
-    return model
+
+
+def _evidence(estimates: list[Estimate]) -> Evidence:
+    problems = [estimate.problem for estimate in estimates]
+    return Evidence.joined(map_problems(lambda number: Evidence.of(estimates[number]), problems))
+
+
+def _remeasured(
+    tuning: Tuning, problems: list[Problem], estimates: list[Estimate], unseen: Samples
+) -> Tuning:
+    """The noise comes from the frames that a solve has not seen, and each frame's part from all."""
+
+    def samples(number: int) -> Samples:
+        estimate, frames = estimates[number], [*range(len(tuning.frame_weights))]
+        return Samples.of(problems[number], estimate.image, frames, estimate.moved, estimate.weights.kept)
+
+    seen = Samples.joined(map_problems(samples, problems))
+    noise = fit_frames(fit_noise(tuning.noise, unseen), seen)
+    # Aliasing looks like blur against the average, and the anchor's errors do against the image. A real blur
+    # shows against both.
+    noise = replace(noise, blurs=np.minimum(noise.blurs, fit_blurs(noise, seen).blurs).tolist())
+    prior = tuning.prior.with_colours_of([to_host(estimate.image) for estimate in estimates])
+    return replace(tuning, noise=noise, prior=prior, frame_weights=frame_weights(noise, seen))

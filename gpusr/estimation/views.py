@@ -14,9 +14,10 @@ from ..runtime.filters import blurred
 from ..runtime.threads import parallel_map
 from .model import Model
 
-# Larger frames are reduced.
-MOST_PIXELS, BYTES_PER_PIXEL = 2**21, 400
-SMALLEST_SIDE = 32  # optical flow needs so much
+# Of a view: what matching it takes.
+BYTES_PER_PIXEL = 400
+# In pixels. Optical flow needs a view of at least this side.
+SMALLEST_SIDE = 32
 
 
 class View(NamedTuple):
@@ -27,11 +28,12 @@ class View(NamedTuple):
 
 
 class Views:
-    def __init__(self, model: Model, budget: int) -> None:
+    def __init__(self, model: Model, budget: int, most_pixels: int = 2**21) -> None:
+        """Frames of more than `most_pixels`, or than the budget holds, are reduced."""
         self._model, self._budget, region = model, budget, model.motion.region
         # Things move into a region from outside it.
         window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.sensor.shape))
-        most = min(MOST_PIXELS, budget / BYTES_PER_PIXEL)
+        most = min(most_pixels, budget / BYTES_PER_PIXEL)
         self.factor = int(np.ceil(np.sqrt(window.width * window.height / most)))
         self.shape = (
             max(window.height // self.factor, SMALLEST_SIDE),
@@ -70,11 +72,13 @@ class Views:
             for each in model.sensor.grey(model.used[index], window)
         )
         if known.min() < 1:  # a hard edge around a mask would pass for detail
-            whole_pixels = (known > 0.99).astype(np.float32)
+            whole_pixels = (known > 1 - 1e-5).astype(np.float32)
             filling = blurred(grey * whole_pixels, 2) / (blurred(whole_pixels, 2) + 1e-6)
             grey = np.where(whole_pixels, grey, filling)
         points = ((points - np.array(window[:2], np.float32) + 0.5) / factor - 0.5).clip(-8, 30_000)
-        grey = (grey - float(model.offsets[index].mean())) / float(model.gains[index].mean())
+        grey = (grey - float(model.exposures.offsets[index].mean())) / float(
+            model.exposures.gains[index].mean()
+        )
         return View(
             cv2.remap(grey, points, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE),
             cv2.remap(known, points, None, cv2.INTER_NEAREST),

@@ -11,6 +11,7 @@ from ..runtime.threads import parallel_map
 from .distortion import Distortion, Optics
 from .flow import Flow
 from .footprints import Footprints
+from .grid import Grid
 from .homography import Floats, Shape, apply, checked, grid_points, outline, resizing, translation
 from .lens import Lens, polygon_order
 from .window import Window
@@ -31,8 +32,7 @@ def checked_zoom(zoom: float) -> float:
 class Motion:
     transforms: Floats  # (k, 3, 3), from each undistorted frame to the reference frame
     frame_shape: Shape
-    zoom: float
-    region: Window  # the part of the reference frame that the output shows
+    grid: Grid
     lens: Lens | None = None
     order: int = 1  # straight pieces in each edge of a pixel
     flow: Flow | None = None  # on top of the transforms
@@ -51,17 +51,25 @@ class Motion:
     ) -> "Motion":
         order = polygon_order(lens, frame_shape) if lens else 1
         edge = lens.undistort(outline(frame_shape, 16)) if lens else outline(frame_shape)
-        region = region or Window.whole(frame_shape)
-        return cls(checked(transforms, edge, names), frame_shape, checked_zoom(zoom), region, lens, order)
+        grid = Grid.over(region or Window.whole(frame_shape), checked_zoom(zoom))
+        return cls(checked(transforms, edge, names), frame_shape, grid, lens, order)
+
+    @property
+    def zoom(self) -> float:
+        return self.grid.zoom
+
+    @property
+    def region(self) -> Window:
+        return self.grid.region
 
     @property
     def output_shape(self) -> Shape:
-        return round(self.region.height * self.zoom), round(self.region.width * self.zoom)
+        return self.grid.shape
 
     @property
     def to_output(self) -> Floats:
         """From the reference frame to the output."""
-        return resizing(self.zoom) @ translation(-self.region.x, -self.region.y)
+        return self.grid.from_reference
 
     def optics(self, index: int) -> Optics | None:
         return self.distortions[index] if self.distortions else self.lens
@@ -85,14 +93,17 @@ class Motion:
         edge = optics.undistort(outline(self.frame_shape, 16))
         return optics.distort(np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2))
 
-    def counterparts(self, index: int, window: Window, other: int) -> NDArray[np.float32]:
-        """(h, w, 2): where another frame's sensor has what these pixels show, local motion aside."""
-        return dense_map(
-            lambda nodes: self.frame_points(
-                other, apply(self.to_output, self.reference_points(index, nodes + window[:2]))
-            ),
-            window.shape,
-        )
+    def counterparts(self, index: int, window: Window, other: int, factor: int = 1) -> NDArray[np.float32]:
+        """(h, w, 2): where another frame's sensor has what these pixels show, local motion aside.
+
+        With a `factor`, it is for the centres of the window's blocks of factor × factor pixels.
+        """
+
+        def mapping(nodes: Floats) -> Floats:
+            points = self.reference_points(index, apply(resizing(factor), nodes) + window[:2])
+            return self.frame_points(other, apply(self.to_output, points))
+
+        return dense_map(mapping, (window.height // factor, window.width // factor))
 
     def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
         """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""

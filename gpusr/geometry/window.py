@@ -32,6 +32,9 @@ class Window(NamedTuple):
     def grown(self, margin: int) -> "Window":
         return Window(self.x - margin, self.y - margin, self.width + 2 * margin, self.height + 2 * margin)
 
+    def scaled(self, factor: int) -> "Window":
+        return Window(self.x * factor, self.y * factor, self.width * factor, self.height * factor)
+
     def clipped(self, bounds: "Window") -> "Window":
         x, y = max(self.x, bounds.x), max(self.y, bounds.y)
         right = min(self.x + self.width, bounds.x + bounds.width)

@@ -4,98 +4,78 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ..geometry.homography import apply, grid_points, resizing
+from ..geometry.homography import grid_points
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
-from .frames import LEAST_SHIFT, Frames, median
+from .frames import LEAST_SHIFT, Frames, mean, median, spread
 
+# Dust is looked for in frames that are reduced to at most so many pixels a side.
 LONGEST_SIDE = 400
-SIGNIFICANT = 6.0  # in standard errors
-# A still background, behind a subject that the motion follows, covers more, and is as often bright as dark.
-MOST_SHARE, LEAST_SKEW = 0.15, 0.6
-# Of a shadow's depth: a real thing has more fine detail. Of the brightness: dust lets more through.
-MOST_DETAIL, DEEPEST = 0.42, 0.7
-LEAST_MOVING = 0.3  # of the picture, that must be seen to move under the dust
-REACH, STEPS = 4, 40
+# In standard errors: how dark the core of a shadow must be.
+SIGNIFICANT = 6
+# In reduced pixels: how far a shadow's flanks reach beyond its core.
+REACH = 4
 
 
 def shadows(frames: Frames, area: Window) -> HostArray | None:
-    """What dust takes from each pixel of the area, at a reduced size; or None if there is none."""
+    """The share of the light that dust takes from each pixel of the area, at a reduced size; or None.
+
+    Each frame less another's view of the same scene leaves the frame's shadows less the other's. Dust is what
+    is dark, soft and alike in all those residuals.
+    """
     factor, count = -(-max(area.shape) // LONGEST_SIDE), len(frames.indices)
     if min(area.shape) < 32 * factor:
         return None
-    greys = [_reduced(frames, number, area, factor) for number in range(count)]
+    reduced = (frames.sensor.reduced(index, area, factor) for index in frames.indices)
+    greys = [np.where(each[-1] > 0, each[:-1].mean(axis=0), np.float32("nan")) for each in reduced]
     pixels = grid_points(greys[0].shape).astype(np.float32)
     residuals, maps, unaligned = [], [], []
     for number, grey in enumerate(greys):
         other = (number + max(1, count // 3)) % count
-        places = _counterparts(frames, number, other, area, factor, pixels)
+        places = frames.motion.counterparts(number, area, other, factor) - np.array(area[:2], np.float32)
+        places = (places + 0.5) / factor - 0.5
         if np.median(np.hypot(*(places - pixels)[::8, ::8].T)) > LEAST_SHIFT:
             residual = grey - cv2.remap(greys[other], places, None, cv2.INTER_CUBIC, borderValue=np.nan)
             residuals.append(residual - np.nan_to_num(median(residual[::4, ::4].reshape(-1, 1))))
             maps.append(places)
-            unaligned.append(
-                grey - greys[other] - np.nan_to_num(median((grey - greys[other])[::4, ::4].reshape(-1, 1)))
-            )
+            unaligned.append(np.nan_to_num(grey - greys[other]))
     if len(residuals) < 4:
         return None
     # The mean, unlike the median, is linear in the shadows. The median keeps passers-by out of it.
     stack = np.nan_to_num(residuals) * (~np.isnan(residuals)).all(axis=0)
-    usual, soft = stack.mean(axis=0), blurred(median(stack), 1.2)
-    error = 1.5 * np.median(np.abs(soft[soft != 0])) if soft.any() else np.inf
-    scatter = np.std([blurred(each, 1.2) for each in stack], axis=0) / len(stack) ** 0.5
-    cores, cubes = soft < -np.maximum(SIGNIFICANT * error, 3 * scatter), soft.astype(np.float64) ** 3
-    if not 0 < cores.mean() < MOST_SHARE or -cubes.sum() < LEAST_SKEW * np.abs(cubes).sum():
+    usual, soft = stack.mean(axis=0), blurred(median(stack), 1)
+    error = spread(soft[soft != 0]) if soft.any() else np.inf
+    scatter = np.std([blurred(each, 1) for each in stack], axis=0) / len(stack) ** 0.5
+    cores, cubes = soft < -SIGNIFICANT * np.maximum(error, scatter / 2), soft.astype(np.float64) ** 3
+    # A still background, behind a subject that the motion follows, is as often bright as dark.
+    if not cores.any() or -cubes.sum() < np.abs(cubes).sum() / 2:
         return None
-    moved, unmoved = (
-        blurred(np.mean(np.nan_to_num(each) ** 2, axis=0), 3) for each in (residuals, unaligned)
+    # Dust is far out of focus, so little of its energy is fine detail.
+    labels = ndimage.label(cores)[0]
+    fine, depth = (
+        np.bincount(labels.ravel(), each.ravel() ** 2) for each in (usual - blurred(usual, 1), soft)
     )
-    if np.mean(moved < 0.8 * unmoved) < LEAST_MOVING:
+    if not (cores := cores & (6 * fine < depth)[labels]).any():
         return None
-    labels, total = ndimage.label(cores)
-    brightness = np.nan_to_num(greys[0]) + frames.sensor.low / frames.sensor.span - soft
-    fine, depth, light, area_of = (
-        np.bincount(labels.ravel(), each.ravel() ** 2, total + 1)
-        for each in (usual - blurred(usual, 1), soft, brightness, cores.astype(np.float32))
-    )
-    dusty = (fine < MOST_DETAIL**2 * depth) & (depth < DEEPEST**2 * light) & (area_of >= 6)
-    if depth[dusty].sum() < depth[1:].sum() / 2:  # among many other still things, a soft one is just another
-        return None
-    distance = ndimage.distance_transform_edt(~dusty[labels])
+    distance = ndimage.distance_transform_edt(~cores)
     support, shadow = np.clip(2 - distance / REACH, 0, 1).astype(np.float32), np.zeros_like(soft)
-    # Each residual is the shadow less the other frame's, and only the ground around it says how deep it is.
-    for _ in range(STEPS):
+    # Jacobi's iteration carries the level of the clean ground into the middle of each shadow.
+    for _ in range(10 * REACH):
         theirs = np.mean([cv2.remap(shadow, places, None, cv2.INTER_LINEAR) for places in maps], axis=0)
         shadow = np.minimum(usual + theirs, 0) * support
-    return blurred(shadow, 0.5)
-
-
-def _reduced(frames: Frames, number: int, area: Window, factor: int) -> HostArray:
-    width, height, strips = area.width // factor, area.height // factor, []
-    for top in range(0, height, 32):
-        rows = min(32, height - top)
-        strip = Window(area.x, area.y + top * factor, width * factor, rows * factor)
-        values, weights = frames.sensor.read(frames.indices[number], strip)
-        total, share = (
-            cv2.resize(each, (width, rows), interpolation=cv2.INTER_AREA)
-            for each in (values.mean(axis=0) * weights, weights)
-        )
-        strips.append(total / np.where(share > 0, share, np.float32("nan")))
-    grey = np.vstack(strips)
-    return blurred(grey, 0.8) if frames.sensor.cfa else grey
-
-
-def _counterparts(
-    frames: Frames, number: int, other: int, area: Window, factor: int, pixels: HostArray
-) -> HostArray:
-    motion, corners = frames.motion, np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * pixels[-1, -1]
-    points = motion.reference_points(number, apply(resizing(factor), corners) + area[:2])
-    landed = apply(
-        resizing(1 / factor), motion.frame_points(other, apply(motion.to_output, points)) - area[:2]
+    # A real thing that stands still is better explained by no motion than by the motion and a shadow.
+    left = [
+        each - shadow + cv2.remap(shadow, places, None, cv2.INTER_LINEAR)
+        for each, places in zip(stack, maps, strict=True)
+    ]
+    labels = ndimage.label(support)[0]
+    as_dust, as_thing = (
+        np.bincount(labels.ravel(), np.var(each, axis=0).ravel() + bias.ravel())
+        for each, bias in ((left, np.mean(left, axis=0) ** 2), (unaligned, 0 * soft))
     )
-    return np.asarray(
-        cv2.perspectiveTransform(
-            pixels, cv2.getPerspectiveTransform(*np.array([corners, landed], np.float32))
-        )
-    )
+    shadow *= (as_dust < as_thing)[labels]
+    if not shadow.any():
+        return None
+    light = np.nan_to_num(mean(np.array(greys))) - frames.sensor.black - shadow
+    return blurred(np.clip(-shadow / np.maximum(light, 1e-6), 0, 3 / 4), 0.5)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import cv2
 import numpy as np
+from scipy.special import ndtri
 
 from ..camera.sensor import Sensor
 from ..geometry.homography import grid_points
@@ -13,7 +14,10 @@ from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 
-BLOCK_SIDE, MARGIN = 384, 16
+# In pixels: frames are read in blocks of this side, which bounds the memory.
+BLOCK_SIDE = 384
+# In pixels: the side of the neighbourhoods over which patterns are judged, and a block's margin.
+CELL = 16
 # In pixels: frames that lie closer cannot tell the scene from the sensor.
 LEAST_SHIFT = 1.2
 
@@ -74,7 +78,7 @@ def blocks(area: Window, whole: Window) -> Iterator[tuple[Window, Window]]:
     for top, bottom in pairwise(rows):
         for left, right in pairwise(columns):
             block = Window(left, top, right - left, bottom - top)
-            yield block, even(block.grown(MARGIN)).clipped(whole)
+            yield block, even(block.grown(CELL)).clipped(whole)
 
 
 def median(stack: HostArray) -> HostArray:
@@ -83,6 +87,11 @@ def median(stack: HostArray) -> HostArray:
     return np.asarray(
         sum(np.take_along_axis(ordered, each, 0)[0] for each in ((known - 1) // 2, known // 2)) / 2
     )
+
+
+def spread(values: HostArray) -> float:
+    """The standard deviation of values around 0, by their median absolute size."""
+    return float(np.median(np.abs(values)) / ndtri(3 / 4))
 
 
 def mean(stack: HostArray) -> HostArray:

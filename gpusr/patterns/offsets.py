@@ -12,14 +12,13 @@ import numpy as np
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import gaussian, smooth
-from .frames import Frames, mean, median
+from .frames import CELL, Frames, mean, median, spread
 
-PARTNERS, CELL = 3, 16
-# As shares of the variance between frames. Smaller patterns do no harm.
-LEAST_PIXEL_PATTERN, LEAST_LINE_PATTERN = 0.25, 0.1
-# Smoothing leaves 0.28 of offsets that are independent, and over half of a real thing.
-MOST_BROAD = 0.5
-MEDIAN_LOSS = np.pi / 2  # its variance over the mean's
+# Each frame is compared with the mean view of so many others.
+PARTNERS = 3
+# As a share of the variance between frames. A smaller pattern of pixels does no harm; one of lines must be
+# smaller still, since the eye finds it.
+LEAST_PATTERN = 0.25
 
 
 class Sizes(NamedTuple):
@@ -33,9 +32,9 @@ class Sizes(NamedTuple):
 class Residual(NamedTuple):
     """Each is (planes, h, w)."""
 
-    usual: HostArray
+    usual: HostArray  # the median over the frames, without its broad part
     scatter: HostArray  # the variance between frames
-    doubt: HostArray  # that of `usual`
+    uncertainty: HostArray  # the variance of `usual`
 
     @classmethod
     def of(cls, frames: Frames, cleaned: Frames, window: Window) -> "Residual":
@@ -62,7 +61,7 @@ class Residual(NamedTuple):
         return cls(
             np.where(enough, usual - _local(np.clip(usual, -limit, limit), 8), np.nan),
             scatter,
-            MEDIAN_LOSS * scatter / np.maximum(known, 1),
+            np.pi / 2 * scatter / np.maximum(known, 1),  # A median has π/2 times the variance of a mean.
         )
 
     def sizes(self) -> Sizes:
@@ -71,31 +70,33 @@ class Residual(NamedTuple):
             return Sizes(0, 0, 0)
         scatter, (rows, columns, rest) = float(np.median(self.scatter[known])), self._split()
         fine, broad = (np.median(np.abs(each[known])) for each in (rest, _local(rest, 1)))
-        if broad > MOST_BROAD * fine:
+        # Smoothing leaves about a quarter of independent offsets, and over half of a real thing.
+        if broad > fine / 2:
             return Sizes(0, 0, 0)
-        lines = [float(1.4826 * np.median(np.abs(each))) ** 2 for each in (rows, columns)]
+        lines = [spread(each) ** 2 for each in (rows, columns)]
         cells = (known.shape[2] // CELL, known.shape[1] // CELL)
         excess, share, scatters = (
             cv2.resize(
                 np.where(known, each, 0).mean(axis=0, dtype=np.float32), cells, interpolation=cv2.INTER_AREA
             )
-            for each in (rest**2 - self.doubt, 1, self.scatter)
+            for each in (rest**2 - self.uncertainty, 1, self.scatter)
         )
-        counted = share > 0.4
-        everywhere = np.percentile(excess[counted] / scatters[counted], 20) > LEAST_PIXEL_PATTERN
+        counted = share > 1 / 3
+        everywhere = np.percentile(excess[counted] / scatters[counted], 20) > LEAST_PATTERN
         pixels = float(np.percentile(excess[counted] / share[counted], 35)) * everywhere
-        across, down = (each * (each > LEAST_LINE_PATTERN * scatter) for each in lines)
+        across, down = (each * (each > LEAST_PATTERN / 2 * scatter) for each in lines)
         return Sizes(across, down, pixels)
 
     def offsets(self, sizes: Sizes) -> HostArray:
+        """The Wiener estimate of the pattern, for those variances."""
         rows, columns, rest = self._split()
         offsets = np.zeros_like(rest)
         for lines, size in ((rows, sizes.rows), (columns, sizes.columns)):
             offsets += np.clip(lines, -5 * size**0.5, 5 * size**0.5)
         if sizes.pixels:
             rest = self.usual - offsets
-            offsets += np.nan_to_num(rest * sizes.pixels / (sizes.pixels + self.doubt)) * (
-                _local(np.minimum(rest**2, 50 * sizes.pixels), 3) < 8 * (sizes.pixels + self.doubt)
+            offsets += np.nan_to_num(rest * sizes.pixels / (sizes.pixels + self.uncertainty)) * (
+                _local(np.minimum(rest**2, 50 * sizes.pixels), 3) < 8 * (sizes.pixels + self.uncertainty)
             )
         return offsets
 

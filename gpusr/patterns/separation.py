@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ..camera.pattern import Pattern
 from ..camera.sensor import Sensor
 from ..geometry.homography import apply, resizing, spread_points, translation
 from ..geometry.motion import Motion
@@ -15,23 +16,24 @@ from ..registration.outcome import Registration
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred, gaussian, smooth
 from ..runtime.spill import allocate, evict
+from ..solvers.residuals import NEIGHBOURHOOD
 from .dust import shadows
-from .frames import Frames, blocks, even, mean, median, spread_over
-from .offsets import CELL, Residual
+from .frames import CELL, Frames, blocks, even, mean, median, spread_over
+from .offsets import Residual
 from .stills import Still
 
-PROBES, LEAST_FRAMES, MOST_FRAMES = 5, 5, 16
+# So many frames are needed to tell the sensor from the scene, and so many are used to look for stills.
+PROBES = 5
+# A pattern is measured on at most so many frames.
+MOST_FRAMES = 16
+# In pixels: the side of the square in which offsets are looked for, before the whole sensor is measured.
 PROBE_SIDE = 160
-# As shares of the picture: fewer still pixels cannot pull the motion, and more are the scene itself.
-PULLING, MOST_STANDING = 1e-3, 0.15
-STRIPED = 0.7  # of the usual detail: lines that may have held the motion at zero
-# In pixels: a motion that differs by less is the same.
-OTHER_MOTION = 0.2
-# It must explain this share of the picture better. Less is a subject that moves before a still scene.
-LEAST_BETTER = 0.45
-CROWDED = 0.09  # so many still pixels around one make it part of their thing
-# The pattern and the motion correct each other, until that moves by less than SETTLED pixels.
-MOST_ROUNDS, SETTLED = 5, 0.05
+# As a share of the picture. If more stands still, that is the scene itself.
+MOST_STANDING = 0.15
+# In pixels. Two motions that differ by less are the same.
+SAME_MOTION = 0.05
+# One motion fits a place clearly better than another if its error is smaller by this factor.
+CLEARLY = 1.1
 
 
 class Stills(NamedTuple):
@@ -50,26 +52,26 @@ class Separation:
     # Registers these frames, or all, to the same reference. It is None for a motion that was supplied.
     track: Callable[[Sensor, Collection[int] | None], Registration] | None
 
-    def separated(self, registration: Registration) -> tuple[Registration, HostArray | None]:
-        """The motion, and the pattern as `Sensor.without` takes it."""
-        if registration.used.sum() < LEAST_FRAMES:
-            return registration, None
+    def separated(self, registration: Registration) -> tuple[Registration, Pattern]:
+        """The pattern and the motion correct each other until the motion has settled."""
+        if registration.used.sum() < PROBES:
+            return registration, Pattern()
         probes = self._some(registration, PROBES)
         stills, held = self._stills(probes), registration
-        if self.track and (stills.striped or PULLING < stills.share < MOST_STANDING):
+        if self.track and (stills.striped or MOST_STANDING / 100 < stills.share < MOST_STANDING):
             registration = self._released(registration, probes, stills)
-        released, pattern = registration is not held, None
+        released, pattern = registration is not held, Pattern()
         if 0 < stills.share < MOST_STANDING:
-            pattern = self._overlay(self._frames(registration, MOST_FRAMES), probes)
+            pattern = Pattern(self._overlay(self._frames(registration, MOST_FRAMES), probes))
         pattern = self._with_dust(self._frames(registration, MOST_FRAMES), pattern)
         fixed = pattern
-        for number in range(MOST_ROUNDS):
+        for number in range(5):
             if (found := self._with_offsets(self._frames(registration, MOST_FRAMES), fixed, pattern)) is None:
                 break
             pattern, before = found, registration
             if self.track and not released:
                 registration = self.track(self.sensor.without(pattern), None)
-            if number and self._distance(before, registration) < SETTLED:
+            if number and self._distance(before, registration) < SAME_MOTION:
                 break
         return registration, pattern
 
@@ -110,9 +112,9 @@ class Separation:
             stands = still.standing[inner]
             stripes.append(still.stripes)
             standing += int(stands.sum())
-            quiet += int(np.sum(stands & (still.change[inner] < 0.1 * still.usual_change)))
+            quiet += int(np.sum(stands & (still.change[inner] < still.usual_change / 10)))
         return Stills(
-            standing / np.prod(self._area.shape), quiet > standing / 4, bool(np.median(stripes) > STRIPED)
+            standing / np.prod(self._area.shape), quiet > standing / 4, bool(np.median(stripes) > 2 / 3)
         )
 
     def _thawed(self, probes: list[int], stills: Stills) -> Sensor:
@@ -121,18 +123,18 @@ class Separation:
         for block, around in self._blocks():
             still = Still.of(self.sensor, probes, around)
             standing = still.standing.astype(np.float32)
-            masked = (standing > 0) | (blurred(standing, 2) > CROWDED)
+            masked = (standing > 0) | (10 * blurred(standing, 2) > 1)
             values = np.where(masked & (stills.share < MOST_STANDING), np.nan, still.lines * stills.striped)
             frozen[0][block.slices] = values[block.relative_to(around).slices]
             evict(frozen)
-        return self.sensor.without(frozen)
+        return self.sensor.without(Pattern(frozen))
 
     def _released(self, held: Registration, probes: list[int], stills: Stills) -> Registration:
         """The motion without what stands still, if that explains better how the frames differ."""
         assert self.track
         trial = self.track(thawed := self._thawed(probes, stills), probes)
         probes = [index for index in probes if trial.used[index]]
-        if len(probes) < 4 or self._distance(held, trial) < OTHER_MOTION:
+        if len(probes) < 4 or self._distance(held, trial) < 4 * SAME_MOTION:
             return held
         errors = np.array(
             [self._errors(Frames(thawed, probes, self.motion_of(each, probes))) for each in (held, trial)]
@@ -140,18 +142,17 @@ class Separation:
         known, cells = ~np.isnan(errors).any(axis=0), [max(1, side // CELL) for side in errors.shape[:1:-1]]
         before, after = (
             cv2.resize(
-                np.abs(smooth(np.where(known, each, 0), gaussian(1.5))).mean(axis=0),
+                np.abs(smooth(np.where(known, each, 0), gaussian(NEIGHBOURHOOD))).mean(axis=0),
                 cells,
                 interpolation=cv2.INTER_AREA,
             )
             for each in errors
         )
-        better, worse = (np.sum(first < 0.9 * second) for first, second in ((after, before), (before, after)))
-        widely = better > LEAST_BETTER * np.count_nonzero(before) and better > 3 * worse
+        better, worse = np.sum(CLEARLY * after < before), np.sum(CLEARLY * before < after)
+        # Where only a small part gains, that is a subject which moves before a still scene.
+        widely = 2 * better > np.count_nonzero(before) > 0 and better > 3 * worse
         return (
-            self.track(thawed, None)
-            if after.sum() < 0.95 * before.sum() and (stills.noiseless or widely)
-            else held
+            self.track(thawed, None) if after.sum() < before.sum() and (stills.noiseless or widely) else held
         )
 
     def _errors(self, frames: Frames) -> HostArray:
@@ -179,22 +180,20 @@ class Separation:
                 evict(pattern)
         return pattern
 
-    def _with_dust(self, frames: Frames, pattern: HostArray | None) -> HostArray | None:
+    def _with_dust(self, frames: Frames, pattern: Pattern) -> Pattern:
         area = self._area
         if (shadow := shadows(replace(frames, sensor=self.sensor.without(pattern)), area)) is None:
             return pattern
-        pattern, factor = self._planes(1) if pattern is None else pattern, area.width // shadow.shape[1]
+        flat, factor = self._planes(1), area.width // shadow.shape[1]
         for block, _ in self._blocks():
             matrix = resizing(1 / factor) @ translation(*block.relative_to(area)[:2])
-            pattern[0][block.slices] += cv2.warpAffine(
+            flat[0][block.slices] = cv2.warpAffine(
                 shadow, matrix[:2], block.shape[::-1], flags=cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
             )
-            evict(pattern)
-        return pattern
+            evict(flat)
+        return pattern._replace(flat=flat)
 
-    def _with_offsets(
-        self, frames: Frames, fixed: HostArray | None, known: HostArray | None
-    ) -> HostArray | None:
+    def _with_offsets(self, frames: Frames, fixed: Pattern, known: Pattern) -> Pattern | None:
         """A better pattern than the one that is known, or None if the sensor has no offsets."""
         frames, cleaned = (replace(frames, sensor=self.sensor.without(each)) for each in (fixed, known))
         sizes = Residual.of(frames, cleaned, even(self.region.middle(PROBE_SIDE))).sizes()
@@ -205,6 +204,8 @@ class Separation:
             offsets = Residual.of(frames, cleaned, around).offsets(sizes)[
                 :, *block.relative_to(around).slices
             ]
-            pattern[:, *block.slices] = offsets if fixed is None else offsets + fixed[:, *block.slices]
+            pattern[:, *block.slices] = offsets + (
+                0 if fixed.offset is None else fixed.offset[:, *block.slices]
+            )
             evict(pattern)
-        return pattern
+        return fixed._replace(offset=pattern)

@@ -9,15 +9,15 @@ from ..camera.sensor import Sensor
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
+from ..solvers.noise import LEAST_NOISE
 from .frames import Frames, median
 
-DETAIL_SCALE, LINE_SCALE = 2.0, 8.0
 # In ranges of a pixel's values over the frames: the height of a thing that stands out and stands still.
-STANDING = 3.0
-# In pixels: the broadest stroke of an overlay, and the gaps within one.
-BROADEST, GAPS = 9, 9
-# Of an overlay's pixels, the share behind which some frame must see.
-LEAST_UNCOVERED = 0.85
+STANDING = 3
+# In pixels: the broadest stroke of an overlay, and the widest gap within one.
+STROKE = 9
+# The share of a thing that must stand still, and be uncovered by the motion, for it to be an overlay.
+MOSTLY = 0.75
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Still:
         greys, known = map(np.array, zip(*(sensor.grey(index, window) for index in indices), strict=True))
         grey, known = median(greys), np.asarray(known.all(axis=0))
         if not known.all():
-            known = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
-        detail, change = (grey - blurred(grey, DETAIL_SCALE)) * known, np.ptp(greys, axis=0)
+            known = cv2.erode(known.astype(np.uint8), _square(STROKE)) > 0
+        detail, change = (grey - blurred(grey, 2)) * known, np.ptp(greys, axis=0)
         usual = (float(np.median(np.abs(each[::3, ::3]))) for each in (change, detail))
         return cls(window, grey, detail, np.where(known, change, np.inf), *usual)
 
@@ -50,64 +50,57 @@ class Still:
     @property
     def lines(self) -> HostArray:
         """What whole rows and columns have in common."""
-        rows = np.median(self.grey - blurred(self.grey, LINE_SCALE), axis=1, keepdims=True)
+        rows = np.median(self.grey - blurred(self.grey, STROKE), axis=1, keepdims=True)
         rest = self.grey - rows
-        return np.asarray(rows + np.median(rest - blurred(rest, LINE_SCALE), axis=0))
+        return np.asarray(rows + np.median(rest - blurred(rest, STROKE), axis=0))
 
     @property
     def least_height(self) -> HostArray:
-        return np.asarray(STANDING * (self.change + max(self.usual_change / 2, 2 * self.usual_detail)) + 1e-3)
+        return np.asarray(
+            STANDING * (self.change + max(self.usual_change / 2, 2 * self.usual_detail)) + LEAST_NOISE / 2
+        )
 
     @property
     def standing(self) -> HostArray:
         size = np.abs(self.detail)
         # Not the dark ring that the filter leaves around a hot pixel.
-        return np.asarray(
-            (size > self.least_height) & (size > 0.1 * cv2.dilate(size, np.ones((9, 9), np.uint8)))
-        )
+        return np.asarray((size > self.least_height) & (10 * size > cv2.dilate(size, _square(STROKE))))
 
     def overlay(self, frames: Frames) -> HostArray:
         """The thin things that stand still, and that the scene passes behind."""
-        height, square = self._height(), np.ones((3, 3), np.uint8)
+        height = self._height()
         cores = ((height > self.least_height) & self.standing).astype(np.uint8)
         if not cores.any():
-            return np.zeros(cores.shape, bool)
+            return cores > 0
+        near = _square(2 * STROKE - 1)
+        strokes = (2 * height > cv2.dilate(height * cores, near)) & (cv2.dilate(cores, near) > 0)
         # A line of the scene that runs along the motion stands still as well, but is never uncovered.
-        strokes = (height > 0.5 * cv2.dilate(height * cores, np.ones((15, 15), np.uint8))) & (
-            cv2.dilate(cores, np.ones((15, 15), np.uint8)) > 0
-        )
-        uncovered = np.zeros(cores.shape, bool)
+        corner, uncovered = np.array(self.window[:2], np.float32), np.zeros(cores.shape, bool)
         for number in range(1, len(frames.indices)):
-            places = frames.motion.counterparts(0, self.window, number) - np.array(
-                self.window[:2], np.float32
+            places = frames.motion.counterparts(0, self.window, number) - corner
+            seen = cv2.remap(
+                np.float32(strokes), places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
             )
-            uncovered |= (
-                cv2.remap(
-                    strokes.astype(np.float32),
-                    places,
-                    None,
-                    cv2.INTER_LINEAR,
-                    borderMode=cv2.BORDER_REPLICATE,
-                )
-                < 0.1
-            )
-        count, labels = cv2.connectedComponents(
-            cv2.dilate((strokes | cores).astype(np.uint8), np.ones((GAPS, GAPS), np.uint8))
-        )
+            uncovered |= 10 * seen < 1
+        count, labels = cv2.connectedComponents(cv2.dilate(strokes | cores, _square(STROKE)))
         whole, seen, still = (
             np.bincount(labels[each], minlength=count) for each in (strokes, strokes & uncovered, cores > 0)
         )
-        rims = (cv2.dilate(cores, square) > 0) & (height > 0.15 * cv2.dilate(height * cores, square))
+        rims = (cv2.dilate(cores, _square(3)) > 0) & (7 * height > cv2.dilate(height * cores, _square(3)))
         # All of a thing goes, or none.
-        return np.asarray(((seen >= LEAST_UNCOVERED * whole) & (still >= 0.7 * whole))[labels] & rims)
+        return np.asarray((np.minimum(seen, still) >= MOSTLY * whole)[labels] & rims)
 
     def _height(self) -> HostArray:
         """Of thin things above their ground, or below it."""
         coarse = cv2.medianBlur(np.ascontiguousarray(self.grey[::5, ::5]), 5)
-        ground, square = cv2.resize(coarse, self.grey.shape[::-1]), np.ones((BROADEST, BROADEST), np.uint8)
+        ground, square = cv2.resize(coarse, self.grey.shape[::-1]), _square(STROKE)
         above, below = (
             cv2.morphologyEx(self.grey, each, square) for each in (cv2.MORPH_TOPHAT, cv2.MORPH_BLACKHAT)
         )
         return np.asarray(
             np.maximum(np.minimum(above, self.grey - ground), np.minimum(below, ground - self.grey))
         )
+
+
+def _square(side: int) -> HostArray:
+    return np.ones((side, side), np.uint8)

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..camera.burst import Burst, Frames, as_burst
+from ..camera.pattern import Pattern
 from ..camera.sensor import Sensor
+from ..geometry.grid import Grid
 from ..geometry.homography import Shape, rebased
 from ..geometry.lens import Lens, polygon_order
 from ..geometry.motion import Motion, checked_zoom
@@ -24,7 +26,6 @@ from ..registration.reference import better_reference, is_blank, is_flat, shown_
 from ..registration.sampling import sharpest_frames
 from ..registration.sky import Sky, place_by_wcs
 from ..registration.tracking import track
-from ..runtime.arrays import HostArray
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..runtime.threads import serial_blas
@@ -84,7 +85,7 @@ def find_motion(
     *,
     in_part: bool = False,
     kept: Sequence[int] | None = None,
-) -> tuple[Registration, HostArray | None]:
+) -> tuple[Registration, Pattern]:
     """The motion, and the pattern that stays with the sensor if there is one."""
     if lens:
         polygon_order(lens, sensor.shape)  # refuses a fold
@@ -137,7 +138,9 @@ def repeated_frames(burst: Burst, reference: int) -> set[int]:
 
 
 def motion_of(sensor: Sensor, lens: Lens | None, registration: Registration, indices: list[int]) -> Motion:
-    return Motion(registration.transforms[indices], sensor.shape, 1, Window.whole(sensor.shape), lens)
+    return Motion(
+        registration.transforms[indices], sensor.shape, Grid.over(Window.whole(sensor.shape), 1), lens
+    )
 
 
 def _refuse_blank(sensor: Sensor, registration: Registration, region: Window) -> None:

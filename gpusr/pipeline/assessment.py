@@ -41,6 +41,8 @@ def assess(method: str, model: Model, summary: Mapping[str, float]) -> dict[str,
         unblur=f"check the focus, or try --zoom {2 if zoom > 2 else 1.5 if zoom > 1.5 else 1}",
         higher=int(zoom) + 1,
     )
+    if model.scene == "seeing" and model.tuning and model.tuning.anchor is not None:
+        advice = "the motion looks like seeing, so try --reference mean"
     if method == "auto" and limit == "method":
         advice = "run the job afresh to have it assessed"
     return {
@@ -77,7 +79,7 @@ def _has_detail(benefit: Benefit) -> bool:
 
 def _limit(method: str, model: Model, verdict: str, counting: float) -> str:
     motion, benefit, count = model.motion, model.benefit, len(model.used)
-    scene, steps = model.tuning and model.tuning.scene, max(int(np.ceil(motion.zoom)), 2)
+    scene, steps = model.scene, max(int(np.ceil(motion.zoom)), 2)
     if method == "lanczos":
         return "method"
     if benefit and benefit.blockiness > BLOCKY:

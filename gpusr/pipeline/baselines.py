@@ -15,7 +15,9 @@ from ..tiling.tile import solve_tile
 
 def render_baseline(model: Model, name: str, window: Window) -> HostArray:
     """(h, w, c), in the result's units."""
-    model = replace(model.reference_alone() if name == "lanczos" else model, psf=None).with_flow(None)
+    model = replace(model.reference_alone() if name == "lanczos" else model, psf=None, binning=1).with_flow(
+        None
+    )
     margin = round(MARGINS[name] * model.motion.zoom)
     problem = model.problem(window.grown(margin).clipped(Window.whole(model.motion.output_shape)))
     image = np.array(

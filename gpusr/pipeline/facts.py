@@ -23,16 +23,14 @@ LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 
 def concerns_about_frames(request: Request, model: Model) -> list[str]:
-    unnamed = request.reference is None and request.keep is None and request.transforms is None
+    unnamed = request.reference_frame is None and request.keep is None and request.transforms is None
     if request.method == "lanczos":
         return replaced_reference(model.registration) * unnamed
     messages = left_out(model.registration, unnamed=unnamed) + _concerns_about_pattern(model)
-    overruled = model.tuning and model.tuning.trusted_frame != model.reference
+    overruled = model.tuning and model.tuning.anchor not in (None, model.reference)
     for index, weight in zip(model.used, _weights(model), strict=True):
         # In a moving scene it is usual for a frame to count only in part.
-        excused = (model.tuning and model.tuning.scene != "flat") or (
-            overruled and index == model.registration.reference
-        )
+        excused = model.scene != "flat" or (overruled and index == model.registration.reference)
         if weight < NEGLIGIBLE_WEIGHT and not excused:
             name = model.sensor.burst.names[index]
             messages.append(
@@ -41,8 +39,7 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
             )
     if model.tuning and overruled:
         veiled, clear = (
-            model.sensor.burst.names[model.used[each]]
-            for each in (model.reference, model.tuning.trusted_frame)
+            model.sensor.burst.names[model.used[each]] for each in (model.reference, model.tuning.anchor or 0)
         )
         messages.append(
             f"{veiled} alone differs over much of the picture, so {clear} wins where the frames disagree; "
@@ -53,13 +50,14 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
 
 
 def _concerns_about_pattern(model: Model) -> list[str]:
-    if model.sensor.pattern is None:
-        return []
-    some, things = thumbnail(model.sensor.pattern[0], 1024), []
+    (offset, flat), things = model.sensor.pattern, []
+    some = np.zeros(1) if offset is None else thumbnail(offset[0], 1024)
     if np.isnan(some).mean() > LARGE_OVERLAY:
         things.append("an overlay or many hot pixels")
     if (offsets := some[np.abs(some) > 0]).size:
         things.append(f"a pattern of offsets (RMS {np.std(offsets) * model.sensor.span:.2g})")
+    if flat is not None:
+        things.append(f"dust (up to {thumbnail(flat[0], 1024).max():.0%} of the light)")
     message = (
         f"took out {' and '.join(things)} that stayed with the sensor while the scene moved; "
         "--method stack keeps all"
@@ -87,8 +85,8 @@ def gather_facts(
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
-        "damping": model.tuning.damping if model.tuning else damping,
-        "noise": model.tuning and model.tuning.noise * model.sensor.span,
+        "damping": model.tuning.prior.damping if model.tuning else damping,
+        "noise": model.tuning and model.tuning.noise.sigma * model.sensor.span,
         "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
         "roi": list(motion.region),
@@ -99,7 +97,9 @@ def gather_facts(
             "distortion": motion.lens.distortion.tolist(),
         },
         "psf": model.blur,
-        "scene": model.tuning and model.tuning.scene,
+        "sharpening": model.tuning and model.tuning.sharpening,
+        "geometry": "mean" if model.tuning and model.tuning.anchor is None else "reference",
+        "scene": model.scene,
         "psf_shape": None if model.psf is None else list(model.psf.shape),
         "brightening": model.brightening,
         "tiles": len(canvas.finished),
@@ -132,12 +132,14 @@ def _frames(model: Model) -> list[dict[str, Any]]:
         :, 0
     ]
     for number, (index, weight) in enumerate(zip(model.used, _weights(model), strict=True)):
-        gain = model.gains[number]
+        gain = model.exposures.gains[number]
         frames[index] |= {
             "transform": model.registration.transforms[index].tolist(),
             "subpixel_offset": offsets[number].tolist(),
             "gain": gain.tolist(),
-            "offset": (model.offsets[number] * model.sensor.span + (1 - gain) * model.sensor.low).tolist(),
+            "offset": (
+                model.exposures.offsets[number] * model.sensor.span + (1 - gain) * model.sensor.low
+            ).tolist(),
             "weight": weight,
         }
     return frames

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..camera.burst import Burst
+from ..geometry.grid import Grid
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..operators.backend import Backend
@@ -28,9 +29,15 @@ class Outline(NamedTuple):
 def planning(request: Request) -> Iterator[Planner]:
     """With its back end open. A budget that is too small is refused."""
     sensor = request.sensor
-    with Backend(request.backend, request.zoom, request.operator) as backend:
+    with Backend(request.backend, request.zoom * request.binning, request.operator) as backend:
         planner = Planner(
-            request.method, request.solver, sensor.channels, backend, request.budget, bool(sensor.cfa)
+            request.method,
+            request.solver,
+            sensor.channels,
+            backend,
+            request.budget,
+            bool(sensor.cfa),
+            request.binning,
         )
         planner.check_budget(
             sensor.shape, request.count, request.region, request.zoom, registering=request.supplied is None
@@ -41,7 +48,9 @@ def planning(request: Request) -> Iterator[Planner]:
 def outline(request: Request) -> Outline:
     """For frames that do not move. Turns and local motion make the tiles smaller."""
     sensor, count = request.sensor, 1 if request.method == "lanczos" else request.count
-    motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, request.zoom, request.region)
+    motion = Motion(
+        np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, Grid.over(request.region, request.zoom)
+    )
     with planning(request) as planner:
         plan, backend = planner.plan(motion, request.kernel), planner.backend
         held = sensor.burst.frames.nbytes + 4 * (sensor.channels + 2) * float(np.prod(motion.output_shape))

@@ -7,25 +7,27 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..estimation.brightness import match_brightness
+from ..camera.pattern import Pattern
+from ..estimation.anchor import choose_anchor
 from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
 from ..estimation.model import Model
 from ..estimation.patches import choose_patches
-from ..estimation.tune import tune
+from ..estimation.photometry import match_exposures
+from ..estimation.tune import Choices, tune
+from ..operators.backend import Backend
 from ..patterns.separation import Separation
 from ..registration.models import parameter_counts
 from ..registration.outcome import Registration, keeping, registration_from, with_repeats_named
 from ..registration.sampling import sharpest_frames
 from ..registration.sky import repointed
-from ..runtime.arrays import HostArray
 from ..runtime.printable import printable
 from ..runtime.progress import Progress
 from ..runtime.threads import serial_blas
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
-from ..solvers.tuning import Scene
 from ..tiling.canvas import Canvas
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.cluster import connect
+from ..tiling.documents import document_of, restored
 from ..tiling.plan import Plan, Planner
 from ..tiling.tile import Tile
 from .alignment import find_motion, reference_alone, repeated_frames
@@ -103,29 +105,13 @@ def _begin(
     photometric = request.photometric == "auto" and len(model.used) > 1
     if photometric:
         with progress.stage("matching brightness"):
-            model = match_brightness(model)
+            model = match_exposures(model, with_shading=request.method == "auto")
     if request.method == "auto":
-        model, scene = _with_its_scene(request, model, progress)
-        models = [model.registration.verdicts[index].motion for index in model.used]
-        with progress.stage("tuning") as report:
-            tuned = partial(
-                tune,
-                model,
-                choose_patches(model, request.budget),
-                planner.backend,
-                report,
-                damping=request.damping,
-                parameters=parameter_counts(models, request.motion) if request.refines else [0] * len(models),
-                photometric=photometric,
-                named_reference=request.names_reference,
-                scene=scene,
-                find_blur=request.psf is None,
-            )
-            model = planner.backend.run(tuned, divisible=False)
+        model = _tuned(request, model, planner.backend, progress)
     plan = planner.plan(model.motion, model.psf)
     if checkpoint:
         checkpoint.start(
-            model.as_document() | plan.as_document(),
+            document_of(model) | plan.as_document(),
             REVISIONS[request.method],
             model.motion.flow,
             model.sensor.pattern,
@@ -133,22 +119,38 @@ def _begin(
     return model, plan, ()
 
 
-def _with_its_scene(request: Request, model: Model, progress: Progress) -> tuple[Model, Scene]:
-    """The kind of scene, and its local motion if that is followed."""
-    if not (request.local_motion or moves_locally(model, request.budget)):
-        return model, "flat"
-    if not request.seeks_local_motion:
-        return model, "moving"
+def _tuned(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
+    """Every frame has a mesh, but those that would all stay at zero are never made. That is the fast path."""
+    models = [model.registration.verdicts[index].motion for index in model.used]
+    choices = Choices(
+        request.damping,
+        parameter_counts(models, request.motion) if request.refines else [0] * len(models),
+        find_blur=request.psf is None,
+        reject=request.reject is not False,
+        mean_geometry=request.mean_geometry,
+    )
+
+    def tuned(model: Model, *, may_ask_for_mesh: bool) -> Model:
+        with progress.stage("tuning") as report:
+            parts = choose_patches(model, request.budget)
+            work = partial(tune, model, parts, backend, report, choices, may_ask_for_mesh=may_ask_for_mesh)
+            return backend.run(work, divisible=False)
+
+    if choices.reject and not request.names_reference:
+        model = replace(model, anchor=choose_anchor(model, request.budget))
+    moves = request.local_motion or request.mean_geometry or moves_locally(model, request.budget)
+    if not moves or not (request.seeks_local_motion or request.mean_geometry):
+        choices = replace(choices, unfollowed=bool(moves))
+        model = tuned(model, may_ask_for_mesh=request.seeks_local_motion)
+        if model.tuning:
+            return replace(model, scene="moving" if moves else "flat")
     with progress.stage("finding local motion") as report:
-        flow = find_flow(model, request.budget, lambda done: report(0.7 * done))
-        if not is_seeing(flow):
-            return model.with_flow(flow), "moving"
         # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
-        del flow
-        flow = find_flow(model, request.budget, lambda done: report(0.7 + 0.3 * done), chained=False)
-    if not request.names_reference:
+        flow = find_flow(model, request.budget, report, chained=not request.mean_geometry)
+    scene = "seeing" if is_seeing(flow) else "moving"
+    if request.mean_geometry:
         flow = with_mean_geometry(flow, model.motion.transforms)
-    return model.with_flow(flow), "seeing"
+    return replace(tuned(model.with_flow(flow), may_ask_for_mesh=False), scene=scene)
 
 
 def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Plan, Iterable[Tile]] | None:
@@ -158,11 +160,11 @@ def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Pla
     model = _plain_model(
         request, registration_from(stored["registration"]), checkpoint.pattern(request.budget)
     )
-    model = model.with_document(stored).with_flow(checkpoint.flow(request.budget))
+    model = restored(model, stored).with_flow(checkpoint.flow(request.budget))
     return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles()
 
 
-def _register(request: Request, progress: Progress) -> tuple[Registration, HostArray | None]:
+def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern]:
     """The motion, and the pattern that stays with the sensor."""
     sensor, region, auto = request.sensor, request.region, request.method == "auto"
     kept = None if request.keep is None else _sharpest(request, progress)
@@ -176,8 +178,8 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, HostA
             with progress.stage("registering"):
                 registration = repointed(request.sky, registration, sensor, region)
         if not auto:
-            return registration, None
-        model = _plain_model(request, registration)
+            return registration, Pattern()
+        model = _plain_model(request, registration, Pattern())
         return Separation(
             sensor,
             region,
@@ -185,9 +187,9 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, HostA
             lambda _, some: model.motion.of_frames([model.used.index(each) for each in some]),
             None,
         ).separated(registration)
-    reference = kept[0] if kept else request.reference
+    reference = kept[0] if kept else request.reference_frame
     if request.method == "lanczos":
-        return reference_alone(sensor, reference, region), None
+        return reference_alone(sensor, reference, region), Pattern()
     with progress.stage("registering") as report:
         registration, pattern = find_motion(
             sensor,
@@ -200,7 +202,7 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, HostA
             in_part=auto,
             kept=kept,
         )
-    return registration, pattern if auto else None
+    return registration, pattern if auto else Pattern()
 
 
 def _sharpest(request: Request, progress: Progress) -> list[int]:
@@ -216,11 +218,14 @@ def _sharpest(request: Request, progress: Progress) -> list[int]:
     return list(dict.fromkeys(ranked))[: request.count]
 
 
-def _plain_model(request: Request, registration: Registration, pattern: HostArray | None = None) -> Model:
+def _plain_model(request: Request, registration: Registration, pattern: Pattern) -> Model:
     model = Model.of(
         request.sensor.without(pattern), registration, request.region, request.zoom, request.lens
     )
-    model = replace(model, psf=request.kernel, blur=request.blur, develop=request.develop)
+    model = replace(
+        model, psf=request.kernel, blur=request.blur, develop=request.develop, binning=request.binning
+    )
+    model = model.with_blur(request.blur) if request.blur else model
     model = model.on_sky(request.sky) if request.sky else model
     return model.reference_alone() if request.method == "lanczos" else model
 

@@ -27,6 +27,9 @@ from ..solvers.paper import SOLVERS
 from .alignment import MOTIONS, check_reference, checked_region, kept_count, sky_motion, supplied_motion
 
 PHOTOMETRIC = ("auto", "none")
+MEAN = "mean"
+# At a lower zoom the output's pixels cannot hold what shifted frames show, so `auto` solves finer and bins.
+LEAST_ZOOM = 1.5
 # A plain field is a setting. Inputs describe the frames, and resources do not change the result.
 INPUT, RESOURCE = {"kind": "input"}, {"kind": "resource"}
 Arguments = ParamSpec("Arguments")
@@ -50,6 +53,7 @@ class Request:
     motion: str = "auto"
     refine: bool | None = None
     local_motion: bool | None = None
+    reject: bool | None = None
     photometric: str = "auto"
     psf: float | ArrayLike | None = field(default=None, metadata=INPUT)
     encoding: str = "linear"
@@ -72,7 +76,7 @@ class Request:
 
     def __post_init__(self) -> None:
         self._check_settings()
-        check_reference(self.reference or 0, self.sensor.burst)
+        check_reference(self.reference_frame or 0, self.sensor.burst)
         _ = self.region, self.budget, self.supplied, self.count  # each checks itself
         if self.kernel is not None and self.method in ("stack", "lanczos"):
             raise ValueError(
@@ -92,7 +96,7 @@ class Request:
     def sky(self) -> Sky | None:
         if not isinstance(self.transforms, str):
             return None
-        return sky_motion(self.transforms, self.sensor, self.reference, self.lens)
+        return sky_motion(self.transforms, self.sensor, self.reference_frame, self.lens)
 
     @cached_property
     def budget(self) -> int:
@@ -102,6 +106,20 @@ class Request:
     def kernel(self) -> HostArray | None:
         """The PSF on the output's grid."""
         return psf_kernel(self.psf, self.zoom)
+
+    @property
+    def binning(self) -> int:
+        """The solve's pixels across one of the output's. A given kernel ties it to the output's grid."""
+        return 2 if self.method == "auto" and self.zoom < LEAST_ZOOM and self.blur is not None else 1
+
+    @property
+    def mean_geometry(self) -> bool:
+        return isinstance(self.reference, str) and self.reference == MEAN
+
+    @property
+    def reference_frame(self) -> int | str | None:
+        """The frame that the others are registered to: a number, "auto", or None for the default."""
+        return None if self.mean_geometry else self.reference
 
     @property
     def count(self) -> int:
@@ -118,7 +136,7 @@ class Request:
     def supplied(self) -> Registration | None:
         if self.transforms is None or self.sky:
             return self.sky.registration if self.sky else None
-        return supplied_motion(self.transforms, self.sensor, self.reference, self.region, self.lens)
+        return supplied_motion(self.transforms, self.sensor, self.reference_frame, self.region, self.lens)
 
     @property
     def refines(self) -> bool:
@@ -132,7 +150,7 @@ class Request:
 
     @property
     def names_reference(self) -> bool:
-        return self.reference not in (None, "auto")
+        return self.reference_frame not in (None, "auto")
 
     def settings(self, *, defaults: bool = True) -> dict[str, Any]:
         """By name; without `defaults`, only those that the caller changed."""
@@ -187,6 +205,15 @@ class Request:
             )
         if self.local_motion and self.method != "auto":
             raise ValueError(f"the {self.method} method follows no local motion: use the auto method")
+        if self.reject not in (None, True, False):
+            raise ValueError(f"reject is {self.reject!r}: give True, False, or None for the method's default")
+        if self.reject and self.method != "auto":
+            raise ValueError(f"the {self.method} method rejects no outliers: use the auto method")
+        if self.mean_geometry and (self.method != "auto" or self.local_motion is False):
+            raise ValueError(
+                "the mean geometry comes from the frames' local motion: "
+                "use the auto method with local motion, or name a frame as the reference"
+            )
         if not 0 < self.tolerance < 1 or self.iterations < 1:
             raise ValueError("the tolerance must lie between 0 and 1, and the iterations be 1 or more")
 

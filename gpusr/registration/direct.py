@@ -1,4 +1,7 @@
-"""Sub-pixel alignment: robust Gauss-Newton on the reference's most telling points, with gain and offset."""
+"""Sub-pixel alignment: robust Gauss-Newton on the reference's most telling points, with gain and offset.
+
+Each frame also has a smooth background, so that vignetting, flicker and haze do not pull the motion.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +12,7 @@ import numpy as np
 from ..geometry.homography import Floats, apply
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
+from ..runtime.filters import gaussian, smooth
 from .models import Steps
 from .pyramid import Pyramid
 from .sources import cored, count_sources, near_sources, spread
@@ -23,6 +27,8 @@ NOISE_FALL = 0.85  # from one level to the next, noise falls by more, and scenes
 SPARSE_CHANCE = 0.4
 # Smoothing makes so many neighbours share their noise.
 SHARING = 8
+# In cells of the points' grid. What differs more smoothly than this σ between frames is their background.
+BACKGROUND_SIGMA = 1.3
 LEAST_FIRMNESS = 0.03  # as a share of what the fit seems to have
 
 
@@ -32,6 +38,30 @@ class Points:
     values: HostArray
     jacobian: HostArray  # (10, n): offset, gain, then motion
     clusters: HostArray  # neighbours, whose errors are not independent
+    cells: HostArray  # (2, n): the row and column of each in the grid from whose cells they were chosen
+
+    def background(self, rows: HostArray, weights: HostArray) -> HostArray:
+        """The weighted local mean of values (m, n) at the points."""
+        grid = np.zeros((len(rows) + 1, *(self.cells.max(axis=1) + 1)), np.float32)
+        grid[:, *self.cells] = np.vstack([rows * weights, weights])
+        sums = smooth(grid, gaussian(BACKGROUND_SIGMA))[:, *self.cells]
+        return np.asarray(sums[:-1] / (sums[-1] + 1e-6))
+
+    def residual(
+        self, values: HostArray, weights: HostArray, inside: HostArray
+    ) -> tuple[HostArray, np.float32]:
+        """A frame's values less the reference's, after a gain and an offset; and the share of background taken out.
+
+        That share is a Wiener gain: it is 0 while the smooth part of the residual is no more than noise leaves.
+        """
+        pair = np.stack([_normalised(values, self.values, weights), self.values])
+        backgrounds = self.background(pair, weights)
+        broad, fine = (
+            np.median(np.abs(each[0] - each[1])[inside]) for each in (backgrounds, pair - backgrounds)
+        )
+        share = np.float32(max(1 - (fine / (2 * broad + 1e-12)) ** 2, 0))
+        theirs, ours = pair - share * backgrounds
+        return _normalised(theirs, ours, weights) - ours, share
 
 
 @dataclass(frozen=True)
@@ -87,11 +117,14 @@ class Template:
         """Improve the first `count` parameters, to `precision` pixels of the level. None if it is lost."""
         points = self._points[level]
         design, weights = points.jacobian[: 2 + count], np.ones(len(points.values), np.float32)
-        for _ in range(20):
+        for number in range(20):
             values, inside = frame.sample(level, apply(warp, points.positions))
             if inside.sum() < 4 * len(design):
                 return None
-            residual = _levelled(values, points.values, weights * inside) - points.values
+            if not number:
+                smooth_design = np.vstack([0 * design[:1], points.background(design[1:], inside)])
+            residual, share = points.residual(values, weights * inside, inside)
+            design = points.jacobian[: 2 + count] - share * smooth_design
             weights = _robust_weights(residual, np.hypot(*points.jacobian[2:4]) * 2**level, inside)
             weighted = design * weights
             normal = (weighted @ design.T).astype(np.float64)
@@ -105,17 +138,21 @@ class Template:
             warp = warp @ np.linalg.inv(self.steps.matrix(step[2:]))
             if np.abs(step[2:]).max() < precision * 2**level:
                 break
-        pulls = np.array([np.bincount(points.clusters, row) for row in weighted * (residual - step @ design)])
-        scatter = pulls @ pulls.T
+        scores = np.array(
+            [np.bincount(points.clusters, row) for row in weighted * (residual - step @ design)]
+        )
+        scatter = scores @ scores.T
         if self.sources:  # there are too few clusters to disagree
             scatter += SHARING * np.average(residual**2, weights=weights) * normal
         shift = np.linalg.pinv(normal[2:4, 2:4], 1e-4) @ normal[2:4]
         shift[:, :4] = np.eye(4)[2:]
         uncertainty = float(np.sqrt(np.trace(shift @ inverse @ scatter @ inverse @ shift.T)))
         if noisy:
-            # Noise in the reference's slopes would feign certainty. The frame's slopes do not share it, and a
-            # weight that falls with the error holds less firmly than it seems.
+            # This is the sandwich covariance of an M-estimator. Noise in the reference's gradients inflates
+            # JᵀWJ, so they are crossed with the frame's, whose noise is independent. The factor 6∛w − 5 is
+            # ψ′ / w for the robust weight w = (1 + r² / t)⁻³.
             theirs = _jacobian(self.steps, frame, level, points.positions, warp)[: 2 + count]
+            theirs[1:] -= share * points.background(theirs[1:], inside)
             theirs[1:] *= _gain(values, points.values, weights)
             crossed = (design * (weights * (6 * np.cbrt(weights) - 5)) @ theirs.T).astype(np.float64)
             sizes, axes = np.linalg.eigh((crossed + crossed.T) / 2)
@@ -184,7 +221,11 @@ class Template:
         if kept.sum() < 48:
             return points
         return Points(
-            points.positions[kept], points.values[kept], points.jacobian[:, kept], points.clusters[kept]
+            points.positions[kept],
+            points.values[kept],
+            points.jacobian[:, kept],
+            points.clusters[kept],
+            points.cells[:, kept],
         )
 
     def _choose_points(self, level: int) -> Points:
@@ -211,7 +252,11 @@ class Template:
         jacobian = _jacobian(self.steps, self.pyramid, level, positions, np.eye(3))
         clusters = (chosen * CLUSTERS_PER_SIDE // box[2:]) @ [1, CLUSTERS_PER_SIDE]
         return Points(
-            positions[known], values[known], np.ascontiguousarray(jacobian[:, known]), clusters[known]
+            positions[known],
+            values[known],
+            np.ascontiguousarray(jacobian[:, known]),
+            clusters[known],
+            (chosen // cell)[known, ::-1].T,
         )
 
 
@@ -238,7 +283,7 @@ def _gain(values: HostArray, target: HostArray, weights: HostArray) -> float:
     return float(np.sqrt(theirs / ours))
 
 
-def _levelled(values: HostArray, target: HostArray, weights: HostArray) -> HostArray:
+def _normalised(values: HostArray, target: HostArray, weights: HostArray) -> HostArray:
     """The values, with the target's weighted mean and spread."""
     weights = weights / (weights.sum() + 1e-20)
     return np.asarray(_gain(values, target, weights) * (values - weights @ values) + weights @ target)

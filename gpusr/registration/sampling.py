@@ -10,25 +10,41 @@ from ..geometry.homography import Floats, apply, spread_points
 from ..geometry.window import Window
 
 SHARPNESS_SIDE = 1024
+# The share of the usual coarse detail that a reference must show.
+WHOLE = 0.93
 
 
 def sharpest_frames(
     sensor: Sensor, region: Window, report: Callable[[float], None] = lambda _: None
 ) -> list[int]:
-    """All, by their fine detail for their coarse detail: a ratio that exposure does not change. One pass."""
-    window, ratios, bands = region.middle(SHARPNESS_SIDE), [], []
+    """All frames, the sharpest first, in one pass. The very first is also fit to be the reference.
+
+    Sharpness is a ratio of energies, which exposure does not change. The finest detail over the next tells
+    most, but on a soft subject it is only noise. So it counts as far as it agrees with the gradient over the
+    variance, which noise hardly moves.
+    """
+    window, energies = region.middle(SHARPNESS_SIDE), []
     for index in range(len(sensor.burst)):
         grey, known = sensor.grey(index, window)
         trusted = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
-        # Starting above the pixel scale keeps noise from passing for detail.
-        fine, medium, coarse = (cv2.GaussianBlur(grey, (0, 0), sigma)[trusted] for sigma in (1, 2, 4))
-        bands.append(float(np.sum((medium - coarse) ** 2)))
-        ratios.append(float(np.sum((fine - medium) ** 2)) / (bands[-1] + 1e-20))
-        report(len(ratios) / len(sensor.burst))
-    # A blank frame has only noise, which is as fine as detail gets.
-    return list(
-        map(int, np.argsort(-np.where(np.array(bands) >= np.median(bands) / 4, ratios, 0), kind="stable"))
+        fine, medium, coarse, broad = (cv2.GaussianBlur(grey, (0, 0), sigma) for sigma in (1, 2, 4, 8))
+        gradient = cv2.magnitude(cv2.Sobel(medium, -1, 1, 0), cv2.Sobel(medium, -1, 0, 1))
+        level = coarse[trusted].sum() / max(trusted.sum(), 1)
+        parts = fine - medium, medium - coarse, gradient, coarse - level, coarse - broad
+        energies.append([float(np.sum(each[trusted] ** 2)) + 1e-20 for each in parts])
+        report(len(energies) / len(sensor.burst))
+    finest, next_finest, steepness, variance, contents = np.transpose(energies)
+    delicate, robust = (each - each.mean() for each in np.log([finest / next_finest, steepness / variance]))
+    agreement = np.clip(
+        2 * (delicate @ robust) / (np.linalg.norm(delicate) * np.linalg.norm(robust) + 1e-20), 0, 1
     )
+    sharpness = np.exp(agreement * delicate + (1 - agreement) * robust)
+    content = contents / (np.quantile(contents, 2 / 3, method="nearest") + 1e-20)
+    # A blank frame has only noise, which is as fine as detail gets.
+    ranked = np.argsort(-np.where(content >= np.median(content) / 4, sharpness, 0), kind="stable").tolist()
+    # Blur hardly changes the coarse detail. A frame that has less has lost part of the subject.
+    first = next((index for index in ranked if content[index] >= WHOLE), ranked[0])
+    return [first, *(index for index in ranked if index != first)]
 
 
 def subpixel_offsets(transforms: Floats, points: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Small convolutions over the last two axes, on NumPy or CuPy arrays of float32."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -38,10 +39,7 @@ def box(width: int, step: int = 1) -> HostArray:
 def smooth(planes: Array, taps: HostArray) -> Array:
     """Apply `taps` along both axes, mirroring at the border."""
     if on_device(planes):
-        line, out = device_kernel(*_ALONG_AN_AXIS), module_of(planes).ascontiguousarray(planes, np.float32)
-        for length, step in ((planes.shape[-1], 1), (planes.shape[-2], planes.shape[-1])):
-            out = line(out, device_constant(taps), length, step, module_of(planes).empty_like(out))
-        return out
+        return _along_both_axes(device_kernel(*_ALONG_AN_AXIS), planes, device_constant(taps))
     import cv2
 
     out = np.empty(planes.shape, np.float32)
@@ -135,13 +133,35 @@ class Correlation:
 
 
 def least_nearby(planes: Array, reach: int) -> Array:
-    """The minimum over a square, along the last two axes."""
-    if on_device(planes):
-        from cupyx.scipy.ndimage import minimum_filter
+    """The minimum over a square, along the last two axes: an erosion."""
+    return _extreme_nearby(planes, reach, "min")
 
-        return minimum_filter(planes, (1,) * (planes.ndim - 2) + (2 * reach + 1,) * 2, mode="nearest")
+
+def greatest_nearby(planes: Array, reach: int) -> Array:
+    """The maximum over a square, along the last two axes: a dilation."""
+    return _extreme_nearby(planes, reach, "max")
+
+
+def _extreme_nearby(planes: Array, reach: int, kind: str) -> Array:
+    if on_device(planes):
+        body = f"""
+            int here = i / step % length;
+            out = planes[i];
+            for (int place = max(here - reach, 0); place <= min(here + reach, length - 1); place++)
+                out = {kind}(out, planes[i + (ptrdiff_t)(place - here) * step]);
+        """
+        line = device_kernel("raw float32 planes, int32 reach, int32 length, int32 step", "float32 out", body)
+        return _along_both_axes(line, planes, reach)
     import cv2
 
-    square = np.ones((2 * reach + 1,) * 2, np.uint8)
+    square, extreme = np.ones((2 * reach + 1,) * 2, np.uint8), cv2.erode if kind == "min" else cv2.dilate
     flat = planes.reshape(-1, *planes.shape[-2:])
-    return np.reshape([cv2.erode(plane, square) for plane in flat], planes.shape)
+    return np.reshape([extreme(plane, square) for plane in flat], planes.shape)
+
+
+def _along_both_axes(line: Callable[..., Array], planes: Array, setting: Array) -> Array:
+    xp = module_of(planes)
+    out = xp.ascontiguousarray(planes, np.float32)
+    for length, step in ((planes.shape[-1], 1), (planes.shape[-2], planes.shape[-1])):
+        out = line(out, setting, length, step, xp.empty_like(out))
+    return out

@@ -30,7 +30,13 @@ class _Symbol(NDArrayOperatorsMixin):
         self.name, self.dtype, self._steps = f"value{len(steps)}", dtype, steps
         steps.append(f"{self.name} = {source}")
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **_: Any) -> "_Symbol":
+    def __bool__(self) -> bool:
+        raise TypeError("a fused formula cannot branch on its arguments: multiply by the condition instead")
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> "_Symbol":
+        # `total += x` passes its first input as `out`, and then rebinds the name to the result.
+        if method != "__call__" or set(options) - {"out"} or options.get("out", inputs)[0] is not inputs[0]:
+            raise TypeError(f"a fused formula can only call {ufunc.__name__} plainly, element by element")
         samples = (np.ones(1, each.dtype) if isinstance(each, _Symbol) else each for each in inputs)
         names = (each.name if isinstance(each, _Symbol) else f"np.float32({each})" for each in inputs)
         return _Symbol(f"np.{ufunc.__name__}({', '.join(names)})", ufunc(*samples).dtype, self._steps)

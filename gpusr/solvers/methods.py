@@ -1,24 +1,26 @@
 """The four ways to solve a problem."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..operators.backend import Backend
 from ..runtime.arrays import Array, to_host
+from ..runtime.fusion import per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
 from .reweighted import solve_auto
-from .transients import without_transients
-from .trust import rejected_share
+from .sharpening import without_sharpening
 from .tuning import Tuning
 from .upscale import lanczos
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 2, "paper": 1, "stack": 2, "lanczos": 1}
+REVISIONS = {"auto": 3, "paper": 2, "stack": 3, "lanczos": 1}
 METHODS = tuple(REVISIONS)
+# A gain within this factor of 1 comes as often from amplification, which scales the noise too, as from light.
+SAME_EXPOSURE = 1.5
 
 
 class Solution(NamedTuple):
@@ -53,15 +55,22 @@ class Stack(Method):
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         with problem.on(backend) as problem:
             weights = _without_exceeded(problem)
-            return Solution.plain(problem.average(weights), problem.coverage(weights))
+            return Solution.plain(problem.average(weights * _by_exposure(problem)), problem.coverage(weights))
+
+
+def _by_exposure(problem: Problem) -> Array:
+    """(k, 1, 1): the factor that each frame's gain puts on its inverse variance."""
+    gains = np.array(problem.exposures[0])
+    # A weight map gives the variance in its frame's own units. Without one, shot noise is assumed.
+    factors = gains**2 if problem.is_weighted else gains / gains.clip(1 / SAME_EXPOSURE, SAME_EXPOSURE)
+    return per_plane(problem.weights, factors / factors.mean())
 
 
 def _without_exceeded(problem: Problem) -> Array:
     """The weights, without the clipped samples that other frames show to be too dark."""
     if problem.clipped is None:
         return problem.weights
-    clipped = problem.clipped.any(axis=0)
-    others = problem.sampler.project(problem.average(problem.weights * (1 - np.float32(0.99) * clipped)))
+    others = problem.sampler.project(problem.average(problem.relative_weights()))
     return problem.weights * ~(problem.clipped & (others > 1.02 * problem.data)).any(axis=0)
 
 
@@ -76,6 +85,7 @@ class Paper(Method):
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with problem.on(backend) as problem:
             coverage = to_host(problem.coverage(problem.weights))
+            problem = replace(problem, weights=problem.weights * _by_exposure(problem))
             image, history = solve_paper(
                 problem, damping, self.solver, self.tolerance, self.iterations, watch
             )
@@ -86,13 +96,14 @@ class Paper(Method):
 class Auto(Method):
     tuning: Tuning
 
-    def prepared(self, problem: Problem, backend: Backend) -> Problem:
-        return without_transients(problem, self.tuning).prepared(backend)
-
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         with problem.on(backend) as problem:
-            coverage = to_host(problem.coverage(problem.weights))
-            image, trust, history = solve_auto(problem, self.tuning, watch)[1:4]
-            return Solution(
-                image, coverage, rejected_share(problem, trust, self.tuning.trusted_frame), history
-            )
+            xp, estimate = problem.projector.xp, solve_auto(problem, self.tuning, watch)
+            coverage = problem.coverage(problem.weights)
+            lost = problem.density(problem.weights * (1 - estimate.weights.kept)) * problem.zoom**2
+            if problem.stuck is not None:
+                stuck = problem.coverage(xp.asarray(problem.stuck, np.float32))
+                coverage, lost = coverage + stuck, lost + stuck
+            rejected = xp.minimum(lost / xp.maximum(coverage, 1e-12), 1) * (coverage > 0)
+            image = without_sharpening(estimate.image, self.tuning.sharpening, problem.zoom)
+            return Solution(image, coverage, rejected, estimate.history)

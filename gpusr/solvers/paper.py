@@ -20,9 +20,9 @@ def solve_paper(
     """The image, and the norm of the objective's gradient on the way there."""
     projector, xp = problem.projector, problem.projector.xp
     image = problem.average(problem.weights)
-    misfit = projector.project(image).astype(np.float32, copy=False)
-    xp.subtract(problem.data, misfit, out=misfit)
-    weighted = xp.multiply(misfit, problem.weights, out=None if solver == "lsqr" else misfit)
+    residual = projector.project(image).astype(np.float32, copy=False)
+    xp.subtract(problem.data, residual, out=residual)
+    weighted = xp.multiply(residual, problem.weights, out=None if solver == "lsqr" else residual)
     descent = projector.back_project(weighted).astype(np.float32, copy=False)
     del weighted
     normal, scratch = projector.normal(problem.weights, iterations), xp.empty_like(image)
@@ -32,7 +32,7 @@ def solve_paper(
         out += xp.multiply(vector, damping, out=scratch)
 
     if solver == "cg":
-        del misfit
+        del residual
         weakest = max(damping, WEAKEST_RESPONSE * problem.weights.shape[1] / problem.zoom**2)
         history = conjugate_gradients(
             apply,
@@ -50,7 +50,7 @@ def solve_paper(
     if not start:
         return image, [0.0]
     if solver == "lsqr":
-        change = _lsqr(problem, misfit, image.shape, damping, tolerance, iterations)
+        change = _lsqr(problem, residual, image.shape, damping, tolerance, iterations)
     else:
         change = start * _lbfgs(problem, apply, descent / start, tolerance, iterations)
     change, left = xp.asarray(change.reshape(image.shape), np.float32), xp.empty_like(image)
@@ -59,22 +59,27 @@ def solve_paper(
 
 
 def _lsqr(
-    problem: Problem, misfit: Array, shape: tuple[int, ...], damping: float, tolerance: float, iterations: int
+    problem: Problem,
+    residual: Array,
+    shape: tuple[int, ...],
+    damping: float,
+    tolerance: float,
+    iterations: int,
 ) -> HostArray:
     from scipy.sparse.linalg import LinearOperator, lsqr
 
     projector, xp = problem.projector, problem.projector.xp
     root = xp.sqrt(problem.weights)
     matrix = LinearOperator(
-        (misfit.size, int(np.prod(shape))),
+        (residual.size, int(np.prod(shape))),
         matvec=lambda x: to_host(root * projector.project(xp.asarray(x.reshape(shape), np.float32))).ravel(),
         rmatvec=lambda y: to_host(
-            projector.back_project(root * xp.asarray(y.reshape(misfit.shape), np.float32))
+            projector.back_project(root * xp.asarray(y.reshape(residual.shape), np.float32))
         ).ravel(),
         dtype=np.float64,
     )
     # LSQR measures its gradient against ‖A‖‖r‖, which is larger than the first gradient.
-    target = to_host(root * misfit).ravel().astype(np.float64)
+    target = to_host(root * residual).ravel().astype(np.float64)
     return np.asarray(
         lsqr(matrix, target, damp=np.sqrt(damping), atol=tolerance / 30, btol=0, iter_lim=iterations)[0]
     )

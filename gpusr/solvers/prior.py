@@ -1,208 +1,56 @@
-"""An edge-preserving prior: smooth along edges, and hardly across them.
+"""The prior, λ Σ s ∇uᵀ D ∇u, as an object that gives a quadratic form around an image."""
 
-It penalises the eigenvalues of the structure tensor, as structure-tensor total variation does, but with a
-lower power. Around the current image it is a quadratic form, which links each pixel to its eight neighbours.
-"""
-
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
-from ..runtime.compiled import kernel
+from ..runtime.arrays import Array, HostArray
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import device_constant, device_kernel, fused, per_plane
-from ..runtime.threads import in_bands
+from .links import Links
 
-# In output pixels: the neighbourhood that an edge's direction is taken from.
-TENSOR_SIGMA = 0.7
-# Smoothing falls as (slope²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
-POWER = 0.7
-# A component whose slopes are n times smaller than the main one's is smoothed n times as much, up to this.
+# As a share of the noise. A smaller gradient counts as flat, and is smoothed fully.
+EDGE_SCALE = 0.5
+# A colour component with n times smaller gradients than the main one is smoothed n times as much, up to this.
 MOST_STIFFNESS = 100
 
 
-class Links:
-    """The quadratic form Σ weight · (x[p] − x[q])² over neighbours, on planes (c, H, W)."""
+@dataclass(frozen=True)
+class QuadraticForm:
+    """The prior as it stands around one image. It acts on colour components."""
 
-    def __init__(self, image: Array, edge_scale: Array | float) -> None:
-        """Slopes below `edge_scale` count as flat, and there the links are as strong as a Laplacian's."""
-        xp, (height, width) = module_of(image), image.shape[1:]
-        # Cells of 2×2 pixels, with a rim of none.
-        cells = xp.zeros((3, height + 1, width + 1), np.float32)
-        if min(height, width) > 1:
-            for plane, entry in zip(cells, _diffusion(image, edge_scale), strict=True):
-                plane[1:-1, 1:-1] = entry
-        own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
-        *self._weights, self.diagonal = _links(*own, above[0], above[2], *left, above[1], *cells[:, :-1, :-1])
+    links: Links
+    strengths: list[float]  # for each component
 
-    def add_to(self, out: Array, planes: Array, strengths: list[float]) -> None:
-        """Add each plane's gradient of the form, times its strength."""
-        height, width = planes.shape[1:]
-        if on_device(planes):
-            device_kernel(*_GRADIENT)(planes, *self._weights, per_plane(planes, strengths), width, out)
-            return
-        right, down, falling, rising = (each.reshape(-1) for each in self._weights)
-        flat = right, down, falling, rising
+    @property
+    def diagonal(self) -> Array:
+        """(H, W): of the form's matrix at a strength of 1."""
+        return self.links.diagonal
 
-        def band(top: int, bottom: int) -> None:
-            for plane, target, strength in zip(planes, out, strengths, strict=True):
-                _add_gradient(
-                    plane.reshape(-1),
-                    *flat,
-                    np.float32(strength),
-                    width,
-                    top * width,
-                    bottom * width,
-                    target.reshape(-1),
-                )
-
-        in_bands(band, height, width)
+    def add_gradient(self, out: Array, components: Array) -> None:
+        self.links.add_to(out, components, self.strengths)
 
 
-_GRADIENT = (
-    "raw float32 planes, raw float32 right, raw float32 down, raw float32 falling, raw float32 rising, "
-    "float32 strength, int32 width",
-    "float32 out",
-    """
-    ptrdiff_t count = right.size(), here = i % count;
-    float sum = 0;
-    #define LINK(weights, step) \\
-        if (here + (step) < count) sum += weights[here] * (planes[i] - planes[i + (step)]); \\
-        if (here >= (step)) sum += weights[here - (step)] * (planes[i] - planes[i - (step)]);
-    LINK(right, 1) LINK(down, width) LINK(falling, width + 1) LINK(rising, width - 1)
-    out += strength * sum;
-    """,
-)
+@dataclass(frozen=True)
+class Prior:
+    damping: float  # λ: the prior's weight where the image is flat
+    components: list[list[float]]  # orthonormal rows that turn the channels into uncorrelated components
+    stiffness: list[float]  # the factor on λ for each component
 
+    def around(self, image: Array, sigma: Array) -> QuadraticForm:
+        """`sigma` (H, W) is the standard deviation of a sample whose weight is 1."""
+        strengths = [max(self.damping, 1e-6) * each for each in self.stiffness]
+        return QuadraticForm(Links(image, EDGE_SCALE * sigma[1:, 1:]), strengths)
 
-@kernel
-def _add_gradient(
-    plane: HostArray,
-    right: HostArray,
-    down: HostArray,
-    falling: HostArray,
-    rising: HostArray,
-    strength: np.float32,
-    width: int,
-    first: int,
-    end: int,
-    out: HostArray,
-) -> None:
-    for start in range(first, end, 4096):
-        stop = min(start + 4096, end)
-        for weights, step in ((right, 1), (down, width), (falling, width + 1), (rising, width - 1)):
-            reach = np.uint64(step)
-            for here in range(np.uint64(start), np.uint64(max(min(stop, len(plane) - step), start))):
-                out[here] += strength * weights[here] * (plane[here] - plane[here + reach])
-            for here in range(np.uint64(min(max(start, step), stop)), np.uint64(stop)):
-                out[here] += strength * weights[here - reach] * (plane[here] - plane[here - reach])
+    def with_colours_of(self, images: list[HostArray]) -> "Prior":
+        """Take the components from a principal component analysis of the gradients of patches (c, H, W).
 
-
-@fused
-def _links(xp: ArrayModule, *cells: Array) -> tuple[Array, ...]:
-    """To the right, down, down right and down left; and their sum on a pixel. Cells give xx, xy and yy."""
-    xx, xy, yy, xx_above, yy_above, xx_left, xy_left, yy_left, xy_above, xx_corner, xy_corner, yy_corner = (
-        cells
-    )
-    own, above, left = (xx + yy) / 8, (xx_above + yy_above) / 8, (xx_left + yy_left) / 8
-    corner = (xx_corner + yy_corner) / 8
-    right, down = (xx + xx_above) / 2 - own - above, (yy + yy_left) / 2 - own - left
-    diagonal = 3 * (own + above + left + corner) + (xy + xy_corner - xy_above - xy_left) / 2
-    return right, down, own + xy / 2, left - xy_left / 2, diagonal
-
-
-def colour_components(images: list[HostArray]) -> tuple[HostArray, HostArray]:
-    """Orthonormal rows that decorrelate the channels' slopes, and how much more to smooth each.
-
-    In photographs the channels share nearly all their detail; in fluorescence they share none.
-    """
-    soft = [smooth(image, gaussian(1.0)) for image in images]
-    slopes = np.hstack(
-        [np.diff(image, axis=axis).reshape(len(image), -1) for image in soft for axis in (1, 2)]
-    )
-    variances, vectors = np.linalg.eigh(slopes.astype(np.float64) @ slopes.T + 1e-12 * np.eye(len(slopes)))
-    return vectors.T, np.minimum(np.sqrt(variances.max() / np.maximum(variances, 1e-12)), MOST_STIFFNESS)
-
-
-def mix(matrix: HostArray, planes: Array, out: Array | None = None) -> Array:
-    """matrix @ planes, along the first axis. `out` must not be the input."""
-    out = module_of(planes).empty_like(planes) if out is None else out
-    if on_device(planes):
-        return device_kernel(*_MIXING)(planes, device_constant(matrix), len(planes), out)
-    factors = np.ascontiguousarray(matrix, planes.dtype)
-
-    in_bands(partial(_mix_rows, factors, planes, out), planes.shape[1], planes.size // planes.shape[1])
-    return out
-
-
-@kernel
-def _mix_rows(factors: HostArray, planes: HostArray, out: HostArray, top: int, bottom: int) -> None:
-    for row in range(top, bottom):
-        for target in range(len(out)):
-            out[target, row] = 0
-            for source in range(len(planes)):
-                factor = factors[target, source]
-                for column in range(planes.shape[2]):
-                    out[target, row, column] += factor * planes[source, row, column]
-
-
-_MIXING = (
-    "raw float32 planes, raw float32 matrix, int32 count",
-    "float32 out",
-    """
-    ptrdiff_t area = planes.size() / count;
-    out = 0;
-    for (int plane = 0; plane < count; plane++)
-        out += matrix[i / area * count + plane] * planes[plane * area + i % area];
-    """,
-)
-
-
-def _diffusion(image: Array, edge_scale: Array | float) -> list[Array]:
-    """The entries xx, xy and yy of (1 + structure tensor / edge_scale²)^-POWER, for each 2×2 cell."""
-    taps, tensor = gaussian(TENSOR_SIGMA), (0.0, 0.0, 0.0)
-    for plane in image:  # one tensor for all channels keeps their edges together
-        corners = plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]
-        tensor = _with_slopes(*corners, edge_scale, 4 * len(image), *tensor)
-    return [smooth(each, taps) for each in _powered(*(smooth(each, taps) for each in tensor))]
-
-
-@fused
-def _with_slopes(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
-    """The tensor's mean, half difference and skew so far, with one more plane's."""
-    top_left, top_right, bottom_left, bottom_right, edge_scale, count, mean, half_difference, skew = values
-    falling, rising, twist = (
-        bottom_right - top_left,
-        top_right - bottom_left,
-        bottom_right + top_left - top_right - bottom_left,
-    )
-    scale = 1 / (count * edge_scale * edge_scale)
-    return (
-        mean + scale * (falling * falling + rising * rising + twist * twist / 2),
-        half_difference + scale * 2 * falling * rising,
-        skew + scale * (falling * falling - rising * rising),
-    )
-
-
-def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
-    radius, *values = _eigenvalues(mean, half_difference, skew)
-    xp = module_of(mean)
-    for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them
-        xp.exp(xp.multiply(xp.log(each, out=each), -POWER, out=each), out=each)
-    return _recomposed(*values, radius, half_difference, skew)
-
-
-@fused
-def _eigenvalues(
-    xp: ArrayModule, mean: Array, half_difference: Array, skew: Array
-) -> tuple[Array, Array, Array]:
-    radius = xp.sqrt(half_difference * half_difference + skew * skew) + 1e-12
-    return radius, 1 + mean + radius, 1 + xp.maximum(mean - radius, 0)
-
-
-@fused
-def _recomposed(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
-    steepest, flattest, radius, half_difference, skew = values
-    mean, slope = (steepest + flattest) / 2, (steepest - flattest) / (2 * radius)
-    return mean + slope * half_difference, slope * skew, mean - slope * half_difference
+        In photographs the channels share nearly all their detail, and in fluorescence they share none.
+        """
+        soft = [smooth(image, gaussian(1)) for image in images]
+        gradients = np.hstack(
+            [np.diff(image, axis=axis).reshape(len(image), -1) for image in soft for axis in (1, 2)]
+        )
+        covariance = gradients.astype(np.float64) @ gradients.T
+        variances, vectors = np.linalg.eigh(covariance + 1e-12 * np.eye(len(gradients)))
+        stiffness = np.minimum(np.sqrt(variances.max() / np.maximum(variances, 1e-12)), MOST_STIFFNESS)
+        return replace(self, components=vectors.T.tolist(), stiffness=stiffness.tolist())

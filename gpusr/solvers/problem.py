@@ -1,12 +1,13 @@
 """The inverse problem of one part of the output: its samples, their operator, and their plain average."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from ..camera.burst import FILLED
 from ..geometry.footprints import Footprints
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
@@ -23,6 +24,8 @@ from ..runtime.threads import BAND_VALUES, parallel_map
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
 # In frames. Less is rounding, or the sliver of a pixel.
 LEAST_COVERAGE = 1e-4
+# The weight of a sample that should count only where no other does.
+SLIGHT = 0.01
 Outcome = TypeVar("Outcome")
 
 
@@ -39,6 +42,10 @@ class Problem:
     reference: int
     cfa: str | None
     psf: HostArray | None
+    exposures: tuple[list[float], list[float]]  # each frame's gain and offset, which the data are free of
+    binning: int  # the part's pixels across one of the output's
+    is_weighted: bool  # whether the masks are weight maps, which say more than which samples count
+    stuck: HostArray | None = None  # like the weights: hot pixels and overlays, which were masked
     footprints: Footprints | None = None  # if they were made ahead
     operators: "Operators | None" = None
 
@@ -66,6 +73,35 @@ class Problem:
                 footprints=None,
                 operators=operators,
             )
+
+    def has_windows_of(self, other: "Problem") -> bool:
+        return self.windows[1] == other.windows[1] and bool((self.windows[0] == other.windows[0]).all())
+
+    def counted(self, frames: slice) -> Array:
+        """(n, h, w): 1 for the samples that were measured, and 0 for the rest."""
+        return (self.weights[0, frames] > FILLED).astype(np.float32)
+
+    @property
+    def variance_scale(self) -> Array:
+        """(H, W), or 1: by how much the masks' weights raise a typical frame's variance on each pixel."""
+        operators, xp = self._built, self.projector.xp
+        if not self.is_weighted:
+            return 1
+        if operators.variance_scale is None:
+            counted = self.density(self.counted(slice(None))[None])
+            operators.variance_scale = xp.where(
+                counted > 0, counted / (self.density(self.weights) + 1e-20), 1
+            )
+        return operators.variance_scale
+
+    def relative_weights(self) -> Array:
+        """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
+        weights = self.weights * self.sampled(self.variance_scale[None]) if self.is_weighted else self.weights
+        return (
+            weights
+            if self.clipped is None
+            else weights * (1 - (1 - SLIGHT) * self.clipped.any(axis=0).astype(np.float32))
+        )
 
     def shift(self, shifts: HostArray) -> None:
         """Change the local motion, for this problem and all that were made from it."""
@@ -97,23 +133,35 @@ class Problem:
     def zoom(self) -> float:
         return self.motion.zoom
 
-    def map_frames(self, work: Callable[[slice], Outcome]) -> list[Outcome]:
-        """Call `work` on groups of frames: small ones on the host's threads, and all at once on a device."""
+    def map_frames(
+        self, work: Callable[[slice], Outcome], only: Iterable[int] | None = None
+    ) -> list[Outcome]:
+        """Call `work` on runs of frames, which are short on the host's threads, and long on a device."""
         count = self.weights.shape[1]
         size = count if on_device(self.weights) else max(1, BAND_VALUES // 2 // self.weights[0, 0].size)
-        return parallel_map(work, [slice(first, min(first + size, count)) for first in range(0, count, size)])
+        runs: list[slice] = []
+        for index in range(count) if only is None else only:
+            if runs and runs[-1].stop == index < runs[-1].start + size:
+                runs[-1] = slice(runs[-1].start, index + 1)
+            else:
+                runs.append(slice(index, index + 1))
+        return parallel_map(work, runs)
 
     def predicted(self, image: Array) -> Array:
         return self.projector.project(image).astype(np.float32, copy=False)
 
-    def with_slopes(self, image: Array) -> Array:
-        """(3, planes, k, h, w): the frames that an image predicts, and their slopes per reference pixel."""
+    def sampled(self, maps: Array) -> Array:
+        """(n, k, h, w): positive maps (n, H, W) at each sample. They stay positive despite rounding."""
+        return self.polygons.xp.maximum(self.polygons.project(maps), 1e-12, dtype=np.float32)
+
+    def with_gradients(self, image: Array) -> Array:
+        """(3, planes, k, h, w): the frames that an image predicts, and their gradients per frame pixel."""
         xp = self.projector.xp
         padded = xp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (self.zoom / 2)
-        slopes = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
+        gradients = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
         if len(image) == 1:  # one sweep measures the overlaps for all three
-            return self.predicted(xp.concatenate([image, *slopes]))[:, None]
-        return xp.stack([self.predicted(each) for each in (image, *slopes)])
+            return self.predicted(xp.concatenate([image, *gradients]))[:, None]
+        return xp.stack([self.predicted(each) for each in (image, *gradients)])
 
     def density(self, weights: Array) -> Array:
         """(H, W): the weights that fall on each pixel."""
@@ -157,6 +205,7 @@ class Operators:
         self, backend: Backend, footprints: Footprints, psf: HostArray | None, cfa: str | None
     ) -> None:
         self.backend, self._psf, self._cfa, self._owned = backend, psf, cfa, ExitStack()
+        self.variance_scale: Array | None = None
         self.build(footprints)
 
     def build(self, footprints: Footprints) -> None:

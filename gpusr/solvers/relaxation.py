@@ -1,6 +1,6 @@
 """One Gauss-Newton step of a frame's mesh, by successive over-relaxation: for Numba, and for CuPy.
 
-It lowers Σ misfit² / variance + SMOOTHNESS · Σ |∇s| + STILLNESS · Σ |s| in the shifts s. Both norms keep s
+It lowers Σ residual² / variance + SMOOTHNESS · Σ |∇s| + STILLNESS · Σ |s| in the shifts s. Both norms keep s
 constant, or at 0, until the data ask for more. The nodes lie on every second corner of the pixels.
 """
 
@@ -12,44 +12,54 @@ from ..runtime.arrays import Array, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.fusion import device_kernel
 
-SMOOTHNESS, STILLNESS = 3.0, 0.05
-# In frame pixels: below the first the norms turn quadratic, and the second bounds a step.
-LEAST_SHIFT, LONGEST_STEP = 0.02, 0.5
-RENEWALS, SWEEPS, OVER_RELAXATION = 3, 3, 1.7
+# The weight of the shifts' total variation, for each frame pixel by which neighbouring nodes differ.
+SMOOTHNESS = 2.3
+# The weight of the shifts' own length, for each frame pixel. It shrinks an idle mesh to 0.
+STILLNESS = 0.04
+# In frame pixels. Below this length the two norms turn quadratic, which keeps their weights finite.
+ROUNDING = 0.02
+# In frame pixels. The linearised residual holds no further than this.
+LONGEST_STEP = 0.5
+# The norms' weights are renewed so many times, with so many sweeps after each.
+SWEEPS = 3
+# The factor on each update. Between 1 and 2, it carries a change across the mesh in fewer sweeps.
+OVER_RELAXATION = 1.7
+# The bilinear weight of a pixel at the nearer of its two nodes.
+NEARER = 0.75
 
 
-def relax(nodes: Array, misfit: Array, across: Array, down: Array, weights: Array) -> None:
-    """Moves the nodes (n, 2, rows, columns) in place. The rest are (n, h, w), with two slopes among them."""
+def relax(nodes: Array, residual: Array, dx: Array, dy: Array, weights: Array) -> None:
+    """Move the nodes (n, 2, rows, columns) in place. `dx` and `dy` (n, h, w) are the prediction's gradient."""
     if on_device(nodes):
-        _relax_on_device(nodes, misfit, across, down, weights)
+        _relax_on_device(nodes, residual, dx, dy, weights)
     else:
-        for own, *samples in zip(nodes, misfit, across, down, weights, strict=True):
+        for own, *samples in zip(nodes, residual, dx, dy, weights, strict=True):
             _relax(own, _node_sums(*samples))
 
 
 @kernel
-def _node_sums(misfit: HostArray, across: HostArray, down: HostArray, weights: HostArray) -> HostArray:
+def _node_sums(residual: HostArray, dx: HostArray, dy: HostArray, weights: HostArray) -> HostArray:
     """The normal equations xx, xy, yy, x, y at every second lattice point, from the 4×4 pixels around it."""
-    height, width = misfit.shape
+    height, width = residual.shape
     sums = np.zeros((5, (height + 1) // 2 + 1, (width + 1) // 2 + 1), np.float32)
     line = np.zeros((5, 2 * sums.shape[2] + 2), np.float32)
     for row in range(height):
         for column in range(width):
-            x, y, weight = across[row, column], down[row, column], weights[row, column]
+            x, y, weight = dx[row, column], dy[row, column], weights[row, column]
             line[0, column + 2], line[1, column + 2], line[2, column + 2] = (
                 weight * x * x,
                 weight * x * y,
                 weight * y * y,
             )
             line[3, column + 2], line[4, column + 2] = (
-                weight * x * misfit[row, column],
-                weight * y * misfit[row, column],
+                weight * x * residual[row, column],
+                weight * y * residual[row, column],
             )
-        lower = np.float32(0.25 + 0.5 * (row % 2))
+        lower = np.float32(NEARER if row % 2 else 1 - NEARER)
         for term in range(5):
             values = line[term]
             for node in range(sums.shape[2]):
-                total = 0.25 * (values[2 * node] + values[2 * node + 3]) + 0.75 * (
+                total = (1 - NEARER) * (values[2 * node] + values[2 * node + 3]) + NEARER * (
                     values[2 * node + 1] + values[2 * node + 2]
                 )
                 sums[term, row // 2, node] += (1 - lower) * total
@@ -64,7 +74,7 @@ def _relax(nodes: HostArray, sums: HostArray) -> None:
     shifts = np.zeros((2, height + 2, width + 2), np.float32)  # the rim has no links
     shifts[:, 1:-1, 1:-1] = nodes
     links, system = np.zeros_like(shifts), np.zeros((height + 2, width + 2, 5), np.float32)
-    for _ in range(RENEWALS):
+    for _ in range(SWEEPS):
         _linearise(shifts, nodes, sums, links, system)
         for colour in range(2 * SWEEPS):
             _sweep(shifts, links, system, colour % 2)
@@ -119,7 +129,7 @@ def _sweep(shifts: HostArray, links: HostArray, system: HostArray, colour: int) 
 
 @kernel
 def _norm(x: float, y: float) -> float:
-    return math.sqrt(x * x + y * y + np.float32(LEAST_SHIFT**2))
+    return math.sqrt(x * x + y * y + np.float32(ROUNDING**2))
 
 
 # A node's place, and where its shifts x and y are.
@@ -134,14 +144,14 @@ _NODE_SUMS = """
             ptrdiff_t j = (i / area * height + r) * width + c;
             float weight = weights[j] * (1 - fabsf(r + 0.5f - 2 * row) / 2)
                 * (1 - fabsf(c + 0.5f - 2 * column) / 2);
-            float change = misfit[j] + across[j] * start[u] + down[j] * start[v];
-            xx += weight * across[j] * across[j], xy += weight * across[j] * down[j];
-            yy += weight * down[j] * down[j];
-            x += weight * across[j] * change, y += weight * down[j] * change;
+            float change = residual[j] + dx[j] * start[u] + dy[j] * start[v];
+            xx += weight * dx[j] * dx[j], xy += weight * dx[j] * dy[j];
+            yy += weight * dy[j] * dy[j];
+            x += weight * dx[j] * change, y += weight * dy[j] * change;
         }
 """
 _LINKS = f"""
-    #define NORM(x, y) sqrtf((x) * (x) + (y) * (y) + {LEAST_SHIFT**2}f)
+    #define NORM(x, y) sqrtf((x) * (x) + (y) * (y) + {ROUNDING**2}f)
     #define LINK(step) {SMOOTHNESS}f / NORM(shifts[u + step] - shifts[u], shifts[v + step] - shifts[v])
     right = column + 1 < columns ? LINK(1) : 0, below = row + 1 < rows ? LINK(columns) : 0;
     still = {STILLNESS}f / NORM(shifts[u], shifts[v]);
@@ -149,11 +159,11 @@ _LINKS = f"""
 _SWEEP = f"""
     if ((row + column) % 2 != colour) {{
         float hold = still, p = x, q = y;
-        #define PULL(link, step) hold += link, p += link * shifts[u + step], q += link * shifts[v + step];
-        if (column + 1 < columns) PULL(right[i], 1)
-        if (column) PULL(right[i - 1], -1)
-        if (row + 1 < rows) PULL(below[i], columns)
-        if (row) PULL(below[i - columns], -columns)
+        #define GATHER(link, step) hold += link, p += link * shifts[u + step], q += link * shifts[v + step];
+        if (column + 1 < columns) GATHER(right[i], 1)
+        if (column) GATHER(right[i - 1], -1)
+        if (row + 1 < rows) GATHER(below[i], columns)
+        if (row) GATHER(below[i - columns], -columns)
         float inverse = 1 / ((xx + hold) * (yy + hold) - xy * xy);
         shifts[u] += {OVER_RELAXATION}f * (((yy + hold) * p - xy * q) * inverse - shifts[u]);
         shifts[v] += {OVER_RELAXATION}f * (((xx + hold) * q - xy * p) * inverse - shifts[v]);
@@ -167,13 +177,13 @@ def _relax_on_device(nodes: Array, *samples: Array) -> None:
 
     xp, shape, grid = module_of(nodes), nodes.shape[2:], ", int32 rows, int32 columns"
     shifts, (*sums, right, below, still) = nodes.copy(), xp.empty((8, len(nodes), *shape), np.float32)
-    inputs = floats("start misfit across down weights", "raw ") + ", int32 height, int32 width" + grid
+    inputs = floats("start residual dx dy weights", "raw ") + ", int32 height, int32 width" + grid
     summed = device_kernel(inputs, floats("xx xy yy x y"), _NODE + _NODE_SUMS)
     link = device_kernel("raw float32 shifts" + grid, floats("right below still"), _NODE + _LINKS)
     inputs = floats("xx xy yy x y still") + ", " + floats("right below", "raw ") + ", int32 colour" + grid
     sweep = device_kernel(inputs, "raw float32 shifts", _NODE + _SWEEP)
     summed(nodes, *samples, *samples[0].shape[1:], *shape, *sums)
-    for _ in range(RENEWALS):
+    for _ in range(SWEEPS):
         link(shifts, *shape, right, below, still)
         for colour in range(2 * SWEEPS):
             sweep(*sums, still, right, below, colour % 2, *shape, shifts)

@@ -1,33 +1,37 @@
-"""The `auto` estimate: rounds of conjugate gradients, with the prior and the weights renewed between them."""
+"""The loop of `auto`: meshes, weights and shading, and then the image by conjugate gradients."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.arrays import Array, HostArray
+from ..runtime.fusion import per_plane
 from .conjugate_gradients import conjugate_gradients
-from .levelling import levelled
-from .mesh import refit_mesh
-from .objective import DataTerm, Prior
+from .likelihood import Start, Weights, weigh
+from .links import mix
+from .mesh import refit_meshes
+from .objective import DataTerm
 from .preconditioner import preconditioner
-from .prior import mix
+from .prior import Prior
 from .problem import Problem, Watcher
-from .start import first_image, lower_bound
-from .trust import Trust, measure_trust
+from .start import first_image
 from .tuning import Tuning
 
-# A fixed schedule treats all tiles alike, and never makes the host wait for a device.
-ROUNDS, STEPS_PER_ROUND = 5, 4
-# Frames whose mean weight is above this hardly disagree.
-CALM_WEIGHT = 0.95
+# The prior is renewed in each round. A fixed schedule treats all tiles alike, and never waits for a device.
+ROUNDS = 5
+# Steps of conjugate gradients in a round. Blur, a mosaic or a mesh leave the preconditioner more to miss.
+STEPS = 5
 
 
 class Estimate(NamedTuple):
-    problem: Problem  # as it was solved, with the frames levelled
+    problem: Problem  # as it was solved, with the frames' shading matched
     image: Array
-    trust: Trust
+    weights: Weights
     history: list[float]
-    shifts: HostArray | None  # the local motion that it ended with
+    shifts: HostArray | None  # the meshes that it ended with
+    moved: Array  # (k, h, w) or (k, 1, 1): how far they have left the homographies, from 0 to 1
+    start: Start
 
 
 def solve_auto(
@@ -36,63 +40,66 @@ def solve_auto(
     watch: Watcher = lambda *_: None,
     *,
     rounds: int = ROUNDS,
-    start: Estimate | None = None,
+    earlier: Estimate | None = None,
 ) -> Estimate:
-    """From an upscale of the trusted frame, or onward from an earlier estimate."""
-    if start and start.shifts is not None:
-        problem.shift(start.shifts)
-    average = problem.average(problem.weights)
-    image, trust = (start.image, start.trust) if start else (first_image(problem, tuning, average), None)
-    history, floor = [], lower_bound(problem, tuning, average)
-    del average
-    renewals, data_term = _renewals(problem, tuning, onward=start is not None), None
+    """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part."""
+    if earlier and earlier.shifts is not None:
+        problem.shift(earlier.shifts)
+    if earlier and earlier.problem.has_windows_of(problem):
+        start, weights = earlier.start, earlier.weights
+    else:
+        start, weights = first_image(problem, tuning), None
+    image, history = earlier.image if earlier else start.image, []
+    matched, data_term, frames = problem, None, range(problem.weights.shape[1])
+    # A homography that must stand in for a mesh is as uncertain as one.
+    moved = per_plane(image, [tuning.unfollowed and index != tuning.anchor for index in frames])
     for number in range(rounds):
-        if data_term is None or number in renewals:
-            data_term = None  # frees its stencil
+        # Renewing the weights is most of the work, and they settle better with two rounds between changes.
+        if data_term is None or (number % 2 and not earlier):
+            data_term, matched = None, problem  # This frees their memory.
             if problem.motion.flow:
-                refit_mesh(problem, image, tuning)
+                moved = refit_meshes(problem, image, tuning.anchor)
             predictions = problem.predicted(image)
-            trust = measure_trust(problem, image, predictions, tuning, trust)
-            # The first trust is too rough to tell shading from a moving thing.
-            if number == (0 if start else renewals[0]):
-                problem = levelled(problem, trust, predictions)
-            data_term = DataTerm(problem, trust, tuning, predictions)
+            weights, shading = weigh(problem, image, predictions, tuning, weights, start, moved)
+            if number or earlier:  # Against the first image, its own aliasing would pass for shading.
+                matched = with_shading_matched(problem, weights, shading)
+            del shading
+            data_term = DataTerm(matched, weights, tuning.prior, predictions)
             del predictions
-        image, norms = improve(data_term, tuning, image)
-        if floor is not None:
-            image = problem.projector.xp.maximum(image, floor)
+        image, norms = improve(data_term, tuning.prior, image, start.floor)
         history += norms
         watch((number + 1) / rounds, image.copy)
-    assert trust
-    return Estimate(problem, image, trust, history, problem.polygons.footprints.shifts)
+    assert weights
+    return Estimate(matched, image, weights, history, problem.polygons.footprints.shifts, moved, start)
 
 
-def _renewals(problem: Problem, tuning: Tuning, *, onward: bool) -> tuple[int, ...]:
-    """The rounds before which the trust is measured anew. That is most of the work of a solve."""
-    if tuning.scene == "moving":  # mesh and weights settle better with two rounds between their changes
-        return 1, 3
-    if tuning.scene == "seeing" or np.mean(tuning.frame_weights) <= CALM_WEIGHT:
-        return 1, 2, 3, 4
-    if onward:
-        return ()
-    return (1, 3) if problem.cfa else (1,)  # the first image of a mosaic is poor
+def with_shading_matched(problem: Problem, weights: Weights, shading: Array) -> Problem:
+    """Move each frame's smooth background to the frames' weighted mean. `shading` is overwritten.
+
+    Least squares would explain haze or a shadow as the alias of a fine grid, and draw that grid. Real detail
+    that aliases to such low frequencies is next to a zero of the pixel's own response, so hardly any is lost.
+    """
+    xp = problem.projector.xp
+    mean = replace(problem, data=shading).average(weights.samples, xp.zeros((), np.float32), weights.density)
+    xp.subtract(problem.data, shading, out=shading)
+    shading += problem.sampler.project(mean)
+    return replace(problem, data=shading)
 
 
-def improve(data_term: DataTerm, tuning: Tuning, image: Array) -> tuple[Array, list[float]]:
+def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
     """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
-    problem, trust = data_term.problem, data_term.trust
-    prior = Prior(image, trust.noise, tuning)
+    problem, weights, xp = data_term.problem, data_term.weights, data_term.problem.projector.xp
+    form = prior.around(image, weights.sigma)
 
     def apply(components: Array, out: Array) -> None:
         data_term.apply(components, out)
-        prior.add_to(out, components)
+        form.add_gradient(out, components)
 
     solution = mix(data_term.basis, image)
-    residual = problem.projector.xp.empty_like(solution)
+    residual = xp.empty_like(solution)
     apply(solution, residual)
-    problem.projector.xp.subtract(data_term.pull, residual, out=residual)
-    precondition = preconditioner(problem, trust.density, prior.links.diagonal, prior.strengths)
-    # Blur, mosaics and the uneven weights of a moving scene leave the preconditioner more to miss.
-    steps = STEPS_PER_ROUND + 2 * (problem.projector is not problem.polygons or tuning.scene != "flat")
+    xp.subtract(data_term.right_hand_side, residual, out=residual)
+    precondition = preconditioner(problem, weights.density, form.diagonal, form.strengths)
+    steps = STEPS + bool(problem.projector is not problem.polygons or problem.motion.flow)
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
-    return mix(data_term.basis.T, solution), norms
+    return xp.maximum(mix(data_term.basis.T, solution), floor), norms

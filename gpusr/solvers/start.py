@@ -1,48 +1,107 @@
-"""The image that `auto` starts from, and stays near wherever no other frame helps; and its lower bound."""
+"""The image that `auto` starts from: the frames' robust average, but the anchor where the two differ.
 
-import numpy as np
+The solve takes the anchor's word for what the scene is, so the anchor's own outliers are found here first.
+"""
 
-from ..runtime.arrays import Array, to_host
-from ..runtime.filters import gaussian, least_nearby, smooth
-from .problem import Problem
-from .trust import compare, is_lone
+from ..runtime.arrays import Array, module_of, to_host
+from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
+from ..runtime.fusion import mean_product, per_plane
+from .bounds import least_light
+from .likelihood import CHANCE, OUTLIER_LIMIT, UNRESOLVED, Start, inlier_probability, sensor_variance
+from .noise import gradient_energy
+from .problem import SLIGHT, Problem
+from .residuals import NEIGHBOURHOOD, residual_of
 from .tuning import Tuning
 from .upscale import upscaled
 
-SKY_REACH = 5  # in frame pixels
+# In frame pixels, either way from its middle. A thing that is wider is no ray, trail or hot pixel.
+THIN = 2
+# In frame pixels: how far a real thing may move from one frame to the next.
+STRIDE = 16
+# In frame pixels. If the nearest frames have so many outliers within a stride, something real moves there.
+MOVING_AREA = 8
 
 
-def first_image(problem: Problem, tuning: Tuning, average: Array) -> Array:
-    """An upscale of the trusted frame. The average of all fills its gaps, hot pixels and highlights."""
-    xp, index = problem.projector.xp, tuning.trusted_frame
-    if tuning.anchor is None:  # no frame has the shape of the output
-        return average
-    others = problem.sampler.project_frame(average, index).astype(np.float32, copy=False)
-    prediction, _, squares, contrast, _ = compare(problem, slice(index, index + 1), others[:, None])
-    # Only the other frames can tell a hot pixel from a star.
-    tolerance = tuning.variance(prediction.mean(axis=0)) * tuning.misfits[index] + tuning.shading**2
-    sound = (problem.weights[0, index] > 0) & ~is_lone(squares / (tolerance + contrast))
-    planes = xp.where(sound, problem.data[:, index], others)
+def first_image(problem: Problem, tuning: Tuning) -> Start:
+    xp, anchor, count = problem.projector.xp, tuning.anchor, problem.weights.shape[1]
+    # The average is of the other frames, and has the anchor only where they leave a gap.
+    shares = [SLIGHT if index == anchor else 1 for index in range(count)]
+    weights = problem.relative_weights() * per_plane(problem.weights, shares)
+    inliers, squares = _against_average(problem, tuning, weights)
+    weights *= inliers
+    density = problem.density(weights)
+    average = problem.average(weights, density=density)
+    scatter = problem.density(weights * squares) / xp.maximum(density, 1e-12)
+    scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
+    if anchor is None:
+        return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1)
+    own, values = slice(anchor, anchor + 1), problem.data[:, anchor]
+    theirs = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
+    variance = sensor_variance(problem, tuning.noise, own, theirs[:, None])[0]
+    residual, sound = residual_of(problem, own, theirs[:, None])[:, 0], xp.ones_like(variance)
+    if tuning.reject and count > 1:
+        maps = xp.stack([scatter, _moving_area(problem, anchor, inliers)])
+        spread, moving = problem.polygons.project_frame(maps, anchor).astype(values.dtype, copy=False)
+        sound = anchor_inliers(values, residual, xp.maximum(variance, spread), moving)
+    # A Wiener gain leaves the average wherever the anchor differs from it by no more than its noise.
+    energy = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
+    share = sound * (problem.weights[0, anchor] > 0) * xp.maximum(1 - CHANCE * variance / (energy + 1e-12), 0)
+    planes = share * values + (1 - share) * theirs
     if problem.clipped is not None:
-        planes = xp.where(problem.clipped[:, index], xp.maximum(planes, others), planes)
-    image, covered = upscaled(problem, index, to_host(planes), problem.polygons.valid[index])
-    return xp.where(xp.asarray(covered > 0), xp.asarray(image), average)
+        planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
+    image, covered = upscaled(problem, anchor, to_host(planes), problem.polygons.valid[anchor], ringing=False)
+    image = xp.where(xp.asarray(covered > 0), xp.asarray(image), average)
+    return Start(image, least_light(problem, xp.minimum(image, average), tuning.noise.sigma), scatter, sound)
 
 
-def lower_bound(problem: Problem, tuning: Tuning, average: Array) -> Array | None:
-    """Where nearly every sample is clipped, the image is no darker than they are."""
-    floor = _sky_floor(problem, tuning, average) if tuning.roundness else None
-    if problem.clipped is None or tuning.scene != "flat":
-        return floor
-    clipped = problem.density(problem.weights * problem.clipped.all(axis=0))
-    elsewhere = np.float32(-np.inf) if floor is None else floor
-    return problem.projector.xp.where(clipped > 0.9 * problem.density(problem.weights), average, elsewhere)
+def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area: Array) -> Array:
+    """(h, w): inlier probabilities, from the anchor's planes and their residual against the other frames.
+
+    An outlier stands out both from the other frames and from its own neighbours, in surroundings that fit.
+    """
+    xp = module_of(values)
+    # These are the white and the black top-hat transforms.
+    brighter = values - greatest_nearby(least_nearby(values, THIN), THIN)
+    darker = least_nearby(greatest_nearby(values, THIN), THIN) - values
+    spike, square = xp.minimum(xp.maximum(residual, -darker), brighter), mean_product(residual, residual)
+    # A dilation joins the specks of a textured thing, and the erosion then leaves only what is wide.
+    wide = greatest_nearby(least_nearby(greatest_nearby(square, 1), THIN + 1), 2 * THIN)
+    ratio = mean_product(spike, spike) / (OUTLIER_LIMIT * (variance + wide / 3))
+    # Rays and trails only add light, and do not move on. A lone pixel is sharper than any lens, and a value far
+    # below all the others is no light at all, so those are outliers whatever moves nearby.
+    struck = (moving_area < MOVING_AREA) & (spike.mean(axis=0) > 0)
+    ratio *= struck | (ratio > 6 * smooth(ratio, box(3))) | (values.min(axis=0) < -1)
+    # The faint rim of a trail goes with it.
+    return inlier_probability(greatest_nearby(ratio, 1))
 
 
-def _sky_floor(problem: Problem, tuning: Tuning, average: Array) -> Array:
-    """Stars only add light, so nothing lies far below the darkest that the frames' average has nearby."""
-    soft = smooth(average, gaussian(problem.zoom))
-    darkest = least_nearby(soft, round(SKY_REACH * problem.zoom))
-    noise = tuning.variance(darkest) ** 0.5
-    # The open sky keeps its noise, or it would come out too bright.
-    return darkest - 3 * noise**2 / (noise + soft - darkest)
+def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
+    """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
+    xp, average = problem.projector.xp, problem.average(weights)
+    predictions = problem.sampler.project(average).astype(average.dtype, copy=False)
+    energies = problem.sampled(gradient_energy(average, problem.zoom)[None])[0]
+    inliers, squares = xp.empty_like(weights), xp.empty_like(weights)
+
+    def judge(frames: slice) -> None:
+        residual = residual_of(problem, frames, predictions[:, frames])
+        squares[0, frames] = mean_product(residual, residual)
+        # The average is softer than a solved image, so it lacks more.
+        variance = sensor_variance(problem, tuning.noise, frames, predictions[:, frames])
+        variance += 3 * UNRESOLVED * energies[frames]
+        inliers[0, frames] = inlier_probability(squares[0, frames] / (OUTLIER_LIMIT * variance))
+
+    problem.map_frames(judge)
+    return inliers, squares
+
+
+def _moving_area(problem: Problem, anchor: int, inliers: Array) -> Array:
+    """(H, W), in frame pixels: the outliers within a stride, in the calmer of the nearest two frames."""
+    nearest, side = (
+        sorted(range(inliers.shape[1]), key=lambda index: abs(index - anchor))[1:3],
+        2 * STRIDE + 1,
+    )
+    shares = [
+        problem.polygons.back_project_frame(smooth(1 - inliers[:, index], box(side)), index)[0]
+        for index in nearest
+    ]
+    return problem.projector.xp.minimum(shares[0], shares[-1]) * (side * problem.zoom) ** 2

@@ -1,10 +1,14 @@
 """One frame, enlarged."""
 
+from functools import partial
+
 import cv2
 import numpy as np
 
 from ..camera.colour import demosaic
+from ..geometry.homography import apply
 from ..runtime.arrays import HostArray
+from ..runtime.filters import least_nearby
 from ..runtime.threads import in_bands
 from .problem import Problem, fill_gaps
 
@@ -16,24 +20,39 @@ def lanczos(problem: Problem) -> tuple[HostArray, HostArray]:
 
 
 def upscaled(
-    problem: Problem, index: int, planes: HostArray, known: HostArray
+    problem: Problem,
+    index: int,
+    planes: HostArray,
+    known: HostArray,
+    *,
+    flow: bool = False,
+    ringing: bool = True,
 ) -> tuple[HostArray, HostArray]:
-    """Samples in the place of one frame's, brought to the output by Lanczos; and where they are known."""
+    """Samples in the place of one frame's, brought to the output by Lanczos; and where they are known.
+
+    With `flow`, the frame's first local motion is undone as well. Without `ringing`, nothing comes out darker
+    than the samples around it.
+    """
     planes = fill_gaps(demosaic(planes[0], known, problem.cfa) if problem.cfa else planes, known)
     image, coverage = (
         np.empty((len(planes), *problem.part.shape), np.float32),
         np.empty(problem.part.shape, np.float32),
     )
-    mask = known.astype(np.float32)
+    mask, darkest = known.astype(np.float32), None if ringing else least_nearby(planes, 1)
 
     def band(top: int, bottom: int) -> None:
         grid = np.stack(np.meshgrid(np.arange(problem.part.width), np.arange(top, bottom)), axis=-1)
-        points = problem.motion.frame_points(index, grid.astype(np.float64) + problem.part[:2])
+        points, motion = grid.astype(np.float64) + problem.part[:2], problem.motion
+        if flow and motion.flow:
+            x, y = np.moveaxis(apply(np.linalg.inv(motion.to_output), points), -1, 0)
+            points -= motion.zoom * np.moveaxis(motion.flow.at(index, x, y), 0, -1)
+        points = motion.frame_points(index, points)
         points = (points - problem.windows[0][index]).clip(-8, 30_000).astype(np.float32)
-        for plane, target in zip(planes, image, strict=True):
-            target[top:bottom] = cv2.remap(
-                plane, points, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REPLICATE
-            )
+        resampled = partial(cv2.remap, map1=points, map2=None, borderMode=cv2.BORDER_REPLICATE)
+        for channel, target in enumerate(image[:, top:bottom]):
+            target[:] = resampled(planes[channel], interpolation=cv2.INTER_LANCZOS4)
+            if darkest is not None:
+                np.maximum(target, resampled(darkest[channel], interpolation=cv2.INTER_NEAREST), out=target)
         coverage[top:bottom] = cv2.remap(mask, points, None, cv2.INTER_NEAREST)
 
     in_bands(band, *problem.part.shape)

@@ -11,7 +11,9 @@ from ..runtime.threads import in_bands
 
 TINY = 1e-30
 # Each thread of a device sums every so-manyth value, and a second kernel sums the threads.
-MOST_THREADS, LEAST_SHARE = 2**14, 16
+MOST_THREADS = 16_384
+# A thread sums at least so many values, or its start would cost more than its work.
+LEAST_SHARE = 16
 _STRIDING = "double sum = 0; for (ptrdiff_t j = i; j < first.size(); j += _ind.size()) {{ {} }} share = sum;"
 
 

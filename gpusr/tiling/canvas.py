@@ -12,13 +12,13 @@ import numpy as np
 from ..estimation.model import Model
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.arrays import Array, HostArray
 from ..runtime.spill import allocate, evict
 from ..solvers.methods import Method
 from ..solvers.problem import Problem
 from .checkpoint import Checkpoint
 from .plan import SMALLEST_SIDE, Plan, quarters
-from .tile import Tile, solve_tile
+from .tile import Tile, core_of, solve_tile
 
 SHARE_OF_MEMORY = 1 / 16
 SEVERAL_FRAMES = 1.5
@@ -64,11 +64,10 @@ class Canvas:
                 self._model.restore(image)
                 preview(image[..., 0] if image.shape[2] == 1 else image, (core.x, core.y))
 
-        def watch(core: Window, fraction: float, image: Callable[[], Array]) -> None:
+        def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
             report(self._share(self.finished) + fraction * self._share([core]))
             if preview:
-                kept = core.relative_to(self._plan.with_margin(core))
-                show(np.moveaxis(to_host(image()), 0, -1)[kept.slices], core)
+                show(np.moveaxis(core_of(image(), core, problem), 0, -1), core)
 
         def prepare(core: Window) -> Problem:
             return self._method.prepared(self._problem(core), backend)
@@ -82,7 +81,7 @@ class Canvas:
                         problem = ahead.pop(core).result() if core in ahead else prepare(core)
                         # A device leaves the host free for the next tile.
                         ahead = {each: reader.submit(prepare, each) for each in queue[:1] if backend.device}
-                        tile = solve_tile(core, problem, self._method, backend, partial(watch, core))
+                        tile = solve_tile(core, problem, self._method, backend, partial(watch, core, problem))
                         del problem
                     yield core, tile
 

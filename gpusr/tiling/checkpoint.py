@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..camera.pattern import Pattern
 from ..geometry.flow import Flow
 from ..geometry.window import Window
 from ..io.atomic import replacing
@@ -20,13 +21,16 @@ from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
 from .tile import Tile
 
-FORMAT, VERSION = "gpusr-job", 2
+FORMAT, VERSION = "gpusr-job", 3
+PATTERN_FILES = ("pattern", "flat")  # for its offset and its flat
 # Only these are ever deleted, in case the folder is also used for something else.
 OWN_FILES = (
     "job.json",
     "flow.npy",
     "pattern.npy",
     ".pattern.npy.*.partial",
+    "flat.npy",
+    ".flat.npy.*.partial",
     "tile-*.npz",
     ".job.json.*.partial",
     ".flow.npy.*.partial",
@@ -84,8 +88,8 @@ class Checkpoint:
         self,
         settings: dict[str, Any],
         revision: int,
-        flow: Flow | None = None,
-        pattern: HostArray | None = None,
+        flow: Flow | None,
+        pattern: Pattern,
     ) -> None:
         self._empty()
         job: dict[str, Any] = {
@@ -96,9 +100,10 @@ class Checkpoint:
         if flow:
             job["flow"] = {"shape": flow.shifts.shape, "origin": flow.origin, "step": flow.step}
             self._store("flow", flow.shifts)
-        if pattern is not None:
-            job["pattern"] = {"shape": pattern.shape}
-            self._store("pattern", pattern)
+        for name, part in zip(PATTERN_FILES, pattern, strict=True):
+            if part is not None:
+                job[name] = {"shape": part.shape}
+                self._store(name, part)
         stored = json.dumps(job | {"revision": revision, "settings": settings}).encode()
         with replacing(self.folder / "job.json") as file:
             file.write(stored)
@@ -110,9 +115,9 @@ class Checkpoint:
             return None
         return Flow(shifts, tuple(self._job["flow"]["origin"]), self._job["flow"]["step"])
 
-    def pattern(self, budget: int) -> HostArray | None:
+    def pattern(self, budget: int) -> Pattern:
         """What the loaded job takes out of every frame."""
-        return self._stored("pattern", budget)
+        return Pattern(*(self._stored(name, budget) for name in PATTERN_FILES))
 
     def _store(self, name: str, array: HostArray) -> None:
         with replacing(self.folder / f"{name}.npy") as file:

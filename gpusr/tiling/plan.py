@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.grid import Grid
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.window import Window
@@ -76,13 +77,14 @@ class Planner:
     backend: Backend
     budget: int
     mosaic: bool = False
+    binning: int = 1  # the solve's pixels across one of the output's
 
     def check_budget(
         self, shape: Shape, count: int, region: Window, zoom: float, *, registering: bool, decoding: int = 0
     ) -> None:
         """Refuse, before any work, a budget that cannot hold even frames that do not move."""
         count = 1 if self.method == "lanczos" else count
-        motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), shape, zoom, region)
+        motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), shape, Grid.over(region, zoom))
         smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom))
         needed = max(self._bytes_per_tile(smallest, motion), decoding)
         if registering and self.method != "lanczos":
@@ -98,12 +100,12 @@ class Planner:
         if device and device.cuda:
             allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
         side = max(motion.output_shape)
-        if side > LARGEST_SIDE:
-            side = LARGEST_SIDE if device else min(LARGEST_SIDE, LARGEST_CUT_SIDE)
+        if side * self.binning > LARGEST_SIDE:
+            side = (LARGEST_SIDE if device else min(LARGEST_SIDE, LARGEST_CUT_SIDE)) // self.binning
         while True:
             plan = Plan(motion.output_shape, side, margin)
             fits = self.working_bytes(plan, motion) <= allowance and not (
-                device and _longest_side(plan, motion) >= device.context.largest_texture
+                device and self.binning * _longest_side(plan, motion) >= device.context.largest_texture
             )
             if fits or side <= smallest:
                 self._require(self._bytes_per_tile(plan, motion))
@@ -132,14 +134,16 @@ class Planner:
 
     def _bytes_per_tile(self, plan: Plan, motion: Motion) -> float:
         channels = self.channels
-        per_frame_pixel, per_output_pixel = 20 + 16 * channels, 80 + 48 * channels
+        per_frame_pixel, per_output_pixel = 32 + 16 * channels, (80 + 48 * channels) * self.binning**2
         if self.backend.device:
             # Textures, and the buffer through which they are filled.
             per_frame_pixel += 8 + 8 * channels
-            per_output_pixel += 12 * channels
+            per_output_pixel += 12 * channels * self.binning**2
         if self.backend.name == "reference" or self.backend.operator == "bilinear":
             per_frame_pixel += (
-                200 if self.backend.operator == "bilinear" else int(32 * (motion.zoom + 1) ** 2)
+                200
+                if self.backend.operator == "bilinear"
+                else int(32 * (motion.zoom * self.binning + 1) ** 2)
             )
         if motion.flow:
             per_frame_pixel += (32 + 16 * bool(self.backend.device)) * motion.order**2
@@ -160,9 +164,9 @@ class Planner:
                 plan, motion, next_tile + all_weights * bool(device.cuda and self.method == "auto"), 0
             )
         if self.method in ("auto", "paper") and stencil_suits(
-            len(motion.transforms), motion.zoom / motion.order
+            len(motion.transforms), motion.zoom * self.binning / motion.order
         ):
-            return _bytes(plan, motion, 0, STENCIL_BYTES * (3 if self.mosaic else 1))
+            return _bytes(plan, motion, 0, STENCIL_BYTES * self.binning**2 * (3 if self.mosaic else 1))
         return 0
 
 

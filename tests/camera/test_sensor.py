@@ -130,6 +130,7 @@ def test_the_lens_model_is_opencvs(count):
     np.testing.assert_allclose(lens.undistort(bent), points, atol=1e-7)
 
 
+@pytest.mark.quality
 def test_a_modelled_lens_costs_little():
     (perfect, _, truth), lens = simulate("camera"), barrel_lens((126, 126))
     bent = simulate("camera", lens=lens).frames

@@ -22,6 +22,7 @@ def blur_of(frames, **options):
 
 
 @pytest.mark.parametrize(("sigma", "allowed"), [(0, 0.3), (0.4, 0.7), (0.8, 0.7)])
+@pytest.mark.quality
 def test_a_lens_blur_is_found_and_undone(sigma, allowed):
     case = scenes.blurred(SHARP, sigma, 12, 200)
     found, told = (gpusr.reconstruct(case.frames, psf=each) for each in (None, sigma))
@@ -41,6 +42,7 @@ def test_only_auto_measures_it_and_zero_turns_that_off(command, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["clouds", "a soft background", "sharpened"])
+@pytest.mark.quality
 def test_softness_that_is_not_the_lens_is_left(kind):
     picture = SHARP[:250, :250].copy()
     if kind == "clouds":
@@ -53,6 +55,7 @@ def test_softness_that_is_not_the_lens_is_left(kind):
     assert blur_of(frames) == 0
 
 
+@pytest.mark.quality
 def test_stars_give_the_blur_and_get_no_ring():
     sky, places = np.zeros((250, 250)), np.mgrid[44:210:32, 44:210:32].reshape(2, -1)
     sky[*places] = np.random.default_rng(0).uniform(4, 16, places.shape[1])
@@ -82,6 +85,7 @@ def test_it_holds_across_tiles_and_a_resume(monkeypatch, tmp_path):
     assert not gpusr.reconstruct(frames, psf=0, checkpoint=tmp_path).facts["resumed_tiles"]
 
 
+@pytest.mark.quality
 def test_sharp_frames_give_the_detail_where_the_reference_is_shaken():
     frames, transforms, truth = simulate(SHARP, 12, size=160)
     shaken = frames.copy()
@@ -93,11 +97,13 @@ def test_sharp_frames_give_the_detail_where_the_reference_is_shaken():
     assert psnr(ours.image, truth) > psnr(sharp_alone.image, truth) - 1
 
 
+@pytest.mark.quality
 def test_seeing_gains_over_a_stack_and_has_the_mean_geometry():
     case = scenes.through_seeing(SHARP, 24, 176)
-    ours, named = (gpusr.reconstruct(case.frames, reference=each) for each in (None, 0))
+    ours, named = (gpusr.reconstruct(case.frames, reference=each) for each in ("mean", None))
     stack = gpusr.reconstruct(case.frames, method="stack", motion="translation")
     assert ours.facts["settings"]["scene"] == "seeing"
+    assert ["--reference mean" in each.facts["assessment"]["text"] for each in (ours, named)] == [False, True]
     assert scenes.unwarped_score(case, ours.image) > scenes.unwarped_score(case, stack.image) + 4
 
     def warp(result):
@@ -109,6 +115,7 @@ def test_seeing_gains_over_a_stack_and_has_the_mean_geometry():
     assert warp(ours) < 0.7 * warp(named)
 
 
+@pytest.mark.quality
 def test_stripes_through_seeing_are_nowhere_smudged():
     picture, period, height = scene("camera").copy(), 10, 0.25
     picture[44:180, 54:170] = 0.35 + height * np.sin(2 * np.pi * np.arange(44, 180)[:, None] / period)

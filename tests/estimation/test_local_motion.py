@@ -57,6 +57,7 @@ def test_flat_scenes_keep_their_homographies_even_under_moire(small):
 
 
 @pytest.mark.parametrize("kind", ["colour", "mosaic", "masks", "region"])
+@pytest.mark.quality
 def test_it_works_with(kind):
     case = scenes.with_depth(colour=True)
     frames, truth, options = case.frames, case.truth, {}
@@ -72,6 +73,7 @@ def test_it_works_with(kind):
     assert follows(ours) and psnr(ours.image, truth, 8) > psnr(lanczos.image, truth, 8) + 2.5
 
 
+@pytest.mark.quality
 def test_it_works_through_a_lens():
     lens = barrel_lens((80, 80))
     frames, transforms, truth = simulate(scene("astronaut")[120:, 120:], 8, size=160, lens=lens)
@@ -92,8 +94,7 @@ def test_tiles_show_no_seam_and_resume(deep, result, monkeypatch, tmp_path):
     tiled = gpusr.reconstruct(deep.frames)
     assert tiled.facts["settings"]["tiles"] == 4
     squares = (tiled.image - result.image) ** 2
-    # At the corner of an occlusion, a few pixels tip either way.
-    assert max(np.percentile(each, 95) for each in (squares[78:82], squares[:, 78:82])) ** 0.5 < 0.5 / 255
+    assert max(squares[78:82].mean(), squares[:, 78:82].mean()) ** 0.5 < 0.5 / 255
     assert deep.score(tiled.image) == pytest.approx(deep.score(result.image), abs=0.05)
     with pytest.raises(KeyboardInterrupt):
         gpusr.reconstruct(deep.frames, checkpoint=tmp_path / "job", progress=interrupt)
@@ -136,6 +137,7 @@ def test_a_frame_that_fits_in_part_counts_in_that_part():
 
 @pytest.mark.parametrize("kind", ["tripod", "whole pixels", "two frames", "a cut"])
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.quality
 def test_it_is_never_worse_than_one_frame(kind):
     case = scenes.with_depth(3, noise=0)
     first, foreign = case.frames[0], scene("gravel")[:80, :80]
@@ -152,6 +154,7 @@ def test_it_is_never_worse_than_one_frame(kind):
     )
 
 
+@pytest.mark.quality
 def test_clipped_highlights_get_no_ring():
     lamp = np.full((208, 208), 0.3) + 0.1 * scene("gravel")[:208, :208]
     lamp += 6 * cv2.GaussianBlur(cv2.circle(np.zeros_like(lamp), (104, 104), 20, 1, -1), (0, 0), 0.7)
@@ -163,6 +166,7 @@ def test_clipped_highlights_get_no_ring():
 
 
 @pytest.mark.parametrize("name", ["foliage", "walk"])
+@pytest.mark.quality
 def test_real_scenes_gain_over_bicubic(data, name):
     case = scenes.moving(name, 192)
     assert (

@@ -16,6 +16,7 @@ def toned(pictures, noise=0.0, black=0.03):
     return light.clip(0, 1) ** (1 / 2.2)
 
 
+@pytest.mark.quality
 def test_crushed_blacks_do_not_hide_the_noise_of_the_shadows():
     frames, _, truth = simulate("coffee", 8, noise=0)
     noisy = toned(frames, 0.01)
@@ -25,6 +26,7 @@ def test_crushed_blacks_do_not_hide_the_noise_of_the_shadows():
 
 
 @pytest.mark.filterwarnings("ignore:too little sub-pixel")
+@pytest.mark.quality
 def test_the_references_noise_does_not_make_the_other_frames_look_soft():
     case = scenes.with_depth(noise=0)
     white = np.random.default_rng(0).normal(size=case.frames.shape)

@@ -8,7 +8,7 @@ import pytest
 import counts
 import gpusr
 from gpusr.runtime.filters import Correlation
-from gpusr.solvers import prior, relaxation, vectors
+from gpusr.solvers import links, relaxation, vectors
 from gpusr.tiling import canvas, plan
 from needs import relative_error
 
@@ -30,14 +30,14 @@ def assert_twins(work, *arrays):
 @pytest.mark.parametrize("shape", [(3, 9, 14), (1, 2, 2)])
 def test_the_prior(shape):
     def gradient(image, planes, out):
-        prior.Links(image, 0.3).add_to(out, planes, [0.5, 2, 7][: len(image)])
+        links.Links(image, 0.3).add_to(out, planes, [0.5, 2, 7][: len(image)])
         return out
 
     assert_twins(gradient, *noise(3, *shape))
 
 
 def test_mixing():
-    assert_twins(lambda planes: prior.mix(noise(3, 3), planes), noise(3, 5, 6))
+    assert_twins(lambda planes: links.mix(noise(3, 3), planes), noise(3, 5, 6))
 
 
 @pytest.mark.parametrize("kernel", [noise(3, 5), np.outer([1, 2, 4], [3, 1, 2])], ids=["full", "separable"])

@@ -14,7 +14,7 @@ from bursts import mosaic, scene, simulate
 from gpusr.diagnostics.simulation import psnr
 from needs import as_bytes
 
-pytestmark = pytest.mark.filterwarnings("ignore:too little sub-pixel variety")
+pytestmark = [pytest.mark.quality, pytest.mark.filterwarnings("ignore:too little sub-pixel variety")]
 EXPECTED = {
     "good": ("detail", "zoom"),
     "four frames": ("detail", "frames"),

@@ -11,6 +11,7 @@ from gpusr.diagnostics.simulation import psnr
 from gpusr.tiling import plan
 from needs import relative_error
 
+pytestmark = pytest.mark.quality
 STARS = sky.star_grid(96, (1e3, 1e4, 1e5, 1e4), 20)
 
 

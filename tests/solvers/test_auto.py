@@ -13,6 +13,8 @@ from needs import relative_error
 from peers import best_drizzle_psnr
 from unseen import Unseen
 
+pytestmark = pytest.mark.quality
+
 
 def score(frames, truth, **options):
     return psnr(gpusr.reconstruct(frames, **options).image, truth, border=10)

@@ -1,0 +1,26 @@
+"""The pixels of the output: how many there are, and where they lie on the reference frame."""
+
+from dataclasses import dataclass, replace
+
+from .homography import Floats, Shape, resizing, translation
+from .window import Window
+
+
+@dataclass(frozen=True)
+class Grid:
+    region: Window  # the part of the reference frame that the output shows
+    zoom: float  # output pixels across one pixel of the reference frame
+    shape: Shape
+
+    @classmethod
+    def over(cls, region: Window, zoom: float) -> "Grid":
+        return cls(region, zoom, (round(region.height * zoom), round(region.width * zoom)))
+
+    @property
+    def from_reference(self) -> Floats:
+        """The matrix that takes points of the reference frame to this grid."""
+        return resizing(self.zoom) @ translation(-self.region.x, -self.region.y)
+
+    def finer(self, factor: int) -> "Grid":
+        """The same grid, with each pixel cut into factor × factor."""
+        return replace(self, zoom=self.zoom * factor, shape=(self.shape[0] * factor, self.shape[1] * factor))

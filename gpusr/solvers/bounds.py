@@ -1,0 +1,38 @@
+"""The least light that each pixel of the image can have, in any scene."""
+
+import numpy as np
+
+from ..runtime.arrays import Array, module_of
+from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
+from .problem import Problem
+
+# In frame pixels: how far the pit or the ring beside a bright thing reaches.
+REACH = 5
+# The average shows a thin dark thing with at least one part in so many of its true depth.
+DEEPENING = 12
+# A dip's allowance is halved beside a thing that is so many times as high as the dip is deep.
+DOMINANCE = 10
+
+
+def least_light(problem: Problem, average: Array, sigma: float) -> Array:
+    """(c, H, W), from an `average` that also has the anchor's dark things, and one frame's noise `sigma`."""
+    noise = sigma / np.sqrt(problem.weights.shape[1], dtype=np.float32)
+    floor = no_undershoot(average, problem.zoom, noise)
+    if problem.clipped is None:
+        return floor
+    # Where nearly every sample is clipped, the scene is no darker than they are.
+    clipped = problem.density(problem.weights * problem.clipped.all(axis=0))
+    return problem.projector.xp.where(clipped > 0.9 * problem.density(problem.weights), average, floor)
+
+
+def no_undershoot(average: Array, zoom: float, noise: float) -> Array:
+    """Blur never darkens the ground beside a bright thing, so what is darker there must show in the average.
+
+    The image may go below the ground by a multiple of the deepest dip in the average nearby. That allowance
+    fades where something far brighter is near, since there an undershoot is likelier to be its ringing.
+    """
+    reach = round(REACH * zoom)
+    ground = least_nearby(smooth(average, gaussian(zoom)), reach)
+    depth = module_of(average).maximum(ground - least_nearby(average, reach), 0) + noise
+    height = greatest_nearby(average, reach) - ground
+    return ground - DEEPENING * depth * depth / (depth + abs(height) / DOMINANCE)

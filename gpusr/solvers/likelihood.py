@@ -1,0 +1,239 @@
+"""The weights of iteratively reweighted least squares: an inlier probability over a variance.
+
+docs/method.md gives the formulas. Each weight is multiplied by the variance of a typical frame at its place,
+and so is the prior. Weights then lie near 1 however bright the place is, and the solve conserves flux.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.arrays import Array, ArrayModule
+from ..runtime.filters import gaussian, smooth
+from ..runtime.fusion import fused, mean_product, per_plane
+from .noise import Noise, gradient_energy
+from .problem import SLIGHT, Problem
+from .residuals import NEIGHBOURHOOD, Residuals
+from .tuning import Tuning
+
+# In square frame pixels. Times |∇x|², it is the variance of the detail that a solved image may still lack.
+UNRESOLVED = 0.07
+# The same for the first image, which is an upscale of one frame.
+UNRESOLVED_AT_FIRST = 0.9
+# How many independent values the image has for each frame pixel. It sets the samples' leverage.
+UNKNOWNS = 6
+# In variances: the squared residual at which a sample is as likely an outlier as not.
+OUTLIER_LIMIT = 25
+# A neighbourhood's mean square may exceed its variance by this factor through chance alone.
+CHANCE = 1.7
+# The extra blur, where 1 is a Gaussian of σ = 1 frame pixel, at which an edge's weight is halved.
+HALF_WEIGHT_BLUR = 0.1
+# In frame pixels: the standard error of a mesh where it has left the homography.
+MESH_ERROR = 0.06
+# Neighbouring frames share the errors of their meshes, so it takes this many of them to match the anchor.
+ANCHOR_WORTH = 4
+# In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior
+# would take the flanks of a bright star for an edge, and steepen them.
+EDGE_ERROR = 0.11
+
+
+class Start(NamedTuple):
+    """What a first look at the frames has shown."""
+
+    image: Array
+    floor: Array  # the least light that each pixel can have
+    scatter: Array  # (H, W): the variance of the other frames about their average
+    anchor_inliers: Array  # (h, w): the inlier probability of each of the anchor's samples
+
+
+class Weights(NamedTuple):
+    samples: Array  # (1, k, h, w)
+    kept: Array  # (1, k, h, w): the robust weight, which is the share that its residual leaves each sample
+    density: Array  # (H, W): the sum of the samples' weights on each pixel
+    sigma: Array  # (H, W): the standard deviation of a sample whose weight is 1
+
+
+def sensor_variance(problem: Problem, noise: Noise, frames: slice, prediction: Array) -> Array:
+    """(n, h, w): the variance of flat places in these frames, after their gains were divided out."""
+    brightness = prediction.mean(axis=0) if len(prediction) > 1 else prediction[0]
+    gains, offsets = (np.array(each[frames]) for each in problem.exposures)
+    own = noise.variance(
+        _exposed(brightness, per_plane(brightness, gains), per_plane(brightness, offsets))[0]
+    )
+    return _weighted(own, per_plane(own, noise.factors[frames] / gains**2), problem.weights[0, frames])[0]
+
+
+def weigh(
+    problem: Problem,
+    image: Array,
+    predictions: Array,
+    tuning: Tuning,
+    before: Weights | None,
+    start: Start,
+    moved: Array,
+) -> tuple[Weights, Array]:
+    """The weights, and each frame's shading (planes, k, h, w).
+
+    `image` was solved with the weights `before`, or is the first.
+    `moved` (k, h or 1, w or 1) is 0 where a mesh is at rest, and 1 where it has left the homography.
+    """
+    xp, noise, anchor = problem.projector.xp, tuning.noise, tuning.anchor
+    energy = gradient_energy(image, problem.zoom)
+    flat_variance = noise.variance(image.mean(axis=0)) * problem.variance_scale
+    support = xp.zeros_like(energy) if before is None else before.density * problem.zoom**2
+    # A mosaic samples each colour half as finely, and misses four times the variance. But an image cannot
+    # lack far more than makes the other frames differ, whatever the anchor alone shows.
+    unresolved = (UNRESOLVED if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
+    lacking = xp.minimum(unresolved * energy, 4 * start.scatter)
+    maps = problem.sampled(xp.stack([energy, flat_variance + noise.roughness**2 * energy, support, lacking]))
+    samples, kept, shading = (xp.empty_like(each) for each in (problem.weights, problem.weights, predictions))
+
+    def weigh_frames(frames: slice) -> None:
+        (energy, typical, support, lacking), prediction = maps[:, frames], predictions[:, frames]
+        mesh = moved[frames]
+        sensor = sensor_variance(problem, noise, frames, prediction)
+        own, lacking, limit = _tolerances(sensor, energy, mesh, noise.roughness**2, lacking)
+        residuals = Residuals.of(problem, frames, prediction, limit)
+        shading[:, frames] = residuals.shading
+        sums = (
+            smooth(each, gaussian(2 * NEIGHBOURHOOD))
+            for each in residuals.against_blur(problem, frames, prediction)
+        )
+        # The first image keeps the anchor's aliasing, and to lack that is no blur.
+        variance, excused = _with_blur(
+            *sums, own, energy, per_plane(own, noise.blurs[frames]), before is not None
+        )
+        judged = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
+        previous = before.samples[0, frames] if before else 0
+        detail, excess = _excess(
+            residuals.local_square, excused, variance, lacking, typical, support, previous
+        )
+        broad = mean_product(residuals.shading, residuals.shading)
+        kept[0, frames], samples[0, frames] = _weights(
+            residuals.square, detail, broad, limit, judged, own, variance, excess, mesh, energy, typical
+        )
+        samples[0, frames] = xp.where(residuals.counted > 0, samples[0, frames], problem.weights[0, frames])
+        if problem.clipped is not None:
+            # A bound must not hold the image down, or the rim of a highlight rings; the floor enforces it.
+            # But the anchor's counts while it is far from met, or the prior would wear its highlights away.
+            shortfall = (problem.data[:, frames] - prediction) * (1 - judged)
+            slack = problem.clipped[:, frames] & (shortfall < xp.sqrt(CHANCE * own))
+            samples[0, frames] = _with_slack_bounds(
+                samples[0, frames],
+                *(each.astype(np.float32) for each in (slack.any(axis=0), slack.all(axis=0))),
+            )[0]
+
+    problem.map_frames(weigh_frames)
+    if anchor is not None:
+        samples[0, anchor] *= start.anchor_inliers
+        kept[0, anchor] *= start.anchor_inliers
+    sigma = xp.sqrt(flat_variance + (EDGE_ERROR / problem.zoom) ** 2 * energy)
+    return Weights(samples, kept, problem.density(samples), sigma), shading
+
+
+def inlier_probability(ratio: Array) -> Array:
+    """The posterior probability of an inlier, for a squared residual over the outlier limit."""
+    return _inlier_probability(ratio)[0]
+
+
+def _probability(xp: ArrayModule, ratio: Array) -> Array:
+    """Inliers have the tails of Student's t with seven degrees of freedom, and an outlier has any value."""
+    bounded = xp.minimum(ratio, 1000)
+    return 1 / (1 + (bounded * bounded) * (bounded * bounded))
+
+
+@fused
+def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
+    return (_probability(xp, ratio),)
+
+
+@fused
+def _with_slack_bounds(xp: ArrayModule, weights: Array, some: Array, every: Array) -> tuple[Array]:
+    """Channels share a weight. With some clipped the others still count, but must not hold those back."""
+    return ((weights - some * xp.maximum(weights - 1, 0)) * (1 - (1 - SLIGHT) * every),)
+
+
+@fused
+def _exposed(xp: ArrayModule, brightness: Array, gain: Array, offset: Array) -> tuple[Array]:
+    return (gain * brightness + offset,)
+
+
+@fused
+def _weighted(xp: ArrayModule, variance: Array, factor: Array, weight: Array) -> tuple[Array]:
+    return (variance * factor / xp.maximum(weight, 1e-6),)
+
+
+@fused
+def _tolerances(
+    xp: ArrayModule, sensor: Array, energy: Array, mesh: Array, roughness: float, lacking: Array
+) -> tuple[Array, Array, Array]:
+    """A sample's own variance, that of the detail which the image lacks, and the outlier limit for both.
+
+    Under a mesh, what is left unexplained is far likelier the mesh's error than detail that the image lacks.
+    """
+    own, lacking = sensor + roughness * energy, lacking / (1 + ANCHOR_WORTH**2 * mesh)
+    return own, lacking, OUTLIER_LIMIT * (own + lacking)
+
+
+@fused
+def _with_blur(
+    xp: ArrayModule,
+    agreement: Array,
+    power: Array,
+    own: Array,
+    energy: Array,
+    overall: Array,
+    is_solved: float,
+) -> tuple[Array, Array]:
+    """The variance with a frame's overall and local blur, and the square that its being sharper explains."""
+    blur = agreement / (power + own / 10)
+    soft, sharp = is_solved * xp.maximum(blur / HALF_WEIGHT_BLUR - 0.5, 0), xp.minimum(blur, 0)
+    # Where there is no detail, a soft frame is as good as any.
+    variance = (own + overall * overall * energy) * (1 + soft * soft * energy / (energy + 2 * own))
+    return variance, sharp * sharp * energy
+
+
+@fused
+def _excess(
+    xp: ArrayModule,
+    local_square: Array,
+    excused: Array,
+    variance: Array,
+    lacking: Array,
+    typical: Array,
+    support: Array,
+    previous: Array,
+) -> tuple[Array, Array]:
+    """The local mean square that counts against a frame, and the variance that it shows beyond the model's.
+
+    The image absorbs a share of each sample's error, its leverage. Studentising the residual undoes that, as
+    leaving the frame out would, and needs no further solve.
+    """
+    others = xp.maximum(support - previous, 0) / UNKNOWNS
+    predictive = lacking * typical / (others * lacking + typical)  # of the image, were this frame left out
+    unabsorbed = typical / (typical + previous * predictive)  # 1 − leverage
+    detail = xp.maximum(local_square - excused, 0)
+    return detail, xp.maximum(detail / unabsorbed - CHANCE * variance - predictive * unabsorbed, 0)
+
+
+@fused
+def _weights(
+    xp: ArrayModule,
+    square: Array,
+    detail: Array,
+    broad: Array,
+    limit: Array,
+    judged: Array,
+    own: Array,
+    variance: Array,
+    excess: Array,
+    mesh: Array,
+    energy: Array,
+    typical: Array,
+) -> tuple[Array, Array]:
+    """The robust weight and the whole weight. `judged` is 0 for the anchor, which always counts."""
+    # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
+    inlier = _probability(xp, judged * xp.maximum(square, detail + 5 * broad) / limit)
+    variance = variance + judged * excess
+    warp = mesh * (MESH_ERROR**2 * energy + (ANCHOR_WORTH - 1) * own)
+    return inlier * own / variance, inlier * typical / (variance + warp)

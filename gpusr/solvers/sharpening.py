@@ -1,0 +1,20 @@
+"""Undoes the unsharp mask that a camera has put on the brightness of its frames."""
+
+from ..runtime.arrays import Array
+from ..runtime.filters import gaussian, smooth
+
+# In frame pixels: the σ of the mask's blur. Cameras sharpen at about the scale of their pixels.
+MASK_SIGMA = 0.9
+
+
+def without_sharpening(image: Array, amount: float, zoom: float) -> Array:
+    """Solve z = x + amount · (x − G x) for the brightness x of planes (c, H, W), by Jacobi's iteration.
+
+    The mask commutes with the frames' motion, so it can be taken off the solved image rather than the frames.
+    """
+    if not amount:
+        return image
+    sharpened = plain = image.mean(axis=0)
+    for _ in range(5):
+        plain = (sharpened + amount * smooth(plain, gaussian(MASK_SIGMA * zoom))) / (1 + amount)
+    return image + (plain - sharpened)

@@ -1,0 +1,86 @@
+"""A model as a checkpoint stores it, and the migrations from jobs of earlier format versions."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ..estimation.benefit import Benefit
+from ..estimation.exposures import Exposures, Shading
+from ..estimation.model import Model
+from ..registration.outcome import as_document
+from ..solvers.noise import Noise
+from ..solvers.prior import Prior
+from ..solvers.tuning import Tuning
+
+
+def document_of(model: Model) -> dict[str, Any]:
+    """All that was estimated, but for the arrays of the flow and the pattern."""
+    return {
+        "registration": as_document(model.registration),
+        "gains": model.exposures.gains.tolist(),
+        "offsets": model.exposures.offsets.tolist(),
+        "shadings": model.exposures.shadings,
+        "blur": model.blur,
+        "binning": model.binning,
+        "scene": model.scene,
+        "tuning": model.tuning and asdict(model.tuning),
+        "benefit": model.benefit and model.benefit._asdict(),
+    }
+
+
+def restored(model: Model, stored: dict[str, Any]) -> Model:
+    """The plain model of a request, with what an earlier run of it estimated."""
+    tuning, shadings = stored["tuning"], stored.get("shadings", [None] * len(stored["gains"]))
+    model = replace(
+        model,
+        exposures=Exposures(
+            np.array(stored["gains"]),
+            np.array(stored["offsets"]),
+            tuple(each and Shading(*each) for each in shadings),
+        ),
+        binning=stored.get("binning", 1),
+        # Jobs of version 2 keep the scene in their tuning, and those of version 1 know only flat ones.
+        scene=stored.get("scene", tuning and tuning.get("scene", "flat")),
+        tuning=tuning and _tuning_from(tuning),
+        benefit=Benefit(**stored["benefit"]) if stored.get("benefit") else None,
+    )
+    sigma = stored.get("blur") or model.blur
+    return model.with_blur(sigma) if sigma else model
+
+
+def _tuning_from(stored: dict[str, Any]) -> Tuning:
+    if "prior" not in stored:
+        return _migrated(stored)
+    parts = {"noise": Noise(**stored["noise"]), "prior": Prior(**stored["prior"])}
+    return Tuning(**stored | parts)
+
+
+def _migrated(stored: dict[str, Any]) -> Tuning:
+    """Versions 1 and 2 have a line for the variance, and version 2 may add a curve to it."""
+    (intercept, slope), factors = stored["noise_line"], stored["misfits"]
+    knots, excess = np.transpose(stored.get("noise_curve") or [[0, 0]])
+    levels = np.unique([0, *knots, 1])
+    variances = np.maximum(
+        intercept + slope * levels + np.interp(levels, knots, excess), stored["noise"] ** 2
+    )
+    # Their roughness was a share of the local contrast, which is about half the gradient.
+    roughness = stored.get("roughness", 0) / 2
+    noise = Noise(
+        levels.tolist(),
+        variances.tolist(),
+        stored["noise"],
+        roughness,
+        stored["shading"],
+        factors,
+        [0] * len(factors),
+    )
+    # Version 2 gave seeing the frames' mean geometry, unless a reference was named.
+    is_mean = (stored.get("scene"), stored.get("named_reference")) == ("seeing", False)
+    return Tuning(
+        noise,
+        Prior(stored["damping"], stored["components"], stored["stiffness"]),
+        None if is_mean else stored.get("trusted_frame", stored.get("arbiter")),
+        True,
+        stored.get("frame_weights", [min(1, 2 / factor) / factor for factor in factors]),
+    )

@@ -1,0 +1,160 @@
+"""Each estimator by itself, on arrays whose answer is known."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+
+from bursts import scene
+from gpusr.estimation.anchor import most_typical
+from gpusr.estimation.local_motion import is_seeing
+from gpusr.estimation.noise import Samples, fit_blurs, fit_frames, fit_noise
+from gpusr.estimation.optical_flow import Matcher
+from gpusr.estimation.photometry import fit_gain, fit_shading
+from gpusr.estimation.refinement import Evidence, motion_step
+from gpusr.estimation.response import measure_response
+from gpusr.estimation.views import View
+from gpusr.geometry.flow import Flow
+from gpusr.geometry.window import Window
+from gpusr.registration.models import Steps
+from gpusr.solvers.noise import Noise
+
+PICTURE = np.float32(scene("camera")[60:188, 180:308])
+KNOWN = np.ones(PICTURE.shape, bool)
+
+
+def noisy(picture, sigma=0.005, seed=0):
+    return np.float32(picture + np.random.default_rng(seed).normal(0, sigma, picture.shape))
+
+
+def blurred(picture, sigma):
+    return cv2.GaussianBlur(picture, (0, 0), sigma)
+
+
+@pytest.mark.parametrize("gain", [0.25, 0.93, 1, 4])
+def test_a_gain_is_found_under_a_cloud(gain):
+    theirs = noisy(gain * PICTURE + 0.05, seed=1)
+    theirs[:60, :70] = gain
+    assert fit_gain(noisy(PICTURE), theirs, KNOWN) == pytest.approx((gain, 0.05), abs=0.005 * gain)
+
+
+@pytest.mark.parametrize("gain", [0.6, 1, 1.2])
+def test_the_gain_of_stars_does_not_depend_on_their_sharpness(gain):
+    random, points = np.random.default_rng(0), np.zeros((100, 100), np.float32)
+    points[*random.integers(8, 92, (2, 12))] = np.geomspace(1, 100, 12)
+    soft, sharp = noisy(blurred(points, 1.5), 0.01), noisy(gain * blurred(points, 0.7), 0.01, 1)
+    assert fit_gain(soft, sharp, KNOWN[:100, :100])[0] == pytest.approx(gain, rel=0.03)
+
+
+@pytest.mark.parametrize("multiplies", [True, False])
+def test_bands_are_found_and_told_from_a_glow(multiplies):
+    bands = 0.1 * np.sin(np.arange(128) / 8)
+    observed = noisy(PICTURE + bands[:, None] * (PICTURE if multiplies else 1))
+    along_x, along_y, found = fit_shading(noisy(PICTURE, seed=1), observed, KNOWN, 0)
+    assert found == multiplies
+    np.testing.assert_allclose(np.add(along_y, np.mean(along_x))[4:-4], bands[4:-4], atol=0.01)
+
+
+def test_noise_and_a_passer_by_are_no_shading():
+    observed = noisy(PICTURE)
+    observed[30:70, 40:60] = 0
+    assert fit_shading(noisy(PICTURE, seed=1), observed, KNOWN, 0) is None
+
+
+def samples(count=20_000, factors=(1, 1, 1, 1), blurs=(0, 0, 0, 0), outliers=0.0):
+    """With a variance of 1e-4 · (1 + 8 · brightness), and a roughness of 0.03."""
+    random = np.random.default_rng(0)
+    frame, brightness = random.integers(0, 4, count), random.random(count)
+    energy = random.exponential(0.3, count) ** 3
+    detail = (
+        (1e-4 * (1 + 8 * brightness) + 0.03**2 * energy)
+        * np.take(factors, frame)
+        * random.gamma(14, 1 / 14, count)
+    )
+    detail *= np.where(random.random(count) < outliers, 50, 1)
+    zero, power = np.zeros(count), energy / 4
+    return Samples(
+        frame, brightness, energy, zero, zero + 1, detail, zero, np.take(blurs, frame) * power, power
+    )
+
+
+@pytest.mark.parametrize("outliers", [0, 0.4])
+def test_the_noise_level_function_and_the_roughness_are_found(outliers):
+    noise = fit_noise(Noise.least(4), samples(outliers=outliers))
+    np.testing.assert_allclose(noise.variances, 1e-4 * (1 + 8 * np.array(noise.levels)), rtol=0.2)
+    assert noise.roughness == pytest.approx(0.03, rel=0.15)
+
+
+def test_a_noisy_frame_and_a_soft_one_are_found():
+    noise = fit_noise(Noise.least(4), samples())
+    assert fit_frames(noise, samples(factors=(1, 1, 9, 1))).factors == pytest.approx([1, 1, 7, 1], rel=0.15)
+    assert fit_blurs(noise, samples(blurs=(0, 0.6, 0.05, 0))).blurs == pytest.approx(
+        [0, 0.55, 0, 0], abs=0.05
+    )
+
+
+@pytest.mark.parametrize(("side", "overruled"), [(0, False), (12, False), (50, True)])
+def test_a_cloud_overrules_the_reference_and_a_bird_does_not(side, overruled):
+    greys = noisy(np.stack([PICTURE] * 5))
+    greys[0, 70 : 70 + side, 10 : 10 + side] = 1
+    assert bool(most_typical(greys, KNOWN)) == overruled
+
+
+def evidence_of(u, v):
+    """A row of clusters with unit gradients, whose residual is these shifts and some noise."""
+    points = np.mgrid[4:128:8, 4:128:8][::-1].reshape(2, 1, -1).astype(float)
+    ones, noise = np.ones(points.shape[1:]), np.random.default_rng(0).normal(0, 0.01, points.shape)
+    xr, yr = u(points[0]) + noise[0], v + noise[1]
+    return Evidence(points, np.stack([ones, 0 * ones, ones, xr, yr, xr**2 + yr**2 + 0.003]))
+
+
+def test_a_step_finds_a_shift_and_leaves_noise_alone():
+    steps = Steps(Window(0, 0, 128, 128))
+    moved, still = (motion_step(evidence_of(lambda x, u=u: u + 0 * x, -u), 0, steps, 2) for u in (0.1, 0))
+    np.testing.assert_allclose(moved[:2, 2], [0.1, -0.1], atol=0.003)
+    np.testing.assert_allclose(still, np.eye(3), atol=0.001)
+
+
+def test_local_shifts_show_in_the_residual_and_noise_does_not():
+    assert evidence_of(lambda x: 0.1 * np.sin(x / 20), 0).local_share() > 0.3
+    assert abs(evidence_of(lambda x: 0 * x, 0).local_share()) < 0.01
+
+
+def test_flow_follows_a_part_that_moves_and_is_zero_elsewhere():
+    gravel, known = blurred(np.float32(scene("gravel")[:96, :96]), 1), np.ones((96, 96), np.float32)
+    moved = gravel.copy()
+    moved[:, 64:] = np.roll(gravel, -2, axis=0)[:, 64:]
+    matcher, view = Matcher(View(noisy(gravel), known)), View(noisy(moved, seed=1), known)
+    shifts = matcher.shrunk(view, matcher.best(view))
+    assert not shifts[:, :40].any()
+    np.testing.assert_allclose(shifts[16:80, 74:90].mean(axis=(0, 1)), [0, 2], atol=0.1)
+
+
+def test_seeing_is_told_from_parallax_and_from_water():
+    random = np.random.default_rng(0)
+    seeing = Flow(random.normal(size=(16, 2, 20, 20)), (0, 0), 2)
+    parallax = replace(seeing, shifts=random.normal(size=(16, 2, 1, 1)) * random.random((20, 20)))
+    water = replace(seeing, shifts=seeing.shifts * (np.arange(20) > 11))
+    assert [is_seeing(each) for each in (seeing, parallax, water)] == [True, False, False]
+
+
+@pytest.fixture(scope="module")
+def discs():
+    random, fine = np.random.default_rng(0), np.full((1024, 1024), 0.5, np.float32)
+    for x, y in random.integers(0, 1024, (14, 2)).tolist():
+        cv2.circle(fine, (x, y), 90, random.uniform(0, 1), -1)
+    return cv2.resize(fine, (256, 256), interpolation=cv2.INTER_AREA)
+
+
+@pytest.mark.parametrize("sigma", [0, 0.5, 1.2])
+def test_a_blur_is_measured_on_edges(discs, sigma):
+    image = blurred(discs, 2 * sigma) if sigma else discs
+    assert measure_response([noisy(image, 0.001)], 2, 0.001, 0.2, True) == pytest.approx((sigma, 0), abs=0.12)
+
+
+def test_a_halo_is_undone_only_in_processed_frames(discs):
+    soft = blurred(discs, 0.8)
+    image = noisy(2 * soft - blurred(soft, 1.8), 0.001)
+    assert measure_response([image], 2, 0.001, 0, False) == (0, 0)
+    assert measure_response([image], 2, 0.001, 0, True) == pytest.approx((0, 1), abs=0.3)
