@@ -8,6 +8,7 @@ import numpy as np
 from ..geometry.homography import Floats
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
+from ..solvers.methods import SAME_EXPOSURE
 
 
 class Shading(NamedTuple):
@@ -48,7 +49,7 @@ class Exposures:
     def overexposed(self) -> HostArray:
         """(k,): the frames that clip sooner than another. Where all clip alike, white is the best answer."""
         whites = ((1 - self.offsets) / self.gains).mean(axis=1)
-        return np.asarray(whites < 0.85 * whites.max())
+        return np.asarray(SAME_EXPOSURE * whites < whites.max())
 
     def undo(self, number: int, values: HostArray, window: Window, channels: HostArray, black: float) -> None:
         """Bring a window of a frame to the reference's brightness, in place. `channels` are its values'."""

@@ -90,7 +90,7 @@ def fit_noise(noise: Noise, samples: Samples) -> Noise:
     hats = [np.interp(samples.brightness, levels, row) for row in np.eye(LEVELS)]
     design, guard = np.column_stack([*hats, samples.energy]), (LEAST_NOISE / 2) ** 2
     observed = samples.detail.astype(np.float64) / np.array(noise.factors)[samples.frame] + guard
-    known = MESH_ERROR**2 * samples.moved * samples.energy + guard
+    known = ANCHOR_WORTH * MESH_ERROR**2 * samples.moved * samples.energy + guard
     quiet = [np.quantile(observed[hat >= hat.max() / 2], QUIET) for hat in hats]
     expected = np.interp(samples.brightness, levels, quiet) + MOST_ROUGHNESS**2 * samples.energy
     steps = np.diff(np.eye(LEVELS, LEVELS + 1), axis=0)

@@ -11,7 +11,7 @@ from ..camera.colour import binomial_blur
 from ..geometry.homography import grid_points
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
-from .views import View
+from .views import KNOWN, View
 
 # In pixels: the σ of the neighbourhood over which residuals are compared.
 NEIGHBOURHOOD = 2.5
@@ -53,12 +53,14 @@ class Matcher:
         )
 
     def moving(self, view: View) -> HostArray:
-        """(h, w): where the flow surely does better than the homography."""
-        shifts = blurred(self.best(view), 2)
-        # Compression's errors lie on the edges of its blocks, so here the noise is taken from above the median.
-        known = _shading(view.known * self._moved(self._reference.known, shifts)) > 0.95
+        """(h, w): where the flow fits well, and surely better than the homography."""
+        shifts, detail = blurred(self.best(view), 2), _detail(view.grey)
+        known = _shading(view.known * self._moved(self._reference.known, shifts)) > KNOWN
+        # Any flow lessens the residual of a thing that only one frame shows, but none makes it fit.
+        fits = self._error(detail, shifts) < SURE_GAIN * blurred(detail**2, NEIGHBOURHOOD)
+        # Compression's errors lie on the edges of its blocks, so the noise is taken from above the median.
         return np.asarray(
-            known & (self._gain(view, shifts, 75) > SURE_GAIN) & (_lengths(shifts) > LEAST_SHIFT)
+            known & fits & (self._gain(view, shifts, 75) > SURE_GAIN) & (_lengths(shifts) > LEAST_SHIFT)
         )
 
     def _gain(self, view: View, shifts: HostArray, usual: int) -> HostArray:

@@ -11,6 +11,7 @@ from ..runtime.filters import box, gaussian, greatest_nearby, smooth
 from ..runtime.threads import parallel_map
 from .exposures import Exposures, Shading
 from .model import Model
+from .views import KNOWN
 
 # Frames are compared after they are reduced to about so many pixels a side.
 OVERVIEW_SIDE = 256
@@ -46,7 +47,7 @@ def match_exposures(model: Model, *, with_shading: bool) -> Model:
         places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
         seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])
         # Beside clipped samples, those that remain are the darker ones, and would bias the gain.
-        known = smooth(np.minimum(seen[-1], theirs[-1]), gaussian(1)) > 0.95
+        known = smooth(np.minimum(seen[-1], theirs[-1]), gaussian(1)) > KNOWN
         if known.sum() < APERTURE:
             return
         first, second = (each[:-1] * known for each in (seen, theirs))

@@ -12,7 +12,7 @@ from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..registration.sampling import distinct_positions
 from ..runtime.arrays import to_host
-from ..solvers.likelihood import MESH_ERROR
+from ..solvers.likelihood import ANCHOR_WORTH, MESH_ERROR
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
 from ..solvers.problem import Problem, map_problems
@@ -129,7 +129,8 @@ def _response(model: Model, estimates: list[Estimate], tuning: Tuning) -> Respon
     # Three positions each way resolve all that a pixel's own area lets through.
     positions = count if motion.flow else distinct_positions(motion.transforms, motion.region, 3)
     unresolved = np.hypot(
-        UNRESOLVED_WIDTH / np.sqrt(min(positions, (count + 1) / 2)), 3 * MESH_ERROR * bool(motion.flow)
+        UNRESOLVED_WIDTH / np.sqrt(min(positions, (count + 1) / 2)),
+        ANCHOR_WORTH * MESH_ERROR * bool(motion.flow),
     )
     greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
     return measure_response(greys, motion.zoom, tuning.noise.sigma, unresolved, model.sensor.is_processed)

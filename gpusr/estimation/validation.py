@@ -13,7 +13,7 @@ from ..runtime.arrays import Array
 from ..runtime.fusion import per_plane
 from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
-from ..solvers.problem import map_problems
+from ..solvers.problem import SLIGHT, map_problems
 from ..solvers.residuals import residual_of
 from ..solvers.reweighted import Estimate, improve
 from .noise import Samples
@@ -96,7 +96,9 @@ class Validation:
         for estimate, image in zip(self._estimates, images, strict=True):
             problem = estimate.problem
             residual = residual_of(problem, slice(None), problem.predicted(image))
-            weights = estimate.weights.samples * per_plane(image, self._unseen.tolist())
+            # Only outliers are left out. The full weights would favour the samples that agree with the image.
+            weights = estimate.weights.samples / (estimate.weights.samples + 2 * SLIGHT)
+            weights *= per_plane(image, self._unseen.tolist())
             # Inverse variances keep a few bright stars from ruling the choice.
             weights /= problem.sampled(estimate.weights.sigma[None] ** 2)
             total += float((weights * residual * residual).sum(dtype=np.float64))

@@ -18,6 +18,8 @@ from .model import Model
 BYTES_PER_PIXEL = 400
 # In pixels. Optical flow needs a view of at least this side.
 SMALLEST_SIDE = 32
+# A place counts as known if this share of its surroundings is.
+KNOWN = 0.95
 
 
 class View(NamedTuple):

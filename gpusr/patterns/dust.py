@@ -34,7 +34,7 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     for number, grey in enumerate(greys):
         other = (number + max(1, count // 3)) % count
         places = frames.motion.counterparts(number, area, other, factor) - np.array(area[:2], np.float32)
-        places = (places + 0.5) / factor - 0.5
+        places = np.asarray((places + 0.5) / factor - 0.5, np.float32)
         if np.median(np.hypot(*(places - pixels)[::8, ::8].T)) > LEAST_SHIFT:
             residual = grey - cv2.remap(greys[other], places, None, cv2.INTER_CUBIC, borderValue=np.nan)
             residuals.append(residual - np.nan_to_num(median(residual[::4, ::4].reshape(-1, 1))))

@@ -38,7 +38,7 @@ def assess(method: str, model: Model, summary: Mapping[str, float]) -> dict[str,
     advice = advice.format(
         wanted=max(int(np.ceil(needed)), 2 * len(model.used)),
         lower=", or lower the zoom" * (zoom > 2),
-        unblur=f"check the focus, or try --zoom {2 if zoom > 2 else 1.5 if zoom > 1.5 else 1}",
+        unblur=f"check the focus, or try --zoom {2 if zoom > 2 else 1}",
         higher=int(zoom) + 1,
     )
     if model.scene == "seeing" and model.tuning and model.tuning.anchor is not None:

@@ -50,9 +50,9 @@ class Points:
     def residual(
         self, values: HostArray, weights: HostArray, inside: HostArray
     ) -> tuple[HostArray, np.float32]:
-        """A frame's values less the reference's, after a gain and an offset; and the share of background taken out.
+        """A frame's normalised values less the reference's, and the share of background that is taken out.
 
-        That share is a Wiener gain: it is 0 while the smooth part of the residual is no more than noise leaves.
+        That share is a Wiener gain, which is 0 while the residual's smooth part is no more than noise's.
         """
         pair = np.stack([_normalised(values, self.values, weights), self.values])
         backgrounds = self.background(pair, weights)

@@ -70,7 +70,7 @@ def _uploaded(data: bytes, shape: tuple[int, ...], device: int) -> Array:
     return sys.modules["cupy"].asarray(np.frombuffer(data, np.float32).reshape(shape))
 
 
-def per_plane(planes: Array, numbers: Sequence[float]) -> Array:
+def per_plane(planes: Array, numbers: Sequence[float] | HostArray) -> Array:
     """(n, 1, 1), where the planes are."""
     column = np.array(numbers, np.float32)[:, None, None]
     return device_constant(column) if on_device(planes) else column

@@ -10,8 +10,6 @@ from .problem import Problem
 REACH = 5
 # The average shows a thin dark thing with at least one part in so many of its true depth.
 DEEPENING = 12
-# A dip's allowance is halved beside a thing that is so many times as high as the dip is deep.
-DOMINANCE = 10
 
 
 def least_light(problem: Problem, average: Array, sigma: float) -> Array:
@@ -35,4 +33,4 @@ def no_undershoot(average: Array, zoom: float, noise: float) -> Array:
     ground = least_nearby(smooth(average, gaussian(zoom)), reach)
     depth = module_of(average).maximum(ground - least_nearby(average, reach), 0) + noise
     height = greatest_nearby(average, reach) - ground
-    return ground - DEEPENING * depth * depth / (depth + abs(height) / DOMINANCE)
+    return ground - DEEPENING * depth * depth / (depth + abs(height) / DEEPENING)

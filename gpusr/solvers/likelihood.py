@@ -29,7 +29,7 @@ CHANCE = 1.7
 # The extra blur, where 1 is a Gaussian of σ = 1 frame pixel, at which an edge's weight is halved.
 HALF_WEIGHT_BLUR = 0.1
 # In frame pixels: the standard error of a mesh where it has left the homography.
-MESH_ERROR = 0.06
+MESH_ERROR = 0.04
 # Neighbouring frames share the errors of their meshes, so it takes this many of them to match the anchor.
 ANCHOR_WORTH = 4
 # In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior

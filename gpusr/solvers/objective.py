@@ -9,8 +9,8 @@ from .links import mix
 from .prior import Prior
 from .problem import Problem, weighted
 
-# About how many steps of conjugate gradients use one data term. It tells a back end what is worth preparing.
-USES = 10
+# Steps of conjugate gradients in a round. A data term lasts for two rounds or more.
+STEPS = 5
 
 
 class DataTerm:
@@ -21,7 +21,7 @@ class DataTerm:
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
         targets = _targets(problem, predictions, weights.samples)
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
-        self._normal = problem.projector.normal(weights.samples, USES)
+        self._normal = problem.projector.normal(weights.samples, 2 * STEPS)
         if problem.cfa:
             self._scratch = problem.projector.xp.empty((3, *problem.part.shape), np.float32)
 

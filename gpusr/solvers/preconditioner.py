@@ -1,5 +1,7 @@
 """A rough inverse of the normal equations. With evenly spread frames AᵀA is a blur, so it sharpens."""
 
+import math
+
 import numpy as np
 
 from ..operators.projector import LinearMap, Wrapper
@@ -41,7 +43,7 @@ def _sharpening(problem: Problem) -> HostArray:
     while projector is not problem.polygons and isinstance(projector, Wrapper):
         projector = projector.inner
     width = problem.zoom if projector is problem.polygons else 1  # the bilinear operator has no larger box
-    reach = min(2 * round(width + 0.4), LONGEST_REACH)
+    reach = min(2 * math.ceil(width), LONGEST_REACH)
     frequencies = np.fft.fftfreq(8 * reach)
     response = (np.sinc(frequencies * width) * np.sinc(frequencies)) ** 2
     kernel = np.fft.ifft2((np.outer(response, response) + LEAST_RESPONSE) ** -POWER).real

@@ -24,12 +24,10 @@ LONGEST_STEP = 0.5
 SWEEPS = 3
 # The factor on each update. Between 1 and 2, it carries a change across the mesh in fewer sweeps.
 OVER_RELAXATION = 1.7
-# The bilinear weight of a pixel at the nearer of its two nodes.
-NEARER = 0.75
 
 
 def relax(nodes: Array, residual: Array, dx: Array, dy: Array, weights: Array) -> None:
-    """Move the nodes (n, 2, rows, columns) in place. `dx` and `dy` (n, h, w) are the prediction's gradient."""
+    """Move the nodes (n, 2, rows, columns) in place. `dx`, `dy` (n, h, w) are the prediction's gradient."""
     if on_device(nodes):
         _relax_on_device(nodes, residual, dx, dy, weights)
     else:
@@ -55,13 +53,15 @@ def _node_sums(residual: HostArray, dx: HostArray, dy: HostArray, weights: HostA
                 weight * x * residual[row, column],
                 weight * y * residual[row, column],
             )
-        lower = np.float32(NEARER if row % 2 else 1 - NEARER)
+        lower = np.float32((row % 2 + 0.5) / 2)
         for term in range(5):
             values = line[term]
             for node in range(sums.shape[2]):
-                total = (1 - NEARER) * (values[2 * node] + values[2 * node + 3]) + NEARER * (
-                    values[2 * node + 1] + values[2 * node + 2]
+                outer, inner = (
+                    values[2 * node] + values[2 * node + 3],
+                    values[2 * node + 1] + values[2 * node + 2],
                 )
+                total = (outer + 3 * inner) / 4  # These are bilinear weights.
                 sums[term, row // 2, node] += (1 - lower) * total
                 sums[term, row // 2 + 1, node] += lower * total
     return sums

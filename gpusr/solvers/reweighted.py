@@ -11,7 +11,7 @@ from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
 from .links import mix
 from .mesh import refit_meshes
-from .objective import DataTerm
+from .objective import STEPS, DataTerm
 from .preconditioner import preconditioner
 from .prior import Prior
 from .problem import Problem, Watcher
@@ -20,8 +20,6 @@ from .tuning import Tuning
 
 # The prior is renewed in each round. A fixed schedule treats all tiles alike, and never waits for a device.
 ROUNDS = 5
-# Steps of conjugate gradients in a round. Blur, a mosaic or a mesh leave the preconditioner more to miss.
-STEPS = 5
 
 
 class Estimate(NamedTuple):
@@ -100,6 +98,7 @@ def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tu
     apply(solution, residual)
     xp.subtract(data_term.right_hand_side, residual, out=residual)
     precondition = preconditioner(problem, weights.density, form.diagonal, form.strengths)
+    # Blur, a mosaic or a mesh leave the preconditioner more to miss.
     steps = STEPS + bool(problem.projector is not problem.polygons or problem.motion.flow)
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
     return xp.maximum(mix(data_term.basis.T, solution), floor), norms

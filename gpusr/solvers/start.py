@@ -67,8 +67,8 @@ def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area:
     # A dilation joins the specks of a textured thing, and the erosion then leaves only what is wide.
     wide = greatest_nearby(least_nearby(greatest_nearby(square, 1), THIN + 1), 2 * THIN)
     ratio = mean_product(spike, spike) / (OUTLIER_LIMIT * (variance + wide / 3))
-    # Rays and trails only add light, and do not move on. A lone pixel is sharper than any lens, and a value far
-    # below all the others is no light at all, so those are outliers whatever moves nearby.
+    # Rays and trails only add light, and do not move on. A lone pixel is sharper than any lens, and a value
+    # far below all the others is no light at all, so those are outliers whatever moves nearby.
     struck = (moving_area < MOVING_AREA) & (spike.mean(axis=0) > 0)
     ratio *= struck | (ratio > 6 * smooth(ratio, box(3))) | (values.min(axis=0) < -1)
     # The faint rim of a trail goes with it.

@@ -52,7 +52,7 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
 def _tuning_from(stored: dict[str, Any]) -> Tuning:
     if "prior" not in stored:
         return _migrated(stored)
-    parts = {"noise": Noise(**stored["noise"]), "prior": Prior(**stored["prior"])}
+    parts: dict[str, Any] = {"noise": Noise(**stored["noise"]), "prior": Prior(**stored["prior"])}
     return Tuning(**stored | parts)
 
 

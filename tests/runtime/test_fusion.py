@@ -23,6 +23,15 @@ def test_a_compiled_formula_gives_numpys_bits(view):
         np.testing.assert_array_equal(ours, theirs, strict=True)
 
 
+@pytest.mark.parametrize(
+    "wrong",
+    [lambda xp, values: (values if values > 0 else -values,), lambda xp, values: (xp.add.reduce(values),)],
+)
+def test_a_formula_that_branches_or_sums_is_an_error(wrong):
+    with pytest.raises(TypeError, match="a fused formula can"):
+        fused(wrong)(np.ones((256, 256), np.float32))
+
+
 def test_blas_gets_its_threads_back_when_the_last_job_ends():
     def threads():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
