@@ -23,7 +23,7 @@ class Evidence(NamedTuple):
     """
 
     positions: Floats  # (2, k, n), in the reference frame
-    sums: HostArray  # (6, k, n): of the prediction's gradients x and y and the residual r: xx xy yy xr yr rr
+    sums: HostArray  # (5, k, n): of the prediction's gradients x and y and the residual r: xx xy yy xr yr
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Evidence":
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
         predicted, x, y = problem.with_gradients(estimate.image)
         residual = residual_of(problem, slice(None), predicted)
         weights = estimate.weights.samples / problem.sampled(estimate.weights.sigma[None] ** 2)
-        pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual), (residual, residual)
+        pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual)
         sums = _cluster_sums(xp.stack([mean_product(*pair) for pair in pairs]) * weights)
         rows, columns = (
             np.minimum(np.arange(0, side, CLUSTER_SIDE) + (CLUSTER_SIDE - 1) / 2, side - 1) for side in shape
@@ -46,17 +46,6 @@ class Evidence(NamedTuple):
     @classmethod
     def joined(cls, patches: list["Evidence"]) -> "Evidence":
         return cls(*(np.concatenate(each, axis=-1) for each in zip(*patches, strict=True)))
-
-    def local_share(self) -> float:
-        """The share of the residual that local shifts explain.
-
-        Each cluster is given the Lucas-Kanade shift of the one beside it, so that noise explains nothing.
-        """
-        xx, xy, yy, xr, yr, rr = self.sums
-        ridge = (xx + yy) / 10 + rr + 1e-12
-        determinant = (xx + ridge) * (yy + ridge) - xy**2
-        u, v = ((yy + ridge) * xr - xy * yr) / determinant, ((xx + ridge) * yr - xy * xr) / determinant
-        return float((u[:, 1:] * xr[:, :-1] + v[:, 1:] * yr[:, :-1]).sum() / (rr.sum() + 1e-12))
 
 
 def _cluster_sums(planes: Array) -> HostArray:
@@ -80,7 +69,7 @@ def refined_transforms(model: Model, evidence: Evidence, parameters: list[int], 
 
 def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Floats:
     """One Gauss-Newton step in `count` parameters, with James-Stein shrinkage by its sandwich covariance."""
-    points, (xx, xy, yy, xr, yr, _) = evidence.positions[:, frame].T, evidence.sums[:, frame]
+    points, (xx, xy, yy, xr, yr) = evidence.positions[:, frame].T, evidence.sums[:, frame]
     one, zero = np.ones(len(points)), np.zeros(len(points))
     x, y = steps.jacobian(points, one, zero)[:count], steps.jacobian(points, zero, one)[:count]
     normal = (x * xx + y * xy) @ x.T + (x * xy + y * yy) @ y.T

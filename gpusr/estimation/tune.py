@@ -29,8 +29,6 @@ from .validation import Validation
 MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
-# A mesh is worth its time if local shifts explain this share of the residual.
-LEAST_LOCAL_SHARE = 0.06
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Choices:
     find_blur: bool
     reject: bool
     mean_geometry: bool
-    unfollowed: bool = False  # whether to do without the mesh that the scene asks for
+    unfollowed: bool  # whether to do without the mesh that the scene asks for
 
 
 def tune(
@@ -51,13 +49,8 @@ def tune(
     backend: Backend,
     report: Callable[[float], None],
     choices: Choices,
-    *,
-    may_ask_for_mesh: bool,
 ) -> Model:
-    """Solve the patches `parts` of the output, and return the model with its tuning and its refined motion.
-
-    With `may_ask_for_mesh`, residuals that show local motion end the work early, and leave the tuning None.
-    """
+    """Solve the patches `parts` of the output, and return the model with its tuning and its refined motion."""
     refits = any(choices.parameters) and not model.motion.flow  # A mesh takes up what a homography misses.
     with _patches(model, parts, backend) as problems:
         tuning = _first_tuning(problems, model.anchor, choices)
@@ -65,7 +58,7 @@ def tune(
         validation = Validation(estimates, tuning.anchor)
         images = validation.images(tuning.prior, rounds=2)
         tuning = _remeasured(tuning, problems, estimates, validation.residuals(images))
-        evidence = _evidence(estimates) if refits or may_ask_for_mesh else None
+        evidence = _evidence(estimates) if refits else None
     del validation  # This frees its stencils.
     report(1 / 3)
     for number in range(MOST_REFITS * refits):
@@ -77,8 +70,6 @@ def tune(
         with _patches(model, parts, backend) as problems:
             estimates = _continued(problems, estimates, tuning)
             evidence = _evidence(estimates)
-    if may_ask_for_mesh and evidence and evidence.local_share() > LEAST_LOCAL_SHARE:
-        return model
     report(1 / 2)
     if choices.find_blur:
         blur, sharpening = _response(model, estimates, tuning)

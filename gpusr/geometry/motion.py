@@ -100,8 +100,11 @@ class Motion:
         """
 
         def mapping(nodes: Floats) -> Floats:
-            points = self.reference_points(index, apply(resizing(factor), nodes) + window[:2])
-            return self.frame_points(other, apply(self.to_output, points))
+            points = inner = apply(resizing(factor), nodes) + window[:2]
+            if self.lens:  # Its model holds only within the frame, and the map's nodes reach beyond.
+                inner = np.clip(points, -0.5, np.array(self.frame_shape[::-1]) - 0.5)
+            landed = self.frame_points(other, apply(self.to_output, self.reference_points(index, inner)))
+            return np.asarray(landed + (points - inner))
 
         return dense_map(mapping, (window.height // factor, window.width // factor))
 

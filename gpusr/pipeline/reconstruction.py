@@ -121,36 +121,25 @@ def _begin(
 
 def _tuned(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
     """Every frame has a mesh, but those that would all stay at zero are never made. That is the fast path."""
-    models = [model.registration.verdicts[index].motion for index in model.used]
-    choices = Choices(
-        request.damping,
-        parameter_counts(models, request.motion) if request.refines else [0] * len(models),
-        find_blur=request.psf is None,
-        reject=request.reject is not False,
-        mean_geometry=request.mean_geometry,
-    )
-
-    def tuned(model: Model, *, may_ask_for_mesh: bool) -> Model:
-        with progress.stage("tuning") as report:
-            parts = choose_patches(model, request.budget)
-            work = partial(tune, model, parts, backend, report, choices, may_ask_for_mesh=may_ask_for_mesh)
-            return backend.run(work, divisible=False)
-
-    if choices.reject and not request.names_reference:
+    reject, mean = request.reject is not False, request.mean_geometry
+    if reject and not request.names_reference:
         model = replace(model, anchor=choose_anchor(model, request.budget))
-    moves = request.local_motion or request.mean_geometry or moves_locally(model, request.budget)
-    if not moves or not (request.seeks_local_motion or request.mean_geometry):
-        choices = replace(choices, unfollowed=bool(moves))
-        model = tuned(model, may_ask_for_mesh=request.seeks_local_motion)
-        if model.tuning:
-            return replace(model, scene="moving" if moves else "flat")
-    with progress.stage("finding local motion") as report:
-        # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
-        flow = find_flow(model, request.budget, report, chained=not request.mean_geometry)
-    scene = "seeing" if is_seeing(flow) else "moving"
-    if request.mean_geometry:
-        flow = with_mean_geometry(flow, model.motion.transforms)
-    return replace(tuned(model.with_flow(flow), may_ask_for_mesh=False), scene=scene)
+    moves = request.local_motion or mean or moves_locally(model, request.budget)
+    model = replace(model, scene="moving" if moves else "flat")
+    if moves and (request.seeks_local_motion or mean):
+        with progress.stage("finding local motion") as report:
+            # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
+            flow = find_flow(model, request.budget, report, chained=not mean)
+        model = replace(model, scene="seeing") if is_seeing(flow) else model
+        model = model.with_flow(with_mean_geometry(flow, model.motion.transforms) if mean else flow)
+    models = [model.registration.verdicts[index].motion for index in model.used]
+    parameters = parameter_counts(models, request.motion) if request.refines else [0] * len(models)
+    choices = Choices(
+        request.damping, parameters, request.psf is None, reject, mean, moves and not model.motion.flow
+    )
+    with progress.stage("tuning") as report:
+        work = partial(tune, model, choose_patches(model, request.budget), backend, report, choices)
+        return backend.run(work, divisible=False)
 
 
 def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Plan, Iterable[Tile]] | None:

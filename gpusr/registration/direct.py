@@ -29,6 +29,8 @@ SPARSE_CHANCE = 0.4
 SHARING = 8
 # In cells of the points' grid. What differs more smoothly than this σ between frames is their background.
 BACKGROUND_SIGMA = 1.3
+# As a share of the rest of a residual: the smooth part that noise and aliasing alone may leave.
+CHANCE_BACKGROUND = 0.75
 LEAST_FIRMNESS = 0.03  # as a share of what the fit seems to have
 
 
@@ -59,7 +61,7 @@ class Points:
         broad, fine = (
             np.median(np.abs(each[0] - each[1])[inside]) for each in (backgrounds, pair - backgrounds)
         )
-        share = np.float32(max(1 - (fine / (2 * broad + 1e-12)) ** 2, 0))
+        share = np.float32(max(1 - (CHANCE_BACKGROUND * fine / (broad + 1e-12)) ** 2, 0))
         theirs, ours = pair - share * backgrounds
         return _normalised(theirs, ours, weights) - ours, share
 

@@ -10,8 +10,8 @@ from ..geometry.homography import Floats, apply, spread_points
 from ..geometry.window import Window
 
 SHARPNESS_SIDE = 1024
-# The share of the usual coarse detail that a reference must show.
-WHOLE = 0.93
+# In pixels: the width of the rim in which a subject that leaves the frame shows.
+RIM = 3
 
 
 def sharpest_frames(
@@ -27,23 +27,26 @@ def sharpest_frames(
     for index in range(len(sensor.burst)):
         grey, known = sensor.grey(index, window)
         trusted = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
-        fine, medium, coarse, broad = (cv2.GaussianBlur(grey, (0, 0), sigma) for sigma in (1, 2, 4, 8))
+        fine, medium, coarse = (cv2.GaussianBlur(grey, (0, 0), sigma) for sigma in (1, 2, 4))
         gradient = cv2.magnitude(cv2.Sobel(medium, -1, 1, 0), cv2.Sobel(medium, -1, 0, 1))
         level = coarse[trusted].sum() / max(trusted.sum(), 1)
-        parts = fine - medium, medium - coarse, gradient, coarse - level, coarse - broad
+        rim = gradient.copy()
+        rim[RIM:-RIM, RIM:-RIM] = 0
+        parts = fine - medium, medium - coarse, gradient, coarse - level, rim
         energies.append([float(np.sum(each[trusted] ** 2)) + 1e-20 for each in parts])
         report(len(energies) / len(sensor.burst))
-    finest, next_finest, steepness, variance, contents = np.transpose(energies)
+    finest, next_finest, steepness, variance, on_rim = np.transpose(energies)
     delicate, robust = (each - each.mean() for each in np.log([finest / next_finest, steepness / variance]))
     agreement = np.clip(
         2 * (delicate @ robust) / (np.linalg.norm(delicate) * np.linalg.norm(robust) + 1e-20), 0, 1
     )
     sharpness = np.exp(agreement * delicate + (1 - agreement) * robust)
-    content = contents / (np.quantile(contents, 2 / 3, method="nearest") + 1e-20)
     # A blank frame has only noise, which is as fine as detail gets.
-    ranked = np.argsort(-np.where(content >= np.median(content) / 4, sharpness, 0), kind="stable").tolist()
-    # Blur hardly changes the coarse detail. A frame that has less has lost part of the subject.
-    first = next((index for index in ranked if content[index] >= WHOLE), ranked[0])
+    shown = next_finest >= np.median(next_finest) / 4
+    ranked = np.argsort(-np.where(shown, sharpness, 0), kind="stable").tolist()
+    # A subject that is cut by the frame's edge puts far more of its gradient there than it usually does.
+    is_whole = on_rim / steepness <= 3 * np.quantile(on_rim / steepness, 0.25)
+    first = next(index for index in ranked if is_whole[index])
     return [first, *(index for index in ranked if index != first)]
 
 

@@ -105,20 +105,15 @@ def evidence_of(u, v):
     """A row of clusters with unit gradients, whose residual is these shifts and some noise."""
     points = np.mgrid[4:128:8, 4:128:8][::-1].reshape(2, 1, -1).astype(float)
     ones, noise = np.ones(points.shape[1:]), np.random.default_rng(0).normal(0, 0.01, points.shape)
-    xr, yr = u(points[0]) + noise[0], v + noise[1]
-    return Evidence(points, np.stack([ones, 0 * ones, ones, xr, yr, xr**2 + yr**2 + 0.003]))
+    xr, yr = u + noise[0], v + noise[1]
+    return Evidence(points, np.stack([ones, 0 * ones, ones, xr, yr]))
 
 
 def test_a_step_finds_a_shift_and_leaves_noise_alone():
     steps = Steps(Window(0, 0, 128, 128))
-    moved, still = (motion_step(evidence_of(lambda x, u=u: u + 0 * x, -u), 0, steps, 2) for u in (0.1, 0))
+    moved, still = (motion_step(evidence_of(u, -u), 0, steps, 2) for u in (0.1, 0))
     np.testing.assert_allclose(moved[:2, 2], [0.1, -0.1], atol=0.003)
     np.testing.assert_allclose(still, np.eye(3), atol=0.001)
-
-
-def test_local_shifts_show_in_the_residual_and_noise_does_not():
-    assert evidence_of(lambda x: 0.1 * np.sin(x / 20), 0).local_share() > 0.3
-    assert abs(evidence_of(lambda x: 0 * x, 0).local_share()) < 0.01
 
 
 def test_flow_follows_a_part_that_moves_and_is_zero_elsewhere():
