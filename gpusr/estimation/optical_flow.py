@@ -59,8 +59,17 @@ class Matcher:
         # Any flow lessens the residual of a thing that only one frame shows, but none makes it fit.
         fits = self._error(detail, shifts) < SURE_GAIN * blurred(detail**2, NEIGHBOURHOOD)
         # Compression's errors lie on the edges of its blocks, so the noise is taken from above the median.
+        # What another homography explains is left to the refinement of this one.
+        local = np.minimum(_lengths(shifts), 2 * _lengths(shifts - self._homography_of(shifts))) > LEAST_SHIFT
+        return np.asarray(known & fits & local & (self._gain(view, shifts, 75) > SURE_GAIN))
+
+    def _homography_of(self, shifts: HostArray) -> HostArray:
+        """The shifts of the one that fits most places, by the least median of squares."""
+        stride = max(1, int(np.sqrt(shifts[..., 0].size / 1000)))
+        points, moves = (each[::stride, ::stride].reshape(-1, 2) for each in (self._grid, shifts))
+        matrix = cv2.findHomography(points, points + moves, cv2.LMEDS)[0]
         return np.asarray(
-            known & fits & (self._gain(view, shifts, 75) > SURE_GAIN) & (_lengths(shifts) > LEAST_SHIFT)
+            cv2.perspectiveTransform(self._grid, np.eye(3) if matrix is None else matrix) - self._grid
         )
 
     def _gain(self, view: View, shifts: HostArray, usual: int) -> HostArray:

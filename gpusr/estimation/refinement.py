@@ -31,9 +31,8 @@ class Evidence(NamedTuple):
         xp, (origins, shape) = problem.projector.xp, problem.windows
         predicted, x, y = problem.with_gradients(estimate.image)
         residual = residual_of(problem, slice(None), predicted)
-        weights = estimate.weights.samples / problem.sampled(estimate.weights.sigma[None] ** 2)
         pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual)
-        sums = _cluster_sums(xp.stack([mean_product(*pair) for pair in pairs]) * weights)
+        sums = _cluster_sums(xp.stack([mean_product(*pair) for pair in pairs]) * estimate.weights.samples)
         rows, columns = (
             np.minimum(np.arange(0, side, CLUSTER_SIDE) + (CLUSTER_SIDE - 1) / 2, side - 1) for side in shape
         )

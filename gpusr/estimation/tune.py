@@ -50,7 +50,7 @@ def tune(
     report: Callable[[float], None],
     choices: Choices,
 ) -> Model:
-    """Solve the patches `parts` of the output, and return the model with its tuning and its refined motion."""
+    """Solve the patches `parts` of the output, and return the model with its tuning and refined motion."""
     refits = any(choices.parameters) and not model.motion.flow  # A mesh takes up what a homography misses.
     with _patches(model, parts, backend) as problems:
         tuning = _first_tuning(problems, model.anchor, choices)

@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 
 from ..runtime.arrays import Array
-from ..runtime.fusion import per_plane
+from ..runtime.fusion import mean_product, per_plane
+from ..solvers.likelihood import OUTLIER_LIMIT
 from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
 from ..solvers.problem import SLIGHT, map_problems
@@ -99,7 +100,8 @@ class Validation:
             # Only outliers are left out. The full weights would favour the samples that agree with the image.
             weights = estimate.weights.samples / (estimate.weights.samples + 2 * SLIGHT)
             weights *= per_plane(image, self._unseen.tolist())
-            # Inverse variances keep a few bright stars from ruling the choice.
-            weights /= problem.sampled(estimate.weights.sigma[None] ** 2)
-            total += float((weights * residual * residual).sum(dtype=np.float64))
+            # Cauchy's loss, in units of the noise, keeps a few bright stars or outliers from ruling.
+            limit = OUTLIER_LIMIT * problem.sampled(estimate.weights.sigma[None] ** 2)
+            losses = problem.projector.xp.log1p(mean_product(residual, residual) / limit)
+            total += float((weights * losses).sum(dtype=np.float64))
         return total
