@@ -18,9 +18,10 @@ from ..solvers.upscale import upscaled
 
 # A frame shows about one part in so many of the power of such detail.
 DETAIL_PER_ALIAS = 4.5
-# As shares of the upscale's finest detail: what the upscale itself gets wrong of its own frame; and, fitted
-# to the standard bursts, what lies beyond the reach of any burst.
-OWN_ERROR, OUT_OF_REACH = 0.02, 0.4
+# As a share of the upscale's finest detail: what the upscale itself gets wrong of its own frame.
+OWN_ERROR = 0.02
+# As the same share, fitted to the standard bursts: what lies beyond the reach of any burst.
+OUT_OF_REACH = 0.4
 # The result keeps so many times the noise of the frames' plain average.
 KEPT_NOISE = 2.5
 BLOCK = 8  # JPEG's, and most video codecs'

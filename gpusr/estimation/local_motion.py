@@ -20,14 +20,14 @@ from .optical_flow import Matcher
 from .views import Views
 
 NODE_STEP = 2  # in pixels of a view
-# Of the picture. On flat scenes, noise and passers-by feign less.
+# Meshes are made if this share of the picture moves. Noise and passers-by make less of a flat scene seem to.
 LEAST_SHARE = 0.005
 # In frame pixels: the side of a place that is tested for moiré.
 PLACE_SIDE = 16
 
 
 def moves_locally(model: Model, budget: int) -> bool:
-    """By a frame near the reference, where flow is easy to find, and two far ones, where it is large."""
+    """Try a frame near the anchor, where flow is easy to find, and two far ones, where it is large."""
     others = sorted(set(range(len(model.used))) - {model.anchor}, key=lambda index: abs(index - model.anchor))
     if not others:
         return False

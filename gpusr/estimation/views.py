@@ -14,7 +14,7 @@ from ..runtime.filters import blurred
 from ..runtime.threads import parallel_map
 from .model import Model
 
-# Of a view: what matching it takes.
+# The memory that matching a view takes, for each of its pixels.
 BYTES_PER_PIXEL = 400
 # In pixels. Optical flow needs a view of at least this side.
 SMALLEST_SIDE = 32

@@ -64,17 +64,19 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     for _ in range(10 * REACH):
         theirs = np.mean([cv2.remap(shadow, places, None, cv2.INTER_LINEAR) for places in maps], axis=0)
         shadow = np.minimum(usual + theirs, 0) * support
-    # A real thing that stands still is better explained by no motion than by the motion and a shadow.
-    left = [
-        each - shadow + cv2.remap(shadow, places, None, cv2.INTER_LINEAR)
-        for each, places in zip(stack, maps, strict=True)
-    ]
+    # A shadow must explain most of the residual under it, which it does not where a thing passes by. And a
+    # real thing that stands still is better explained by no motion than by the motion and a shadow.
+    theirs = np.array([cv2.remap(shadow, places, None, cv2.INTER_LINEAR) for places in maps])
     labels = ndimage.label(support)[0]
-    as_dust, as_thing = (
-        np.bincount(labels.ravel(), np.var(each, axis=0).ravel() + bias.ravel())
-        for each, bias in ((left, np.mean(left, axis=0) ** 2), (unaligned, 0 * soft))
+    left, before = (
+        np.bincount(labels.ravel(), (shadow**2 * np.mean(each**2, axis=0)).ravel())
+        for each in (stack - shadow + theirs, stack)
     )
-    shadow *= (as_dust < as_thing)[labels]
+    as_dust, as_thing = (
+        np.bincount(labels.ravel(), each.ravel())
+        for each in (np.mean((stack - shadow + theirs) ** 2, axis=0), np.var(unaligned, axis=0))
+    )
+    shadow *= ((4 * left < before) & (as_dust < as_thing))[labels]
     if not shadow.any():
         return None
     light = np.nan_to_num(mean(np.array(greys))) - frames.sensor.black - shadow

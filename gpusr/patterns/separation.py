@@ -57,10 +57,10 @@ class Separation:
         if registration.used.sum() < PROBES:
             return registration, Pattern()
         probes = self._some(registration, PROBES)
-        stills, held = self._stills(probes), registration
+        stills, first = self._stills(probes), registration
         if self.track and (stills.striped or MOST_STANDING / 100 < stills.share < MOST_STANDING):
-            registration = self._released(registration, probes, stills)
-        released, pattern = registration is not held, Pattern()
+            registration = self._registered_again(registration, probes, stills)
+        is_new, pattern = registration is not first, Pattern()
         if 0 < stills.share < MOST_STANDING:
             pattern = Pattern(self._overlay(self._frames(registration, MOST_FRAMES), probes))
         pattern = self._with_dust(self._frames(registration, MOST_FRAMES), pattern)
@@ -69,7 +69,7 @@ class Separation:
             if (found := self._with_offsets(self._frames(registration, MOST_FRAMES), fixed, pattern)) is None:
                 break
             pattern, before = found, registration
-            if self.track and not released:
+            if self.track and not is_new:
                 registration = self.track(self.sensor.without(pattern), None)
             if number and self._distance(before, registration) < SAME_MOTION:
                 break
@@ -117,27 +117,27 @@ class Separation:
             standing / np.prod(self._area.shape), quiet > standing / 4, bool(np.median(stripes) > 2 / 3)
         )
 
-    def _thawed(self, probes: list[int], stills: Stills) -> Sensor:
-        """Without what stands still."""
-        frozen = self._planes(1)
+    def _stills_masked(self, probes: list[int], stills: Stills) -> Sensor:
+        """The sensor with the pixels that stand still masked, and the stripes that stand still subtracted."""
+        offset = self._planes(1)
         for block, around in self._blocks():
             still = Still.of(self.sensor, probes, around)
             standing = still.standing.astype(np.float32)
             masked = (standing > 0) | (10 * blurred(standing, 2) > 1)
             values = np.where(masked & (stills.share < MOST_STANDING), np.nan, still.lines * stills.striped)
-            frozen[0][block.slices] = values[block.relative_to(around).slices]
-            evict(frozen)
-        return self.sensor.without(Pattern(frozen))
+            offset[0][block.slices] = values[block.relative_to(around).slices]
+            evict(offset)
+        return self.sensor.without(Pattern(offset))
 
-    def _released(self, held: Registration, probes: list[int], stills: Stills) -> Registration:
+    def _registered_again(self, first: Registration, probes: list[int], stills: Stills) -> Registration:
         """The motion without what stands still, if that explains better how the frames differ."""
         assert self.track
-        trial = self.track(thawed := self._thawed(probes, stills), probes)
+        trial = self.track(masked := self._stills_masked(probes, stills), probes)
         probes = [index for index in probes if trial.used[index]]
-        if len(probes) < 4 or self._distance(held, trial) < 4 * SAME_MOTION:
-            return held
+        if len(probes) < 4 or self._distance(first, trial) < 4 * SAME_MOTION:
+            return first
         errors = np.array(
-            [self._errors(Frames(thawed, probes, self.motion_of(each, probes))) for each in (held, trial)]
+            [self._errors(Frames(masked, probes, self.motion_of(each, probes))) for each in (first, trial)]
         )
         known, cells = ~np.isnan(errors).any(axis=0), [max(1, side // CELL) for side in errors.shape[:1:-1]]
         before, after = (
@@ -152,7 +152,7 @@ class Separation:
         # Where only a small part gains, that is a subject which moves before a still scene.
         widely = 2 * better > np.count_nonzero(before) > 0 and better > 3 * worse
         return (
-            self.track(thawed, None) if after.sum() < before.sum() and (stills.noiseless or widely) else held
+            self.track(masked, None) if after.sum() < before.sum() and (stills.noiseless or widely) else first
         )
 
     def _errors(self, frames: Frames) -> HostArray:

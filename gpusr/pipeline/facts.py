@@ -18,6 +18,7 @@ from .assessment import assess
 from .request import Request
 
 FORMAT, VERSION = "gpusr-report", 1
+# A frame whose mean robust weight is below this is warned of.
 NEGLIGIBLE_WEIGHT = 0.05
 LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 

@@ -45,11 +45,14 @@ def reconstruct(request: Request) -> Result:
     frames       an array, a list of arrays, or the burst that `read_frames` returns
     transforms   (k, 3, 3) from each frame to the reference frame, what `register` returns, or "wcs" for
                  the world coordinates of FITS frames; found if None
+    zoom         output pixels across one frame pixel, from 1 to 32
     method       "auto", "paper", "stack" (the average) or "lanczos" (the reference frame alone)
     damping      λ; "paper" uses 0.05, and "auto" chooses it from the data
-    masks        (k, h, w): True, or a weight above 0, where a pixel counts
+    masks        (k, h, w): True where a pixel counts, or its inverse variance at any scale
     reference    the frame that the output overlays, or "auto" for the sharpest; by default the one that
-                 the transforms leave unmoved, or the first sound one. One that is named always wins conflicts
+                 the transforms leave unmoved, or the first sound one. One that is named wins conflicts,
+                 but for its own outliers. "mean" gives the frames' mean geometry, for seeing
+    reject       False keeps a thin thing that only the reference shows, such as a meteor
     roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
     keep         use only the sharpest frames: a number, or a share such as "10%"
     motion       "auto", "translation", "similarity", "affine" or "homography"

@@ -215,10 +215,10 @@ class _Tracker:
             for model in ("translation", "similarity")[: fitted // 2]:
                 if simple := template.align(frame, warps[model], max(level - 1, 0), MODELS[model], 0.003):
                     warps[model] = steps.restricted(simple.warp, MODELS[model])
-        misfits = [steps.parameters(np.linalg.inv(full.warp) @ warps[model])[:fitted] for model in MODELS]
+        remainders = [steps.parameters(np.linalg.inv(full.warp) @ warps[model])[:fitted] for model in MODELS]
         surprises = [
-            surprise(misfit, full.covariance, count) if count < fitted else 0.0
-            for misfit, count in zip(misfits, (2, 4, 6), strict=False)
+            surprise(remainder, full.covariance, count) if count < fitted else 0.0
+            for remainder, count in zip(remainders, (2, 4, 6), strict=False)
         ]
         return Match(warps, surprises, score)
 
