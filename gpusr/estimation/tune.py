@@ -58,8 +58,8 @@ def tune(
         validation = Validation(estimates, tuning.anchor)
         images = validation.images(tuning.prior, rounds=2)
         tuning = _remeasured(tuning, problems, estimates, validation.residuals(images))
+        del validation  # This frees its stencils.
         evidence = _evidence(estimates) if refits else None
-    del validation  # This frees its stencils.
     report(1 / 3)
     for number in range(MOST_REFITS * refits):
         assert evidence
