@@ -64,9 +64,8 @@ def test_the_budget_holds_from_file_to_file(tmp_path, method):
         np.stack([np.tile(scene("camera"), (2, 2))[index : index + 900, :900] for index in range(4)])
     )
     np.save(tmp_path / "in.npy", frames)
-    gpusr.reconstruct(frames[:, 200:264, 200:264], zoom=1).save(
-        tmp_path / "warm.tif"
-    )  # imports are not arrays
+    # Imports and compiled loops are not arrays, and only frames of some size have loops compiled.
+    gpusr.reconstruct(frames[:, :400, :400], zoom=1, memory="64MB").save(tmp_path / "warm.tif")
     tracemalloc.start()
     read = gpusr.read_frames(tmp_path / "in.npy", memory="64MB")
     gpusr.reconstruct(read, zoom=1, method=method, memory="64MB").save(tmp_path / "out.tif")
