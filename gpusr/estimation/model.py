@@ -13,6 +13,7 @@ from ..geometry.lens import Lens
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.optics import psf_kernel
+from ..operators.shake import Kernels, gaussian_kernel
 from ..registration.outcome import Registration
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
@@ -36,6 +37,8 @@ class Model:
     clipping: float  # the stored value at which samples clip
     psf: HostArray | None = None
     blur: float | None = 0.0  # the PSF's σ in frame pixels, or None if it is not a Gaussian
+    kernels: Kernels | None = None  # each used frame's own blur
+    shake: Floats | None = None  # (k, 2, 2): the covariances of those, if they were measured
     binning: int = 1  # the solve's pixels across one of the output's
     scene: str | None = None  # a description of the motion for the report, which decides nothing
     tuning: Tuning | None = None
@@ -71,6 +74,28 @@ class Model:
 
     def with_blur(self, sigma: float) -> "Model":
         return replace(self, blur=sigma, psf=psf_kernel(sigma, self.fine_motion.zoom))
+
+    def with_shake(self, covariances: Floats | None) -> "Model":
+        """The covariances are in square frame pixels, along the reference's axes."""
+        if covariances is None:
+            return replace(self, shake=None, kernels=None)
+        kernels = [
+            gaussian_kernel(each * self.fine_motion.zoom**2) if each.any() else None for each in covariances
+        ]
+        return replace(self, shake=covariances, kernels=kernels)
+
+    def with_colours(self, colours: Floats | None) -> "Model":
+        return replace(self, motion=replace(self.motion, colours=colours))
+
+    def plain(self) -> "Model":
+        """With nothing of the optics, and no local motion: what a stack knows."""
+        return replace(self, psf=None, binning=1).with_shake(None).with_colours(None).with_flow(None)
+
+    @property
+    def kernel_side(self) -> int:
+        """In the solve's pixels: how far the blurs of a frame reach together."""
+        own = max((max(each.shape) for each in self.kernels or () if each is not None), default=0)
+        return own + (0 if self.psf is None else max(self.psf.shape))
 
     def with_transforms(self, transforms: Floats) -> "Model":
         """For those of the used frames."""
@@ -148,5 +173,6 @@ class Model:
             exposures,
             self.binning,
             self.sensor.masks is not None and self.sensor.masks.dtype.kind == "f",
+            self.kernels,
             stuck,
         )

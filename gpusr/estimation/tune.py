@@ -19,10 +19,12 @@ from ..solvers.problem import Problem, map_problems
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.tuning import Tuning
 from .benefit import measure_benefit
+from .colours import measure_colours
 from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
 from .refinement import Evidence, refined_transforms
 from .response import UNRESOLVED_WIDTH, Response, measure_response
+from .shake import measure_shake
 from .validation import Validation
 
 # The homographies are refitted at most so many times.
@@ -52,6 +54,7 @@ def tune(
 ) -> Model:
     """Solve the patches `parts` of the output, and return the model with its tuning and refined motion."""
     refits = any(choices.parameters) and not model.motion.flow  # A mesh takes up what a homography misses.
+    model = _with_optics(model, parts, backend, choices)
     with _patches(model, parts, backend) as problems:
         tuning = _first_tuning(problems, model.anchor, choices)
         estimates = map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
@@ -72,6 +75,7 @@ def tune(
             evidence = _evidence(estimates)
     report(1 / 2)
     if choices.find_blur:
+        model = _with_shake_refitted(model, parts, backend, estimates) if model.kernels else model
         blur, sharpening = _response(model, estimates, tuning)
         model, tuning = model.with_blur(blur), replace(tuning, sharpening=sharpening)
     with _patches(model, parts, backend) as problems:
@@ -93,6 +97,31 @@ def tune(
 def _patches(model: Model, parts: list[Window], backend: Backend) -> Iterator[list[Problem]]:
     with ExitStack() as owned:
         yield [owned.enter_context(model.problem(part).on(backend)) for part in parts]
+
+
+def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: Choices) -> Model:
+    """The places of the colours and each frame's blur, which show against the frames' plain average."""
+    with _patches(model, parts, backend) as problems:
+        images = [problem.average(problem.relative_weights()) for problem in problems]
+        if any(choices.parameters) and model.sensor.channels == 3:
+            model = model.with_colours(measure_colours(problems, images))
+        if choices.find_blur and len(model.used) > 1:
+            shake = measure_shake(problems, images)
+            # An average looks sharper to a frame whose pixels line up with the grid's, by up to a pixel of it.
+            if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problems[0].zoom ** -2:
+                model = model.with_shake(shake)
+    return model
+
+
+def _with_shake_refitted(
+    model: Model, parts: list[Window], backend: Backend, estimates: list[Estimate]
+) -> Model:
+    """A solved image explains each frame's aliasing, which the average could not."""
+    with _patches(model, parts, backend) as problems:
+        for problem, estimate in zip(problems, estimates, strict=True):
+            if estimate.shifts is not None:
+                problem.shift(estimate.shifts)
+        return model.with_shake(measure_shake(problems, [each.image for each in estimates]))
 
 
 def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tuning:

@@ -61,7 +61,7 @@ class Validation:
         problem = estimate.problem
         training = estimate.weights.samples * per_plane(image, (~self._unseen).tolist())
         weights = estimate.weights._replace(samples=training, density=problem.density(training))
-        return DataTerm(problem, weights, prior, problem.predicted(image))
+        return DataTerm(problem, weights, prior, image, problem.predicted(image))
 
     def residuals(self, images: list[Array]) -> Samples:
         """Those of the unseen frames, which the images cannot have absorbed."""

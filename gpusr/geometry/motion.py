@@ -37,6 +37,7 @@ class Motion:
     order: int = 1  # straight pieces in each edge of a pixel
     flow: Flow | None = None  # on top of the transforms
     distortions: tuple[Distortion, ...] = ()  # one for each frame, in place of a lens
+    colours: Floats | None = None  # (c, 3, 3): from where each channel shows a point to where green does
 
     @classmethod
     def checked(
@@ -142,6 +143,12 @@ class Motion:
         parallel_map(place, range(len(shifts)))
         return replace(rigid, shifts=shifts)
 
+    def colour_matrices(self, part: Window, origins: NDArray[np.int64]) -> Floats | None:
+        """(c, k, 3, 3): what takes the place of the footprints' matrices for each channel."""
+        if self.colours is None:
+            return None
+        return np.array([self._matrices(self.transforms @ each, part, origins) for each in self.colours])
+
     def local_motion_map(self, side: int) -> Floats:
         """The mean length of the shifts over the region, on a grid of at most `side` points either way."""
         shrink = min(self.zoom, side / max(self.region.shape))
@@ -172,14 +179,19 @@ class Motion:
         low, high = self.flow.sources(index, points.min(axis=0), points.max(axis=0))
         return apply(self.to_output, low + (outline((1, 1), 16) + 0.5) * (high - low))
 
+    def _matrices(self, transforms: Floats, part: Window, origins: NDArray[np.int64]) -> Floats:
+        """To `part` from the windows' lattices, or from their undistorted places if there is a lens."""
+        matrices = translation(0.5 - part.x, 0.5 - part.y) @ self.to_output @ transforms
+        return np.asarray(matrices if self.optics(0) else matrices @ translation(*(origins.T - 0.5)))
+
     def _rigid_footprints(
         self, part: Window | None, windows: tuple[NDArray[np.int64], Shape] | None
     ) -> Footprints:
         part = part or Window.whole(self.output_shape)
         origins, shape = windows or (np.zeros((len(self.transforms), 2), np.int64), self.frame_shape)
-        matrices = translation(0.5 - part.x, 0.5 - part.y) @ self.to_output @ self.transforms
+        matrices = self._matrices(self.transforms, part, origins)
         if self.optics(0) is None:
-            return Footprints(matrices @ translation(*(origins.T - 0.5)), shape, part.shape)
+            return Footprints(matrices, shape, part.shape)
         columns, rows = (np.arange(side * self.order + 1) / self.order - 0.5 for side in shape[::-1])
         lattice = np.stack(np.meshgrid(columns, rows), axis=-1)
         distinct = origins if self.distortions or (origins != origins[0]).any() else origins[:1]

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..camera.colour import colour_filter
-from ..runtime.arrays import Array, HostArray
+from ..geometry.homography import Shape
+from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import Correlation, gaussian
 from .projector import LinearMap, Projector, Wrapper
 
@@ -14,36 +15,61 @@ LARGEST_SIGMA = 16
 
 
 def psf_kernel(psf: float | ArrayLike | None, zoom: float) -> HostArray | None:
-    """A kernel on the output's grid, from itself or from a Gaussian's σ in frame pixels. None for no blur."""
-    values = np.asarray(0 if psf is None else psf, np.float64)
+    """A kernel on the output's grid, from itself or from a Gaussian's σ in frame pixels. None for no blur.
+
+    A stack of kernels, one for each frame, gives a stack.
+    """
+    values = psf_values(psf)
     if values.ndim == 0:
         if not 0 <= values <= LARGEST_SIGMA:
             raise ValueError(f"the PSF's σ is {values}: give 0 to {LARGEST_SIGMA} frame pixels")
         return np.outer(taps := gaussian(float(values) * zoom), taps) if values else None
-    if values.ndim != 2 or not all(side % 2 for side in values.shape):
+    if values.ndim not in (2, 3) or not all(side % 2 for side in values.shape[-2:]):
         raise ValueError(
-            f"the PSF has shape {values.shape}: give one grey kernel with odd sides, so that it has a centre"
+            f"the PSF has shape {values.shape}: give one grey kernel with odd sides, so that it has a centre, "
+            "or one such kernel for each frame"
         )
-    if not np.isfinite(values).all() or values.sum() <= 0:
+    sums = values.sum(axis=(-2, -1), keepdims=True)
+    if not np.isfinite(values).all() or (sums <= 0).any():
         raise ValueError("the PSF must be finite and have a positive sum")
-    return np.asarray(values / values.sum(), np.float32)
+    return np.asarray(values / sums, np.float32)
+
+
+def psf_values(psf: float | ArrayLike | None) -> HostArray:
+    """As one array. Kernels of unlike sizes are centred in the largest."""
+    if isinstance(psf, list | tuple) and psf and all(np.ndim(each) == 2 for each in psf):
+        shapes = np.array([np.shape(each) for each in psf])
+        if not (shapes % 2).all():
+            raise ValueError(
+                "a frame's PSF has an even side: give kernels with odd sides, so that they have a centre"
+            )
+        rims = (shapes.max(axis=0) - shapes) // 2
+        psf = [np.pad(each, rim[:, None]) for each, rim in zip(psf, rims, strict=True)]
+    return np.asarray(0 if psf is None else psf, np.float64)
+
+
+class Blur:
+    """A convolution of planes, and its adjoint. Its rows sum to 1 at the border too, so flat stays flat."""
+
+    def __init__(self, kernel: HostArray, xp: ArrayModule, shape: Shape) -> None:
+        flipped = kernel[::-1, ::-1]
+        scale = 1 / xp.maximum(Correlation(flipped)(xp.ones((1, *shape), np.float32)), 1e-3)
+        self.forward, self.adjoint = Correlation(flipped, after=scale), Correlation(kernel, before=scale)
 
 
 class BlurredProjector(Wrapper):
-    """A C, where C convolves the image. Its rows sum to 1 at the border too, so flat stays flat."""
+    """A C, where C convolves the image."""
 
     def __init__(self, inner: Projector, kernel: HostArray) -> None:
         super().__init__(inner.footprints, inner)
-        flipped = kernel[::-1, ::-1]
-        inside = Correlation(flipped)(self.xp.ones((1, *self.footprints.output_shape), np.float32))
-        scale = 1 / self.xp.maximum(inside, 1e-3)
-        self._blur, self._blur_transposed = (
-            Correlation(flipped, after=scale),
-            Correlation(kernel, before=scale),
-        )
+        blur = Blur(kernel, self.xp, self.footprints.output_shape)
+        self._blur, self._blur_transposed = blur.forward, blur.adjoint
 
     def project(self, image: Array) -> Array:
         return self.inner.project(self._blur(image))
+
+    def project_frame(self, image: Array, index: int) -> Array:
+        return self.inner.project_frame(self._blur(image), index)
 
     def back_project(self, frames: Array) -> Array:
         return self._blur_transposed(self.inner.back_project(frames))
@@ -69,6 +95,9 @@ class MosaicProjector(Wrapper):
         frames = self.inner.project(image)
         frames *= self._filter
         return frames.sum(axis=0, keepdims=True)
+
+    def project_frame(self, image: Array, index: int) -> Array:
+        return (self.inner.project_frame(image, index) * self._filter[:, 0]).sum(axis=0, keepdims=True)
 
     def back_project(self, frames: Array) -> Array:
         return self.inner.back_project(frames * self._filter)

@@ -1,7 +1,5 @@
 """Lanczos and the stack for any part of a finished result, to set beside it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..estimation.model import Model
@@ -15,9 +13,7 @@ from ..tiling.tile import solve_tile
 
 def render_baseline(model: Model, name: str, window: Window) -> HostArray:
     """(h, w, c), in the result's units."""
-    model = replace(model.reference_alone() if name == "lanczos" else model, psf=None, binning=1).with_flow(
-        None
-    )
+    model = (model.reference_alone() if name == "lanczos" else model).plain()
     margin = round(MARGINS[name] * model.motion.zoom)
     problem = model.problem(window.grown(margin).clipped(Window.whole(model.motion.output_shape)))
     image = np.array(

@@ -52,7 +52,10 @@ def outline(request: Request) -> Outline:
         np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, Grid.over(request.region, request.zoom)
     )
     with planning(request) as planner:
-        plan, backend = planner.plan(motion, request.kernel), planner.backend
+        plan, backend = (
+            planner.plan(motion, 0 if request.kernel is None else max(request.kernel.shape[-2:])),
+            planner.backend,
+        )
         held = sensor.burst.frames.nbytes + 4 * (sensor.channels + 2) * float(np.prod(motion.output_shape))
         return Outline(
             sensor.burst,

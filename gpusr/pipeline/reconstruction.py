@@ -111,7 +111,7 @@ def _begin(
             model = match_exposures(model, with_shading=request.method == "auto")
     if request.method == "auto":
         model = _tuned(request, model, planner.backend, progress)
-    plan = planner.plan(model.motion, model.psf)
+    plan = planner.plan(model.motion, model.kernel_side)
     if checkpoint:
         checkpoint.start(
             document_of(model) | plan.as_document(),
@@ -214,9 +214,11 @@ def _plain_model(request: Request, registration: Registration, pattern: Pattern)
     model = Model.of(
         request.sensor.without(pattern), registration, request.region, request.zoom, request.lens
     )
-    model = replace(
-        model, psf=request.kernel, blur=request.blur, develop=request.develop, binning=request.binning
-    )
+    model = replace(model, blur=request.blur, develop=request.develop, binning=request.binning)
+    if request.kernel is not None and request.kernel.ndim == 3:
+        model = replace(model, kernels=list(request.kernel[model.used]))
+    else:
+        model = replace(model, psf=request.kernel)
     model = model.with_blur(request.blur) if request.blur else model
     model = model.on_sky(request.sky) if request.sky else model
     return model.reference_alone() if request.method == "lanczos" else model

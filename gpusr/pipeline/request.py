@@ -16,7 +16,7 @@ from ..geometry.lens import Lens
 from ..geometry.motion import checked_zoom
 from ..geometry.window import Window
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
-from ..operators.optics import psf_kernel
+from ..operators.optics import psf_kernel, psf_values
 from ..registration.outcome import Registration
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
@@ -82,6 +82,11 @@ class Request:
             raise ValueError(
                 f"the {self.method} method cannot undo blur: leave out the PSF, or use auto or paper"
             )
+        if self.kernel is not None and self.kernel.shape[:-2] not in ((), (len(self.sensor.burst),)):
+            raise ValueError(
+                f"the PSF has shape {self.kernel.shape}, which is {len(self.kernel)} kernels for "
+                f"{len(self.sensor.burst)} frames: give one grey kernel, or one for each frame"
+            )
 
     @cached_property
     def sensor(self) -> Sensor:
@@ -129,7 +134,7 @@ class Request:
     @property
     def blur(self) -> float | None:
         """The PSF's σ, or None for a kernel."""
-        sigma = np.asarray(0 if self.psf is None else self.psf, np.float64)
+        sigma = psf_values(self.psf)
         return None if sigma.ndim else float(sigma)
 
     @cached_property

@@ -189,9 +189,9 @@ class Template:
         return warp
 
     def match(self, frame: Pyramid, warp: Floats) -> Likeness:
-        """At the search level; or, where noise hides the likeness there, at one of the next two."""
+        """At the search level; or, where noise or shake hides the likeness there, at one of the next two."""
         first = likeness = self._likeness(frame, warp, self.search_level)
-        while self._noisy and likeness.score < NOISY:
+        while likeness.score < (NOISY if self._noisy else likeness.chance):
             if likeness.level >= min(self.search_level + 2, self.top_level - 1):
                 break
             likeness = self._likeness(frame, warp, likeness.level + 1)
@@ -211,7 +211,7 @@ class Template:
         first, second = (np.tanh(each / (np.percentile(np.abs(each), 95) + 1e-6)) for each in (ours, theirs))
         independent = min(inside.sum() / 2, inside.mean() * np.prod(self.region.shape) / 4**level / 12)
         chance = float(np.clip(7 / np.sqrt(independent), 0.2, 0.7))
-        if level > self.search_level:  # noise bounds what even a true match can reach
+        if self._noisy and level > self.search_level:  # noise bounds what even a true match can reach
             noise = spread(reference.detail(self.search_level)) / 1.9 ** (level - self.search_level)
             chance *= max(1 - noise**2 / np.mean(ours**2 + 1e-20), 0.65)
         return Likeness(_correlation(first, second), chance, float(inside.mean()), level)

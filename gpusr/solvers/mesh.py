@@ -23,8 +23,9 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
     xp, footprints, zoom = problem.projector.xp, problem.polygons.footprints, np.float32(problem.zoom)
     assert footprints.shifts is not None
     shifts, step, taps = footprints.shifts.copy(), 2 * footprints.order, gaussian(WINDOW_SIGMA)
-    # Channels share their motion, so their mean will do; but each site of a mosaic needs its own.
-    predicted, dx, dy = problem.with_gradients(image if problem.cfa else image.mean(axis=0)[None])[:, 0]
+    # Channels share their motion, so their mean will do; unless each has samples or places of its own.
+    planes = problem.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
+    predicted, dx, dy = planes[:, 0] if planes.shape[1] == 1 else planes.mean(axis=1)
     rows, columns = (np.minimum(np.arange(0, size + step - 1, step), size - 1) for size in shifts.shape[2:])
     moved = xp.empty_like(predicted)
 

@@ -16,18 +16,31 @@ STEPS = 5
 class DataTerm:
     """Σ w (A x − y)², for fixed weights w."""
 
-    def __init__(self, problem: Problem, weights: Weights, prior: Prior, predictions: Array) -> None:
-        """A clipped sample is a lower bound, so it takes any higher value that is predicted for it."""
+    def __init__(
+        self, problem: Problem, weights: Weights, prior: Prior, image: Array, predictions: Array
+    ) -> None:
+        """`predictions` are those of `image`."""
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
-        targets = _targets(problem, predictions, weights.samples)
-        self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
-        self._normal = problem.projector.normal(weights.samples, 2 * STEPS)
-        if problem.cfa:
+        self._normal = problem.pooled.normal(weights.samples, 2 * STEPS)
+        if problem.parts_channels:
             self._scratch = problem.projector.xp.empty((3, *problem.part.shape), np.float32)
+        self.expand(image, predictions)
+
+    def expand(self, image: Array, predictions: Array) -> None:
+        """Make the gradient exact at this image. A clipped sample takes any higher value that it predicts."""
+        problem, weights = self.problem, self.weights.samples
+        targets = _targets(problem, predictions, weights)
+        if problem.kernels:
+            # The curvature is approximate, so this is a quasi-Newton step. It has the same fixed point.
+            targets -= weighted(predictions, weights)[0]
+        self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
+        if problem.kernels:
+            self.apply(mix(self.basis, image), product := problem.projector.xp.empty_like(image))
+            self.right_hand_side += product
 
     def apply(self, components: Array, out: Array) -> None:
         """Write AᵀWA times the components into `out`."""
-        if self.problem.cfa:
+        if self.problem.parts_channels:
             self._normal(mix(self.basis.T, components, out), self._scratch)
             mix(self.basis, self._scratch, out)
         else:  # All channels have the same weights, so turning them changes nothing.

@@ -1,7 +1,7 @@
 """The inverse problem of one part of the output: its samples, their operator, and their plain average."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
@@ -13,8 +13,9 @@ from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..operators.optics import BlurredProjector, MosaicProjector
+from ..operators.camera import Operators, Optics
 from ..operators.projector import Projector
+from ..operators.shake import Kernels
 from ..runtime.arrays import Array, ArrayModule, HostArray, on_device, to_host
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused
@@ -45,9 +46,10 @@ class Problem:
     exposures: tuple[list[float], list[float]]  # each frame's gain and offset, which the data are free of
     binning: int  # the part's pixels across one of the output's
     is_weighted: bool  # whether the masks are weight maps, which say more than which samples count
+    kernels: Kernels | None = None  # each frame's own blur, on top of the shared `psf`
     stuck: HostArray | None = None  # like the weights: hot pixels and overlays, which were masked
     footprints: Footprints | None = None  # if they were made ahead
-    operators: "Operators | None" = None
+    operators: Operators | None = None
 
     def prepared(self, backend: Backend) -> "Problem":
         """The same, with the host's part of `on` done."""
@@ -59,7 +61,10 @@ class Problem:
     def on(self, backend: Backend) -> Iterator["Problem"]:
         """The same, with its operator built and its arrays on that back end's device."""
         footprints = self.footprints or self.motion.footprints(self.part, self.windows)
-        with closing(Operators(backend, footprints, self.psf, self.cfa)) as operators:
+        optics = Optics(
+            self.psf, self.kernels, self.motion.colour_matrices(self.part, self.windows[0]), self.cfa
+        )
+        with closing(Operators(backend, footprints, optics)) as operators:
             xp, counted = operators.projector.xp, np.require(self.weights, requirements=["W"])
             if footprints.shifts is not None:
                 operators.masks = xp.asarray(counted.copy())
@@ -115,17 +120,32 @@ class Problem:
         return self._built.projector
 
     @property
+    def pooled(self) -> Projector:
+        """A, but with an AᵀWA that only approximates the frames' own blurs."""
+        return self._built.pooled
+
+    @property
+    def parts_channels(self) -> bool:
+        """Whether A treats the channels differently."""
+        return bool(self.cfa) or self.motion.colours is not None
+
+    @property
+    def shaken(self) -> Projector:
+        """A without the shared blur."""
+        return self._built.shaken
+
+    @property
     def sampler(self) -> Projector:
-        """A without the blur."""
+        """A without any blur."""
         return self._built.sampler
 
     @property
     def polygons(self) -> Projector:
-        """A without the blur and the mosaic."""
+        """A without the blur and the mosaic, and with all colours in green's place."""
         return self._built.polygons
 
     @property
-    def _built(self) -> "Operators":
+    def _built(self) -> Operators:
         assert self.operators, "the problem is on no back end"
         return self.operators
 
@@ -185,6 +205,10 @@ class Problem:
         if self.cfa:  # one colour's sites leave gaps between them
             weight = self.sampler.back_project(weights).astype(np.float32, copy=False)
             total, weight = (smooth(each, gaussian(0.6 * self.zoom)) for each in (total, weight))
+        elif self.parts_channels:
+            weight = self.sampler.back_project(weights.repeat(len(total), axis=0)).astype(
+                np.float32, copy=False
+            )
         else:
             weight = (self.density(weights) if density is None else density)[None]
         least = LEAST_COVERAGE / self.zoom**2
@@ -193,41 +217,6 @@ class Problem:
             return xp.where(weight > least, mean, fallback)
         covered = to_host((weight > least).all(axis=0))
         return mean if covered.all() else xp.asarray(fill_gaps(to_host(mean), covered))
-
-
-class Operators:
-    """A problem's projectors, which are built anew when its local motion changes."""
-
-    weights: Array  # the problem's own
-    masks: Array  # the same, before empty rows lost theirs
-
-    def __init__(
-        self, backend: Backend, footprints: Footprints, psf: HostArray | None, cfa: str | None
-    ) -> None:
-        self.backend, self._psf, self._cfa, self._owned = backend, psf, cfa, ExitStack()
-        self.variance_scale: Array | None = None
-        self.build(footprints)
-
-    def build(self, footprints: Footprints) -> None:
-        self.close()
-        self.density: Array | None = None  # of the weights
-        with ExitStack() as owned:
-            projector = polygons = owned.enter_context(self.backend.projector(footprints))
-            if self.backend.operator == "bilinear":  # its four samples would leave holes in the average
-                polygons = owned.enter_context(Backend("cpu").projector(footprints))
-            if self._psf is not None:
-                projector = BlurredProjector(projector, self._psf)
-            self.polygons: Projector = polygons
-            self.sampler: Projector = MosaicProjector(polygons, self._cfa) if self._cfa else polygons
-            self.projector: Projector = MosaicProjector(projector, self._cfa) if self._cfa else projector
-            self._owned = owned.pop_all()
-
-    @property
-    def valid(self) -> HostArray:
-        return np.asarray(self.projector.valid & self.polygons.valid)
-
-    def close(self) -> None:
-        self._owned.close()
 
 
 def map_problems(work: Callable[[int], Outcome], problems: list[Problem]) -> list[Outcome]:

@@ -62,7 +62,7 @@ def solve_auto(
             if number or earlier:  # Against the first image, its own aliasing would pass for shading.
                 matched = with_shading_matched(problem, weights, shading)
             del shading
-            data_term = DataTerm(matched, weights, tuning.prior, predictions)
+            data_term = DataTerm(matched, weights, tuning.prior, image, predictions)
             del predictions
         image, norms = improve(data_term, tuning.prior, image, start.floor)
         history += norms

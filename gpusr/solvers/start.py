@@ -3,6 +3,8 @@
 The solve takes the anchor's word for what the scene is, so the anchor's own outliers are found here first.
 """
 
+import numpy as np
+
 from ..runtime.arrays import Array, module_of, to_host
 from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ..runtime.fusion import mean_product, per_plane
@@ -25,7 +27,11 @@ MOVING_AREA = 8
 def first_image(problem: Problem, tuning: Tuning) -> Start:
     xp, anchor, count = problem.projector.xp, tuning.anchor, problem.weights.shape[1]
     # The average is of the other frames, and has the anchor only where they leave a gap.
-    shares = [SLIGHT if index == anchor else 1 for index in range(count)]
+    shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
+    if problem.kernels:  # The sum of a kernel's squares is the share of the power that it lets through.
+        shares *= [
+            1 if each is None else min(problem.zoom**2 * np.sum(each**2), 1) for each in problem.kernels
+        ]
     weights = problem.relative_weights() * per_plane(problem.weights, shares)
     inliers, squares = _against_average(problem, tuning, weights)
     weights *= inliers
@@ -36,7 +42,8 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     if anchor is None:
         return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1)
     own, values = slice(anchor, anchor + 1), problem.data[:, anchor]
-    theirs = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
+    sharp = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
+    theirs = problem.shaken.project_frame(average, anchor).astype(values.dtype) if problem.kernels else sharp
     variance = sensor_variance(problem, tuning.noise, own, theirs[:, None])[0]
     residual, sound = residual_of(problem, own, theirs[:, None])[:, 0], xp.ones_like(variance)
     if tuning.reject and count > 1:
@@ -46,7 +53,7 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     # A Wiener gain leaves the average wherever the anchor differs from it by no more than its noise.
     energy = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
     share = sound * (problem.weights[0, anchor] > 0) * xp.maximum(1 - CHANCE * variance / (energy + 1e-12), 0)
-    planes = share * values + (1 - share) * theirs
+    planes = sharp + share * (values - theirs)
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image, covered = upscaled(problem, anchor, to_host(planes), problem.polygons.valid[anchor], ringing=False)
@@ -78,7 +85,7 @@ def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area:
 def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
     """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
     xp, average = problem.projector.xp, problem.average(weights)
-    predictions = problem.sampler.project(average).astype(average.dtype, copy=False)
+    predictions = problem.shaken.project(average).astype(average.dtype, copy=False)
     energies = problem.sampled(gradient_energy(average, problem.zoom)[None])[0]
     inliers, squares = xp.empty_like(weights), xp.empty_like(weights)
 

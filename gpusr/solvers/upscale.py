@@ -47,13 +47,22 @@ def upscaled(
             x, y = np.moveaxis(apply(np.linalg.inv(motion.to_output), points), -1, 0)
             points -= motion.zoom * np.moveaxis(motion.flow.at(index, x, y), 0, -1)
         points = motion.frame_points(index, points)
-        points = (points - problem.windows[0][index]).clip(-8, 30_000).astype(np.float32)
-        resampled = partial(cv2.remap, map1=points, map2=None, borderMode=cv2.BORDER_REPLICATE)
+
+        def in_window(points: HostArray) -> HostArray:
+            return np.asarray((points - problem.windows[0][index]).clip(-8, 30_000), np.float32)
+
+        green = in_window(points)
         for channel, target in enumerate(image[:, top:bottom]):
+            own = (
+                green
+                if motion.colours is None
+                else in_window(apply(np.linalg.inv(motion.colours[channel]), points))
+            )
+            resampled = partial(cv2.remap, map1=own, map2=None, borderMode=cv2.BORDER_REPLICATE)
             target[:] = resampled(planes[channel], interpolation=cv2.INTER_LANCZOS4)
             if darkest is not None:
                 np.maximum(target, resampled(darkest[channel], interpolation=cv2.INTER_NEAREST), out=target)
-        coverage[top:bottom] = cv2.remap(mask, points, None, cv2.INTER_NEAREST)
+        coverage[top:bottom] = cv2.remap(mask, green, None, cv2.INTER_NEAREST)
 
     in_bands(band, *problem.part.shape)
     return image, coverage

@@ -12,7 +12,6 @@ from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..operators.cpu.projector import stencil_suits
-from ..runtime.arrays import HostArray
 from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
@@ -92,10 +91,10 @@ class Planner:
             needed = max(needed, REGISTRATION_BYTES * searched.width * searched.height)
         self._require(needed)
 
-    def plan(self, motion: Motion, psf: HostArray | None) -> Plan:
+    def plan(self, motion: Motion, kernel_side: int) -> Plan:
         """The largest tiles that fit the host's budget, the GPU's free memory and its textures."""
         device, smallest = self.backend.device, self._smallest_side(motion.zoom)
-        margin = self._margin(motion.zoom) + (0 if psf is None else 2 * max(psf.shape))
+        margin = self._margin(motion.zoom) + 2 * kernel_side
         allowance = SHARE_OF_MEMORY * self.budget
         if device and device.cuda:
             allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
