@@ -203,8 +203,12 @@ class Sensor:
 
     @property
     def is_processed(self) -> bool:
-        """Whether the frames are as a camera's JPEGs and films are: colour, in 8 bits."""
-        return self.burst.frames.ndim == 4 and self.channels == 3 and self.sample_type == np.uint8
+        """Whether the frames are as a camera's JPEGs and films are: colour, of 256 levels in any type."""
+        if self.burst.frames.ndim != 4 or self.channels != 3:
+            return False
+        return (
+            self.sample_type == np.uint8 or 16 < len(np.unique(thumbnail(self.burst.frames[0], 128))) <= 256
+        )
 
     @property
     def black(self) -> float:

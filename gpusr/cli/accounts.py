@@ -4,13 +4,16 @@ import shutil
 import sys
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .terminal import complain, print_table, say
 
 if TYPE_CHECKING:
     from ..pipeline.outline import Outline
     from ..pipeline.result import Result
+
+# In frame pixels. If the edges allow so much more blur than was undone, the run says that it is unsure.
+UNSURE = 0.25
 
 
 def print_account(result: "Result", output: Path, seconds: float, *, blur_measured: bool) -> None:
@@ -19,11 +22,7 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
     say("back end: {name} ({reason})".format(**facts["backend"]))
     if settings["scene"]:
         followed = "with local motion" if settings["local_motion"] else "by homographies"
-        sigma, source = settings["psf"], "measured" if blur_measured else "as given"
-        blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, {source}"
-        if settings["sharpening"]:
-            blur += f"; the camera's sharpening undone: {settings['sharpening']:g}"
-        say(f"scene: {settings['scene']}, aligned {followed}", f"blur undone: {blur}")
+        say(f"scene: {settings['scene']}, aligned {followed}", *_optics(facts, blur_measured=blur_measured))
     if facts["resumed_tiles"]:
         say(f"resumed {facts['resumed_tiles']} of {settings['tiles']} tiles from an earlier run")
     elif facts["resumed"]:
@@ -35,6 +34,28 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
         if sys.stdout.isatty()
         else [text]
     )
+
+
+def _optics(facts: dict[str, Any], *, blur_measured: bool) -> list[str]:
+    """What was undone of the lens's and the camera's work, and how sure that is."""
+    settings = facts["settings"]
+    sigma, widest = settings["psf"], settings["widest_psf"]
+    if not blur_measured:
+        blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, as given"
+    elif settings["sharpening"]:
+        blur = f"none; the camera's sharpening undone: {settings['sharpening']:g}"
+    elif widest is None:
+        blur = f"σ = {sigma:g} px, as there are too few edges to measure it; if you know it, give --psf"
+    elif widest > sigma + UNSURE:
+        blur = f"σ = {sigma:g} px, but unsure: the edges allow up to {widest:g}; if you know it, give --psf"
+    else:
+        blur = f"σ = {sigma:g} px, measured"
+    lines = [f"blur undone: {blur}"]
+    if soft := [each["blur"][0] for each in facts["frames"] if each["blur"] and each["blur"][0]]:
+        lines.append(f"frames with a blur of their own: {len(soft)}, of up to σ = {max(soft):.1f} px")
+    if settings["colour_shift"]:
+        lines.append(f"colours brought together from up to {settings['colour_shift']:g} px apart")
+    return lines
 
 
 def print_outline(outline: "Outline", output: Path) -> None:

@@ -1,112 +1,179 @@
-"""What the other frames add to an upscale of one, judged by frames that the solve did not see.
+"""What the result gains over one frame and over the stack, judged by frames that the solve did not see.
 
-An upscale of one noise-free frame predicts another frame well, but for the detail that is finer than the
-pixels. So whatever the result predicts better is such detail, and was measured.
+The result differs from each of those. The unseen frames say which share of that difference is real, for the
+coarse and the fine part of it. A share below a half is a loss. No frame can check a blur that all have, so
+the result is judged with that blur put back.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..camera.burst import FILLED
+from ..operators.optics import Blur
+from ..registration.sampling import distinct_positions
 from ..runtime.arrays import Array, HostArray, to_host
-from ..runtime.filters import blurred
+from ..runtime.filters import gaussian, smooth
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate
 from ..solvers.tuning import Tuning
 from ..solvers.upscale import upscaled
 
-# A frame shows about one part in so many of the power of such detail.
-DETAIL_PER_ALIAS = 4.5
-# As a share of the upscale's finest detail: what the upscale itself gets wrong of its own frame.
-OWN_ERROR = 0.02
-# As the same share, fitted to the standard bursts: what lies beyond the reach of any burst.
-OUT_OF_REACH = 0.4
+# The result's own error is estimated from these parts. They were fitted on random cameras and standard bursts.
+# As a share of the result's finest detail: what lies beyond the reach of any burst.
+OUT_OF_REACH = 0.1
+# As the same share: what a camera's own processing has changed in all frames alike.
+LOST_IN_CAMERA = 2.3
+# A frame shows about one part in so many of the power of an error in the finest detail.
+DETAIL_PER_ALIAS = 6
 # The result keeps so many times the noise of the frames' plain average.
-KEPT_NOISE = 2.5
-BLOCK = 8  # JPEG's, and most video codecs'
-BLOCKY = 1.25  # JPEG of quality 40 has 1.5, and of quality 90 about 1.1
+KEPT_NOISE = 1.6
+# In pixels: the side of JPEG's blocks, and of most video codecs'.
+BLOCK = 8
+# JPEG of quality 40 has a blockiness of 1.5, and of quality 90 about 1.1.
+BLOCKY = 1.25
 
 
 class Benefit(NamedTuple):
-    """Each but the last two is a mean square over the output."""
+    """Mean squares over the output, but for `aliasing` and `blockiness`. A loss is below 0."""
 
-    detail: float  # that unseen frames confirm
-    sharpening: float  # by undoing blur
-    noise: float  # taken out of the anchor
+    detail: float  # gained over one frame, besides the noise
+    sharpening: float  # the change by undoing the shared blur, which is no measured gain
+    noise: float  # taken out of that frame
     remaining: float  # an estimate of the result's own error
-    aliasing: float  # the confirmed detail in a frame, as a share of its finest
+    aliasing: float  # the confirmed part of the fine detail, over the result's finest
     blockiness: float  # the residual's steps on a grid of blocks, over those elsewhere
+    over_stack: float | None = None  # gained over the stack; jobs of version 2 did not measure it
 
     @property
     def decibels(self) -> float:
-        return float(10 * np.log10(1 + (self.detail + self.sharpening + self.noise) / self.remaining))
+        return self._in_decibels(self.detail + self.noise)
+
+    @property
+    def lead(self) -> float | None:
+        """In dB over the stack."""
+        return None if self.over_stack is None else self._in_decibels(self.over_stack)
+
+    def _in_decibels(self, gain: float) -> float:
+        return float(np.copysign(10 * np.log10(1 + abs(gain) / self.remaining), gain))
+
+
+class _Sums(NamedTuple):
+    """Of patches. Pairs are for one frame and for the stack, and within them for the coarse and the fine."""
+
+    normal: HostArray  # (2, 2, 2): of the regression of a baseline's residual on the differences' predictions
+    scores: HostArray  # (2, 2)
+    products: HostArray  # (2, 2, 2): of the differences themselves, on the output
+    squares: HostArray  # on the output: 1, the frame's noise, the sharpening, the finest detail, the variance
+    misfit: HostArray  # on the unseen frames: 1, and the result's squared residual beyond the noise
+    steps: HostArray  # (2, 2, BLOCK)
 
 
 def measure_benefit(
-    estimates: list[Estimate], images: list[Array], unseen: list[int], tuning: Tuning
+    estimates: list[Estimate],
+    images: list[Array],
+    stacks: list[HostArray],
+    unseen: list[int],
+    tuning: Tuning,
+    *,
+    processed: bool,
 ) -> Benefit | None:
-    """`images` were solved without the frames `unseen`. None if nothing counts in those."""
+    """`images` and `stacks` were made without the frames `unseen`. None if nothing counts in those."""
     if not unseen:
         return None
-    patches = [_patch(*pair, unseen, tuning) for pair in zip(estimates, images, strict=True)]
-    weight, error, confirmed, area, noise, change, finest = np.sum([each[0] for each in patches], axis=0)
-    if not weight or not finest:
+    patches = [_sums(*each, unseen, tuning) for each in zip(estimates, images, stacks, strict=True)]
+    sums = _Sums(*(np.sum(each, axis=0) for each in zip(*patches, strict=True)))
+    if not sums.misfit[0] or not sums.squares[3]:
         return None
-    error, confirmed = error / weight, confirmed / weight
-    noise, change, finest = noise / area, change / area, finest / area
-    aliased = max(confirmed - OWN_ERROR * finest, 0)
-    detail = min(DETAIL_PER_ALIAS * aliased, change)
-    # No frame can check a sharpening, so it is counted as half right.
-    sharpening = change - detail if estimates[0].problem.psf is not None else 0.0
-    steps = np.sum([each[1] for each in patches], axis=0)
+    noise, sharpening, finest, variance = sums.squares[1:] / sums.squares[0]
+    gains = [_gain(*each) / sums.squares[0] for each in zip(*sums[:3], strict=True)]
+    steps = sums.steps[0] / np.maximum(sums.steps[1], 1)
     blockiness = (steps.max(axis=1) / (np.median(steps, axis=1) + 1e-20)).min()
-    # Noise averages out, but not compression: all frames lose the same faint detail, and leave no residual.
-    lasting = 2 * error if blockiness > BLOCKY else max(error - tuning.noise.sigma**2, 0)
-    remaining = OUT_OF_REACH * finest + sharpening + lasting
-    remaining += KEPT_NOISE * tuning.noise.sigma**2 / max(sum(tuning.frame_weights), 1)
-    return Benefit(*map(float, (detail, sharpening, noise, remaining, aliased / finest, blockiness)))
+    detail, misfit = gains[0].sum() - noise, sums.misfit[1] / sums.misfit[0]
+    remaining = (OUT_OF_REACH + LOST_IN_CAMERA * processed) * finest + KEPT_NOISE * variance
+    remaining += DETAIL_PER_ALIAS * max(misfit, 0) + max(detail, 0) / np.sqrt(_variety(estimates[0].problem))
+    figures = detail, sharpening, noise, remaining, gains[0][1] / finest, blockiness, gains[1].sum()
+    return Benefit(*map(float, figures))
 
 
-def _patch(
-    estimate: Estimate, image: Array, unseen: list[int], tuning: Tuning
-) -> tuple[list[float], HostArray]:
+def _variety(problem: Problem) -> float:
+    """How many sub-pixel positions the frames have, counted for a grey sensor at zoom 2."""
+    motion = problem.motion
+    # Local motion brings positions of its own.
+    positions = (
+        len(motion.transforms) if motion.flow else distinct_positions(motion.transforms, motion.region, 6)
+    )
+    return float(positions / (2 if problem.cfa else 1) / (problem.zoom / 2) ** 2)
+
+
+def _gain(normal: HostArray, scores: HostArray, products: HostArray) -> HostArray:
+    """(2,): by how much the coarse and the fine difference lower the squared error."""
+    shares = np.linalg.solve(normal + 1e-6 * np.trace(normal) * np.eye(2) + 1e-30 * np.eye(2), scores).clip(
+        0, 1
+    )
+    return np.asarray((2 * shares - 1) * products.sum(axis=1))
+
+
+def _sums(estimate: Estimate, image: Array, stack: HostArray, unseen: list[int], tuning: Tuning) -> _Sums:
     problem, index = estimate.problem, estimate.problem.reference if tuning.anchor is None else tuning.anchor
-    xp, known = problem.projector.xp, to_host(problem.weights[0, index] > 0)
-    predictions = problem.predicted(image)
+    xp, known, sharp = problem.projector.xp, to_host(problem.weights[0, index] > 0), to_host(image)
+    result = sharp if problem.psf is None else Blur(problem.psf, np, sharp.shape[1:]).forward(sharp)
+
+    def predicted(planes: HostArray) -> HostArray:
+        return to_host(problem.shaken.project(xp.asarray(planes, np.float32))[:, unseen])
 
     def enlarged(frame: Array) -> tuple[HostArray, HostArray]:
-        return upscaled(
-            problem, index, to_host(frame).astype(np.float32, copy=False), known, flow=tuning.anchor is None
-        )
+        return upscaled(problem, index, to_host(frame).astype(np.float32), known, flow=tuning.anchor is None)
 
-    clean = predictions[:, index]
     # To remove an outlier is no gain that an upscale's error could be measured by.
-    sound = estimate.start.anchor_inliers
-    (single, covered), (plain, _) = (
-        enlarged(clean + sound * (problem.data[:, index] - clean)),
-        enlarged(clean),
-    )
-    # An upscale is softer than its frame, and that must not pass for missing detail.
-    best = enlarged(2 * clean - problem.sampler.project_frame(xp.asarray(plain), index))[0]
-    weights, data = to_host(estimate.weights.samples[0, unseen]), to_host(problem.data[:, unseen])
+    clean = problem.projector.project_frame(image, index)
+    single, covered = enlarged(clean + estimate.start.anchor_inliers * (problem.data[:, index] - clean))
+    # Errors count against the noise at their brightness, much as a display's curve shows them.
+    variance = tuning.noise.variance(result.mean(axis=0))
+    on_output = covered * tuning.noise.sigma**2 / variance
+    predictions, weights = predicted(result), to_host(estimate.weights.samples[0, unseen])
     if problem.clipped is not None:
         weights = weights * ~to_host(problem.clipped[:, unseen]).any(axis=0)
-    residual = data - to_host(predictions[:, unseen])
-    upscale_residual = data - to_host(problem.sampler.project(xp.asarray(best))[:, unseen])
-    error = _total(residual, weights)
-    finest = plain - np.stack([blurred(plane, problem.zoom / 2) for plane in plain])
-    sums = [float(weights.sum()), error, _total(upscale_residual, weights) - error, float(covered.sum())]
-    sums += [_total(each, covered) for each in (single - plain, to_host(image) - best, finest)]
-    return sums, _steps(problem, residual.mean(axis=0), unseen)
+    noise = tuning.noise.variance(predictions.mean(axis=0).astype(np.float32))
+    on_frames, residual = (
+        weights * tuning.noise.sigma**2 / noise,
+        to_host(problem.data[:, unseen]) - predictions,
+    )
+    taps, regressions = gaussian(problem.zoom / 2), []
+    for baseline in (single, stack):
+        coarse = smooth(result - baseline, taps)
+        parts = coarse, result - baseline - coarse
+        seen = [predicted(part) for part in parts]
+        scores = _products(seen, [residual + seen[0] + seen[1]], on_frames)[:, 0]
+        regressions.append((_products(seen, seen, on_frames), scores, _products(parts, parts, on_output)))
+    support = np.maximum(to_host(estimate.weights.density) * problem.zoom**2, 1)
+    changes = (
+        single - enlarged(clean)[0],
+        sharp - result,
+        sharp - smooth(sharp, taps),
+        np.sqrt(variance / support)[None],
+    )
+    normal, scores, products = map(np.array, zip(*regressions, strict=True))
+    return _Sums(
+        normal,
+        scores,
+        products,
+        np.array([on_output.sum(), *(_products([each], [each], on_output).item() for each in changes)]),
+        np.array([on_frames.sum(), np.sum((np.square(residual).mean(axis=0) - noise) * on_frames)], float),
+        _steps(problem, residual.mean(axis=0), unseen),
+    )
 
 
-def _total(planes: HostArray, weights: HostArray) -> float:
-    return float((np.square(planes).mean(axis=0) * weights).sum(dtype=np.float64))
+def _products(first: Sequence[HostArray], second: Sequence[HostArray], weights: HostArray) -> HostArray:
+    """The weighted inner product of each of the first stacks of planes with each of the second."""
+    return np.array(
+        [[np.sum((a * b).mean(axis=0) * weights, dtype=np.float64) for b in second] for a in first]
+    )
 
 
 def _steps(problem: Problem, residuals: HostArray, frames: list[int]) -> HostArray:
-    """(2, BLOCK): between rows and between columns, by their place in a block."""
+    """(2, 2, BLOCK): the sum and the number of steps between rows and columns, by their place in a block."""
     totals, counted = np.zeros((2, 2, BLOCK)), to_host(problem.weights[0, frames] > FILLED)
     for residual, known, origin in zip(residuals, counted, problem.windows[0][frames], strict=True):
         for axis, (values, good) in enumerate(((residual, known), (residual.T, known.T))):
@@ -116,4 +183,4 @@ def _steps(problem: Problem, residuals: HostArray, frames: list[int]) -> HostArr
                 steps = np.minimum(steps, 3 * np.median(steps[pairs]) + 1e-3) * pairs
                 places = (np.arange(len(steps)) + int(origin[1 - axis])) % BLOCK
                 totals[:, axis] += [np.bincount(places, each.sum(axis=1), BLOCK) for each in (steps, pairs)]
-    return np.asarray(totals[0] / np.maximum(totals[1], 1))
+    return totals

@@ -20,6 +20,8 @@ SCALES = (4, 4, 2, 2, 1, 1, 1)
 BLOCK_SIDE = 8
 # In frame pixels. Colours that are nowhere further apart than this are not worth polygons of their own.
 LEAST_FRINGE = 0.1
+# No lens magnifies one colour by more. A disc that seems to is only more blurred in that colour.
+LARGEST_SCALE = 0.003
 # A shift along x, a shift along y, and the scale, among the parameters of `Steps`.
 PARAMETERS = [0, 1, 3]
 
@@ -30,11 +32,16 @@ def measure_colours(problems: list[Problem], images: list[HostArray]) -> Floats 
     `images` (3, H, W) are the problems' averages.
     """
     motion = problems[0].motion
-    steps, corners = Steps(motion.region), outline(motion.region.shape) + motion.region[:2]
+    steps = Steps(motion.region)
     patches = [_on_frame_grid(problem, image) for problem, image in zip(problems, images, strict=True)]
     colours = np.array([_displacement(patches, 0, steps), np.eye(3), _displacement(patches, 2, steps)])
-    fringe = max(np.linalg.norm(apply(each, corners) - corners, axis=1).max() for each in colours)
-    return colours if fringe > LEAST_FRINGE else None
+    return colours if largest_fringe(colours, motion.region) > LEAST_FRINGE else None
+
+
+def largest_fringe(colours: Floats, region: Window) -> float:
+    """In frame pixels."""
+    corners = outline(region.shape) + region[:2]
+    return float(max(np.linalg.norm(apply(each, corners) - corners, axis=1).max() for each in colours))
 
 
 def _on_frame_grid(problem: Problem, image: HostArray) -> tuple[HostArray, Floats]:
@@ -60,7 +67,10 @@ def _displacement(patches: list[tuple[HostArray, Floats]], channel: int, steps: 
             return np.eye(3)
         normal = normals.sum(axis=0)
         inverse = np.linalg.inv(normal + 1e-6 * np.trace(normal) * np.eye(3))
-        found[PARAMETERS] += (inverse @ scores.sum(axis=0)).clip(-scale, scale)
+        score, most = scores.sum(axis=0), LARGEST_SCALE * steps.radius
+        growth = np.clip(found[3] + inverse[2] @ score, -most, most) - found[3]
+        shift = np.linalg.lstsq(normal[:2, :2], score[:2] - growth * normal[:2, 2], 1e-4)[0]
+        found[PARAMETERS] += [*shift.clip(-scale, scale), growth]
         covariance = inverse @ scores.T @ scores @ inverse + 1e-10 * np.eye(3)
     # James-Stein shrinkage leaves channels alone that share no edges. Neighbouring blocks err together.
     for own in ([0, 1], [2]):

@@ -1,6 +1,6 @@
 """All that is estimated once for the whole image: which frames count, how they move, how bright they are."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from ..runtime.spill import evict
 from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 from ..solvers.tuning import Tuning
+from .artefacts import Artefacts
 from .benefit import Benefit
 from .exposures import Exposures
 
@@ -37,12 +38,14 @@ class Model:
     clipping: float  # the stored value at which samples clip
     psf: HostArray | None = None
     blur: float | None = 0.0  # the PSF's σ in frame pixels, or None if it is not a Gaussian
+    widest_blur: float | None = None  # the σ that the edges would allow, if there were enough to measure
     kernels: Kernels | None = None  # each used frame's own blur
     shake: Floats | None = None  # (k, 2, 2): the covariances of those, if they were measured
     binning: int = 1  # the solve's pixels across one of the output's
     scene: str | None = None  # a description of the motion for the report, which decides nothing
     tuning: Tuning | None = None
     benefit: Benefit | None = None
+    artefacts: Artefacts = field(default_factory=Artefacts)
     develop: bool = True  # whether a result from raw files gets the sRGB curve
     fits_header: str | None = None  # in place of the reference's, if the frames were placed by their WCS
 

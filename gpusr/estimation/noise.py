@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import box, smooth
 from ..runtime.fusion import mean_product, per_plane
-from ..solvers.likelihood import ANCHOR_WORTH, CHANCE, MESH_ERROR
+from ..solvers.likelihood import CHANCE, MESH_ERROR
 from ..solvers.noise import LEAST_NOISE, Noise, gradient_energy
 from ..solvers.problem import Problem
 from ..solvers.residuals import Residuals
@@ -90,7 +90,7 @@ def fit_noise(noise: Noise, samples: Samples) -> Noise:
     hats = [np.interp(samples.brightness, levels, row) for row in np.eye(LEVELS)]
     design, guard = np.column_stack([*hats, samples.energy]), (LEAST_NOISE / 2) ** 2
     observed = samples.detail.astype(np.float64) / np.array(noise.factors)[samples.frame] + guard
-    known = ANCHOR_WORTH * MESH_ERROR**2 * samples.moved * samples.energy + guard
+    known = MESH_ERROR**2 / 2 * samples.moved * samples.energy + guard
     quiet = [np.quantile(observed[hat >= hat.max() / 2], QUIET) for hat in hats]
     expected = np.interp(samples.brightness, levels, quiet) + MOST_ROUGHNESS**2 * samples.energy
     steps = np.diff(np.eye(LEVELS, LEVELS + 1), axis=0)
@@ -118,7 +118,7 @@ def fit_frames(noise: Noise, samples: Samples) -> Noise:
     if not len(samples.detail):
         return noise
     # Under a mesh, most of a smooth residual is the mesh's error.
-    quiet = np.quantile(samples.shading / (1 + (ANCHOR_WORTH - 1) * samples.moved), QUIET)
+    quiet = np.quantile(samples.shading / (1 + 3 * samples.moved), QUIET)
     noise = replace(noise, shading=float(np.sqrt(quiet) / ndtri((1 + QUIET) / 2)))
     ratios = samples.detail / (_variances(noise, samples) + noise.roughness**2 * samples.energy)
     ratios = np.array(

@@ -10,20 +10,22 @@ from ..geometry.homography import apply, spread_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..registration.sampling import distinct_positions
-from ..runtime.arrays import to_host
-from ..solvers.likelihood import ANCHOR_WORTH, MESH_ERROR
+from ..runtime.arrays import HostArray, to_host
+from ..runtime.fusion import per_plane
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
 from ..solvers.problem import Problem, map_problems
 from ..solvers.reweighted import Estimate, solve_auto
+from ..solvers.sharpening import without_sharpening
 from ..solvers.tuning import Tuning
+from .artefacts import find_artefacts
 from .benefit import measure_benefit
 from .colours import measure_colours
+from .edges import Edges
 from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
 from .refinement import Evidence, refined_transforms
-from .response import UNRESOLVED_WIDTH, Response, measure_response
+from .response import Response, measure_response
 from .shake import measure_shake
 from .validation import Validation
 
@@ -31,6 +33,8 @@ from .validation import Validation
 MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
+# The λ of the solves that come before it is chosen.
+FIRST_DAMPING = 0.35
 
 
 @dataclass(frozen=True)
@@ -76,8 +80,9 @@ def tune(
     report(1 / 2)
     if choices.find_blur:
         model = _with_shake_refitted(model, parts, backend, estimates) if model.kernels else model
-        blur, sharpening = _response(model, estimates, tuning)
-        model, tuning = model.with_blur(blur), replace(tuning, sharpening=sharpening)
+        response = _response(model, estimates)
+        model = replace(model.with_blur(response.blur), widest_blur=response.widest)
+        tuning = replace(tuning, sharpening=response.sharpening)
     with _patches(model, parts, backend) as problems:
         estimates = _continued(problems, estimates, tuning)
         validation = Validation(estimates, tuning.anchor)
@@ -89,8 +94,16 @@ def tune(
         else:
             prior = replace(tuning.prior, damping=choices.damping)
             images = validation.images(prior, images, rounds=1)
-        benefit = measure_benefit(estimates, images, validation.unseen, tuning)
-    return replace(model, tuning=replace(tuning, prior=prior), benefit=benefit)
+        unseen = validation.unseen
+        del validation
+        stacks = _stacks(model, parts, backend, unseen)
+        benefit = measure_benefit(
+            estimates, images, stacks, unseen, tuning, processed=model.sensor.is_processed
+        )
+        zoom = model.fine_motion.zoom
+        greys = [to_host(without_sharpening(each, tuning.sharpening, zoom).mean(axis=0)) for each in images]
+    artefacts = find_artefacts(greys, [each.mean(axis=0) for each in stacks], zoom, tuning.noise.sigma)
+    return replace(model, tuning=replace(tuning, prior=prior), benefit=benefit, artefacts=artefacts)
 
 
 @contextmanager
@@ -133,7 +146,9 @@ def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tun
         for problem, image in zip(problems, images, strict=True)
     )
     noise = fit_blurs(fit_frames(fit_noise(Noise.least(count), samples), samples), samples)
-    prior = Prior(0.5, [], []).with_colours_of([to_host(image) for image in images])
+    prior = Prior(FIRST_DAMPING, [], [], noise.roughness).with_colours_of(
+        [to_host(image) for image in images]
+    )
     return Tuning(
         noise,
         prior,
@@ -144,16 +159,21 @@ def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tun
     )
 
 
-def _response(model: Model, estimates: list[Estimate], tuning: Tuning) -> Response:
-    motion, count = model.fine_motion, len(model.used)
-    # Three positions each way resolve all that a pixel's own area lets through.
-    positions = count if motion.flow else distinct_positions(motion.transforms, motion.region, 3)
-    unresolved = np.hypot(
-        UNRESOLVED_WIDTH / np.sqrt(min(positions, (count + 1) / 2)),
-        ANCHOR_WORTH * MESH_ERROR * bool(motion.flow),
-    )
-    greys = [to_host(estimate.image).mean(axis=0) for estimate in estimates]
-    return measure_response(greys, motion.zoom, tuning.noise.sigma, unresolved, model.sensor.is_processed)
+def _response(model: Model, estimates: list[Estimate]) -> Response:
+    zoom = model.fine_motion.zoom
+    support = np.mean([np.median(to_host(each.weights.density)) for each in estimates]) * zoom**2
+    edges = Edges.of([to_host(each.image.mean(axis=0)) for each in estimates], zoom)
+    return measure_response(edges, float(support), processed=model.sensor.is_processed)
+
+
+def _stacks(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> list[HostArray]:
+    """The plain average of the other frames on each patch, on the grid of the solve."""
+    seen = ~np.isin(np.arange(len(model.used)), unseen)
+    with _patches(replace(model.plain(), binning=model.binning), parts, backend) as problems:
+        return [
+            to_host(each.average(each.relative_weights() * per_plane(each.weights, seen)))
+            for each in problems
+        ]
 
 
 def _movement(before: Motion, after: Motion) -> float:
@@ -188,5 +208,7 @@ def _remeasured(
     # Aliasing looks like blur against the average, and the anchor's errors do against the image. A real blur
     # shows against both.
     noise = replace(noise, blurs=np.minimum(noise.blurs, fit_blurs(noise, seen).blurs).tolist())
-    prior = tuning.prior.with_colours_of([to_host(estimate.image) for estimate in estimates])
+    prior = replace(tuning.prior, roughness=noise.roughness).with_colours_of(
+        [to_host(estimate.image) for estimate in estimates]
+    )
     return replace(tuning, noise=noise, prior=prior, frame_weights=frame_weights(noise, seen))

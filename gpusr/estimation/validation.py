@@ -23,8 +23,10 @@ from .noise import Samples
 STEP = 2.5
 # The least λ at zoom 2. Only errors that frames share call for less, and they are then drawn as a grid.
 LEAST_DAMPING = 0.2
+# A mosaic has fewer samples of each colour, and that λ is smaller by so much.
+MOSAIC_SHARE = 0.25
 # Frames cannot see the finest detail, so the λ that predicts them best is too small by about this factor.
-CAUTION = 1.5
+CAUTION = 1.1
 
 
 class Validation:
@@ -74,6 +76,7 @@ class Validation:
         """Walk downhill in λ, and fit a parabola. All trials go on from `start`; the best is returned too."""
         # The gradient between output pixels falls with the zoom, and the prior grows as it does.
         least, best, floor = np.inf, start, LEAST_DAMPING * min(2 / self._problems[0].zoom, 1) ** 0.5
+        floor *= MOSAIC_SHARE if self._problems[0].cfa else 1
 
         @cache
         def loss(steps: int) -> float:

@@ -106,12 +106,14 @@ class Footprints:
         return float(np.median(np.linalg.norm(points[:, 1:] - points[:, :1], axis=-1)))
 
     def of_frame(self, index: int) -> "Footprints":
-        return replace(
+        alone = replace(
             self,
             matrices=self.matrices[index][None],
             mesh=None if self.mesh is None else self.mesh[index % len(self.mesh)][None],
             shifts=None if self.shifts is None else self.shifts[index][None],
         )
+        vars(alone)["valid"] = self.valid[index][None]
+        return alone
 
     def only(self, pixels: NDArray[np.bool_]) -> "Footprints":
         """The same, with the rows of all other pixels empty."""

@@ -51,8 +51,9 @@ class Operators:
                 plain = self._drawn(Backend("cpu"), footprints, owned)
             self.polygons, self.sampler = plain[0], sensed(plain[1])
             self.shaken = sensed(ShakenProjector(plain[1], kernels)) if kernels else self.sampler
-            self.projector = sensed(ShakenProjector(drawn, kernels) if kernels else drawn, psf)
-            self.pooled = sensed(PooledProjector(drawn, kernels), psf) if kernels else self.projector
+            self.steady = sensed(drawn, psf)
+            self.projector = sensed(ShakenProjector(drawn, kernels), psf) if kernels else self.steady
+            self.pooled = sensed(PooledProjector(drawn, kernels), psf) if kernels else self.steady
             self._owned = owned.pop_all()
 
     @property

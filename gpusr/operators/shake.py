@@ -35,6 +35,8 @@ class ShakenProjector(Wrapper):
         self._soft = [index for index, kernel in enumerate(kernels) if kernel is not None]
 
     def project(self, image: Array) -> Array:
+        if len(self._soft) > len(self._kernels) / 2:
+            return self.xp.stack([self.project_frame(image, index) for index in range(len(self._kernels))], 1)
         frames = self.inner.project(image)
         for index in self._soft:
             frames[:, index] = self.project_frame(image, index)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.colours import largest_fringe
 from ..estimation.model import Model
 from ..operators.backend import Backend
 from ..registration.models import Steps
@@ -98,6 +99,8 @@ def gather_facts(
             "distortion": motion.lens.distortion.tolist(),
         },
         "psf": model.blur,
+        "widest_psf": model.widest_blur,
+        "colour_shift": _colour_shift(model),
         "sharpening": model.tuning and model.tuning.sharpening,
         "geometry": "mean" if model.tuning and model.tuning.anchor is None else "reference",
         "scene": model.scene,
@@ -109,7 +112,7 @@ def gather_facts(
         "format": FORMAT,
         "version": VERSION,
         "gpusr": __version__,
-        "assessment": assess(request.method, model, canvas.summary()),
+        "assessment": assess(request, model, canvas.summary()),
         "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
         "output": {"shape": list(motion.output_shape), "channels": model.sensor.channels, **canvas.summary()},
         "settings": settings,
@@ -122,12 +125,18 @@ def gather_facts(
     }
 
 
+def _colour_shift(model: Model) -> float:
+    """In frame pixels: the furthest that red or blue lies from green."""
+    motion = model.motion
+    return 0.0 if motion.colours is None else round(largest_fringe(motion.colours, motion.region), 2)
+
+
 def _weights(model: Model) -> list[float]:
     return model.tuning.frame_weights if model.tuning else [1.0] * len(model.used)
 
 
 def _frames(model: Model) -> list[dict[str, Any]]:
-    unknown = dict.fromkeys(("transform", "subpixel_offset", "gain", "offset"))
+    unknown = dict.fromkeys(("transform", "subpixel_offset", "gain", "offset", "blur"))
     frames = [asdict(verdict) | unknown | {"weight": 0.0} for verdict in model.registration.verdicts]
     offsets = subpixel_offsets(model.motion.transforms, np.round(Steps(model.motion.region).centre)[None])[
         :, 0
@@ -142,5 +151,6 @@ def _frames(model: Model) -> list[dict[str, Any]]:
                 model.exposures.offsets[number] * model.sensor.span + (1 - gain) * model.sensor.low
             ).tolist(),
             "weight": weight,
+            "blur": None if model.shake is None else np.sqrt(np.linalg.svd(model.shake[number])[1]).tolist(),
         }
     return frames

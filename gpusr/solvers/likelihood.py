@@ -28,10 +28,11 @@ OUTLIER_LIMIT = 25
 CHANCE = 1.7
 # The extra blur, where 1 is a Gaussian of σ = 1 frame pixel, at which an edge's weight is halved.
 HALF_WEIGHT_BLUR = 0.1
-# In frame pixels: the standard error of a mesh where it has left the homography.
-MESH_ERROR = 0.04
-# Neighbouring frames share the errors of their meshes, so it takes this many of them to match the anchor.
-ANCHOR_WORTH = 4
+# In frame pixels: the error of a mesh where it has left the homography. It is over twice the error of one
+# frame's mesh, since neighbouring frames share theirs.
+MESH_ERROR = 0.11
+# Under a mesh, a residual is so many times as likely the mesh's error as detail that the image lacks.
+MESH_ODDS = 8
 # In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior
 # would take the flanks of a bright star for an edge, and steepen them.
 EDGE_ERROR = 0.11
@@ -171,7 +172,7 @@ def _tolerances(
 
     Under a mesh, what is left unexplained is far likelier the mesh's error than detail that the image lacks.
     """
-    own, lacking = sensor + roughness * energy, lacking / (1 + ANCHOR_WORTH**2 * mesh)
+    own, lacking = sensor + roughness * energy, lacking / (1 + MESH_ODDS * mesh)
     return own, lacking, OUTLIER_LIMIT * (own + lacking)
 
 
@@ -235,5 +236,6 @@ def _weights(
     # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
     inlier = _probability(xp, judged * xp.maximum(square, detail + 5 * broad) / limit)
     variance = variance + judged * excess
-    warp = mesh * (MESH_ERROR**2 * energy + (ANCHOR_WORTH - 1) * own)
+    # A mesh also follows some of the noise.
+    warp = mesh * (MESH_ERROR**2 * energy + own / 2)
     return inlier * own / variance, inlier * typical / (variance + warp)

@@ -10,27 +10,24 @@ import numpy as np
 
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
-from ..runtime.filters import gaussian, smooth
+from ..runtime.filters import smooth
 from ..runtime.fusion import device_constant, device_kernel, fused, per_plane
 from ..runtime.threads import in_bands
 
-# In output pixels: the neighbourhood that an edge's direction is taken from.
-TENSOR_SIGMA = 0.7
 # Smoothing falls as (gradient²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
-POWER = 0.7
+POWER = 0.8
 
 
 class Links:
     """The quadratic form Σ weight · (x[p] − x[q])² over neighbours, on planes (c, H, W)."""
 
-    def __init__(self, image: Array, edge_scale: Array | float) -> None:
-        """Gradients below `edge_scale` count as flat, and there the links are as strong as a Laplacian's."""
-        xp, (height, width) = module_of(image), image.shape[1:]
+    def __init__(self, tensor: list[Array], taps: HostArray) -> None:
+        """Where the structure tensor is far below 1, the links are as strong as a Laplacian's."""
+        xp, (height, width) = module_of(tensor[0]), (side + 1 for side in tensor[0].shape)
         # Cells of 2×2 pixels, with a rim of none.
         cells = xp.zeros((3, height + 1, width + 1), np.float32)
-        if min(height, width) > 1:
-            for plane, entry in zip(cells, _diffusion(image, edge_scale), strict=True):
-                plane[1:-1, 1:-1] = entry
+        for plane, entry in zip(cells, _powered(*tensor), strict=True):
+            plane[1:-1, 1:-1] = smooth(entry, taps)
         own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
         *self._weights, self.diagonal = _links(*own, above[0], above[2], *left, above[1], *cells[:, :-1, :-1])
 
@@ -144,13 +141,13 @@ _MIXING = (
 )
 
 
-def _diffusion(image: Array, edge_scale: Array | float) -> list[Array]:
-    """The entries xx, xy and yy of (1 + structure tensor / edge_scale²)^-POWER, for each 2×2 cell."""
-    taps, tensor = gaussian(TENSOR_SIGMA), (0.0, 0.0, 0.0)
+def structure_tensor(image: Array, edge_scale: Array, taps: HostArray) -> list[Array]:
+    """Its mean, half difference and skew for each 2×2 cell, in units of `edge_scale` squared."""
+    tensor = (0.0, 0.0, 0.0)
     for plane in image:  # one tensor for all channels keeps their edges together
         corners = plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]
         tensor = _with_gradients(*corners, edge_scale, 4 * len(image), *tensor)
-    return [smooth(each, taps) for each in _powered(*(smooth(each, taps) for each in tensor))]
+    return [smooth(each, taps) for each in tensor]
 
 
 @fused
@@ -171,6 +168,7 @@ def _with_gradients(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Arra
 
 
 def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
+    """The entries xx, xy and yy of (1 + structure tensor)^-POWER."""
     radius, *values = _eigenvalues(mean, half_difference, skew)
     xp = module_of(mean)
     for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them

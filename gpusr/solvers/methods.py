@@ -17,7 +17,7 @@ from .tuning import Tuning
 from .upscale import lanczos
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 3, "paper": 2, "stack": 3, "lanczos": 1}
+REVISIONS = {"auto": 4, "paper": 2, "stack": 3, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 # A gain within this factor of 1 comes as often from amplification, which scales the noise too, as from light.
 SAME_EXPOSURE = 1.5

@@ -179,9 +179,11 @@ class Problem:
         xp = self.projector.xp
         padded = xp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (self.zoom / 2)
         gradients = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
-        if len(image) == 1:  # one sweep measures the overlaps for all three
+        # The gradients only scale a step of the motion, so they are spared the frames' own blurs.
+        steady = self._built.steady
+        if len(image) == 1 and not self.kernels:  # one sweep measures the overlaps for all three
             return self.predicted(xp.concatenate([image, *gradients]))[:, None]
-        return xp.stack([self.predicted(each) for each in (image, *gradients)])
+        return xp.stack([self.predicted(image), *map(steady.project, gradients)], dtype=np.float32)
 
     def density(self, weights: Array) -> Array:
         """(H, W): the weights that fall on each pixel."""

@@ -13,7 +13,7 @@ from ..runtime.compiled import kernel
 from ..runtime.fusion import device_kernel
 
 # The weight of the shifts' total variation, for each frame pixel by which neighbouring nodes differ.
-SMOOTHNESS = 2.3
+SMOOTHNESS = 1.9
 # The weight of the shifts' own length, for each frame pixel. It shrinks an idle mesh to 0.
 STILLNESS = 0.04
 # In frame pixels. Below this length the two norms turn quadratic, which keeps their weights finite.

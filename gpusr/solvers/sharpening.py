@@ -1,10 +1,14 @@
 """Undoes the unsharp mask that a camera has put on the brightness of its frames."""
 
+import numpy as np
+
 from ..runtime.arrays import Array
 from ..runtime.filters import gaussian, smooth
 
 # In frame pixels: the σ of the mask's blur. Cameras sharpen at about the scale of their pixels.
 MASK_SIGMA = 0.9
+# In square frame pixels. A camera also makes up for its pixels' area, so up to this much of it is put back.
+PIXEL_VARIANCE = 0.065
 
 
 def without_sharpening(image: Array, amount: float, zoom: float) -> Array:
@@ -17,4 +21,5 @@ def without_sharpening(image: Array, amount: float, zoom: float) -> Array:
     sharpened = plain = image.mean(axis=0)
     for _ in range(5):
         plain = (sharpened + amount * smooth(plain, gaussian(MASK_SIGMA * zoom))) / (1 + amount)
-    return image + (plain - sharpened)
+    variance = PIXEL_VARIANCE * (1 - np.exp(-5 * amount))
+    return smooth(image + (plain - sharpened), gaussian(zoom * np.sqrt(variance)))

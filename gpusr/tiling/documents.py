@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.artefacts import Artefacts
 from ..estimation.benefit import Benefit
 from ..estimation.exposures import Exposures, Shading
 from ..estimation.model import Model
@@ -22,6 +23,10 @@ def document_of(model: Model) -> dict[str, Any]:
         "offsets": model.exposures.offsets.tolist(),
         "shadings": model.exposures.shadings,
         "blur": model.blur,
+        "widest_blur": model.widest_blur,
+        "shake": None if model.shake is None else model.shake.tolist(),
+        "colours": None if model.motion.colours is None else model.motion.colours.tolist(),
+        "artefacts": model.artefacts._asdict(),
         "binning": model.binning,
         "scene": model.scene,
         "tuning": model.tuning and asdict(model.tuning),
@@ -44,7 +49,13 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
         scene=stored.get("scene", tuning and tuning.get("scene", "flat")),
         tuning=tuning and _tuning_from(tuning),
         benefit=Benefit(**stored["benefit"]) if stored.get("benefit") else None,
+        artefacts=Artefacts(**stored.get("artefacts", {})),
+        widest_blur=stored.get("widest_blur"),
     )
+    if stored.get("shake"):
+        model = model.with_shake(np.array(stored["shake"]))
+    if stored.get("colours"):
+        model = model.with_colours(np.array(stored["colours"]))
     sigma = stored.get("blur") or model.blur
     return model.with_blur(sigma) if sigma else model
 

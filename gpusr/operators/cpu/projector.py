@@ -28,6 +28,7 @@ class CpuProjector(Projector):
         self._geometry = side, *footprints.as_arrays(), footprints.valid
         self._buffers: tuple[HostArray, list[tuple[HostArray, HostArray]]] | None = None
         self._lock = threading.Lock()
+        self._single: dict[int, CpuProjector] = {}
 
     def project(self, image: HostArray) -> HostArray:
         frames = np.zeros((len(image), *self.footprints.frames_shape), np.float32)
@@ -40,10 +41,12 @@ class CpuProjector(Projector):
         return image
 
     def project_frame(self, image: HostArray, index: int) -> HostArray:
-        return CpuProjector(self.footprints.of_frame(index)).project(image)[:, 0]
+        with self._alone(index) as projector:
+            return projector.project(image)[:, 0]
 
     def back_project_frame(self, planes: HostArray, index: int) -> HostArray:
-        return CpuProjector(self.footprints.of_frame(index)).back_project(planes[:, None])
+        with self._alone(index) as projector:
+            return projector.back_project(planes[:, None])
 
     def normal(self, weights: HostArray, uses: int = 1) -> LinearMap:
         if not self._stencil_pays(uses):
@@ -62,6 +65,12 @@ class CpuProjector(Projector):
                 out += more
 
         return apply
+
+    def _alone(self, index: int) -> "CpuProjector":
+        """One frame's projector. Closing it frees its buffers, and keeps its layout for the next product."""
+        if index not in self._single:
+            self._single[index] = CpuProjector(self.footprints.of_frame(index))
+        return self._single[index]
 
     def _stencil_pays(self, uses: int) -> bool:
         size = self.footprints.typical_size

@@ -1,0 +1,133 @@
+"""How sharp a picture's edges and stars are, each as a signed variance: above 0 for blur, below for a halo.
+
+An unsharp mask of amount a and radius s has the second moment −a s², so one axis holds both.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+from scipy import ndimage, special
+
+from ..runtime.arrays import HostArray
+from ..runtime.filters import blurred, greatest_nearby, least_nearby
+from ..solvers.sharpening import MASK_SIGMA
+
+# In frame pixels: where a profile is sampled.
+STEPS = np.arange(-12, 13) / 4
+# In frame pixels: the σ of the sharpest edge that a reconstruction holds. Variances count from there.
+FINEST = 0.2
+# In frame pixels: the widest σ that a profile can tell. A wider edge counts as this.
+WIDEST = 2
+# The share of a profile's power that even a perfect edge leaves unexplained.
+LEAST_MISFIT = 0.004
+# In square frame pixels: half of a star's variance beyond this counts. No grid could hold the star as a point.
+LEAST_STAR = 0.3
+
+
+class Edges(NamedTuple):
+    variances: HostArray  # in square frame pixels, in rising order
+    weights: HostArray  # high for an edge that is strong and clean
+
+    @classmethod
+    def of(cls, images: list[HostArray], zoom: float) -> "Edges":
+        """From grey pictures at this zoom."""
+        shrink, zoom = min(1, 4 / zoom), min(zoom, 4)  # No burst resolves more, so finer images are reduced.
+        sizes = [[max(round(side * shrink), 1) for side in each.shape[::-1]] for each in images]
+        images = [cv2.resize(*pair, interpolation=cv2.INTER_AREA) for pair in zip(images, sizes, strict=True)]
+        steps = [step_fits(sampled(each, across_edges(each, zoom))) for each in images]
+        stars = [_star_fits(sampled(each, through_peaks(each, zoom))) for each in images]
+        variances, weights = np.hstack(steps + stars)
+        order = np.argsort(variances)
+        return cls(variances[order], weights[order])
+
+    @property
+    def count(self) -> float:
+        """The effective number of them, by Kish's formula."""
+        return float(self.weights.sum() ** 2 / (np.sum(self.weights**2) + 1e-30))
+
+    def quantile(self, share: float) -> float:
+        totals = np.cumsum(self.weights)
+        return float(np.interp(share * totals[-1], totals, self.variances)) if self.count else 0.0
+
+
+def across_edges(image: HostArray, zoom: float) -> HostArray:
+    """(2, n, m): y and x at STEPS across the steepest edges, of which there is one to eight frame pixels."""
+    if not (ridge := _inner(image.shape, zoom)).any():
+        return np.zeros((2, 0, len(STEPS)))
+    dy, dx = np.gradient(blurred(image, zoom / 2))
+    gradient = np.hypot(dx, dy) + 1e-12
+    rows, columns = np.indices(image.shape, np.float32)
+    dy, dx = dy / gradient, dx / gradient
+    for side in (-1, 1):
+        ridge &= gradient >= cv2.remap(gradient, columns + side * dx, rows + side * dy, cv2.INTER_LINEAR)
+    steepest = np.argsort(-gradient[ridge])[: int(image.size / (8 * zoom**2))]
+    y, x = (each[steepest, None] for each in np.nonzero(ridge))
+    return np.array([y + dy[y, x] * STEPS * zoom, x + dx[y, x] * STEPS * zoom])
+
+
+def through_peaks(image: HostArray, zoom: float) -> HostArray:
+    """(2, 4, n, m): y and x at STEPS through each local maximum, in four directions."""
+    soft = blurred(image, zoom / 2)
+    peaks = (soft == greatest_nearby(soft, round(STEPS[-1] * zoom))) & (soft > least_nearby(soft, 1))
+    y, x = (each[:, None] for each in np.nonzero(peaks & _inner(image.shape, zoom)))
+    turns = np.arange(4)[:, None, None] * np.pi / 4
+    return np.array([y + np.sin(turns) * STEPS * zoom, x + np.cos(turns) * STEPS * zoom])
+
+
+def sampled(image: HostArray, places: HostArray) -> HostArray:
+    return np.asarray(ndimage.map_coordinates(image, places, mode="mirror"), np.float64)
+
+
+def step_fits(profiles: HostArray) -> HostArray:
+    """(2, n): the variances and the weights of the profiles (n, m) of edges."""
+    window = np.exp(-(STEPS**2) / 2)
+    variances, misfits = _fit(profiles, window, star=False)
+    heights = 2 * np.abs(profiles @ (window * STEPS)) / (window @ np.abs(STEPS))
+    return np.array([variances, heights**3 / misfits])
+
+
+def _star_fits(profiles: HostArray) -> HostArray:
+    """The same for peaks (4, n, m), which count as far as they are Gaussian in every direction."""
+    variances, misfits = (
+        each.reshape(profiles.shape[:2])
+        for each in _fit(profiles.reshape(-1, len(STEPS)), np.ones(len(STEPS)), star=True)
+    )
+    heights = (profiles[..., len(STEPS) // 2] - profiles[..., [0, -1]].max(axis=2)).min(axis=0).clip(0)
+    return np.array([(variances.min(axis=0) - LEAST_STAR) / 2, 4 * heights**3 / misfits.max(axis=0)])
+
+
+def _fit(profiles: HostArray, window: HostArray, *, star: bool) -> tuple[HostArray, HostArray]:
+    """Each profile's variance, as a posterior mean over the templates, and the share that they miss."""
+    variances, templates = _templates(star)
+    matches = _normalised(profiles, window) @ _normalised(templates, window).swapaxes(1, 2)
+    misfits = 1 - matches.max(axis=0).clip(0, 1) ** 2 + LEAST_MISFIT / 4
+    least = misfits.min(axis=1)
+    posterior = (least[:, None] / misfits) ** 8
+    return posterior @ variances / posterior.sum(axis=1), least + LEAST_MISFIT
+
+
+@cache
+def _templates(star: bool) -> tuple[HostArray, HostArray]:
+    """The variances (n,), and the profiles (places, n, m) of a step or of a point that has each."""
+    roots = np.linspace(0 if star else -1, WIDEST, 61)
+    variances, offsets = roots * np.abs(roots), STEPS - np.linspace(-3, 3, 19)[:, None, None] / 4
+    widths = np.sqrt(FINEST**2 + variances.clip(0))[:, None]
+    if star:
+        return variances + FINEST**2, np.exp(-((offsets / widths) ** 2) / 2)
+    step, wide = (special.ndtr(offsets / each) for each in (widths, np.hypot(widths, MASK_SIGMA)))
+    return variances, step - variances.clip(None, 0)[:, None] / MASK_SIGMA**2 * (step - wide)
+
+
+def _normalised(rows: HostArray, window: HostArray) -> HostArray:
+    """The product of two such rows is their correlation, under a window."""
+    rows = (rows - (rows @ window / window.sum())[..., None]) * np.sqrt(window)
+    return np.asarray(rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-20), np.float32)
+
+
+def _inner(shape: tuple[int, ...], zoom: float) -> HostArray:
+    """Where a profile stays clear of the border, which few frames cover."""
+    inner, border = np.zeros(shape, bool), round((STEPS[-1] + 2) * zoom)
+    inner[border:-border, border:-border] = True
+    return inner
