@@ -23,6 +23,7 @@ from bursts import (
 )
 from gpusr.diagnostics.simulation import psnr
 from peers import best_drizzle_psnr
+from real_photos import Photo
 from tables import Rows, print_tables
 from unseen import Unseen
 
@@ -46,6 +47,14 @@ def score(frames: np.ndarray, truth: np.ndarray, **options: object) -> float:
     return psnr(gpusr.reconstruct(frames, **options).image, truth)
 
 
+def photos() -> Rows:
+    yield "burst", "one frame dB", "stack", "auto", "gain over one frame", "claimed"
+    for folder in sorted((scenes.data_folder() / "optical-truth").iterdir()):
+        photo = Photo.read(folder)
+        (one, _), (stack, _), (auto, claimed) = (photo.scored(each) for each in ("lanczos", "stack", "auto"))
+        yield folder.name, one, stack, auto, f"{auto - one:+.2f}", f"{claimed:+.1f}"
+
+
 def cameras() -> Rows:
     yield (
         "bursts",
@@ -56,21 +65,23 @@ def cameras() -> Rows:
         "worst lead",
         "behind by 0.3",
         "claims 3 too high",
+        "median error of claims",
     )
 
     def row(name: str, scores: np.ndarray) -> tuple[object, ...]:
         one, stack, auto, claimed = scores.T
         gain, lead = auto - one, auto - np.maximum(one, stack)
         figures = (f"{each:+.2f}" for each in (gain.mean(), lead.mean(), lead.min()))
-        return name, len(lead), auto.mean(), *figures, np.sum(lead < -0.3), np.sum(claimed > gain + 3)
+        claims = np.sum(claimed > gain + 3), np.median(np.abs(claimed - gain))
+        return name, len(lead), auto.mean(), *figures, np.sum(lead < -0.3), *claims
 
-    photos, kinds = random_camera.read_photos(scenes.data_folder() / "stills"), random_camera.CAMERAS
-    scores = random_camera.measure(HELD_OUT_SEEDS, photos)
+    stills, kinds = random_camera.read_photos(scenes.data_folder() / "stills"), random_camera.CAMERAS
+    scores = random_camera.measure(HELD_OUT_SEEDS, stills)
     for number, camera in enumerate(kinds):
         yield row(camera, scores[np.array(HELD_OUT_SEEDS) % len(kinds) == number])
     yield row("all four", scores)
     for extra in random_camera.EXTRAS:
-        yield row(f"with {extra}", random_camera.measure(HELD_OUT_SEEDS[:8], photos, extra))
+        yield row(f"with {extra}", random_camera.measure(HELD_OUT_SEEDS[:8], stills, extra))
 
 
 def standard() -> Rows:
@@ -262,6 +273,8 @@ def real() -> Rows:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
     with_data = (
-        [cameras, moving, little, blur, seeing, published, real] if os.environ.get("GPUSR_TEST_DATA") else []
+        [photos, cameras, moving, little, blur, seeing, published, real]
+        if os.environ.get("GPUSR_TEST_DATA")
+        else []
     )
     print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data])

@@ -45,4 +45,4 @@ def _pits(image: HostArray, stack: HostArray, zoom: float, noise: float) -> Host
     ground, height = theirs.min(axis=(0, 2)), np.ptp(theirs, axis=(0, 2))
     unevenness = np.ptp(theirs[..., [0, -1]], axis=(0, 2))
     is_star = height > 3 * PIT_DEPTH * noise + 10 * unevenness
-    return np.asarray(ground - ours.min(axis=(0, 2)) > PIT_DEPTH * noise + unevenness)[is_star]
+    return np.extract(is_star, ground - ours.min(axis=(0, 2)) > PIT_DEPTH * noise + unevenness)

@@ -20,7 +20,8 @@ from ..solvers.reweighted import Estimate
 from ..solvers.tuning import Tuning
 from ..solvers.upscale import upscaled
 
-# The result's own error is estimated from these parts. They were fitted on random cameras and standard bursts.
+# The next four estimate the result's own error. They were fitted on random cameras and standard bursts.
+
 # As a share of the result's finest detail: what lies beyond the reach of any burst.
 OUT_OF_REACH = 0.1
 # As the same share: what a camera's own processing has changed in all frames alike.

@@ -22,7 +22,7 @@ FINEST = 0.2
 WIDEST = 2
 # The share of a profile's power that even a perfect edge leaves unexplained.
 LEAST_MISFIT = 0.004
-# In square frame pixels: half of a star's variance beyond this counts. No grid could hold the star as a point.
+# In square frame pixels: half of a star's variance beyond this counts, as no grid can hold a point.
 LEAST_STAR = 0.3
 
 
@@ -43,13 +43,13 @@ class Edges(NamedTuple):
         return cls(variances[order], weights[order])
 
     @property
-    def count(self) -> float:
+    def number(self) -> float:
         """The effective number of them, by Kish's formula."""
         return float(self.weights.sum() ** 2 / (np.sum(self.weights**2) + 1e-30))
 
     def quantile(self, share: float) -> float:
         totals = np.cumsum(self.weights)
-        return float(np.interp(share * totals[-1], totals, self.variances)) if self.count else 0.0
+        return float(np.interp(share * totals[-1], totals, self.variances)) if self.number else 0.0
 
 
 def across_edges(image: HostArray, zoom: float) -> HostArray:

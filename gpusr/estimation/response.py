@@ -4,9 +4,8 @@ Predicting left-out frames cannot see it, and a soft scene looks like a soft len
 draws halos, so each doubt lowers the estimate.
 """
 
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 from ..solvers.sharpening import MASK_SIGMA
 from .edges import WIDEST, Edges
@@ -29,6 +28,7 @@ FEW_EDGES = 1.5
 EDGE_SHARE = 0.3
 # In square frame pixels: the variance of a sharp scene's sharpest edges, with its doubt taken off.
 SHARP_SCENE = -0.02
+ZK=0
 
 
 class Response(NamedTuple):
@@ -38,7 +38,7 @@ class Response(NamedTuple):
     @property
     def blur(self) -> float:
         """The σ of the Gaussian that is undone, in frame pixels."""
-        return round(max(self.variance, 0) ** 0.5, 2)
+        return round(math.sqrt(max(self.variance, 0)), 2)
 
     @property
     def sharpening(self) -> float:
@@ -46,19 +46,22 @@ class Response(NamedTuple):
         return round(max(0, -self.variance) / MASK_SIGMA**2, 2)
 
 
-def measure_response(edges: Edges, support: float, *, processed: bool) -> Response:
+def measure_response(edges: Edges, support: float, zoom: float, *, processed: bool) -> Response:
     """From the edges of a first reconstruction, on which `support` frames' worth of samples fell.
 
     In frames that no camera has processed, a halo belongs to the scene.
     """
-    sharpest, typical = edges.quantile(SHARPEST), edges.quantile(0.5)
+    finer = ZK * max(1 / 4 - 1 / zoom**2, 0)
+    sharpest, typical = edges.quantile(SHARPEST) + finer, edges.quantile(0.5) + finer
     doubt = SPREAD_DOUBT * (typical - sharpest) + UNRESOLVED / max(support, 1)
-    doubt += max(sharpest - SHARP_SCENE, 0) * FEW_EDGES / (edges.count + 1e-6)
+    doubt += max(sharpest - SHARP_SCENE, 0) * FEW_EDGES / (edges.number + 1e-6)
     # Toward the width of the profiles, an edge can no longer be told from a slope.
     doubt += max(sharpest, 0) ** 3 / WIDEST**4
     variance = _before_steepening(sharpest - doubt + processed * PROCESSED)
     variance += processed * min(PROCESSED + EDGE_SHARE * sharpest, 0)
-    return Response(variance, round(_before_steepening(sharpest) ** 0.5, 2) if edges.count > 2 * FEW_EDGES else None)
+    return Response(
+        variance, round(_before_steepening(sharpest) ** 0.5, 2) if edges.number > 2 * FEW_EDGES else None
+    )
 
 
 def _before_steepening(variance: float) -> float:

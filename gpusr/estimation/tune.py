@@ -33,6 +33,8 @@ from .validation import Validation
 MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
+# Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
+KERNEL_ERROR = 0.1
 # The λ of the solves that come before it is chosen.
 FIRST_DAMPING = 0.35
 
@@ -64,7 +66,7 @@ def tune(
         estimates = map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
         validation = Validation(estimates, tuning.anchor)
         images = validation.images(tuning.prior, rounds=2)
-        tuning = _remeasured(tuning, problems, estimates, validation.residuals(images))
+        tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
         del validation  # This frees its stencils.
         evidence = _evidence(estimates) if refits else None
     report(1 / 3)
@@ -87,7 +89,7 @@ def tune(
         estimates = _continued(problems, estimates, tuning)
         validation = Validation(estimates, tuning.anchor)
         images = validation.images(tuning.prior, images, rounds=3 if choices.find_blur and model.blur else 1)
-        tuning = _remeasured(tuning, problems, estimates, validation.residuals(images))
+        tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
         report(2 / 3)
         if choices.damping is None:
             prior, images = validation.best_prior(tuning.prior, images)
@@ -120,7 +122,7 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
             model = model.with_colours(measure_colours(problems, images))
         if choices.find_blur and len(model.used) > 1:
             shake = measure_shake(problems, images)
-            # An average looks sharper to a frame whose pixels line up with the grid's, by up to a pixel of it.
+            # A frame that lines up with the grid is predicted sharper, by up to one of the grid's pixels.
             if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problems[0].zoom ** -2:
                 model = model.with_shake(shake)
     return model
@@ -163,7 +165,7 @@ def _response(model: Model, estimates: list[Estimate]) -> Response:
     zoom = model.fine_motion.zoom
     support = np.mean([np.median(to_host(each.weights.density)) for each in estimates]) * zoom**2
     edges = Edges.of([to_host(each.image.mean(axis=0)) for each in estimates], zoom)
-    return measure_response(edges, float(support), processed=model.sensor.is_processed)
+    return measure_response(edges, float(support), zoom, processed=model.sensor.is_processed)
 
 
 def _stacks(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> list[HostArray]:
@@ -195,7 +197,7 @@ def _evidence(estimates: list[Estimate]) -> Evidence:
 
 
 def _remeasured(
-    tuning: Tuning, problems: list[Problem], estimates: list[Estimate], unseen: Samples
+    model: Model, tuning: Tuning, problems: list[Problem], estimates: list[Estimate], unseen: Samples
 ) -> Tuning:
     """The noise comes from the frames that a solve has not seen, and each frame's part from all."""
 
@@ -207,7 +209,10 @@ def _remeasured(
     noise = fit_frames(fit_noise(tuning.noise, unseen), seen)
     # Aliasing looks like blur against the average, and the anchor's errors do against the image. A real blur
     # shows against both.
-    noise = replace(noise, blurs=np.minimum(noise.blurs, fit_blurs(noise, seen).blurs).tolist())
+    blurs = np.minimum(noise.blurs, fit_blurs(noise, seen).blurs)
+    if model.shake is not None:
+        blurs = np.hypot(blurs, KERNEL_ERROR * np.sqrt(np.trace(model.shake, axis1=1, axis2=2)))
+    noise = replace(noise, blurs=blurs.tolist())
     prior = replace(tuning.prior, roughness=noise.roughness).with_colours_of(
         [to_host(estimate.image) for estimate in estimates]
     )

@@ -22,11 +22,11 @@ from .noise import Samples
 # λ is searched by factors of this.
 STEP = 2.5
 # The least λ at zoom 2. Only errors that frames share call for less, and they are then drawn as a grid.
-LEAST_DAMPING = 0.2
+LEAST_DAMPING = 0.14
 # A mosaic has fewer samples of each colour, and that λ is smaller by so much.
 MOSAIC_SHARE = 0.25
 # Frames cannot see the finest detail, so the λ that predicts them best is too small by about this factor.
-CAUTION = 1.1
+CAUTION = 1.5
 
 
 class Validation:

@@ -26,8 +26,8 @@ def psf_kernel(psf: float | ArrayLike | None, zoom: float) -> HostArray | None:
         return np.outer(taps := gaussian(float(values) * zoom), taps) if values else None
     if values.ndim not in (2, 3) or not all(side % 2 for side in values.shape[-2:]):
         raise ValueError(
-            f"the PSF has shape {values.shape}: give one grey kernel with odd sides, so that it has a centre, "
-            "or one such kernel for each frame"
+            f"the PSF has shape {values.shape}: give one grey kernel with odd sides, so that it has a "
+            "centre, or one such kernel for each frame"
         )
     sums = values.sum(axis=(-2, -1), keepdims=True)
     if not np.isfinite(values).all() or (sums <= 0).any():

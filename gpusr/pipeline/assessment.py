@@ -14,7 +14,7 @@ from .request import Request
 LEAST_DECIBELS = 1.0
 # In dB. A smaller loss is within the error of the estimate.
 LEAST_LOSS = 0.3
-# The confirmed fine detail over the result's finest. A sharp frame gives 0.6, and one blurred by σ = 0.4 px 0.16.
+# The confirmed fine detail over the result's finest. Sharp frames give 0.6, and a blur of σ = 0.4 px 0.16.
 LEAST_ALIASING = 0.2
 # A zoom needs so many frames for each output pixel in a frame pixel.
 FRAMES_PER_PIXEL = 1.5

@@ -84,6 +84,7 @@ def gather_facts(
     seconds: dict[str, float],
 ) -> dict[str, Any]:
     motion, burst = model.motion, model.sensor.burst
+    kernel = request.kernel if model.blur is None else model.psf
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
@@ -104,7 +105,7 @@ def gather_facts(
         "sharpening": model.tuning and model.tuning.sharpening,
         "geometry": "mean" if model.tuning and model.tuning.anchor is None else "reference",
         "scene": model.scene,
-        "psf_shape": None if model.psf is None else list(model.psf.shape),
+        "psf_shape": None if kernel is None else list(kernel.shape),
         "brightening": model.brightening,
         "tiles": len(canvas.finished),
     }

@@ -186,4 +186,5 @@ def _read_psf(text: str) -> float | HostArray:
     if family_of(path) is None:
         return np.array(read_grid(path))
     kernels = read_frames(path).frames
-    return kernels[0] if len(kernels) == 1 else kernels
+    # A colour picture keeps its four axes, so that it is refused and not taken for a stack.
+    return kernels[0] if len(kernels) == 1 and kernels.ndim == 3 else kernels

@@ -56,12 +56,13 @@ def reconstruct(request: Request) -> Result:
     roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
     keep         use only the sharpest frames: a number, or a share such as "10%"
     motion       "auto", "translation", "similarity", "affine" or "homography"
-    refine       whether "auto" refits the motion; by default only motion that it found itself
+    refine       whether "auto" refits the motion, and finds each colour's place; by default only for
+                 motion that it found itself
     local_motion whether "auto" follows depth and moving things; by default where the frames show any,
                  unless `motion` names a model or the motion is not refitted
     photometric  "auto" fits each frame a gain and an offset; "none" does not
-    psf          optical blur to undo: a Gaussian's σ in frame pixels, or a kernel on the output's grid;
-                 by default "auto" measures it, and 0 means none
+    psf          optical blur to undo: a Gaussian's σ in frame pixels, a kernel on the output's grid,
+                 or one such kernel for each frame; by default "auto" measures it, and 0 means none
     encoding     "srgb" solves in linear light, and encodes the result again
     cfa, lens    the frames' Bayer pattern, such as "RGGB"; a `Lens` whose distortion is removed
     dark, flat   calibration frames, or stacks of them, shaped like the frames

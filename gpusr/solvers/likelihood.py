@@ -35,7 +35,7 @@ MESH_ERROR = 0.11
 MESH_ODDS = 8
 # In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior
 # would take the flanks of a bright star for an edge, and steepen them.
-EDGE_ERROR = 0.11
+EDGE_ERROR = 0.2
 
 
 class Start(NamedTuple):

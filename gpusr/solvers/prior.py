@@ -10,7 +10,7 @@ from ..runtime.fusion import fused, per_plane
 from .links import Links, structure_tensor
 
 # As a share of the noise, at λ = 1. A smaller gradient counts as flat, and is smoothed fully.
-EDGE_SCALE = 0.4
+EDGE_SCALE = 0.28
 # A greater λ leaves less noise in the image, so fainter edges stand out: that scale falls as this power of λ.
 EDGE_FALL = 0.3
 # In output pixels: the neighbourhood that an edge's direction is taken from.
@@ -31,7 +31,7 @@ class QuadraticForm:
     """The prior as it stands around one image. It acts on colour components."""
 
     def __init__(self, links: Links, curvature: Array, strengths: list[float]) -> None:
-        """`curvature` (H, W) weighs the squared Laplacian. Both terms are scaled by a component's strength."""
+        """`curvature` (H, W) weighs the squared Laplacian. A component's strength scales both terms."""
         self._links, self.strengths = links, strengths
         self.diagonal = links.diagonal + float(np.sum(LAPLACIAN**2)) * curvature  # at a strength of 1
         self._weighted, self._plain = Correlation(LAPLACIAN, after=curvature[None]), Correlation(LAPLACIAN)
@@ -51,7 +51,7 @@ class Prior:
     roughness: float = 0.0  # in frame pixels: the model's own error, as the noise model has it
 
     def around(self, image: Array, sigma: Array, density: Array, zoom: float) -> QuadraticForm:
-        """`sigma` is the standard deviation of a sample of weight 1, and `density` the sum of the weights."""
+        """`sigma` is the noise of a sample of weight 1, and `density` one channel's sum of weights."""
         damping, taps = max(self.damping, 1e-6), gaussian(TENSOR_SIGMA)
         tensor = structure_tensor(image, EDGE_SCALE * damping**-EDGE_FALL * sigma[1:, 1:], taps)
         curvature, mean = module_of(image).zeros_like(sigma), tensor[0]

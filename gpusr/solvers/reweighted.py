@@ -87,7 +87,7 @@ def with_shading_matched(problem: Problem, weights: Weights, shading: Array) -> 
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
     """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
     problem, weights, xp = data_term.problem, data_term.weights, data_term.problem.projector.xp
-    form = prior.around(image, weights.sigma, weights.density, problem.zoom)
+    form = prior.around(image, weights.sigma, weights.density / (3 if problem.cfa else 1), problem.zoom)
 
     def apply(components: Array, out: Array) -> None:
         data_term.apply(components, out)

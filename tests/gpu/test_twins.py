@@ -9,6 +9,7 @@ import counts
 import gpusr
 from gpusr.runtime.filters import Correlation
 from gpusr.solvers import links, relaxation, vectors
+from gpusr.solvers.prior import Prior
 from gpusr.tiling import canvas, plan
 from needs import relative_error
 
@@ -29,11 +30,12 @@ def assert_twins(work, *arrays):
 
 @pytest.mark.parametrize("shape", [(3, 9, 14), (1, 2, 2)])
 def test_the_prior(shape):
-    def gradient(image, planes, out):
-        links.Links(image, 0.3).add_to(out, planes, [0.5, 2, 7][: len(image)])
+    def gradient(image, planes, out, maps):
+        prior = Prior(0.5, [], [1, 4, 14][: len(image)], 0.06)
+        prior.around(image, abs(maps[0]) + 0.3, 5 * abs(maps[0]), 2).add_gradient(out, planes)
         return out
 
-    assert_twins(gradient, *noise(3, *shape))
+    assert_twins(gradient, *noise(4, *shape))
 
 
 def test_mixing():

@@ -12,6 +12,7 @@ import gpusr
 import scenes
 from bursts import mosaic, scene, simulate
 from gpusr.diagnostics.simulation import psnr
+from gpusr.estimation.artefacts import find_artefacts
 from needs import as_bytes
 
 pytestmark = [pytest.mark.quality, pytest.mark.filterwarnings("ignore:too little sub-pixel variety")]
@@ -85,3 +86,51 @@ def test_the_terminal_and_both_reports_say_the_same(folder, command, method, ver
     told = json.loads(Path("a.json").read_text())["assessment"]
     assert told["verdict"] == verdict and finished.out.endswith(told["text"] + "\n")
     assert told["text"] in re.sub("</?code>", "", Path("a.html").read_text(encoding="utf-8")).split("<img")[0]
+
+
+def test_a_blur_that_is_not_there_is_called_harm_and_its_halos_come_first():
+    told = gpusr.reconstruct(simulate("coins", 12, size=160).frames, psf=1.2).facts["assessment"]
+    assert told["artefacts"] == ["overshoot"] and told["text"].startswith("Edges overshoot")
+    assert told["verdict"] == "harm" and "Real detail" not in told["text"] and "--psf" not in told["text"]
+
+
+def test_too_much_smoothing_is_behind_the_stack():
+    frames, _, truth = simulate("coins", 12, size=160, noise=0.03)
+    ours, stack = gpusr.reconstruct(frames, damping=1e4), gpusr.reconstruct(frames, method="stack")
+    assert psnr(ours.image, truth) < psnr(stack.image, truth) - 1
+    assert ours.facts["assessment"]["verdict"] == "harm" and ours.facts["assessment"]["over_stack_db"] < 0
+
+
+def test_undoing_a_shared_blur_is_named_apart_and_adds_nothing_to_the_gain():
+    frames = scenes.blurred(scene("coins"), 0.8, 12, 160).frames
+    undone, left = (gpusr.reconstruct(frames, psf=each).facts["assessment"] for each in (0.8, 0))
+    assert ["no frame can check" in each["text"] for each in (undone, left)] == [True, False]
+    assert undone["gain_db"] < left["gain_db"] + 0.5
+
+
+def test_pits_beside_stars_are_counted():
+    stars = np.zeros((120, 120), np.float32)
+    stars[20:101:20, 20:101:20] = 10
+    sharp, stack = (cv2.GaussianBlur(stars, (0, 0), each) for each in (1, 1.5))
+    assert find_artefacts([sharp], [stack], 2, 0.002) == (0, 0)
+    assert find_artefacts([2 * sharp - stack], [stack], 2, 0.002) == (0, 1)
+
+
+def test_one_frame_with_all_the_weight_is_named(small):
+    frames = small.frames[:4] + np.random.default_rng(0).normal(size=(4, 48, 48)) * [
+        [[0]],
+        [[0.2]],
+        [[0.2]],
+        [[0.2]],
+    ]
+    told = gpusr.reconstruct(frames, small.transforms[:4]).facts["assessment"]
+    assert told["artefacts"] == ["one frame"] and told["text"].startswith("One frame")
+
+
+@pytest.mark.parametrize(
+    "given", ["--zoom 2 --roi 2,2,44,44 --psf 0.9 --reference 1", "--method stack --zoom 4"]
+)
+def test_the_advice_names_no_flag_that_was_given(folder, command, given):
+    command(f"reconstruct burst -o a.png --report a.json {given}")
+    text = json.loads(Path("a.json").read_text())["assessment"]["text"]
+    assert not set(re.findall(r"--\w+", text)) & set(given.split())
