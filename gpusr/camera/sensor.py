@@ -202,7 +202,7 @@ class Sensor:
             strip[...] = values
 
     @property
-    def is_processed(self) -> bool:
+    def is_8_bit_colour(self) -> bool:
         """Whether the frames are as a camera's JPEGs and films are: colour, of 256 levels in any type."""
         if self.burst.frames.ndim != 4 or self.channels != 3:
             return False

@@ -77,8 +77,7 @@ def measure_benefit(
     stacks: list[HostArray],
     unseen: list[int],
     tuning: Tuning,
-    *,
-    processed: bool,
+    processed: float,
 ) -> Benefit | None:
     """`images` and `stacks` were made without the frames `unseen`. None if nothing counts in those."""
     if not unseen:

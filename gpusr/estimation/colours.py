@@ -62,7 +62,7 @@ def _displacement(patches: list[tuple[HostArray, Floats]], channel: int, steps: 
         blocks = [
             _blocks(planes[channel], planes[1], points, found, scale, steps) for planes, points in patches
         ]
-        normals, scores = (np.concatenate(each) for each in zip(*blocks, strict=True))
+        normals, scores, products = (np.concatenate(each) for each in zip(*blocks, strict=True))
         if np.count_nonzero(scores[:, 0]) < 4 * len(PARAMETERS):
             return np.eye(3)
         normal = normals.sum(axis=0)
@@ -72,22 +72,28 @@ def _displacement(patches: list[tuple[HostArray, Floats]], channel: int, steps: 
         shift = np.linalg.lstsq(normal[:2, :2], score[:2] - growth * normal[:2, 2], 1e-4)[0]
         found[PARAMETERS] += [*shift.clip(-scale, scale), growth]
         covariance = inverse @ scores.T @ scores @ inverse + 1e-10 * np.eye(3)
-    # James-Stein shrinkage leaves channels alone that share no edges. Neighbouring blocks err together.
+    # Among channels that share no edges, a few blocks match by chance. Their overall correlation shows that.
+    shared, own_power, green_power = products.sum(axis=0)
+    correlation = max(shared, 0) / np.sqrt(own_power * green_power + 1e-30)
+    # This is James-Stein shrinkage, for blocks that err together with their neighbours.
     for own in ([0, 1], [2]):
         indices = np.take(PARAMETERS, own)
-        chi_square = surprise(found[indices], covariance[np.ix_(own, own)], 0)
+        chi_square = correlation**2 * surprise(found[indices], covariance[np.ix_(own, own)], 0)
         found[indices] *= max(0, 1 - BLOCK_SIDE / (chi_square + 1e-9))
     return steps.matrix(found)
 
 
 def _blocks(
     plane: HostArray, green: HostArray, points: Floats, found: Floats, scale: float, steps: Steps
-) -> tuple[HostArray, HostArray]:
-    """Each block's normal matrix (n, 3, 3) and score (n, 3), weighted by how well green explains it."""
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Each block's normal matrix (n, 3, 3) and score (n, 3), weighted by how well green explains it.
+
+    The third array (n, 3) holds the product of its band with green's, and the power of each.
+    """
     inner = Window.whole(plane.shape).grown(-2)
     rows, columns = (max(side, 0) // BLOCK_SIDE for side in inner.shape)
     if not rows or not columns:
-        return np.zeros((0, 3, 3)), np.zeros((0, 3))
+        return np.zeros((0, 3, 3)), np.zeros((0, 3)), np.zeros((0, 3))
 
     def in_blocks(values: HostArray) -> HostArray:
         values = values[inner.slices][: rows * BLOCK_SIDE, : columns * BLOCK_SIDE]
@@ -108,11 +114,11 @@ def _blocks(
     source = np.asarray(grid + apply(np.linalg.inv(steps.matrix(found)), points) - points, np.float32)
     own, theirs = (blurred(each, scale) - blurred(each, 2 * scale) for each in (plane, green))
     own = cv2.remap(own, source, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT_101)
+    products = [in_blocks(each).sum(axis=1) for each in (own * theirs, own**2, theirs**2)]
     (own, own_jacobian), (theirs, their_jacobian) = normalised(own), normalised(theirs)
     jacobian, residual = (own_jacobian + their_jacobian) / 2, own - theirs
     jacobian -= theirs * (jacobian * theirs).sum(axis=2, keepdims=True)
     correlation = (own * theirs).sum(axis=1).clip(0, 1)
     weights = correlation**4 / (1 - correlation**2 + 1 / 100)
-    return np.einsum("n,inm,jnm->nij", weights, jacobian, jacobian), np.einsum(
-        "n,inm,nm->ni", weights, jacobian, residual
-    )
+    normals = np.einsum("n,inm,jnm->nij", weights, jacobian, jacobian)
+    return normals, np.einsum("n,inm,nm->ni", weights, jacobian, residual), np.transpose(products)

@@ -24,11 +24,16 @@ WIDEST = 2
 LEAST_MISFIT = 0.004
 # In square frame pixels: half of a star's variance beyond this counts, as no grid can hold a point.
 LEAST_STAR = 0.3
+# In frame pixels: the side of a place. The edges within one are likely to be those of one thing.
+PLACE = 8
+# A star cannot be soft by nature, so it says as much about the lens as edges in so many more places do.
+STAR_PLACES = 4
 
 
 class Edges(NamedTuple):
     variances: HostArray  # in square frame pixels, in rising order
     weights: HostArray  # high for an edge that is strong and clean
+    places: float  # the effective number of places that they come from
 
     @classmethod
     def of(cls, images: list[HostArray], zoom: float) -> "Edges":
@@ -36,20 +41,21 @@ class Edges(NamedTuple):
         shrink, zoom = min(1, 4 / zoom), min(zoom, 4)  # No burst resolves more, so finer images are reduced.
         sizes = [[max(round(side * shrink), 1) for side in each.shape[::-1]] for each in images]
         images = [cv2.resize(*pair, interpolation=cv2.INTER_AREA) for pair in zip(images, sizes, strict=True)]
-        steps = [step_fits(sampled(each, across_edges(each, zoom))) for each in images]
-        stars = [_star_fits(sampled(each, through_peaks(each, zoom))) for each in images]
+        steps, stars, places = [], [], []
+        for image in images:
+            across = across_edges(image, zoom)
+            steps.append(step_fits(sampled(image, across)))
+            stars.append(_star_fits(sampled(image, through_peaks(image, zoom))))
+            y, x = (across[..., len(STEPS) // 2] / (PLACE * zoom)).astype(int)
+            places.append(np.bincount(y * image.shape[1] + x, np.sqrt(steps[-1][1])))
         variances, weights = np.hstack(steps + stars)
-        order = np.argsort(variances)
-        return cls(variances[order], weights[order])
-
-    @property
-    def number(self) -> float:
-        """The effective number of them, by Kish's formula."""
-        return float(self.weights.sum() ** 2 / (np.sum(self.weights**2) + 1e-30))
+        starry, order = np.hstack(stars)[1].sum() / (weights.sum() + 1e-30), np.argsort(variances)
+        number = _effective_number(np.concatenate(places)) * (1 + STAR_PLACES * float(starry))
+        return cls(variances[order], weights[order], number)
 
     def quantile(self, share: float) -> float:
         totals = np.cumsum(self.weights)
-        return float(np.interp(share * totals[-1], totals, self.variances)) if self.number else 0.0
+        return float(np.interp(share * totals[-1], totals, self.variances)) if self.places else 0.0
 
 
 def across_edges(image: HostArray, zoom: float) -> HostArray:
@@ -124,6 +130,11 @@ def _normalised(rows: HostArray, window: HostArray) -> HostArray:
     """The product of two such rows is their correlation, under a window."""
     rows = (rows - (rows @ window / window.sum())[..., None]) * np.sqrt(window)
     return np.asarray(rows / (np.linalg.norm(rows, axis=-1, keepdims=True) + 1e-20), np.float32)
+
+
+def _effective_number(weights: HostArray) -> float:
+    """By Kish's formula."""
+    return float(weights.sum() ** 2 / (np.sum(weights**2) + 1e-30))
 
 
 def _inner(shape: tuple[int, ...], zoom: float) -> HostArray:

@@ -22,13 +22,12 @@ STEEPENING = 0.27
 HALF_STEEPENED = 0.11
 # In square frame pixels: the usual response of a camera that has processed its frames, and sharpened them.
 PROCESSED = -0.22
-# So few edges say nothing, and a few times as many leave that share of the estimate in doubt.
-FEW_EDGES = 1.5
+# Edges in fewer places may all belong to one soft thing. With this many, half of their variance is believed.
+FEW_PLACES = 15
 # Scenes have halos too, so the edges move that response only this share of the way.
 EDGE_SHARE = 0.3
 # In square frame pixels: the variance of a sharp scene's sharpest edges, with its doubt taken off.
 SHARP_SCENE = -0.02
-ZK=0
 
 
 class Response(NamedTuple):
@@ -46,21 +45,20 @@ class Response(NamedTuple):
         return round(max(0, -self.variance) / MASK_SIGMA**2, 2)
 
 
-def measure_response(edges: Edges, support: float, zoom: float, *, processed: bool) -> Response:
+def measure_response(edges: Edges, support: float, processed: float) -> Response:
     """From the edges of a first reconstruction, on which `support` frames' worth of samples fell.
 
-    In frames that no camera has processed, a halo belongs to the scene.
+    `processed` is from 0 to 1. In frames that no camera has processed, a halo belongs to the scene.
     """
-    finer = ZK * max(1 / 4 - 1 / zoom**2, 0)
-    sharpest, typical = edges.quantile(SHARPEST) + finer, edges.quantile(0.5) + finer
+    sharpest, typical = edges.quantile(SHARPEST), edges.quantile(0.5)
     doubt = SPREAD_DOUBT * (typical - sharpest) + UNRESOLVED / max(support, 1)
-    doubt += max(sharpest - SHARP_SCENE, 0) * FEW_EDGES / (edges.number + 1e-6)
     # Toward the width of the profiles, an edge can no longer be told from a slope.
     doubt += max(sharpest, 0) ** 3 / WIDEST**4
     variance = _before_steepening(sharpest - doubt + processed * PROCESSED)
+    variance *= edges.places**8 / (edges.places**8 + FEW_PLACES**8)
     variance += processed * min(PROCESSED + EDGE_SHARE * sharpest, 0)
     return Response(
-        variance, round(_before_steepening(sharpest) ** 0.5, 2) if edges.number > 2 * FEW_EDGES else None
+        variance, round(_before_steepening(sharpest) ** 0.5, 2) if edges.places > FEW_PLACES else None
     )
 
 

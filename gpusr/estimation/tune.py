@@ -24,6 +24,7 @@ from .colours import measure_colours
 from .edges import Edges
 from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
+from .processing import measure_processing
 from .refinement import Evidence, refined_transforms
 from .response import Response, measure_response
 from .shake import measure_shake
@@ -69,6 +70,7 @@ def tune(
         tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
         del validation  # This frees its stencils.
         evidence = _evidence(estimates) if refits else None
+        processed = _processed(model, estimates)
     report(1 / 3)
     for number in range(MOST_REFITS * refits):
         assert evidence
@@ -78,11 +80,11 @@ def tune(
             break
         with _patches(model, parts, backend) as problems:
             estimates = _continued(problems, estimates, tuning)
-            evidence = _evidence(estimates)
+            evidence, processed = _evidence(estimates), _processed(model, estimates)
     report(1 / 2)
     if choices.find_blur:
         model = _with_shake_refitted(model, parts, backend, estimates) if model.kernels else model
-        response = _response(model, estimates)
+        response = _response(model, estimates, processed)
         model = replace(model.with_blur(response.blur), widest_blur=response.widest)
         tuning = replace(tuning, sharpening=response.sharpening)
     with _patches(model, parts, backend) as problems:
@@ -99,9 +101,7 @@ def tune(
         unseen = validation.unseen
         del validation
         stacks = _stacks(model, parts, backend, unseen)
-        benefit = measure_benefit(
-            estimates, images, stacks, unseen, tuning, processed=model.sensor.is_processed
-        )
+        benefit = measure_benefit(estimates, images, stacks, unseen, tuning, processed)
         zoom = model.fine_motion.zoom
         greys = [to_host(without_sharpening(each, tuning.sharpening, zoom).mean(axis=0)) for each in images]
     artefacts = find_artefacts(greys, [each.mean(axis=0) for each in stacks], zoom, tuning.noise.sigma)
@@ -161,11 +161,22 @@ def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tun
     )
 
 
-def _response(model: Model, estimates: list[Estimate]) -> Response:
+def _processed(model: Model, estimates: list[Estimate]) -> float:
+    """Errors of motion hide the noise that this is measured by, so it is taken again after each refit."""
+
+    def residuals(estimate: Estimate) -> HostArray:
+        problem = estimate.problem
+        differences = to_host(problem.data - problem.predicted(estimate.image))
+        return np.where(to_host(problem.counted(slice(None))), differences, np.nan)
+
+    return measure_processing(map(residuals, estimates)) if model.sensor.is_8_bit_colour else 0.0
+
+
+def _response(model: Model, estimates: list[Estimate], processed: float) -> Response:
     zoom = model.fine_motion.zoom
     support = np.mean([np.median(to_host(each.weights.density)) for each in estimates]) * zoom**2
     edges = Edges.of([to_host(each.image.mean(axis=0)) for each in estimates], zoom)
-    return measure_response(edges, float(support), zoom, processed=model.sensor.is_processed)
+    return measure_response(edges, float(support), processed)
 
 
 def _stacks(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> list[HostArray]:

@@ -8,7 +8,7 @@ from ..runtime.filters import gaussian, smooth
 # In frame pixels: the σ of the mask's blur. Cameras sharpen at about the scale of their pixels.
 MASK_SIGMA = 0.9
 # In square frame pixels. A camera also makes up for its pixels' area, so up to this much of it is put back.
-PIXEL_VARIANCE = 0.065
+PIXEL_VARIANCE = 0.08
 
 
 def without_sharpening(image: Array, amount: float, zoom: float) -> Array:
