@@ -21,7 +21,7 @@ STEEPENING = 0.27
 # In square frame pixels: it narrows an edge of this variance by half as much.
 HALF_STEEPENED = 0.11
 # In square frame pixels: the usual response of a camera that has processed its frames, and sharpened them.
-PROCESSED = -0.22
+PROCESSED = -0.19
 # Edges in fewer places may all belong to one soft thing. With this many, half of their variance is believed.
 FEW_PLACES = 15
 # Scenes have halos too, so the edges move that response only this share of the way.

@@ -112,7 +112,7 @@ def _begin(
             model = match_exposures(model, with_shading=request.method == "auto")
     if request.method == "auto":
         model = _tuned(request, model, planner.backend, progress)
-    plan = planner.plan(model.motion, model.kernel_side)
+    plan = replace(planner, shaken=bool(model.kernels)).plan(model.motion, model.kernel_side)
     if checkpoint:
         checkpoint.start(
             document_of(model) | plan.as_document(),

@@ -30,7 +30,7 @@ CHANCE = 1.7
 HALF_WEIGHT_BLUR = 0.1
 # In frame pixels: the error of a mesh where it has left the homography. It is over twice the error of one
 # frame's mesh, since neighbouring frames share theirs.
-MESH_ERROR = 0.11
+MESH_ERROR = 0.095
 # Under a mesh, a residual is so many times as likely the mesh's error as detail that the image lacks.
 MESH_ODDS = 8
 # In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior

@@ -77,6 +77,7 @@ class Planner:
     budget: int
     mosaic: bool = False
     binning: int = 1  # the solve's pixels across one of the output's
+    shaken: bool = False  # whether frames have blurs of their own
 
     def check_budget(
         self, shape: Shape, count: int, region: Window, zoom: float, *, registering: bool, decoding: int = 0
@@ -165,7 +166,8 @@ class Planner:
         if self.method in ("auto", "paper") and stencil_suits(
             len(motion.transforms), motion.zoom * self.binning / motion.order
         ):
-            return _bytes(plan, motion, 0, STENCIL_BYTES * self.binning**2 * (3 if self.mosaic else 1))
+            stencils = (3 if self.mosaic or motion.colours is not None else 1) * (1 + self.shaken)
+            return _bytes(plan, motion, 0, STENCIL_BYTES * self.binning**2 * stencils)
         return 0
 
 

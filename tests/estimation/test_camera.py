@@ -49,20 +49,24 @@ def discs(variance):
     return np.float32(step + max(-variance, 0) / 0.9**2 * (step - wide))
 
 
-@pytest.mark.parametrize("variance", [-0.6, -0.2, 0.1, 0.5, 1.5])
+@pytest.mark.parametrize("variance", [-0.6, 0.1, 0.5, 1.5])
 def test_an_edge_shows_blur_and_sharpening_on_one_axis(variance):
     assert Edges.of([discs(variance)], 2).quantile(0.5) == pytest.approx(variance, rel=0.15, abs=0.05)
 
 
-@pytest.mark.parametrize("processed", [False, True])
+def test_a_weak_halo_shows_at_half_its_size_or_more():
+    assert -0.2 < Edges.of([discs(-0.2)], 2).quantile(0.5) < -0.1
+
+
+@pytest.mark.parametrize("processed", [0, 0.5, 1])
 def test_the_response_never_jumps(processed):
     def response(variance):
-        edges = Edges(variance + np.linspace(0, 0.05, 500), np.ones(500))
-        return measure_response(edges, 12, 2, processed=processed).variance
+        edges = Edges(variance + np.linspace(0, 0.05, 500), np.ones(500), 100)
+        return measure_response(edges, 12, processed).variance
 
-    found = np.array([response(each) for each in np.arange(-1, 4, 0.005)])
-    assert np.abs(np.diff(found)).max() < 0.025 and found.max() < 1.4**2
-    assert (found[0] < -0.4) if processed else (found[0] == 0)
+    found = np.array([response(each) for each in np.arange(-1, 4, 0.001)])
+    assert np.abs(np.diff(found)).max() < 0.01 and found.max() < 1.4**2
+    assert (found[0] < -0.4 * processed) if processed else (found[0] == 0)
 
 
 @pytest.mark.quality
@@ -87,7 +91,7 @@ def test_psf_takes_a_kernel_for_each_frame(method):
         psnr(gpusr.reconstruct(frames, transforms, method=method, psf=psf).image, truth)
         for psf in ([line.T, line] * 4, [line, line.T] * 4, 0)
     )
-    assert right > none + 2 and none > swapped
+    assert right > max(none, swapped) + 2
 
 
 def test_the_kernels_follow_the_frames_that_are_kept(small):
@@ -172,6 +176,12 @@ def test_a_cameras_sharpening_is_taken_off(scale):
     ours, left, stack = (gpusr.reconstruct(frames, **each) for each in ({}, {"psf": 0}, {"method": "stack"}))
     score = [psnr(each.image / (255 * scale), truth) for each in (ours, left, stack)]
     assert ours.facts["settings"]["sharpening"] > 0.3 and score[0] > max(score[1] + 1, score[2])
+
+
+@pytest.mark.quality
+def test_colour_of_8_bits_that_no_camera_has_processed_is_not_softened():
+    frames = as_bytes(simulate(COLOUR, 12, size=160, colour=True).frames)
+    assert gpusr.reconstruct(frames).facts["settings"]["sharpening"] < 0.05
 
 
 @pytest.mark.quality

@@ -8,10 +8,12 @@ import pytest
 
 from bursts import scene
 from gpusr.estimation.anchor import most_typical
+from gpusr.estimation.edges import Edges
 from gpusr.estimation.local_motion import is_seeing
 from gpusr.estimation.noise import Samples, fit_blurs, fit_frames, fit_noise
 from gpusr.estimation.optical_flow import Matcher
 from gpusr.estimation.photometry import fit_gain, fit_shading
+from gpusr.estimation.processing import measure_processing
 from gpusr.estimation.refinement import Evidence, motion_step
 from gpusr.estimation.response import measure_response
 from gpusr.estimation.views import View
@@ -145,11 +147,27 @@ def discs():
 @pytest.mark.parametrize("sigma", [0, 0.5, 1.2])
 def test_a_blur_is_measured_on_edges(discs, sigma):
     image = blurred(discs, 2 * sigma) if sigma else discs
-    assert measure_response([noisy(image, 0.001)], 2, 0.001, 0.2, True) == pytest.approx((sigma, 0), abs=0.12)
+    assert Edges.of([noisy(image, 0.001)], 2).quantile(0.5) == pytest.approx(sigma**2, rel=0.1, abs=0.05)
 
 
 def test_a_halo_is_undone_only_in_processed_frames(discs):
     soft = blurred(discs, 0.8)
-    image = noisy(2 * soft - blurred(soft, 1.8), 0.001)
-    assert measure_response([image], 2, 0.001, 0, False) == (0, 0)
-    assert measure_response([image], 2, 0.001, 0, True) == pytest.approx((0, 1), abs=0.3)
+    edges = Edges.of([noisy(2 * soft - blurred(soft, 1.8), 0.001)], 2)
+    plain, processed = (measure_response(edges, 16, each) for each in (0, 1))
+    assert (plain.blur, plain.sharpening, processed.blur) == (0, 0, 0) and processed.sharpening > 0.3
+
+
+def test_one_soft_thing_is_not_taken_for_a_soft_lens(discs):
+    y, x = np.indices((64, 64)) - 31.5
+    one, many = (Edges.of([blurred(each, 1.6)], 2) for each in (np.float32(np.hypot(x, y) < 16), discs))
+    assert measure_response(one, 16, 0).blur < 0.2 and measure_response(many, 16, 0).blur > 0.6
+
+
+def test_demosaicking_shows_in_the_noise_of_the_colours():
+    noise = np.random.default_rng(0).normal(128, 8, (3, 4, 64, 64)).astype(np.uint8)
+    demosaicked = np.array([cv2.cvtColor(each, cv2.COLOR_BayerRG2RGB_VNG) for each in noise[0]])
+    white, grey, processed = (
+        measure_processing([each - 128.0])
+        for each in (noise, noise[[0, 0, 0]], np.moveaxis(demosaicked, 3, 0))
+    )
+    assert white < 0.01 and grey == 0 and processed > 0.5

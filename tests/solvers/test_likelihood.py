@@ -91,8 +91,12 @@ def test_an_occlusion_is_rejected_whole_but_never_in_the_anchor(burst):
 def test_the_uncertainty_of_a_mesh_enters_the_variance(burst):
     moved = np.zeros(burst.frames.shape, np.float32)
     moved[2] = 1
-    weights, kept = map(means, weights_at_the_truth(burst, moved=moved))
-    assert 0.15 < weights[2] < 0.25 and weights[1] > 0.95 and kept[2] > 0.9
+    weights, kept = weights_at_the_truth(burst, moved=moved)
+    # A mesh follows half of the noise, and its error counts only where there is a gradient.
+    slopes = np.hypot(*np.gradient(burst.frames[2]))[INNER]
+    assert np.median(weights[2][INNER]) == pytest.approx(2 / 3, abs=0.1)
+    assert np.median(weights[2][INNER][slopes > np.quantile(slopes, 0.99)]) < 0.5
+    assert means(weights)[1] > 0.95 and means(kept)[2] > 0.9
 
 
 def test_an_outlier_is_as_likely_as_not_at_the_limit():
@@ -159,4 +163,7 @@ def test_relaxation_finds_a_shift_and_shrinks_noise_to_nothing():
 def test_an_unsharp_mask_is_undone():
     plain = np.float32(scene("camera")[100:200, 200:300])
     sharpened = plain + 0.6 * (plain - cv2.GaussianBlur(plain, (0, 0), 1.8))
-    assert np.std(without_sharpening(sharpened[None], 0.6, 2) - plain) < 0.02 * np.std(sharpened - plain)
+    # Nearly all of a pixel's area, whose variance is 1/12, is put back too.
+    expected = cv2.GaussianBlur(plain, (0, 0), 2 * 0.076**0.5)
+    error = (without_sharpening(sharpened[None], 0.6, 2) - expected)[INNER]
+    assert np.std(error) < 0.02 * np.std(sharpened - plain)
