@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arrays import HostArray
-from .edges import across_edges, sampled, step_fits, through_peaks
+from .edges import across_edges, sampled, step_fits, through_peaks, weighted_quantile
 
 # In standard deviations of one frame's noise: the least depth of a pit, and a third of a star's least height.
 PIT_DEPTH = 5
@@ -21,8 +21,7 @@ def find_artefacts(images: list[HostArray], stacks: list[HostArray], zoom: float
     pairs = list(zip(images, stacks, strict=True))
     excess, weights = np.hstack([_overshoots(*pair, zoom) for pair in pairs])
     pits = np.concatenate([_pits(*pair, zoom, noise) for pair in pairs])
-    order, totals = np.argsort(excess), np.cumsum(weights[np.argsort(excess)])
-    overshoot = np.interp(totals[-1] / 2, totals, excess[order]) if weights.any() else 0
+    overshoot = weighted_quantile(excess, weights, 0.5)
     # One star alone may have a dark neighbour by nature.
     return Artefacts(float(max(overshoot, 0)), float(pits.mean()) if pits.sum() > 1 else 0.0)
 

@@ -20,16 +20,20 @@ from ..solvers.reweighted import Estimate
 from ..solvers.tuning import Tuning
 from ..solvers.upscale import upscaled
 
-# The next four estimate the result's own error. They were fitted on random cameras and standard bursts.
+# The next six estimate the result's own error. They were fitted on random cameras and standard bursts.
 
 # As a share of the result's finest detail: what lies beyond the reach of any burst.
-OUT_OF_REACH = 0.1
+OUT_OF_REACH = 0.03
+# As the same share: what frames from one sub-pixel position cannot show.
+UNSAMPLED = 0.8
 # As the same share: what a camera's own processing has changed in all frames alike.
-LOST_IN_CAMERA = 2.3
+LOST_IN_CAMERA = 2.7
 # A frame shows about one part in so many of the power of an error in the finest detail.
-DETAIL_PER_ALIAS = 6
+DETAIL_PER_ALIAS = 7
 # The result keeps so many times the noise of the frames' plain average.
-KEPT_NOISE = 1.6
+KEPT_NOISE = 1.3
+# As a share of the change by undoing a blur: the error that this leaves.
+BLUR_LEFT = 0.06
 # In pixels: the side of JPEG's blocks, and of most video codecs'.
 BLOCK = 8
 # JPEG of quality 40 has a blockiness of 1.5, and of quality 90 about 1.1.
@@ -91,8 +95,10 @@ def measure_benefit(
     steps = sums.steps[0] / np.maximum(sums.steps[1], 1)
     blockiness = (steps.max(axis=1) / (np.median(steps, axis=1) + 1e-20)).min()
     detail, misfit = gains[0].sum() - noise, sums.misfit[1] / sums.misfit[0]
-    remaining = (OUT_OF_REACH + LOST_IN_CAMERA * processed) * finest + KEPT_NOISE * variance
-    remaining += DETAIL_PER_ALIAS * max(misfit, 0) + max(detail, 0) / np.sqrt(_variety(estimates[0].problem))
+    variety = _variety(estimates[0].problem)
+    remaining = (OUT_OF_REACH + UNSAMPLED / variety**2 + LOST_IN_CAMERA * processed) * finest
+    remaining += KEPT_NOISE * variance + DETAIL_PER_ALIAS * max(misfit, 0) + max(detail, 0) / np.sqrt(variety)
+    remaining += BLUR_LEFT * sharpening
     figures = detail, sharpening, noise, remaining, gains[0][1] / finest, blockiness, gains[1].sum()
     return Benefit(*map(float, figures))
 

@@ -30,6 +30,10 @@ LEAST_MISFIT = 0.004
 LEAST_STAR = 0.3
 # In frame pixels: the side of a place. The edges within one are likely to be those of one thing.
 PLACE = 8
+# In square frame pixels: the typical edge of a photograph that is sharp by nature has no stronger halo.
+NATURAL_HALO = -0.21
+# The mean of |∇x|⁴ over the squared mean of |∇x|²: clouds have 2, and the densest real textures 2.5.
+KURTOSES = 2.15, 2.5
 # A star cannot be soft by nature, so it says as much about the lens as edges in so many more places do.
 STAR_PLACES = 4
 
@@ -38,6 +42,7 @@ class Edges(NamedTuple):
     variances: HostArray  # in square frame pixels, in rising order
     weights: HostArray  # high for an edge that is strong and clean
     places: float  # the effective number of places that they come from
+    overshoot: float = 0.0  # of a typical edge, on its lesser side, as a share of its step
 
     @classmethod
     def of(cls, images: list[HostArray], zoom: float) -> "Edges":
@@ -45,21 +50,34 @@ class Edges(NamedTuple):
         shrink, zoom = min(1, 4 / zoom), min(zoom, 4)  # No burst resolves more, so finer images are reduced.
         sizes = [[max(round(side * shrink), 1) for side in each.shape[::-1]] for each in images]
         images = [cv2.resize(*pair, interpolation=cv2.INTER_AREA) for pair in zip(images, sizes, strict=True)]
-        steps, stars, places = [], [], []
+        steps, stars, places, overshoots = [], [], [], []
         for image in images:
             across = across_edges(image, zoom)
-            steps.append(step_fits(sampled(image, across)))
+            steps.append(step_fits(profiles := sampled(image, across)))
+            overshoots.append(_overshoots(profiles))
             stars.append(_star_fits(sampled(image, through_peaks(image, zoom))))
             y, x = (across[..., len(STEPS) // 2] / (PLACE * zoom)).astype(int)
             places.append(np.bincount(y * image.shape[1] + x, np.sqrt(steps[-1][1])))
         variances, weights = np.hstack(steps + stars)
         starry, order = np.hstack(stars)[1].sum() / (weights.sum() + 1e-30), np.argsort(variances)
         number = _effective_number(np.concatenate(places)) * (1 + STAR_PLACES * float(starry))
-        return cls(variances[order], weights[order], number)
+        overshoot = weighted_quantile(np.concatenate(overshoots), np.hstack(steps)[1], 0.5) * (1 - starry)
+        return cls(variances[order], weights[order], number * _sparseness(images, zoom), float(overshoot))
 
     def quantile(self, share: float) -> float:
-        totals = np.cumsum(self.weights)
-        return float(np.interp(share * totals[-1], totals, self.variances)) if self.places else 0.0
+        return weighted_quantile(self.variances, self.weights, share)
+
+    @property
+    def sharpened(self) -> float:
+        """From 0 to 1: how far the halos exceed any that a scene has by nature."""
+        return float(np.clip(2 * (self.quantile(0.5) / NATURAL_HALO - 1), 0, 1))
+
+
+def weighted_quantile(values: HostArray, weights: HostArray, share: float) -> float:
+    """It is 0 if nothing has weight."""
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order])
+    return float(np.interp(share * totals[-1], totals, values[order])) if weights.any() else 0.0
 
 
 def across_edges(image: HostArray, zoom: float) -> HostArray:
@@ -96,6 +114,26 @@ def step_fits(profiles: HostArray) -> HostArray:
     variances, misfits = _fit(profiles, window, star=False)
     heights = 2 * np.abs(profiles @ (window * STEPS)) / (window @ np.abs(STEPS))
     return np.array([variances, heights**3 / misfits])
+
+
+def _overshoots(profiles: HostArray) -> HostArray:
+    """A halo lies on both sides of an edge, and a neighbouring thing mostly on one."""
+    dark, bright = np.array_split(profiles, 2, axis=1)
+    beyond = np.minimum(
+        bright.max(axis=1) - bright[:, -2:].mean(axis=1), dark[:, :2].mean(axis=1) - dark.min(axis=1)
+    )
+    return np.asarray(beyond / (np.ptp(profiles, axis=1) + 1e-20))
+
+
+def _sparseness(images: list[HostArray], zoom: float) -> float:
+    """From 0 to 1. Edges give gradients heavy tails. Clouds have slopes alone, which say nothing of a lens."""
+    inner = [each for each in images if _inner(each.shape, zoom).any()]
+    squares = [
+        np.square(np.gradient(blurred(each, zoom / 2)), dtype=float).sum(axis=0)[_inner(each.shape, zoom)]
+        for each in inner
+    ]
+    energy = np.concatenate([*squares, [1e-30]])
+    return float(np.interp(np.mean(energy**2) / np.mean(energy) ** 2, KURTOSES, (0, 1)))
 
 
 def _star_fits(profiles: HostArray) -> HostArray:

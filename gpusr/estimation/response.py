@@ -16,6 +16,8 @@ SHARPEST = 0.12
 SPREAD_DOUBT = 0.55
 # In square frame pixels: the variance that one frame's edges have for want of other frames.
 UNRESOLVED = 0.2
+# In square frame pixels, for each squared share of a step. Edges that overshoot were sharpened already.
+OVERSHOOT_DOUBT = 30
 # In square frame pixels: the prior narrows wide edges by so much.
 STEEPENING = 0.27
 # In square frame pixels: it narrows an edge of this variance by half as much.
@@ -54,6 +56,7 @@ def measure_response(edges: Edges, support: float, processed: float) -> Response
     doubt = SPREAD_DOUBT * (typical - sharpest) + UNRESOLVED / max(support, 1)
     # Toward the width of the profiles, an edge can no longer be told from a slope.
     doubt += max(sharpest, 0) ** 3 / WIDEST**4
+    doubt += OVERSHOOT_DOUBT * edges.overshoot**2
     variance = _before_steepening(sharpest - doubt + processed * PROCESSED)
     variance *= edges.places**8 / (edges.places**8 + FEW_PLACES**8)
     variance += processed * min(PROCESSED + EDGE_SHARE * sharpest, 0)

@@ -11,6 +11,7 @@ from scipy import fft, ndimage
 
 from ..geometry.homography import Floats
 from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.filters import blurred, greatest_nearby
 from ..solvers.problem import Problem
 
 # In cycles per frame pixel: the borders of the rings of bins. Beyond the last, aliasing and mosaics mislead.
@@ -18,6 +19,10 @@ RINGS = np.geomspace(1 / 100, 1 / 3, 11)
 DIRECTIONS = 8
 # Aliasing and wrong motion leave a slope this uncertain at the outermost ring, however many samples it has.
 SLOPE_ERROR = 0.1
+# The share of a frame's own noise that survives the way into the image and back.
+OWN_SHARE = 0.7
+# No place has more say than one at this quantile of the local contrast, so that a ray or a spark cannot rule.
+FULL_SAY = 0.95
 # In frame pixels: the least and the greatest σ that are tried.
 SIGMAS = 0.25, 16
 # The log odds that a frame has no blur of its own, before its spectrum is seen.
@@ -32,8 +37,10 @@ def measure_shake(problems: list[Problem], images: list[Array]) -> Floats | None
     unexplained = (observed - slopes * cross) / (predicted + 1e-20)
     # A real image has each frequency twice, and the window ties neighbouring ones together.
     variances = 4 * unexplained / np.maximum(counts - 4, 1e-6)
-    # The image holds a share of each frame's own noise, and that raises the slope by up to so much.
-    variances += (unexplained / len(slopes)) ** 2
+    # The image holds a share of what each frame alone shows, such as its noise. That raises the slope by up
+    # to so much.
+    own = unexplained / (len(slopes) - 1)
+    slopes, variances = slopes - OWN_SHARE * own, variances + own**2
     covariances = fit_covariances(slopes, np.where(predicted > 0, variances.clip(0), np.inf))
     # The spectra are along each frame's own axes, and it may be turned or mirrored.
     axes = problems[0].motion.transforms[:, :2, :2] / problems[0].motion.transforms[:, 2:, 2:]
@@ -79,6 +86,8 @@ def _spectra(problem: Problem, image: Array) -> HostArray:
     """(4, k, bins): sums of frame times prediction, of each one's power, and of the number of frequencies."""
     predictions = to_host(problem.sampler.project(image).mean(axis=0))
     frames, counted = to_host(problem.data.mean(axis=0)), to_host(problem.counted(slice(None)))
+    if problem.clipped is not None:  # A clipped edge would pass for a soft one.
+        counted = counted * ~to_host(problem.clipped.any(axis=0))
     shape, size = [fft.next_fast_len(side, True) for side in frames.shape[1:]], (len(RINGS) - 1) * DIRECTIONS
     x, y = np.meshgrid(fft.rfftfreq(shape[1]), fft.fftfreq(shape[0]))
     rings, turns = np.digitize(np.hypot(x, y), RINGS) - 1, np.round(np.arctan2(y, x) / np.pi * DIRECTIONS)
@@ -88,9 +97,11 @@ def _spectra(problem: Problem, image: Array) -> HostArray:
         # The Laplacian flattens the spectrum, so that strong low frequencies do not leak through the window.
         window = ndimage.minimum_filter(known, 3, mode="constant")
         window *= ndimage.uniform_filter(window, 9, mode="constant") ** 4
-        own, theirs = (
-            fft.rfft2(ndimage.laplace(each) * window, shape)[inside] for each in (frame, prediction)
-        )
+        details = [ndimage.laplace(each) * (window > 0) for each in (frame, prediction)]
+        contrast = np.maximum(*np.abs(details))
+        usual = 2 * np.quantile(contrast, FULL_SAY) + 1e-6
+        window /= 1 + (blurred(greatest_nearby(contrast, 2), 2) / usual) ** 2
+        own, theirs = (fft.rfft2(each * window, shape)[inside] for each in details)
         terms = (
             (own * theirs.conj()).real,
             abs(theirs) ** 2,

@@ -26,7 +26,7 @@ from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
 from .processing import measure_processing
 from .refinement import Evidence, refined_transforms
-from .response import Response, measure_response
+from .response import measure_response
 from .shake import measure_shake
 from .validation import Validation
 
@@ -64,7 +64,7 @@ def tune(
     model = _with_optics(model, parts, backend, choices)
     with _patches(model, parts, backend) as problems:
         tuning = _first_tuning(problems, model.anchor, choices)
-        estimates = map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
+        estimates = _solved(problems, tuning)
         validation = Validation(estimates, tuning.anchor)
         images = validation.images(tuning.prior, rounds=2)
         tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
@@ -82,15 +82,21 @@ def tune(
             estimates = _continued(problems, estimates, tuning)
             evidence, processed = _evidence(estimates), _processed(model, estimates)
     report(1 / 2)
+    renewed = choices.find_blur and bool(model.kernels)
     if choices.find_blur:
-        model = _with_shake_refitted(model, parts, backend, estimates) if model.kernels else model
-        response = _response(model, estimates, processed)
+        if model.kernels:
+            model, estimates = _with_shake_refitted(model, parts, backend, estimates, tuning)
+            images = [each.start.image for each in estimates]
+        edges = Edges.of([to_host(each.image.mean(axis=0)) for each in estimates], model.fine_motion.zoom)
+        processed = max(processed, edges.sharpened * model.sensor.is_8_bit_colour)
+        response = measure_response(edges, _support(estimates), processed)
+        renewed |= response.blur > 0
         model = replace(model.with_blur(response.blur), widest_blur=response.widest)
         tuning = replace(tuning, sharpening=response.sharpening)
     with _patches(model, parts, backend) as problems:
         estimates = _continued(problems, estimates, tuning)
         validation = Validation(estimates, tuning.anchor)
-        images = validation.images(tuning.prior, images, rounds=3 if choices.find_blur and model.blur else 1)
+        images = validation.images(tuning.prior, images, rounds=3 if renewed else 1)
         tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
         report(2 / 3)
         if choices.damping is None:
@@ -129,14 +135,19 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
 
 
 def _with_shake_refitted(
-    model: Model, parts: list[Window], backend: Backend, estimates: list[Estimate]
-) -> Model:
-    """A solved image explains each frame's aliasing, which the average could not."""
+    model: Model, parts: list[Window], backend: Backend, estimates: list[Estimate], tuning: Tuning
+) -> tuple[Model, list[Estimate]]:
+    """A solved image explains each frame's aliasing, and lacks its outliers. The average did neither.
+
+    The patches are then solved afresh, since a wrong kernel leaves marks that further rounds would keep.
+    """
     with _patches(model, parts, backend) as problems:
         for problem, estimate in zip(problems, estimates, strict=True):
             if estimate.shifts is not None:
                 problem.shift(estimate.shifts)
-        return model.with_shake(measure_shake(problems, [each.image for each in estimates]))
+        model = model.with_shake(measure_shake(problems, [each.image for each in estimates]))
+    with _patches(model, parts, backend) as problems:
+        return model, _solved(problems, tuning)
 
 
 def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tuning:
@@ -172,11 +183,11 @@ def _processed(model: Model, estimates: list[Estimate]) -> float:
     return measure_processing(map(residuals, estimates)) if model.sensor.is_8_bit_colour else 0.0
 
 
-def _response(model: Model, estimates: list[Estimate], processed: float) -> Response:
-    zoom = model.fine_motion.zoom
-    support = np.mean([np.median(to_host(each.weights.density)) for each in estimates]) * zoom**2
-    edges = Edges.of([to_host(each.image.mean(axis=0)) for each in estimates], zoom)
-    return measure_response(edges, float(support), processed)
+def _support(estimates: list[Estimate]) -> float:
+    """How many frames' worth of samples fall on a typical pixel."""
+    return float(
+        np.mean([np.median(to_host(each.weights.density)) * each.problem.zoom**2 for each in estimates])
+    )
 
 
 def _stacks(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> list[HostArray]:
@@ -194,6 +205,10 @@ def _movement(before: Motion, after: Motion) -> float:
     points = spread_points(before.region.shape) + before.region[:2]
     moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
     return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
+
+
+def _solved(problems: list[Problem], tuning: Tuning) -> list[Estimate]:
+    return map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
 
 
 def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
@@ -217,6 +232,10 @@ def _remeasured(
         return Samples.of(problems[number], estimate.image, frames, estimate.moved, estimate.weights.kept)
 
     seen = Samples.joined(map_problems(samples, problems))
+    if model.shake is not None and len(unseen.frame):
+        # A soft frame hides the model's own error, and its noise too if the camera smoothed it.
+        variances = np.trace(model.shake, axis1=1, axis2=2)[unseen.frame]
+        unseen = Samples(*(each[variances <= 2 * variances.min()] for each in unseen))
     noise = fit_frames(fit_noise(tuning.noise, unseen), seen)
     # Aliasing looks like blur against the average, and the anchor's errors do against the image. A real blur
     # shows against both.

@@ -5,13 +5,15 @@ neighbours, and would reward an estimate that fits the noise.
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..runtime.arrays import Array
+from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import mean_product, per_plane
 from ..solvers.likelihood import OUTLIER_LIMIT
+from ..solvers.noise import gradient_energy
 from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
 from ..solvers.problem import SLIGHT, map_problems
@@ -27,6 +29,9 @@ LEAST_DAMPING = 0.14
 MOSAIC_SHARE = 0.25
 # Frames cannot see the finest detail, so the λ that predicts them best is too small by about this factor.
 CAUTION = 1.5
+# In variances of the stack: the squared gradient at which a place counts half. An empty sky is best
+# predicted by no detail at all, and would otherwise choose the λ for the faint things in it.
+FAINT = 4
 
 
 class Validation:
@@ -95,16 +100,30 @@ class Validation:
             vertex = (below - above) / (2 * (below - 2 * here + above) + 1e-30)
         return replace(prior, damping=round(CAUTION * floor * STEP ** (steps + vertex), 6)), best
 
-    def _loss(self, images: list[Array]) -> float:
-        total = 0.0
-        for estimate, image in zip(self._estimates, images, strict=True):
-            problem = estimate.problem
-            residual = residual_of(problem, slice(None), problem.predicted(image))
+    @cached_property
+    def _scoring(self) -> list[tuple[Array, Array]]:
+        """For each patch: the samples' weights in the loss, and their outlier limits."""
+
+        def of(estimate: Estimate) -> tuple[Array, Array]:
+            problem, image = estimate.problem, estimate.image
             # Only outliers are left out. The full weights would favour the samples that agree with the image.
             weights = estimate.weights.samples / (estimate.weights.samples + 2 * SLIGHT)
             weights *= per_plane(image, self._unseen.tolist())
+            energy = gradient_energy(smooth(image, gaussian(problem.zoom)), problem.zoom)
+            variance = estimate.weights.sigma**2
+            faint = FAINT * variance / (estimate.weights.density * problem.zoom**2 + 1)
+            interest, variance = problem.sampled(
+                problem.projector.xp.stack([energy / (energy + faint), variance])
+            )
+            return weights * interest, OUTLIER_LIMIT * variance
+
+        return map_problems(lambda number: of(self._estimates[number]), self._problems)
+
+    def _loss(self, images: list[Array]) -> float:
+        total = 0.0
+        for problem, image, (weights, limit) in zip(self._problems, images, self._scoring, strict=True):
+            residual = residual_of(problem, slice(None), problem.predicted(image))
             # Cauchy's loss, in units of the noise, keeps a few bright stars or outliers from ruling.
-            limit = OUTLIER_LIMIT * problem.sampled(estimate.weights.sigma[None] ** 2)
             losses = problem.projector.xp.log1p(mean_product(residual, residual) / limit)
             total += float((weights * losses).sum(dtype=np.float64))
         return total

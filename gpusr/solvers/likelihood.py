@@ -28,14 +28,15 @@ OUTLIER_LIMIT = 25
 CHANCE = 1.7
 # The extra blur, where 1 is a Gaussian of σ = 1 frame pixel, at which an edge's weight is halved.
 HALF_WEIGHT_BLUR = 0.1
-# In frame pixels: the error of a mesh where it has left the homography. It is over twice the error of one
-# frame's mesh, since neighbouring frames share theirs.
-MESH_ERROR = 0.095
+# In frame pixels: the error of a mesh where it has left the homography.
+MESH_ERROR = 0.05
+# In a sample's own variances: what a mesh adds, as it follows noise, and errors that frames share.
+MESH_NOISE = 2
 # Under a mesh, a residual is so many times as likely the mesh's error as detail that the image lacks.
-MESH_ODDS = 8
+MESH_ODDS = 12
 # In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior
 # would take the flanks of a bright star for an edge, and steepen them.
-EDGE_ERROR = 0.2
+EDGE_ERROR = 0.22
 
 
 class Start(NamedTuple):
@@ -236,6 +237,5 @@ def _weights(
     # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
     inlier = _probability(xp, judged * xp.maximum(square, detail + 5 * broad) / limit)
     variance = variance + judged * excess
-    # A mesh also follows some of the noise.
-    warp = mesh * (MESH_ERROR**2 * energy + own / 2)
+    warp = mesh * (MESH_ERROR**2 * energy + MESH_NOISE * own)
     return inlier * own / variance, inlier * typical / (variance + warp)

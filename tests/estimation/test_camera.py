@@ -83,6 +83,15 @@ def test_each_frames_blur_is_found_and_the_soft_frames_add_to_the_sharp():
         assert not any(each["blur"] for each in rival.facts["frames"])
 
 
+@pytest.mark.quality
+@pytest.mark.parametrize("index", [0, 4], ids=["sharp", "soft"])
+def test_a_wild_pixel_does_not_make_the_other_frames_seem_soft(index):
+    frames, _, truth = shaken(SHARP, size=128)
+    plain = gpusr.reconstruct(frames)
+    frames[index, 20, 20] = 3e38
+    assert psnr(gpusr.reconstruct(frames).image, truth) > psnr(plain.image, truth) - 0.3
+
+
 @pytest.mark.parametrize("method", ["auto", "paper"])
 def test_psf_takes_a_kernel_for_each_frame(method):
     frames, transforms, truth = shaken(SHARP, [(0, 2.5), (2.5, 0)] * 4, 96)
@@ -124,7 +133,8 @@ def test_colour_fringes_cost_little(cfa, shift):
         gpusr.reconstruct(mosaic(each.frames) if cfa else each.frames, cfa=cfa) for each in (clean, fringed)
     )
     assert ours.facts["settings"]["colour_shift"] == pytest.approx(np.hypot(*shift) / 2, abs=0.15)
-    assert psnr(ours.image, clean.truth) > psnr(without.image, clean.truth) - 1
+    # The truth has a fringe of its own, of 0.1 output pixels, which is removed with the rest.
+    assert psnr(ours.image, clean.truth) > psnr(without.image, clean.truth) - 2
 
 
 def test_channels_that_share_no_edges_stay_where_they_are():

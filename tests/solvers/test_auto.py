@@ -60,13 +60,12 @@ def test_a_passer_by_hot_pixels_and_a_foreign_frame_cost_little():
 
 
 @pytest.mark.filterwarnings("ignore:.*hardly counts")
-def test_foreign_and_blurred_frames_with_given_motion_get_no_weight(small):
+def test_with_given_motion_a_foreign_frame_gets_no_weight_and_a_blurred_one_its_kernel(small):
     frames = small.frames.copy()
     frames[2], frames[5] = scene("gravel")[:48, :48], cv2.GaussianBlur(frames[5], (0, 0), 2)
     result = gpusr.reconstruct(frames, small.transforms)
-    assert [frame["weight"] < 0.2 for frame in result.facts["frames"]] == [
-        index in (2, 5) for index in range(8)
-    ]
+    assert [frame["weight"] < 0.2 for frame in result.facts["frames"]] == [index == 2 for index in range(8)]
+    assert result.facts["frames"][5]["blur"] == pytest.approx([2, 2], abs=0.4)
     assert (
         psnr(result.image, small.truth, border=10)
         > score(small.frames, small.truth, transforms=small.transforms) - 1.5
