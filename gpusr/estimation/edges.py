@@ -126,7 +126,7 @@ def _overshoots(profiles: HostArray) -> HostArray:
 
 
 def _sparseness(images: list[HostArray], zoom: float) -> float:
-    """From 0 to 1. Edges give gradients heavy tails. Clouds have slopes alone, which say nothing of a lens."""
+    """From 0 to 1. Edges give gradients heavy tails. Clouds have only slopes, which tell no blur."""
     inner = [each for each in images if _inner(each.shape, zoom).any()]
     squares = [
         np.square(np.gradient(blurred(each, zoom / 2)), dtype=float).sum(axis=0)[_inner(each.shape, zoom)]

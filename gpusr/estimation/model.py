@@ -25,6 +25,10 @@ from .artefacts import Artefacts
 from .benefit import Benefit
 from .exposures import Exposures
 
+# As a share of the clipping level. Compression scatters clipped samples down to here, so a frame that is
+# brighter than another is not believed above it.
+NEARLY_CLIPPED = 0.92
+
 
 @dataclass(frozen=True)
 class Model:
@@ -144,6 +148,7 @@ class Model:
         weights = np.empty((1, *data.shape[1:]), np.float32)
         overexposed = self.exposures.overexposed
         clipped = np.zeros(data.shape, bool) if np.isfinite(self.clipping) else None
+        levels = (self.clipping * np.where(overexposed, NEARLY_CLIPPED, 1)).tolist()
         offset = self.sensor.pattern.offset
         stuck = None if offset is None else np.empty(weights.shape, bool)
         colours = sample_channels(cfa, self.sensor.channels, shape)
@@ -158,7 +163,7 @@ class Model:
                 stuck[0, number] = np.isnan(offset[0][window.slices])
                 evict(offset)
             if clipped is not None:
-                clipped[:, number] = self.sensor.clipped(index, window, self.clipping)
+                clipped[:, number] = self.sensor.clipped(index, window, levels[number])
 
         parallel_map(read, range(len(self.used)))
         clipped = clipped if clipped is not None and clipped.any() else None

@@ -29,9 +29,9 @@ LEAST_DAMPING = 0.14
 MOSAIC_SHARE = 0.25
 # Frames cannot see the finest detail, so the λ that predicts them best is too small by about this factor.
 CAUTION = 1.5
-# In variances of the stack: the squared gradient at which a place counts half. An empty sky is best
-# predicted by no detail at all, and would otherwise choose the λ for the faint things in it.
-FAINT = 4
+# In variances of the stack: the squared gradient around which places count most. An empty sky is best
+# predicted by no detail, and a strong edge survives any λ, so neither should choose for the faint things.
+FAINT = 9
 
 
 class Validation:
@@ -113,7 +113,7 @@ class Validation:
             variance = estimate.weights.sigma**2
             faint = FAINT * variance / (estimate.weights.density * problem.zoom**2 + 1)
             interest, variance = problem.sampled(
-                problem.projector.xp.stack([energy / (energy + faint), variance])
+                problem.projector.xp.stack([energy * faint**0.5 / (energy + faint) ** 1.5, variance])
             )
             return weights * interest, OUTLIER_LIMIT * variance
 

@@ -118,7 +118,7 @@ def test_pits_beside_stars_are_counted():
 
 def test_one_frame_with_all_the_weight_is_named(small):
     frames = small.frames[:4].copy()
-    frames[1:] = [scene(name)[100:148, 100:148] for name in ("gravel", "grass", "brick")]
+    frames[1:] = [frames[1, ::-1], frames[2, ::-1, ::-1], frames[3, :, ::-1]]
     told = gpusr.reconstruct(frames, small.transforms[:4]).facts["assessment"]
     assert told["artefacts"] == ["one frame"] and told["text"].startswith("One frame")
 
