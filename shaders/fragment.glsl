@@ -9,7 +9,7 @@
 #include "geometry.glsl"
 #include "planes.glsl"
 
-layout(location = 0) out float target[CHANNELS];
+layout(location = 0) out float target[TARGET_CHANNELS];
 
 void load_block() {
 #define BLOCK(index, name) name = block_##name;
@@ -24,13 +24,13 @@ void write(vec4 values) {
     values *= fetch(weights, gl_FragCoord.xy);
 #endif
     target[0] = values.x;
-#if CHANNELS > 1
+#if TARGET_CHANNELS > 1
     target[1] = values.y;
 #endif
-#if CHANNELS > 2
+#if TARGET_CHANNELS > 2
     target[2] = values.z;
 #endif
-#if CHANNELS > 3
+#if TARGET_CHANNELS > 3
     target[3] = values.w;
 #endif
 }

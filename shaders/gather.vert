@@ -2,8 +2,8 @@
 
 #include "vertex.glsl"
 
-layout(location = 9) in vec4 outline_origin;
-layout(location = 10) in vec4 outline_sides;
+layout(location = 10) in vec4 outline_origin;
+layout(location = 11) in vec4 outline_sides;
 
 void main() {
 #if FORWARD

@@ -9,7 +9,7 @@ void main() {
     vec4 sum = vec4(0.0);
     for (float y = box.y; y < box.w; ++y) {
         for (float x = box.x; x < box.z; ++x) {
-            sum += overlap(footprint(vec2(x, y)), pixel) * fetch(source, anchors.xy + vec2(x, y));
+            sum += overlap(footprint(vec2(x, y)), pixel) * frame_value(anchors.xy + vec2(x, y));
         }
     }
     write(sum);

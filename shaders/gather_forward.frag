@@ -8,7 +8,7 @@ uniform float longest_span;
 void main() {
     load_block();
     Quad quad = footprint(floor(gl_FragCoord.xy) - anchors.xy);
-    vec4 box = box_around(quad, 0.0, output_box);
+    vec4 box = box_around(quad, output_box);
     vec2 size = min(box.zw - box.xy, longest_span);
     vec2 first = anchors.zw + box.xy;
     quad = Quad(quad.x - box.x, quad.y - box.y);
@@ -18,7 +18,7 @@ void main() {
         float before = area_right_of(row, 0.0);
         for (float x = 0.0; x < size.x; ++x) {
             float after = area_right_of(row, x + 1.0);
-            sum += (before - after) * fetch(source, first + vec2(x, y));
+            sum += (before - after) * image_value(first + vec2(x, y), gl_FragCoord.xy);
             before = after;
         }
     }

@@ -41,8 +41,8 @@ void main() {
     vec4 own = vec4(equal(wanted, texel));
     texel += anchors.xyxy;
     write(
-        own.y * (own.x * (1.0 - right - below + both) * fetch(source, texel.xy)
-            + own.z * (right - both) * fetch(source, texel.zy))
-        + own.w * (own.x * (below - both) * fetch(source, texel.xw) + own.z * both * fetch(source, texel.zw))
+        own.y * (own.x * (1.0 - right - below + both) * frame_value(texel.xy)
+            + own.z * (right - both) * frame_value(texel.zy))
+        + own.w * (own.x * (below - both) * frame_value(texel.xw) + own.z * both * frame_value(texel.zw))
     );
 }

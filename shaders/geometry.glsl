@@ -2,54 +2,69 @@
 
 #include "overlap.glsl"
 
+// A pixel's corners, in order around it.
+const vec4 CORNERS_X = vec4(0.0, 1.0, 1.0, 0.0);
+const vec4 CORNERS_Y = vec4(0.0, 0.0, 1.0, 1.0);
+
+vec4 at_corners(vec4 row, Quad quad) {
+    return row.x * quad.x + row.y * quad.y + row.z;
+}
+
+ivec2 lattice_texel(vec2 pixel, int corner) {
+    return ivec2(anchors.xy + vec2(CORNERS_X[corner], CORNERS_Y[corner] + to_output_x.w) + pixel);
+}
+
 #if MESH
 // Lattice points in fixed point. They wrap around, and their distance from the anchor is still exact.
 uniform usampler2DArray mesh;
 const int FRACTION_BITS = 20;
-
-vec2 mesh_point(vec2 point) {
-    ivec2 texel = ivec2(anchors.xy + vec2(0.0, to_output_x.w) + point);
-    uvec2 offset = texelFetch(mesh, ivec3(texel, 0), 0).xy - (uvec2(anchors.zw) << FRACTION_BITS);
-    return vec2(ivec2(offset)) / float(1 << FRACTION_BITS);
-}
-
-Quad footprint(vec2 pixel) {
-    vec2 a = mesh_point(pixel);
-    vec2 b = mesh_point(pixel + vec2(1.0, 0.0));
-    vec2 c = mesh_point(pixel + vec2(1.0, 1.0));
-    vec2 d = mesh_point(pixel + vec2(0.0, 1.0));
-    return Quad(vec4(a.x, b.x, c.x, d.x), vec4(a.y, b.y, c.y, d.y));
-}
+#endif
+#if SHIFTS
+uniform sampler2DArray shifts;
 #endif
 
-vec4 at_corners(vec4 row, vec2 pixel) {
-    return row.x * (pixel.x + vec4(0.0, 1.0, 1.0, 0.0)) + row.y * (pixel.y + vec4(0.0, 0.0, 1.0, 1.0)) + row.z;
-}
-
-#if !MESH
 Quad footprint(vec2 pixel) {
-    vec4 scale = 1.0 / at_corners(to_output_w, pixel);
-    return Quad(at_corners(to_output_x, pixel) * scale, at_corners(to_output_y, pixel) * scale);
-}
+    Quad quad = Quad(pixel.x + CORNERS_X, pixel.y + CORNERS_Y);
+    vec2 followed = vec2(to_frame_y.w, to_frame_w.w);
+#if MESH
+    uvec2 origin = uvec2(ivec2(anchors.zw - followed)) << FRACTION_BITS;
+    for (int corner = 0; corner < 4; ++corner) {
+        uvec2 offset = texelFetch(mesh, ivec3(lattice_texel(pixel, corner), 0), 0).xy - origin;
+        vec2 point = vec2(ivec2(offset)) / float(1 << FRACTION_BITS);
+        quad.x[corner] = point.x;
+        quad.y[corner] = point.y;
+    }
+#else
+    vec4 scale = 1.0 / at_corners(to_output_w, quad);
+    quad = Quad(at_corners(to_output_x, quad) * scale, at_corners(to_output_y, quad) * scale);
 #endif
+#if SHIFTS
+    for (int corner = 0; corner < 4; ++corner) {
+        ivec2 texel = lattice_texel(pixel, corner);
+        quad.x[corner] += texelFetch(shifts, ivec3(texel, 0), 0).r - followed.x;
+        quad.y[corner] += texelFetch(shifts, ivec3(texel, 1), 0).r - followed.y;
+    }
+#endif
+    return quad;
+}
 
 float least(vec4 values) {
     return min(min(values.x, values.y), min(values.z, values.w));
 }
 
-// The whole pixels that a padded quad may touch, inside `limits`.
-vec4 box_around(Quad quad, float padding, vec4 limits) {
-    vec2 low = floor(vec2(least(quad.x), least(quad.y)) - padding);
-    vec2 high = ceil(padding - vec2(least(-quad.x), least(-quad.y)));
+// The whole pixels that a quad may touch, inside `limits`.
+vec4 box_around(Quad quad, vec4 limits) {
+    vec2 low = floor(vec2(least(quad.x), least(quad.y)));
+    vec2 high = ceil(-vec2(least(-quad.x), least(-quad.y)));
     return clamp(vec4(low, high), limits.xyxy, limits.zwzw);
 }
 
 // The block's frame pixels that may touch an output pixel.
 vec4 frame_pixels_at(vec2 pixel) {
-    vec4 depth = at_corners(to_frame_w, pixel);
+    Quad sources = Quad(pixel.x + CORNERS_X - range.zxxz, pixel.y + CORNERS_Y - range.wwyy);
+    vec4 depth = at_corners(to_frame_w, sources);
     if (least(depth) <= 0.0) {
         return frame_box;
     }
-    Quad quad = Quad(at_corners(to_frame_x, pixel) / depth, at_corners(to_frame_y, pixel) / depth);
-    return box_around(quad, to_frame_x.w, frame_box);
+    return box_around(Quad(at_corners(to_frame_x, sources) / depth, at_corners(to_frame_y, sources) / depth), frame_box);
 }

@@ -13,7 +13,8 @@ flat in vec4 quad_y;
 void main() {
     load_block();
 #if FORWARD
-    write(value * overlap(footprint(floor(gl_FragCoord.xy) - anchors.xy), output_pixel));
+    vec4 seen = SITES == 0 ? value : vec4(value[colour_at(gl_FragCoord.xy)]);
+    write(seen * overlap(footprint(floor(gl_FragCoord.xy) - anchors.xy), output_pixel));
 #else
     write(value * overlap(Quad(quad_x, quad_y), floor(gl_FragCoord.xy) - anchors.zw));
 #endif

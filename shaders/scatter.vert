@@ -25,8 +25,8 @@ void main() {
     Quad quad = footprint(pixel);
     quad_x = quad.x;
     quad_y = quad.y;
-    value = fetch(source, anchors.xy + pixel);
-    vec4 box = anchors.zwzw + box_around(quad, 0.0, output_box);
+    value = frame_value(anchors.xy + pixel);
+    vec4 box = anchors.zwzw + box_around(quad, output_box);
 #endif
     // A quad with nothing to add shrinks to a point.
     emit(surplus || value == vec4(0.0) ? box.xy : mix(box.xy, box.zw, corner()));

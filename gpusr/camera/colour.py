@@ -3,16 +3,20 @@
 import numpy as np
 
 from ..geometry.homography import Shape
-from ..runtime.arrays import HostArray
+from ..runtime.arrays import Array, HostArray, module_of
+from ..runtime.filters import smooth
+from ..runtime.fusion import per_plane
 from .burst import Camera
 
+BINOMIAL = np.array([1, 2, 1], np.float32) / 4
 
-def decode_srgb(values: HostArray) -> HostArray:
+
+def decode_srgb(values: Array) -> Array:
     """From 0..1 on a display to linear light. Both directions go on beyond 0..1."""
     return np.where(values <= 0.04045, values / 12.92, (np.maximum(values + 0.055, 0) / 1.055) ** 2.4)
 
 
-def encode_srgb(light: HostArray) -> HostArray:
+def encode_srgb(light: Array) -> Array:
     return np.where(light <= 0.0031308, light * 12.92, 1.055 * np.maximum(light, 0) ** (1 / 2.4) - 0.055)
 
 
@@ -29,16 +33,14 @@ def colour_filter(cfa: str, shape: Shape) -> HostArray:
     return np.stack([tiled(np.array(list(cfa)) == letter, shape) for letter in "RGB"])
 
 
-def sample_channels(cfa: str | None, channels: int, shape: Shape) -> HostArray:
-    """The channel of each sample in a frame's planes, broadcastable to them."""
-    return colour_filter(cfa, shape).argmax(axis=0)[None] if cfa else np.arange(channels)[:, None, None]
-
-
-def demosaic(mosaic: HostArray, weights: HostArray, cfa: str) -> HostArray:
+def demosaic(mosaic: Array, weights: Array, cfa: str) -> Array:
     """Bilinear planes (3, h, w) from the sites that count."""
-    seen = colour_filter(cfa, mosaic.shape) * weights.astype(np.float32)
-    guessed = [binomial_blur(mosaic * plane) / np.maximum(binomial_blur(plane), 1e-20) for plane in seen]
-    return np.where(seen > 0, mosaic, guessed)
+    xp, (height, width) = module_of(mosaic), mosaic.shape
+    sites = xp.tile(xp.asarray(colour_filter(cfa, (2, 2))), (1, height // 2 + 1, width // 2 + 1))
+    seen = sites[:, :height, :width] * weights.astype(np.float32)
+    return xp.where(
+        seen > 0, mosaic, smooth(mosaic * seen, BINOMIAL) / xp.maximum(smooth(seen, BINOMIAL), 1e-20)
+    )
 
 
 def binomial_blur(plane: HostArray) -> HostArray:
@@ -48,10 +50,11 @@ def binomial_blur(plane: HostArray) -> HostArray:
     return np.asarray(cv2.GaussianBlur(plane, (3, 3), 0))
 
 
-def camera_to_srgb(light: HostArray, camera: Camera) -> HostArray:
-    """Linear sRGB (h, w, 3) from camera colours with 1 as the sensor's white level."""
-    if light.shape[2] != 3:
+def camera_to_srgb(light: Array, camera: Camera) -> Array:
+    """Linear sRGB (3, h, w) from camera colours with 1 as the sensor's white level."""
+    if len(light) != 3:
         return light
     # Clipping at the level where the first channel clips keeps highlights white.
-    balanced = np.minimum(light * np.array(camera.balance, np.float32), 1)
-    return np.asarray(balanced @ np.array(camera.to_srgb, np.float32).T)
+    red, green, blue = np.minimum(light * per_plane(light, camera.balance), 1)
+    from_red, from_green, from_blue = (per_plane(light, each) for each in np.transpose(camera.to_srgb))
+    return red * from_red + green * from_green + blue * from_blue

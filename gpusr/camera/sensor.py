@@ -10,21 +10,20 @@ from numpy.typing import ArrayLike
 from ..geometry.homography import Shape
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
-from ..runtime.spill import STRIP_VALUES, evict, strips, thumbnail
-from .burst import Burst, Frames, checked_masks
+from ..runtime.spill import STRIP_VALUES, evict, thumbnail
+from .burst import Burst, Camera, Frames, checked_masks
 from .calibration import master_frame
-from .colour import binomial_blur, camera_to_srgb, decode_srgb, demosaic, encode_srgb, tiled
+from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
 from .orientation import turned
 from .pattern import Pattern
+from .readout import Levels, Readout
 
 ENCODINGS = ("linear", "srgb")
-DEVELOPED_WHITE = 65535
 LARGEST_BRIGHTENING = 8.0
 # In spans of the data. Values are cut off here, where they are plainly outliers, and their squares still fit.
 WILDEST = 1e6
 # In spans of the data: how far below the usual values a frame's brightness is followed.
 DEEPEST = 1
-LONE_SITE = 0.3  # a hot site on its own blurs to a quarter
 
 
 def _typical_weight(masks: HostArray | None) -> np.float32:
@@ -61,51 +60,47 @@ class Sensor:
         self._wildest = WILDEST
 
     def read(self, index: int, window: Window, *, highlights: bool = False) -> tuple[HostArray, HostArray]:
-        """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0.
+        """Values (planes, h, w), where a mosaic has one plane, and weights (h, w). Masked values are 0."""
+        reading = self.readout(index, window, highlights=highlights).converted(np)
+        return reading.values[:, 0], reading.weights[0, 0]
 
-        With `highlights`, areas that a raw frame clipped count as white, in spite of its mask.
-        """
-        stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
-        # Wide types are centred before they lose digits.
-        values = np.moveaxis(stored, -1, 0).astype(np.result_type(stored.dtype, np.float32), order="C")
-        if stored.dtype.kind == "f":  # The largest finite values would overflow below, and pass for gaps.
-            np.clip(values, -1e30, 1e30, out=values, where=np.isfinite(values) & (values.itemsize == 4))
-        weights, camera = np.ones(window.shape, np.float32), self.burst.metadata[index].camera
-        if self.burst.masks is not None:
-            weights *= self.burst.masks[index][window.slices]
-        if camera and highlights:
-            clipped = (values >= camera.white).any(axis=0)
-            weights[clipped & (binomial_blur(clipped.astype(np.float32)) > LONE_SITE)] = 1
-        if self.masks is not None:
-            weights *= self.masks[index][window.slices] / self._typical_weight
-        for array in (self.burst.frames, self.burst.masks, self.masks):
-            evict(array)
-        with np.errstate(all="ignore"):
-            values -= (
-                self._black(index, window) if self.dark is None else self._on_frame(self.dark, index, window)
+    def readout(self, index: int, window: Window, *, highlights: bool) -> Readout:
+        """Views of what is stored. With `highlights`, areas that a raw frame clipped count as white."""
+
+        def cut(planes: HostArray | None) -> HostArray | None:
+            return None if planes is None else planes[:, None, *window.slices]
+
+        def on_frame(planes: HostArray | None) -> HostArray | None:
+            """A calibration stays with the sensor, however a frame was turned."""
+            first, own = (self.burst.metadata[each].orientation for each in (0, index))
+            return (
+                None
+                if planes is None
+                else cut(np.moveaxis(turned(np.moveaxis(planes, 0, -1), first, own), -1, 0))
             )
-            if camera:
-                values /= camera.white - float(np.mean(camera.black))
-            if self._display_white:
-                values = decode_srgb(values / self._display_white)
-            if self.flat is not None:
-                values /= self._on_frame(self.flat, index, window)
-            values -= self.low
-            values /= self.span
-            if self.pattern.flat is not None:
-                values = (values - self.black) / (1 - self.pattern.flat[:, *window.slices]) + self.black
-                evict(self.pattern.flat)
-            if self.pattern.offset is not None:
-                values -= self.pattern.offset[:, *window.slices]
-                evict(self.pattern.offset)
-        if stored.dtype.kind == "f" or any(
-            each is not None for each in (self.dark, self.flat, *self.pattern)
-        ):
-            weights[~np.isfinite(values).all(axis=0)] = 0
-            np.clip(values, -self._wildest, self._wildest, out=values)
-        if not weights.all():
-            values[:, weights == 0] = 0
-        return values.astype(np.float32, copy=False), weights
+
+        stored, camera = self.burst.frames[index][window.slices], self.burst.metadata[index].camera
+        readout = Readout(
+            self.levels,
+            (stored[None] if stored.ndim == 2 else stored.transpose(2, 0, 1))[:, None],
+            file_masks=None if self.burst.masks is None else cut(self.burst.masks[index, None]),
+            masks=None if self.masks is None else cut(self.masks[index, None]),
+            black=on_frame(self.dark),
+            flat=on_frame(self.flat),
+            dust=cut(self.pattern.flat),
+            pattern=cut(self.pattern.offset),
+        )
+        if camera is None:
+            return readout
+        return readout._replace(
+            highlights=np.full((1, 1, 1, 1), camera.white if highlights else np.inf, np.float32),
+            black=self._black(camera, window) if readout.black is None else readout.black,
+            full_scale=np.full((1, 1, 1, 1), camera.white - np.mean(camera.black), np.float32),
+        )
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(self.low, self.span, self._wildest, self._display_white, float(self._typical_weight))
 
     def without(self, pattern: Pattern) -> "Sensor":
         """The same sensor, with a pattern taken out of all that is read."""
@@ -182,24 +177,10 @@ class Sensor:
         peaks = []
         for values, weights in self._some_rows(index):
             planes = demosaic(values[0], weights > 0, self.cfa) if self.cfa else values
-            linear = camera_to_srgb(np.moveaxis(planes, 0, -1) * self.span + self.low, camera)
-            peaks.append(linear.max(axis=2).ravel())
+            linear = camera_to_srgb(planes * self.span + self.low, camera)
+            peaks.append(linear.max(axis=0).ravel())
         highlights = np.percentile(np.concatenate(peaks), 99)
         return float(np.clip(0.9 / max(highlights, 1e-6), 1, LARGEST_BRIGHTENING))
-
-    def restore(self, image: HostArray, index: int, brightening: float | None) -> None:
-        """Undo `read` in place, on an image (H, W, c). Without `brightening`, a raw one stays linear."""
-        camera = self.burst.metadata[index].camera
-        for strip in strips(image):
-            values = strip * self.span + self.low
-            if camera:
-                values = camera_to_srgb(values, camera)
-                if brightening:
-                    values = encode_srgb(np.clip(brightening * values, 0, 1))
-                values = DEVELOPED_WHITE * values
-            elif self._display_white:
-                values = self._display_white * encode_srgb(np.maximum(values, 0))
-            strip[...] = values
 
     @property
     def is_8_bit_colour(self) -> bool:
@@ -219,21 +200,18 @@ class Sensor:
     def sample_type(self) -> np.dtype[Any]:
         return self.burst.frames.dtype
 
-    def _black(self, index: int, window: Window) -> HostArray | float:
-        camera = self.burst.metadata[index].camera
-        if camera is None:
-            return 0.0
+    def _black(self, camera: Camera, window: Window) -> HostArray:
+        """For each channel, or for the sites from the window's corner on."""
         black = np.array(camera.black, np.float32)
-        return tiled(black, window.shape, (window.x, window.y)) if self.cfa else black[:, None, None]
-
-    def _on_frame(self, planes: HostArray, index: int, window: Window) -> HostArray:
-        """A calibration stays with the sensor, however a frame was turned."""
-        first, own = (self.burst.metadata[each].orientation for each in (0, index))
-        return np.moveaxis(turned(np.moveaxis(planes, 0, -1), first, own)[window.slices], -1, 0)
+        return (
+            tiled(black, (2, 2), (window.x, window.y))[None, None] if self.cfa else black[:, None, None, None]
+        )
 
     def _normalised_flat(self, flat: HostArray) -> HostArray:
         """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN."""
-        flat -= self._black(0, Window.whole(self.shape))
+        if camera := self.burst.metadata[0].camera:
+            black = np.array(camera.black, np.float32)
+            flat -= tiled(black, self.shape) if self.cfa else black[:, None, None]
         flat[~(flat > 0)] = np.nan
         for colour in [flat[0, y::2, x::2] for y, x in np.ndindex(2, 2)] if self.cfa else flat:
             if np.isnan(colour).all():

@@ -132,8 +132,7 @@ def _measure(problem: Problem, backend: Backend) -> tuple[dict[str, HostArray], 
             raise ValueError("no frame pixel falls on the output: check the transforms and the masks")
         channels = 3 if problem.cfa else len(problem.data)
         x, y = (
-            random.random(shape, np.float32)
-            for shape in ((channels, *problem.part.shape), problem.data.shape)
+            random.random(shape, np.float32) for shape in ((channels, *problem.shape), problem.data.shape)
         )
         image, frames = projector.xp.asarray(x), projector.xp.asarray(y)
         work: dict[str, Callable[[], Array]] = {

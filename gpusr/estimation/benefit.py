@@ -65,7 +65,7 @@ class Benefit(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Of patches. Pairs are for one frame and for the stack, and within them for the coarse and the fine."""
+    """Pairs are for one frame and for the stack, and within them for the coarse and the fine."""
 
     normal: HostArray  # (2, 2, 2): of the regression of a baseline's residual on the differences' predictions
     scores: HostArray  # (2, 2)
@@ -76,18 +76,12 @@ class _Sums(NamedTuple):
 
 
 def measure_benefit(
-    estimates: list[Estimate],
-    images: list[Array],
-    stacks: list[HostArray],
-    unseen: list[int],
-    tuning: Tuning,
-    processed: float,
+    estimate: Estimate, image: Array, stack: HostArray, unseen: list[int], tuning: Tuning, processed: float
 ) -> Benefit | None:
-    """`images` and `stacks` were made without the frames `unseen`. None if nothing counts in those."""
+    """`image` and `stack` were made without the frames `unseen`. None if nothing counts in those."""
     if not unseen:
         return None
-    patches = [_sums(*each, unseen, tuning) for each in zip(estimates, images, stacks, strict=True)]
-    sums = _Sums(*(np.sum(each, axis=0) for each in zip(*patches, strict=True)))
+    sums = _sums(estimate, image, stack, unseen, tuning)
     if not sums.misfit[0] or not sums.squares[3]:
         return None
     noise, sharpening, finest, variance = sums.squares[1:] / sums.squares[0]
@@ -95,7 +89,7 @@ def measure_benefit(
     steps = sums.steps[0] / np.maximum(sums.steps[1], 1)
     blockiness = (steps.max(axis=1) / (np.median(steps, axis=1) + 1e-20)).min()
     detail, misfit = gains[0].sum() - noise, sums.misfit[1] / sums.misfit[0]
-    variety = _variety(estimates[0].problem)
+    variety = _variety(estimate.problem)
     remaining = (OUT_OF_REACH + UNSAMPLED / variety**2 + LOST_IN_CAMERA * processed) * finest
     remaining += KEPT_NOISE * variance + DETAIL_PER_ALIAS * max(misfit, 0) + max(detail, 0) / np.sqrt(variety)
     remaining += BLUR_LEFT * sharpening
@@ -130,7 +124,10 @@ def _sums(estimate: Estimate, image: Array, stack: HostArray, unseen: list[int],
         return to_host(problem.shaken.project(xp.asarray(planes, np.float32))[:, unseen])
 
     def enlarged(frame: Array) -> tuple[HostArray, HostArray]:
-        return upscaled(problem, index, to_host(frame).astype(np.float32), known, flow=tuning.anchor is None)
+        planes, covered = upscaled(
+            problem, index, to_host(frame).astype(np.float32), known, flow=tuning.anchor is None
+        )
+        return np.where(covered > 0, planes, result), covered
 
     # To remove an outlier is no gain that an upscale's error could be measured by.
     clean = problem.projector.project_frame(image, index)
@@ -181,7 +178,13 @@ def _products(first: Sequence[HostArray], second: Sequence[HostArray], weights: 
 def _steps(problem: Problem, residuals: HostArray, frames: list[int]) -> HostArray:
     """(2, 2, BLOCK): the sum and the number of steps between rows and columns, by their place in a block."""
     totals, counted = np.zeros((2, 2, BLOCK)), to_host(problem.weights[0, frames] > FILLED)
-    for residual, known, origin in zip(residuals, counted, problem.windows[0][frames], strict=True):
+    shape, origins = (
+        (-1, *problem.patches.frame_shape),
+        problem.patches.origins[:, frames].swapaxes(0, 1).reshape(-1, 2),
+    )
+    for residual, known, origin in zip(
+        residuals.reshape(shape), counted.reshape(shape), origins, strict=True
+    ):
         for axis, (values, good) in enumerate(((residual, known), (residual.T, known.T))):
             steps, pairs = np.abs(np.diff(values, axis=0)), good[1:] & good[:-1]
             if pairs.any():

@@ -8,10 +8,12 @@ import cv2
 import numpy as np
 
 from ..geometry.homography import Floats, apply, outline
+from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..registration.models import Steps, surprise
-from ..runtime.arrays import HostArray, to_host
+from ..runtime.arrays import Array, HostArray
 from ..runtime.filters import blurred
+from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 
 # In frame pixels: the σ of each step's band. The wide ones reach a planet's dispersion.
@@ -26,15 +28,19 @@ LARGEST_SCALE = 0.003
 PARAMETERS = [0, 1, 3]
 
 
-def measure_colours(problems: list[Problem], images: list[HostArray]) -> Floats | None:
+def measure_colours(problem: Problem, image: Array) -> Floats | None:
     """(3, 3, 3): from where each channel shows a point to where green does. None if they all agree.
 
-    `images` (3, H, W) are the problems' averages.
+    `image` (3, H, W) is the problem's average.
     """
-    motion = problems[0].motion
+    motion = problem.motion
     steps = Steps(motion.region)
-    patches = [_on_frame_grid(problem, image) for problem, image in zip(problems, images, strict=True)]
-    colours = np.array([_displacement(patches, 0, steps), np.eye(3), _displacement(patches, 2, steps)])
+    patches = [
+        _on_frame_grid(motion, *each)
+        for each in zip(problem.patches.parts, problem.patches.split(image), strict=True)
+    ]
+    red, blue = parallel_map(lambda channel: _displacement(patches, channel, steps), (0, 2))
+    colours = np.array([red, np.eye(3), blue])
     return colours if largest_fringe(colours, motion.region) > LEAST_FRINGE else None
 
 
@@ -44,16 +50,13 @@ def largest_fringe(colours: Floats, region: Window) -> float:
     return float(max(np.linalg.norm(apply(each, corners) - corners, axis=1).max() for each in colours))
 
 
-def _on_frame_grid(problem: Problem, image: HostArray) -> tuple[HostArray, Floats]:
+def _on_frame_grid(motion: Motion, part: Window, image: HostArray) -> tuple[HostArray, Floats]:
     """The planes at about the frames' resolution, and where in the reference each pixel lies (h, w, 2)."""
-    zoom, part = problem.zoom, problem.part
-    height, width = (max(round(side / zoom), 1) for side in part.shape)
-    planes = np.array(
-        [cv2.resize(each, (width, height), interpolation=cv2.INTER_AREA) for each in to_host(image)]
-    )
+    height, width = (max(round(side / motion.zoom), 1) for side in part.shape)
+    planes = np.array([cv2.resize(each, (width, height), interpolation=cv2.INTER_AREA) for each in image])
     grid = np.stack(np.meshgrid(np.arange(width), np.arange(height)), axis=-1)
     points = (grid + 0.5) * [part.width / width, part.height / height] - 0.5 + part[:2]
-    return planes, apply(np.linalg.inv(problem.motion.to_output), points)
+    return planes, apply(np.linalg.inv(motion.to_output), points)
 
 
 def _displacement(patches: list[tuple[HostArray, Floats]], channel: int, steps: Steps) -> Floats:

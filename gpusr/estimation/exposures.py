@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..camera.colour import colour_filter
+from ..camera.readout import Readout
 from ..geometry.homography import Floats
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
@@ -20,15 +22,15 @@ class Shading(NamedTuple):
     along_y: list[float]
     multiplies: bool  # whether it is a share of the light, as flicker is, or is added to it, as sky glow is
 
-    def over(self, window: Window) -> HostArray:
-        """(h, w): its values on a window of the frame."""
+    def over(self, window: Window) -> tuple[HostArray, HostArray]:
+        """(w,) and (h,): its profiles on a window of the frame."""
         x, y = (
             np.interp((np.arange(start, start + size) - origin) / self.step, np.arange(len(nodes)), nodes)
             for start, size, origin, nodes in zip(
                 window[:2], window[2:], self.origin, (self.along_x, self.along_y), strict=True
             )
         )
-        return np.asarray(x.astype(np.float32) + y.astype(np.float32)[:, None])
+        return x, y
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,16 @@ class Exposures:
         whites = ((1 - self.offsets) / self.gains).mean(axis=1)
         return np.asarray(SAME_EXPOSURE * whites < whites.max())
 
-    def undo(self, number: int, values: HostArray, window: Window, channels: HostArray, black: float) -> None:
-        """Bring a window of a frame to the reference's brightness, in place. `channels` are its values'."""
+    def undone_in(self, readout: Readout, number: int, window: Window, cfa: str | None) -> Readout:
+        """The same window of a frame, but at the reference's brightness. On a mosaic its corner is even."""
+        channels = (
+            colour_filter(cfa, (2, 2)).argmax(axis=0)[None, None] if cfa else np.s_[:, None, None, None]
+        )
+        offsets, gains = (each[number].astype(np.float32)[channels] for each in (self.offsets, self.gains))
+        if not any(self.shadings):
+            return readout._replace(offsets=offsets, gains=gains)
+        x, y = (np.zeros((2, 1, *shape), np.float32) for shape in ((1, window.width), (window.height, 1)))
         if shading := self.shadings[number]:
-            if shading.multiplies:
-                values[...] = (values - black) / np.maximum(1 + shading.over(window), 1 / 16) + black
-            else:
-                values -= shading.over(window)
-        values -= self.offsets[number].astype(np.float32)[channels]
-        values /= self.gains[number].astype(np.float32)[channels]
+            plane = int(not shading.multiplies)
+            x[plane, 0, 0], y[plane, 0, :, 0] = shading.over(window)
+        return readout._replace(offsets=offsets, gains=gains, shading_x=x, shading_y=y)

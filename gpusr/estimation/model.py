@@ -5,20 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ..camera.colour import sample_channels
+from ..camera.development import Development
+from ..camera.readout import Readout
 from ..camera.sensor import Sensor
 from ..geometry.flow import Flow
 from ..geometry.homography import Floats
 from ..geometry.lens import Lens
 from ..geometry.motion import Motion
+from ..geometry.patchwork import Patchwork
 from ..geometry.window import Window
 from ..operators.optics import psf_kernel
 from ..operators.shake import Kernels, gaussian_kernel
 from ..registration.outcome import Registration
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
-from ..runtime.spill import evict
-from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 from ..solvers.tuning import Tuning
 from .artefacts import Artefacts
@@ -135,52 +135,38 @@ class Model:
     def brightening(self) -> float:
         return self.sensor.brightening(self.used[self.reference]) if self.develop else 1.0
 
-    def restore(self, image: HostArray) -> None:
-        """Bring an image (H, W, c) back to the input's units, in place."""
-        self.sensor.restore(image, self.used[self.reference], self.brightening if self.develop else None)
+    @property
+    def development(self) -> Development:
+        camera = self.sensor.burst.metadata[self.used[self.reference]].camera
+        return Development(self.sensor.levels, camera, self.brightening if self.develop else None)
 
-    def problem(self, part: Window) -> Problem:
-        """The samples that bear on a part of the output, at the reference's brightness."""
-        cfa, motion, part = self.sensor.cfa, self.fine_motion, part.scaled(self.binning)
+    def problem(self, *parts: Window) -> Problem:
+        """The samples that bear on a part of the output, or on several, at the reference's brightness."""
+        cfa, motion, overexposed = self.sensor.cfa, self.fine_motion, self.exposures.overexposed
         # Even origins keep the phase of a mosaic, and of the nodes of local motion.
-        origins, shape = windows = motion.frame_windows(part, 2 if cfa or motion.flow else 1)
-        data = np.empty((1 if cfa else self.sensor.channels, len(self.used), *shape), np.float32)
-        weights = np.empty((1, *data.shape[1:]), np.float32)
-        overexposed = self.exposures.overexposed
-        clipped = np.zeros(data.shape, bool) if np.isfinite(self.clipping) else None
-        levels = (self.clipping * np.where(overexposed, NEARLY_CLIPPED, 1)).tolist()
-        offset = self.sensor.pattern.offset
-        stuck = None if offset is None else np.empty(weights.shape, bool)
-        colours = sample_channels(cfa, self.sensor.channels, shape)
+        patches = Patchwork.over(
+            motion, [each.scaled(self.binning) for each in parts], 2 if cfa or motion.flow else 1
+        )
+        levels = (self.clipping * np.where(overexposed, NEARLY_CLIPPED, 1)).reshape(-1, 1, 1, 1, 1)
 
-        def read(number: int) -> None:
-            index = self.used[number]
-            window = Window.at(origins[number], shape)
-            values, weights[0, number] = self.sensor.read(index, window, highlights=not overexposed[number])
-            self.exposures.undo(number, values, window, colours, self.sensor.black)
-            data[:, number] = values
-            if offset is not None and stuck is not None:
-                stuck[0, number] = np.isnan(offset[0][window.slices])
-                evict(offset)
-            if clipped is not None:
-                clipped[:, number] = self.sensor.clipped(index, window, levels[number])
+        def readout(number: int, window: Window) -> Readout:
+            own = self.sensor.readout(self.used[number], window, highlights=not overexposed[number])
+            own = own._replace(clipping=levels[number]) if np.isfinite(self.clipping) else own
+            return self.exposures.undone_in(own, number, window, cfa)
 
-        parallel_map(read, range(len(self.used)))
-        clipped = clipped if clipped is not None and clipped.any() else None
-        exposures = self.exposures.gains.mean(axis=1).tolist(), self.exposures.offsets.mean(axis=1).tolist()
         return Problem(
-            motion.within(part),
-            part,
-            windows,
-            data,
-            weights,
-            clipped,
+            motion.within(patches.parts[0]) if len(parts) == 1 else motion,
+            patches,
+            [
+                readout(number, Window.at(origin, patches.frame_shape))
+                for number in range(len(self.used))
+                for origin in patches.origins[:, number]
+            ],
             self.reference,
             cfa,
             self.psf,
-            exposures,
+            (self.exposures.gains.mean(axis=1).tolist(), self.exposures.offsets.mean(axis=1).tolist()),
             self.binning,
             self.sensor.masks is not None and self.sensor.masks.dtype.kind == "f",
             self.kernels,
-            stuck,
         )

@@ -48,7 +48,7 @@ class Samples(NamedTuple):
         """`moved` is (k, h, w) and `kept` (1, k, h, w), if a solve has given them."""
         xp, predictions = problem.projector.xp, problem.predicted(image)
         energies = problem.sampled(gradient_energy(image, problem.zoom)[None])[0]
-        stride = len(frames) * energies[0].size // MOST_SAMPLES | 1
+        stride = len(frames) * energies[0].size // (MOST_SAMPLES * len(problem.patches)) | 1
 
         def measure(some: slice) -> HostArray:
             prediction, plane = predictions[:, some], problem.data[0, some]
@@ -76,10 +76,6 @@ class Samples(NamedTuple):
         gain, offset = (np.array(each)[frame.astype(int)] for each in problem.exposures)
         energy, *squares = (each * gain**2 * weights for each in (energy, *squares))
         return cls(frame.astype(int), gain * brightness + offset, energy, moves, robust, *squares)
-
-    @classmethod
-    def joined(cls, parts: Iterable["Samples"]) -> "Samples":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def fit_noise(noise: Noise, samples: Samples) -> Noise:

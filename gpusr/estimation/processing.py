@@ -9,6 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..runtime.arrays import HostArray
+from ..runtime.threads import parallel_map
 
 # As a share of what white noise has: the colour's finest noise at which the frames are half processed.
 # Cameras leave 0.12 at most, and pictures that were shrunk afterwards 0.19 or more.
@@ -17,7 +18,7 @@ HALF_PROCESSED = 0.17
 
 def measure_processing(residuals: Iterable[HostArray]) -> float:
     """From 0 to 1, for patches of residuals (3, k, h, w), which are NaN where no sample counts."""
-    colour, finest_colour, finest_brightness = np.sum([_powers(each) for each in residuals], axis=0)
+    colour, finest_colour, finest_brightness = np.sum(parallel_map(_powers, residuals), axis=0)
     left = finest_colour / (np.sqrt(colour * finest_brightness) + 1e-30)
     # Grey pictures that are stored as colour give no sign of a mosaic.
     return float(1 / (1 + (left / HALF_PROCESSED) ** 6)) if colour > 1e-6 * finest_brightness else 0.0

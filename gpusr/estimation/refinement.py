@@ -28,23 +28,21 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate) -> "Evidence":
         problem = estimate.problem
-        xp, (origins, shape) = problem.projector.xp, problem.windows
+        xp, origins, shape = problem.projector.xp, problem.patches.origins, problem.patches.frame_shape
         predicted, x, y = problem.with_gradients(estimate.image)
         residual = residual_of(problem, slice(None), predicted)
         pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual)
-        sums = _cluster_sums(xp.stack([mean_product(*pair) for pair in pairs]) * estimate.weights.samples)
+        products = xp.stack([mean_product(*pair) for pair in pairs]) * estimate.weights.samples
+        sums = _cluster_sums(products.reshape(len(pairs), -1, *shape)).reshape(*products.shape[:2], -1)
         rows, columns = (
             np.minimum(np.arange(0, side, CLUSTER_SIDE) + (CLUSTER_SIDE - 1) / 2, side - 1) for side in shape
         )
         centres = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
         positions = [
-            problem.motion.reference_points(index, centres + origin) for index, origin in enumerate(origins)
+            problem.motion.reference_points(index, (centres + own[:, None]).reshape(-1, 2))
+            for index, own in enumerate(origins.swapaxes(0, 1))
         ]
         return cls(np.moveaxis(np.array(positions), -1, 0), sums)
-
-    @classmethod
-    def joined(cls, patches: list["Evidence"]) -> "Evidence":
-        return cls(*(np.concatenate(each, axis=-1) for each in zip(*patches, strict=True)))
 
 
 def _cluster_sums(planes: Array) -> HostArray:

@@ -5,13 +5,16 @@ frame's own transfer function, times one that all frames share and that drops ou
 """
 
 from functools import cache
+from itertools import product
 
+import cv2
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from ..geometry.homography import Floats
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import blurred, greatest_nearby
+from ..runtime.threads import parallel_map
 from ..solvers.problem import Problem
 
 # In cycles per frame pixel: the borders of the rings of bins. Beyond the last, aliasing and mosaics mislead.
@@ -29,10 +32,9 @@ SIGMAS = 0.25, 16
 SHARP_ODDS = 6
 
 
-def measure_shake(problems: list[Problem], images: list[Array]) -> Floats | None:
+def measure_shake(problem: Problem, image: Array) -> Floats | None:
     """(k, 2, 2): covariances in square frame pixels, along the reference's axes. None if all are 0."""
-    sums = [_spectra(problem, image) for problem, image in zip(problems, images, strict=True)]
-    cross, predicted, observed, counts = np.sum(sums, axis=0)
+    cross, predicted, observed, counts = _spectra(problem, image)
     slopes = cross / (predicted + 1e-20)
     unexplained = (observed - slopes * cross) / (predicted + 1e-20)
     # A real image has each frequency twice, and the window ties neighbouring ones together.
@@ -43,7 +45,7 @@ def measure_shake(problems: list[Problem], images: list[Array]) -> Floats | None
     slopes, variances = slopes - OWN_SHARE * own, variances + own**2
     covariances = fit_covariances(slopes, np.where(predicted > 0, variances.clip(0), np.inf))
     # The spectra are along each frame's own axes, and it may be turned or mirrored.
-    axes = problems[0].motion.transforms[:, :2, :2] / problems[0].motion.transforms[:, 2:, 2:]
+    axes = problem.motion.transforms[:, :2, :2] / problem.motion.transforms[:, 2:, 2:]
     return axes @ covariances @ axes.swapaxes(1, 2) if covariances.any() else None
 
 
@@ -84,20 +86,25 @@ def _candidates() -> tuple[Floats, Floats, Floats]:
 
 def _spectra(problem: Problem, image: Array) -> HostArray:
     """(4, k, bins): sums of frame times prediction, of each one's power, and of the number of frequencies."""
-    predictions = to_host(problem.sampler.project(image).mean(axis=0))
+    predictions = to_host(problem.sampler.project(image).mean(axis=0, dtype=np.float32))
     frames, counted = to_host(problem.data.mean(axis=0)), to_host(problem.counted(slice(None)))
     if problem.clipped is not None:  # A clipped edge would pass for a soft one.
         counted = counted * ~to_host(problem.clipped.any(axis=0))
-    shape, size = [fft.next_fast_len(side, True) for side in frames.shape[1:]], (len(RINGS) - 1) * DIRECTIONS
+    shape, size = (
+        [fft.next_fast_len(side, True) for side in problem.patches.frame_shape],
+        (len(RINGS) - 1) * DIRECTIONS,
+    )
     x, y = np.meshgrid(fft.rfftfreq(shape[1]), fft.fftfreq(shape[0]))
     rings, turns = np.digitize(np.hypot(x, y), RINGS) - 1, np.round(np.arctan2(y, x) / np.pi * DIRECTIONS)
     inside = (rings >= 0) & (rings < len(RINGS) - 1)
-    bins, sums = (rings * DIRECTIONS + turns.astype(int) % DIRECTIONS)[inside], []
-    for frame, prediction, known in zip(frames, predictions, counted, strict=True):
+    bins = (rings * DIRECTIONS + turns.astype(int) % DIRECTIONS)[inside]
+
+    def measure(place: tuple[int, slice]) -> list[HostArray]:
+        frame, prediction, known = frames[place], predictions[place], counted[place]
         # The Laplacian flattens the spectrum, so that strong low frequencies do not leak through the window.
-        window = ndimage.minimum_filter(known, 3, mode="constant")
-        window *= ndimage.uniform_filter(window, 9, mode="constant") ** 4
-        details = [ndimage.laplace(each) * (window > 0) for each in (frame, prediction)]
+        window = cv2.erode(known, None, borderValue=0)
+        window *= np.square(np.square(cv2.blur(window, (9, 9), borderType=cv2.BORDER_CONSTANT)))
+        details = [cv2.Laplacian(each, -1) * (window > 0) for each in (frame, prediction)]
         contrast = np.maximum(*np.abs(details))
         usual = 2 * np.quantile(contrast, FULL_SAY) + 1e-6
         window /= 1 + (blurred(greatest_nearby(contrast, 2), 2) / usual) ** 2
@@ -108,5 +115,7 @@ def _spectra(problem: Problem, image: Array) -> HostArray:
             abs(own) ** 2,
             np.full(len(bins), 2 * window.mean()),
         )
-        sums.append([np.bincount(bins, each, size) for each in terms])
-    return np.swapaxes(sums, 0, 1)
+        return [np.bincount(bins, each, size) for each in terms]
+
+    sums = parallel_map(measure, product(range(len(frames)), problem.patches.rows))
+    return np.asarray(np.reshape(sums, (len(frames), -1, 4, size)).sum(axis=1).swapaxes(0, 1))

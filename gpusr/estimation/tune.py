@@ -1,7 +1,6 @@
 """Estimates, on a few patches, what `auto` holds fixed over the image: motion, noise, blur and λ."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..runtime.arrays import HostArray, to_host
 from ..runtime.fusion import per_plane
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
-from ..solvers.problem import Problem, map_problems
+from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.sharpening import without_sharpening
 from ..solvers.tuning import Tuning
@@ -38,6 +37,8 @@ SETTLED = 0.008
 KERNEL_ERROR = 0.1
 # The λ of the solves that come before it is chosen.
 FIRST_DAMPING = 0.35
+# So many frames are enough to tell whether the noise was demosaicked.
+MOST_NOISE_FRAMES = 8
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,15 @@ def tune(
     """Solve the patches `parts` of the output, and return the model with its tuning and refined motion."""
     refits = any(choices.parameters) and not model.motion.flow  # A mesh takes up what a homography misses.
     model = _with_optics(model, parts, backend, choices)
-    with _patches(model, parts, backend) as problems:
-        tuning = _first_tuning(problems, model.anchor, choices)
-        estimates = _solved(problems, tuning)
-        validation = Validation(estimates, tuning.anchor)
-        images = validation.images(tuning.prior, rounds=2)
-        tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
-        del validation  # This frees its stencils.
-        evidence = _evidence(estimates) if refits else None
-        processed = _processed(model, estimates)
+    with model.problem(*parts).on(backend) as problem:
+        tuning = _first_tuning(problem, model.anchor, choices)
+        estimate = solve_auto(problem, tuning, rounds=3)
+        validation = Validation(estimate, tuning.anchor)
+        image = validation.image(tuning.prior, rounds=2)
+        tuning = _remeasured(model, tuning, problem, estimate, validation.residuals(image))
+        del validation  # This frees its stencil.
+        evidence = Evidence.of(estimate) if refits else None
+        processed = _processed(model, estimate)
     report(1 / 3)
     for number in range(MOST_REFITS * refits):
         assert evidence
@@ -78,90 +79,77 @@ def tune(
         model = model.with_transforms(refined_transforms(model, evidence, choices.parameters, tuning.anchor))
         if number and _movement(before, model.motion) < SETTLED:
             break
-        with _patches(model, parts, backend) as problems:
-            estimates = _continued(problems, estimates, tuning)
-            evidence, processed = _evidence(estimates), _processed(model, estimates)
+        with model.problem(*parts).on(backend) as problem:
+            estimate = solve_auto(problem, tuning, rounds=2, earlier=estimate)
+            evidence, processed = Evidence.of(estimate), _processed(model, estimate)
     report(1 / 2)
-    renewed = choices.find_blur and bool(model.kernels)
+    split, zoom, renewed = problem.patches.split, problem.zoom, choices.find_blur and bool(model.kernels)
+    if renewed:
+        model, estimate = _with_shake_refitted(model, parts, backend, estimate, tuning)
+        image = estimate.start.image
     if choices.find_blur:
-        if model.kernels:
-            model, estimates = _with_shake_refitted(model, parts, backend, estimates, tuning)
-            images = [each.start.image for each in estimates]
-        edges = Edges.of([to_host(each.image.mean(axis=0)) for each in estimates], model.fine_motion.zoom)
+        edges = Edges.of(split(estimate.image.mean(axis=0)), zoom)
         processed = max(processed, edges.sharpened * model.sensor.is_8_bit_colour)
-        response = measure_response(edges, _support(estimates), processed)
+        support = np.mean([np.median(each) for each in split(estimate.weights.density)]) * zoom**2
+        response = measure_response(edges, float(support), processed)
         renewed |= response.blur > 0
         model = replace(model.with_blur(response.blur), widest_blur=response.widest)
         tuning = replace(tuning, sharpening=response.sharpening)
-    with _patches(model, parts, backend) as problems:
-        estimates = _continued(problems, estimates, tuning)
-        validation = Validation(estimates, tuning.anchor)
-        images = validation.images(tuning.prior, images, rounds=3 if renewed else 1)
-        tuning = _remeasured(model, tuning, problems, estimates, validation.residuals(images))
+    with model.problem(*parts).on(backend) as problem:
+        estimate = solve_auto(problem, tuning, rounds=2, earlier=estimate)
+        validation = Validation(estimate, tuning.anchor)
+        image = validation.image(tuning.prior, image, rounds=3 if renewed else 1)
+        tuning = _remeasured(model, tuning, problem, estimate, validation.residuals(image))
         report(2 / 3)
         if choices.damping is None:
-            prior, images = validation.best_prior(tuning.prior, images)
+            prior, image = validation.best_prior(tuning.prior, image)
         else:
             prior = replace(tuning.prior, damping=choices.damping)
-            images = validation.images(prior, images, rounds=1)
+            image = validation.image(prior, image, rounds=1)
         unseen = validation.unseen
         del validation
-        stacks = _stacks(model, parts, backend, unseen)
-        benefit = measure_benefit(estimates, images, stacks, unseen, tuning, processed)
-        zoom = model.fine_motion.zoom
-        greys = [to_host(without_sharpening(each, tuning.sharpening, zoom).mean(axis=0)) for each in images]
-    artefacts = find_artefacts(greys, [each.mean(axis=0) for each in stacks], zoom, tuning.noise.sigma)
+        stack = _stack(model, parts, backend, unseen)
+        benefit = measure_benefit(estimate, image, stack, unseen, tuning, processed)
+        greys = split(without_sharpening(image, tuning.sharpening, zoom).mean(axis=0))
+    artefacts = find_artefacts(greys, split(stack.mean(axis=0)), zoom, tuning.noise.sigma)
     return replace(model, tuning=replace(tuning, prior=prior), benefit=benefit, artefacts=artefacts)
-
-
-@contextmanager
-def _patches(model: Model, parts: list[Window], backend: Backend) -> Iterator[list[Problem]]:
-    with ExitStack() as owned:
-        yield [owned.enter_context(model.problem(part).on(backend)) for part in parts]
 
 
 def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: Choices) -> Model:
     """The places of the colours and each frame's blur, which show against the frames' plain average."""
-    with _patches(model, parts, backend) as problems:
-        images = [problem.average(problem.relative_weights()) for problem in problems]
+    with model.problem(*parts).on(backend) as problem:
+        image = problem.average(problem.relative_weights())
         if any(choices.parameters) and model.sensor.channels == 3:
-            model = model.with_colours(measure_colours(problems, images))
+            model = model.with_colours(measure_colours(problem, image))
         if choices.find_blur and len(model.used) > 1:
-            shake = measure_shake(problems, images)
+            shake = measure_shake(problem, image)
             # A frame that lines up with the grid is predicted sharper, by up to one of the grid's pixels.
-            if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problems[0].zoom ** -2:
+            if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problem.zoom**-2:
                 model = model.with_shake(shake)
     return model
 
 
 def _with_shake_refitted(
-    model: Model, parts: list[Window], backend: Backend, estimates: list[Estimate], tuning: Tuning
-) -> tuple[Model, list[Estimate]]:
+    model: Model, parts: list[Window], backend: Backend, estimate: Estimate, tuning: Tuning
+) -> tuple[Model, Estimate]:
     """A solved image explains each frame's aliasing, and lacks its outliers. The average did neither.
 
     The patches are then solved afresh, since a wrong kernel leaves marks that further rounds would keep.
     """
-    with _patches(model, parts, backend) as problems:
-        for problem, estimate in zip(problems, estimates, strict=True):
-            if estimate.shifts is not None:
-                problem.shift(estimate.shifts)
-        model = model.with_shake(measure_shake(problems, [each.image for each in estimates]))
-    with _patches(model, parts, backend) as problems:
-        return model, _solved(problems, tuning)
+    with model.problem(*parts).on(backend) as problem:
+        if estimate.shifts is not None:
+            problem.shift(estimate.shifts)
+        model = model.with_shake(measure_shake(problem, estimate.image))
+    with model.problem(*parts).on(backend) as problem:
+        return model, solve_auto(problem, tuning, rounds=3)
 
 
-def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tuning:
+def _first_tuning(problem: Problem, anchor: int, choices: Choices) -> Tuning:
     """Before any solve, the noise shows in how the frames differ from their average."""
-    images = [problem.average(problem.relative_weights()) for problem in problems]
-    count = problems[0].weights.shape[1]
-    samples = Samples.joined(
-        Samples.of(problem, image, [*range(count)], None, None)
-        for problem, image in zip(problems, images, strict=True)
-    )
+    image, count = problem.average(problem.relative_weights()), problem.weights.shape[1]
+    samples = Samples.of(problem, image, [*range(count)], None, None)
     noise = fit_blurs(fit_frames(fit_noise(Noise.least(count), samples), samples), samples)
-    prior = Prior(FIRST_DAMPING, [], [], noise.roughness).with_colours_of(
-        [to_host(image) for image in images]
-    )
+    prior = Prior(FIRST_DAMPING, [], [], noise.roughness).with_colours_of(problem.patches.split(image))
     return Tuning(
         noise,
         prior,
@@ -172,32 +160,23 @@ def _first_tuning(problems: list[Problem], anchor: int, choices: Choices) -> Tun
     )
 
 
-def _processed(model: Model, estimates: list[Estimate]) -> float:
+def _processed(model: Model, estimate: Estimate) -> float:
     """Errors of motion hide the noise that this is measured by, so it is taken again after each refit."""
-
-    def residuals(estimate: Estimate) -> HostArray:
-        problem = estimate.problem
-        differences = to_host(problem.data - problem.predicted(estimate.image))
-        return np.where(to_host(problem.counted(slice(None))), differences, np.nan)
-
-    return measure_processing(map(residuals, estimates)) if model.sensor.is_8_bit_colour else 0.0
-
-
-def _support(estimates: list[Estimate]) -> float:
-    """How many frames' worth of samples fall on a typical pixel."""
-    return float(
-        np.mean([np.median(to_host(each.weights.density)) * each.problem.zoom**2 for each in estimates])
-    )
+    if not model.sensor.is_8_bit_colour:
+        return 0.0
+    problem = estimate.problem
+    predictions = problem.predicted(estimate.image)
+    frames = np.s_[:: -(-predictions.shape[1] // MOST_NOISE_FRAMES)]
+    residuals = to_host(problem.data[:, frames] - predictions[:, frames])
+    residuals[:, to_host(problem.counted(frames)) == 0] = np.nan
+    return measure_processing(np.split(residuals, residuals.shape[1], axis=1))
 
 
-def _stacks(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> list[HostArray]:
-    """The plain average of the other frames on each patch, on the grid of the solve."""
+def _stack(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> HostArray:
+    """The plain average of the other frames, on the grid of the solve."""
     seen = ~np.isin(np.arange(len(model.used)), unseen)
-    with _patches(replace(model.plain(), binning=model.binning), parts, backend) as problems:
-        return [
-            to_host(each.average(each.relative_weights() * per_plane(each.weights, seen)))
-            for each in problems
-        ]
+    with replace(model.plain(), binning=model.binning).problem(*parts).on(backend) as problem:
+        return to_host(problem.average(problem.relative_weights() * per_plane(problem.weights, seen)))
 
 
 def _movement(before: Motion, after: Motion) -> float:
@@ -207,31 +186,12 @@ def _movement(before: Motion, after: Motion) -> float:
     return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
 
 
-def _solved(problems: list[Problem], tuning: Tuning) -> list[Estimate]:
-    return map_problems(lambda number: solve_auto(problems[number], tuning, rounds=3), problems)
-
-
-def _continued(problems: list[Problem], estimates: list[Estimate], tuning: Tuning) -> list[Estimate]:
-    return map_problems(
-        lambda number: solve_auto(problems[number], tuning, rounds=2, earlier=estimates[number]), problems
-    )
-
-
-def _evidence(estimates: list[Estimate]) -> Evidence:
-    problems = [estimate.problem for estimate in estimates]
-    return Evidence.joined(map_problems(lambda number: Evidence.of(estimates[number]), problems))
-
-
 def _remeasured(
-    model: Model, tuning: Tuning, problems: list[Problem], estimates: list[Estimate], unseen: Samples
+    model: Model, tuning: Tuning, problem: Problem, estimate: Estimate, unseen: Samples
 ) -> Tuning:
     """The noise comes from the frames that a solve has not seen, and each frame's part from all."""
-
-    def samples(number: int) -> Samples:
-        estimate, frames = estimates[number], [*range(len(tuning.frame_weights))]
-        return Samples.of(problems[number], estimate.image, frames, estimate.moved, estimate.weights.kept)
-
-    seen = Samples.joined(map_problems(samples, problems))
+    frames = [*range(len(tuning.frame_weights))]
+    seen = Samples.of(problem, estimate.image, frames, estimate.moved, estimate.weights.kept)
     if model.shake is not None and len(unseen.frame):
         # A soft frame hides the model's own error, and its noise too if the camera smoothed it.
         variances = np.trace(model.shake, axis1=1, axis2=2)[unseen.frame]
@@ -244,6 +204,6 @@ def _remeasured(
         blurs = np.hypot(blurs, KERNEL_ERROR * np.sqrt(np.trace(model.shake, axis1=1, axis2=2)))
     noise = replace(noise, blurs=blurs.tolist())
     prior = replace(tuning.prior, roughness=noise.roughness).with_colours_of(
-        [to_host(estimate.image) for estimate in estimates]
+        problem.patches.split(estimate.image)
     )
     return replace(tuning, noise=noise, prior=prior, frame_weights=frame_weights(noise, seen))

@@ -16,7 +16,7 @@ from ..solvers.likelihood import OUTLIER_LIMIT
 from ..solvers.noise import gradient_energy
 from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
-from ..solvers.problem import SLIGHT, map_problems
+from ..solvers.problem import SLIGHT
 from ..solvers.residuals import residual_of
 from ..solvers.reweighted import Estimate, improve
 from .noise import Samples
@@ -35,12 +35,11 @@ FAINT = 9
 
 
 class Validation:
-    def __init__(self, estimates: list[Estimate], anchor: int | None) -> None:
-        """The estimates come from all frames, and their weights keep outliers out of the score."""
-        self._estimates, count = estimates, estimates[0].problem.weights.shape[1]
+    def __init__(self, estimate: Estimate, anchor: int | None) -> None:
+        """The estimate comes from all frames, and its weights keep outliers out of the score."""
+        self._estimate, self._problem, count = estimate, estimate.problem, estimate.problem.weights.shape[1]
         others = [index for index in range(count) if index != (anchor or 0)]
-        self._problems = [estimate.problem for estimate in estimates]
-        self._terms: dict[int, DataTerm] = {}
+        self._term: DataTerm | None = None
         self._unseen = np.zeros(count, bool)
         for run in np.array_split(np.array(others, int), 2 if count >= 8 else 1):
             length = max(1, round(len(run) / 4))
@@ -50,45 +49,34 @@ class Validation:
     def unseen(self) -> list[int]:
         return list(np.flatnonzero(self._unseen).tolist())
 
-    def images(self, prior: Prior, start: list[Array] | None = None, rounds: int = 3) -> list[Array]:
-        """Solve each patch from the frames that are seen."""
+    def image(self, prior: Prior, start: Array | None = None, rounds: int = 3) -> Array:
+        """Solve from the frames that are seen."""
+        estimate, problem = self._estimate, self._problem
+        image = estimate.start.image if start is None else start
+        if self._term is None:
+            training = estimate.weights.samples * per_plane(image, (~self._unseen).tolist())
+            weights = estimate.weights._replace(samples=training, density=problem.density(training))
+            self._term = DataTerm(problem, weights, prior, image, problem.predicted(image))
+        for _ in range(rounds):
+            image = improve(self._term, prior, image, estimate.start.floor)[0]
+        return image
 
-        def solve(number: int) -> Array:
-            estimate = self._estimates[number]
-            image = start[number] if start else estimate.start.image
-            if number not in self._terms:
-                self._terms[number] = self._term(estimate, prior, image)
-            for _ in range(rounds):
-                image = improve(self._terms[number], prior, image, estimate.start.floor)[0]
-            return image
+    def residuals(self, image: Array) -> Samples:
+        """Those of the unseen frames, which the image cannot have absorbed."""
+        return Samples.of(self._problem, image, self.unseen, self._estimate.moved, None)
 
-        return map_problems(solve, self._problems)
-
-    def _term(self, estimate: Estimate, prior: Prior, image: Array) -> DataTerm:
-        problem = estimate.problem
-        training = estimate.weights.samples * per_plane(image, (~self._unseen).tolist())
-        weights = estimate.weights._replace(samples=training, density=problem.density(training))
-        return DataTerm(problem, weights, prior, image, problem.predicted(image))
-
-    def residuals(self, images: list[Array]) -> Samples:
-        """Those of the unseen frames, which the images cannot have absorbed."""
-        return Samples.joined(
-            Samples.of(estimate.problem, image, self.unseen, estimate.moved, None)
-            for estimate, image in zip(self._estimates, images, strict=True)
-        )
-
-    def best_prior(self, prior: Prior, start: list[Array]) -> tuple[Prior, list[Array]]:
+    def best_prior(self, prior: Prior, start: Array) -> tuple[Prior, Array]:
         """Walk downhill in λ, and fit a parabola. All trials go on from `start`; the best is returned too."""
         # The gradient between output pixels falls with the zoom, and the prior grows as it does.
-        least, best, floor = np.inf, start, LEAST_DAMPING * min(2 / self._problems[0].zoom, 1) ** 0.5
-        floor *= MOSAIC_SHARE if self._problems[0].cfa else 1
+        least, best, floor = np.inf, start, LEAST_DAMPING * min(2 / self._problem.zoom, 1) ** 0.5
+        floor *= MOSAIC_SHARE if self._problem.cfa else 1
 
         @cache
         def loss(steps: int) -> float:
             nonlocal least, best
-            images = self.images(replace(prior, damping=floor * STEP**steps), start)
-            if (value := self._loss(images)) < least:
-                least, best = value, images
+            image = self.image(replace(prior, damping=floor * STEP**steps), start)
+            if (value := self._loss(image)) < least:
+                least, best = value, image
             return value
 
         steps = 0
@@ -101,29 +89,23 @@ class Validation:
         return replace(prior, damping=round(CAUTION * floor * STEP ** (steps + vertex), 6)), best
 
     @cached_property
-    def _scoring(self) -> list[tuple[Array, Array]]:
-        """For each patch: the samples' weights in the loss, and their outlier limits."""
+    def _scoring(self) -> tuple[Array, Array]:
+        """The samples' weights in the loss, and their outlier limits."""
+        problem, image, weights = self._problem, self._estimate.image, self._estimate.weights
+        # Only outliers are left out. The full weights would favour the samples that agree with the image.
+        counted = weights.samples / (weights.samples + 2 * SLIGHT) * per_plane(image, self._unseen.tolist())
+        energy, variance = (
+            gradient_energy(smooth(image, gaussian(problem.zoom)), problem.zoom),
+            weights.sigma**2,
+        )
+        faint = FAINT * variance / (weights.density * problem.zoom**2 + 1)
+        maps = problem.projector.xp.stack([energy * faint**0.5 / (energy + faint) ** 1.5, variance])
+        interest, variance = problem.sampled(maps)
+        return counted * interest, OUTLIER_LIMIT * variance
 
-        def of(estimate: Estimate) -> tuple[Array, Array]:
-            problem, image = estimate.problem, estimate.image
-            # Only outliers are left out. The full weights would favour the samples that agree with the image.
-            weights = estimate.weights.samples / (estimate.weights.samples + 2 * SLIGHT)
-            weights *= per_plane(image, self._unseen.tolist())
-            energy = gradient_energy(smooth(image, gaussian(problem.zoom)), problem.zoom)
-            variance = estimate.weights.sigma**2
-            faint = FAINT * variance / (estimate.weights.density * problem.zoom**2 + 1)
-            interest, variance = problem.sampled(
-                problem.projector.xp.stack([energy * faint**0.5 / (energy + faint) ** 1.5, variance])
-            )
-            return weights * interest, OUTLIER_LIMIT * variance
-
-        return map_problems(lambda number: of(self._estimates[number]), self._problems)
-
-    def _loss(self, images: list[Array]) -> float:
-        total = 0.0
-        for problem, image, (weights, limit) in zip(self._problems, images, self._scoring, strict=True):
-            residual = residual_of(problem, slice(None), problem.predicted(image))
-            # Cauchy's loss, in units of the noise, keeps a few bright stars or outliers from ruling.
-            losses = problem.projector.xp.log1p(mean_product(residual, residual) / limit)
-            total += float((weights * losses).sum(dtype=np.float64))
-        return total
+    def _loss(self, image: Array) -> float:
+        problem, (weights, limit) = self._problem, self._scoring
+        residual = residual_of(problem, slice(None), problem.predicted(image))
+        # Cauchy's loss, in units of the noise, keeps a few bright stars or outliers from ruling.
+        losses = problem.projector.xp.log1p(mean_product(residual, residual) / limit)
+        return float((weights * losses).sum(dtype=np.float64))

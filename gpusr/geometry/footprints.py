@@ -105,14 +105,15 @@ class Footprints:
         )
         return float(np.median(np.linalg.norm(points[:, 1:] - points[:, :1], axis=-1)))
 
-    def of_frame(self, index: int) -> "Footprints":
+    def of_frames(self, some: range) -> "Footprints":
+        own = slice(some.start, some.stop)
         alone = replace(
             self,
-            matrices=self.matrices[index][None],
-            mesh=None if self.mesh is None else self.mesh[index % len(self.mesh)][None],
-            shifts=None if self.shifts is None else self.shifts[index][None],
+            matrices=self.matrices[own],
+            mesh=self.mesh if self.mesh is None or len(self.mesh) == 1 else self.mesh[own],
+            shifts=None if self.shifts is None else self.shifts[own],
         )
-        vars(alone)["valid"] = self.valid[index][None]
+        vars(alone)["valid"] = self.valid[own]
         return alone
 
     def only(self, pixels: NDArray[np.bool_]) -> "Footprints":

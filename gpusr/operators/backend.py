@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.footprints import Footprints
 from ..geometry.motion import Motion
-from ..runtime.arrays import to_host
+from ..runtime.arrays import ArrayModule, to_host
 from ..runtime.faults import in_one_line, is_device_fault
 from .projector import Projector
 from .subdivided import SubdividedProjector
@@ -59,6 +59,11 @@ class Backend:
                 f"CUDA interop failed ({fault}), so vectors are copied through the host", stacklevel=3
             )
 
+    @property
+    def xp(self) -> ArrayModule:
+        """The module of its projectors' arrays."""
+        return self.device.xp if self.device else np
+
     def projector(self, footprints: Footprints) -> Projector:
         if self.operator == "bilinear":
             from .bilinear import bilinear_projector
@@ -81,7 +86,7 @@ class Backend:
     def prepare(self, footprints: Footprints) -> None:
         """Do the host's part of building a projector. Any thread may call this."""
         if (device := self.device) and footprints.order == 1:
-            from .gl.projector import lay_out
+            from .gl.instances import lay_out
 
             footprints.derived(lay_out, device.context.largest_texture)
 

@@ -1,18 +1,20 @@
 """Puts the whole operator together: the shared blur, each frame's own, the polygons, and the mosaic."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.footprints import Footprints
 from ..geometry.homography import Floats
-from ..runtime.arrays import Array, HostArray
+from ..runtime.arrays import Array, HostArray, to_host
 from .backend import Backend
 from .colours import ColourProjector, displaced
 from .optics import BlurredProjector, MosaicProjector
 from .projector import Projector
 from .shake import Kernels, PooledProjector, ShakenProjector
+from .stacked import StackedProjector
 
 
 class Optics(NamedTuple):
@@ -25,55 +27,88 @@ class Optics(NamedTuple):
 
 
 class Operators:
-    """A problem's projectors, which are built anew when its local motion changes."""
+    """A problem's projectors. When its local motion changes, they move, or else are built anew."""
 
     weights: Array  # the problem's own
     masks: Array  # the same, before empty rows lost theirs
 
-    def __init__(self, backend: Backend, footprints: Footprints, optics: Optics) -> None:
-        self.backend, self._optics, self._owned = backend, optics, ExitStack()
+    def __init__(
+        self,
+        backend: Backend,
+        footprints: Footprints,
+        optics: Optics,
+        windows: int = 1,
+        own: HostArray | None = None,
+    ) -> None:
+        """Each frame has so many `windows` among the footprints. Only the pixels that are `own` count."""
+        self.backend, self._optics, self._windows, self._owned = backend, optics, windows, ExitStack()
+        self._own = None if own is None else backend.xp.asarray(own)
         self.variance_scale: Array | None = None
-        self.build(footprints)
-
-    def build(self, footprints: Footprints) -> None:
-        self.close()
-        self.density: Array | None = None  # of the weights
-        psf, kernels, _, cfa = self._optics
-
-        def sensed(projector: Projector, psf: HostArray | None = None) -> Projector:
-            projector = projector if psf is None else BlurredProjector(projector, psf)
-            return MosaicProjector(projector, cfa) if cfa else projector
-
-        with ExitStack() as owned:
-            plain = self._drawn(self.backend, footprints, owned)
-            drawn = plain[1]
-            if self.backend.operator == "bilinear":  # its four samples would leave holes in the average
-                plain = self._drawn(Backend("cpu"), footprints, owned)
-            self.polygons, self.sampler = plain[0], sensed(plain[1])
-            self.shaken = sensed(ShakenProjector(plain[1], kernels)) if kernels else self.sampler
-            self.steady = sensed(drawn, psf)
-            self.projector = sensed(ShakenProjector(drawn, kernels), psf) if kernels else self.steady
-            self.pooled = sensed(PooledProjector(drawn, kernels), psf) if kernels else self.steady
-            self._owned = owned.pop_all()
+        self._build(footprints)
 
     @property
-    def valid(self) -> HostArray:
-        return np.asarray(self.projector.valid & self.polygons.valid)
+    def shifts(self) -> Array | None:
+        shifts = self._drawn[0].shifts
+        return None if shifts is None else self.polygons.xp.asarray(shifts)
+
+    def shift(self, shifts: Array) -> None:
+        if all(each.movable for each in self._drawn):
+            for each in self._drawn:
+                each.move(shifts)
+            self._renew()
+        else:
+            self._build(replace(self._drawn[0].footprints, shifts=to_host(shifts)))
 
     def close(self) -> None:
         self._owned.close()
 
-    def _drawn(
+    def _build(self, footprints: Footprints) -> None:
+        self.close()
+        self._drawn: list[Projector] = []
+        psf, kernels, _, cfa = self._optics
+
+        def sensed(projector: Projector) -> Projector:
+            return (projector.on_mosaic(cfa) or MosaicProjector(projector, cfa)) if cfa else projector
+
+        def blurred(projector: Projector) -> Projector:
+            return projector if psf is None else BlurredProjector(projector, psf)
+
+        with ExitStack() as owned:
+            self.polygons, self.coloured = self._polygons(self.backend, footprints, owned)
+            self._green, self.sampler = self.polygons, sensed(self.coloured)
+            drawn = self.sampler
+            if self.backend.operator == "bilinear":  # its four samples would leave holes in the average
+                self.polygons, self.coloured = self._polygons(Backend("cpu"), footprints, owned)
+                self.sampler = sensed(self.coloured)
+            self.shaken = ShakenProjector(self.sampler, kernels) if kernels else self.sampler
+            self.steady = blurred(drawn)
+            self.projector = blurred(ShakenProjector(drawn, kernels)) if kernels else self.steady
+            self.pooled = blurred(PooledProjector(drawn, kernels)) if kernels else self.steady
+            self._renew()
+            self._owned = owned.pop_all()
+
+    def _renew(self) -> None:
+        self.density: Array | None = None  # of the weights
+        self.valid = self.polygons.valid_rows()  # (k, h, w)
+        if self._green is not self.polygons:
+            self.valid = self.valid & self._green.valid_rows()
+        if self._own is not None:
+            self.valid = self.valid & self._own
+
+    def _polygons(
         self, backend: Backend, footprints: Footprints, owned: ExitStack
     ) -> tuple[Projector, Projector]:
-        """The polygons with all colours in one place, and with each in its own."""
-        green = owned.enter_context(backend.projector(footprints))
+        """With all colours in one place, and with each in its own."""
+
+        def drawn(footprints: Footprints) -> Projector:
+            self._drawn.append(projector := owned.enter_context(backend.projector(footprints)))
+            return StackedProjector(projector, self._windows) if self._windows > 1 else projector
+
+        green = drawn(footprints)
         if self._optics.colours is None:
             return green, green
         channels = [
-            green
-            if np.array_equal(matrices, footprints.matrices)
-            else owned.enter_context(backend.projector(displaced(footprints, matrices)))
+            green if np.array_equal(matrices, footprints.matrices) else drawn(displaced(footprints, matrices))
             for matrices in self._optics.colours
         ]
         return green, ColourProjector(green, channels)

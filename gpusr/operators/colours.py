@@ -29,15 +29,15 @@ class ColourProjector(Wrapper):
     def project(self, image: Array) -> Array:
         return self._forward(image, [each.project for each in self._channels])
 
-    def project_frame(self, image: Array, index: int) -> Array:
-        return self._forward(image, [partial(each.project_frame, index=index) for each in self._channels])
+    def project_frames(self, image: Array, some: range) -> Array:
+        return self._forward(image, [partial(each.project_frames, some=some) for each in self._channels])
 
     def back_project(self, frames: Array) -> Array:
         return self._backward(frames, [each.back_project for each in self._channels])
 
-    def back_project_frame(self, planes: Array, index: int) -> Array:
+    def back_project_frames(self, frames: Array, some: range) -> Array:
         return self._backward(
-            planes, [partial(each.back_project_frame, index=index) for each in self._channels]
+            frames, [partial(each.back_project_frames, some=some) for each in self._channels]
         )
 
     def normal(self, weights: Array, uses: int = 1) -> LinearMap:
@@ -70,9 +70,9 @@ def displaced(footprints: Footprints, matrices: Floats) -> Footprints:
     rim = int(np.abs(moves).max()) + 2
     height, width = footprints.output_shape
     grown = height + 2 * rim, width + 2 * rim
-    return replace(footprints, matrices=translation(rim, rim) @ matrices, output_shape=grown).only(
-        footprints.valid
-    )
+    moved = replace(footprints, matrices=translation(rim, rim) @ matrices, output_shape=grown)
+    # Which rows are empty changes with the local motion, and a problem gives those no weight anyway.
+    return moved.only(footprints.valid) if footprints.shifts is None else moved
 
 
 def _padded(plane: Array, rim: int) -> Array:

@@ -68,8 +68,8 @@ class BlurredProjector(Wrapper):
     def project(self, image: Array) -> Array:
         return self.inner.project(self._blur(image))
 
-    def project_frame(self, image: Array, index: int) -> Array:
-        return self.inner.project_frame(self._blur(image), index)
+    def project_frames(self, image: Array, some: range) -> Array:
+        return self.inner.project_frames(self._blur(image), some)
 
     def back_project(self, frames: Array) -> Array:
         return self._blur_transposed(self.inner.back_project(frames))
@@ -85,7 +85,10 @@ class BlurredProjector(Wrapper):
 
 
 class MosaicProjector(Wrapper):
-    """From R, G and B planes to frames of one plane, in which each site sees one colour."""
+    """From R, G and B planes to frames of one plane, in which each site sees one colour.
+
+    It serves the back ends that work out all three channels at about the cost of one.
+    """
 
     def __init__(self, inner: Projector, cfa: str) -> None:
         super().__init__(inner.footprints, inner)
@@ -96,8 +99,11 @@ class MosaicProjector(Wrapper):
         frames *= self._filter
         return frames.sum(axis=0, keepdims=True)
 
-    def project_frame(self, image: Array, index: int) -> Array:
-        return (self.inner.project_frame(image, index) * self._filter[:, 0]).sum(axis=0, keepdims=True)
+    def project_frames(self, image: Array, some: range) -> Array:
+        return (self.inner.project_frames(image, some) * self._filter).sum(axis=0, keepdims=True)
+
+    def back_project_frames(self, frames: Array, some: range) -> Array:
+        return self.inner.back_project_frames(frames * self._filter, some)
 
     def back_project(self, frames: Array) -> Array:
         return self.inner.back_project(frames * self._filter)

@@ -18,14 +18,28 @@ class Projector(ABC):
 
     xp: ArrayModule = np  # the module of the arrays that go in and come out
     dtype: type = np.float32
+    movable = False  # whether it can `move`; if not, it is built anew for other shifts
 
     def __init__(self, footprints: Footprints) -> None:
         self.footprints = footprints
+        self.shifts: Array | None = footprints.shifts  # as they are now
 
     @property
     def valid(self) -> HostArray:
         """(k, h, w): the frame pixels whose rows are not empty."""
         return self.footprints.valid
+
+    def valid_rows(self) -> Array:
+        """The same, where the products' arrays are."""
+        return self.xp.asarray(self.valid)
+
+    def move(self, shifts: Array) -> None:
+        """Take other shifts in place of the footprints'."""
+        raise NotImplementedError
+
+    def on_mosaic(self, cfa: str) -> "Projector | None":
+        """The same with one colour at each site, if the back end can skip the other two."""
+        return None
 
     @abstractmethod
     def project(self, image: Array) -> Array:
@@ -35,15 +49,21 @@ class Projector(ABC):
     def back_project(self, frames: Array) -> Array:
         """Aᵀ y."""
 
+    def project_frames(self, image: Array, some: range) -> Array:
+        """(c, n, h, w): some frames of A x."""
+        return self.project(image)[:, some.start : some.stop]
+
+    def back_project_frames(self, frames: Array, some: range) -> Array:
+        """Aᵀ y, where y is 0 but for some frames."""
+        every = self.xp.zeros((len(frames), *self.footprints.frames_shape), np.float32)
+        every[:, some.start : some.stop] = frames
+        return self.back_project(every)
+
     def project_frame(self, image: Array, index: int) -> Array:
-        """(c, h, w): one frame of A x."""
-        return self.project(image)[:, index]
+        return self.project_frames(image, range(index, index + 1))[:, 0]
 
     def back_project_frame(self, planes: Array, index: int) -> Array:
-        """Aᵀ y, where y is 0 but for one frame."""
-        frames = self.xp.zeros((len(planes), *self.footprints.frames_shape), np.float32)
-        frames[:, index] = planes
-        return self.back_project(frames)
+        return self.back_project_frames(planes[:, None], range(index, index + 1))
 
     def normal(self, weights: Array, uses: int = 1) -> LinearMap:
         """x ↦ Aᵀ W A x, for weights (1 or c, k, h, w). Back ends override this to fuse the two.

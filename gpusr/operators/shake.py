@@ -36,16 +36,20 @@ class ShakenProjector(Wrapper):
 
     def project(self, image: Array) -> Array:
         if len(self._soft) > len(self._kernels) / 2:
-            return self.xp.stack([self.project_frame(image, index) for index in range(len(self._kernels))], 1)
+            return self.project_frames(image, range(len(self._kernels)))
         frames = self.inner.project(image)
         for index in self._soft:
             frames[:, index] = self.project_frame(image, index)
         return frames
 
-    def project_frame(self, image: Array, index: int) -> Array:
-        return self.inner.project_frame(
-            self._blur(index).forward(image) if index in self._soft else image, index
-        )
+    def project_frames(self, image: Array, some: range) -> Array:
+        frames = [
+            self.inner.project_frame(
+                self._blur(index).forward(image) if index in self._soft else image, index
+            )
+            for index in some
+        ]
+        return self.xp.stack(frames, 1)
 
     def back_project(self, frames: Array) -> Array:
         image = self.inner.back_project(frames * per_plane(frames, [each is None for each in self._kernels]))

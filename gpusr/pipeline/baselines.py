@@ -1,7 +1,5 @@
 """Lanczos and the stack for any part of a finished result, to set beside it."""
 
-import numpy as np
-
 from ..estimation.model import Model
 from ..geometry.window import Window
 from ..operators.backend import Backend
@@ -16,8 +14,5 @@ def render_baseline(model: Model, name: str, window: Window) -> HostArray:
     model = (model.reference_alone() if name == "lanczos" else model).plain()
     margin = round(MARGINS[name] * model.motion.zoom)
     problem = model.problem(window.grown(margin).clipped(Window.whole(model.motion.output_shape)))
-    image = np.array(
-        solve_tile(window, problem, Lanczos() if name == "lanczos" else Stack(), Backend("cpu")).image
-    )
-    model.restore(image)
-    return image
+    method = Lanczos() if name == "lanczos" else Stack()
+    return solve_tile(window, problem, method, model.development, Backend("cpu")).picture

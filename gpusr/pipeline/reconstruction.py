@@ -92,7 +92,7 @@ def reconstruct(request: Request) -> Result:
             with progress.stage("solving") as report:
                 canvas.paint(backend, cluster, checkpoint, report, request.preview)
 
-    canvas.finish()
+    canvas.check()
     messages += _warned(concerns_about_solve(request, canvas))
     facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
     facts["resumed"] = bool(checkpoint and checkpoint.resumed)
@@ -154,7 +154,7 @@ def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Pla
         request, registration_from(stored["registration"]), checkpoint.pattern(request.budget)
     )
     model = restored(model, stored).with_flow(checkpoint.flow(request.budget))
-    return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles()
+    return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles(model.development)
 
 
 def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern]:

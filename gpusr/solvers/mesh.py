@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.arrays import Array, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.filters import gaussian, smooth
+from ..runtime.fusion import device_kernel
 from .noise import LEAST_NOISE
 from .problem import Problem
 from .relaxation import relax
@@ -20,13 +21,17 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
 
     Returns (k, h, w), from 0 where a frame's mesh is at rest to 1 where it has left the homography.
     """
-    xp, footprints, zoom = problem.projector.xp, problem.polygons.footprints, np.float32(problem.zoom)
-    assert footprints.shifts is not None
-    shifts, step, taps = footprints.shifts.copy(), 2 * footprints.order, gaussian(WINDOW_SIGMA)
+    xp, zoom, windows, step = (
+        problem.projector.xp,
+        np.float32(problem.zoom),
+        len(problem.patches),
+        2 * problem.motion.order,
+    )
+    assert problem.shifts is not None
+    shifts, taps, (height, width) = problem.shifts.copy(), gaussian(WINDOW_SIGMA), problem.patches.frame_shape
     # Channels share their motion, so their mean will do; unless each has samples or places of its own.
     planes = problem.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
     predicted, dx, dy = planes[:, 0] if planes.shape[1] == 1 else planes.mean(axis=1)
-    rows, columns = (np.minimum(np.arange(0, size + step - 1, step), size - 1) for size in shifts.shape[2:])
     moved = xp.empty_like(predicted)
 
     def refit(frames: slice) -> None:
@@ -36,26 +41,60 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
             residual -= problem.clipped[:, frames].any(axis=0) * xp.minimum(residual, 0)
         residual -= smooth(residual, taps) * counted
         variance = smooth(residual * residual, taps) + LEAST_NOISE**2
-        nodes = xp.asarray(shifts[frames].take(rows, axis=2).take(columns, axis=3) / zoom)
-        relax(nodes, residual, dx[frames], dy[frames], counted / variance)
+        own = shifts[frames.start * windows : frames.stop * windows]
+        nodes, samples = _nodes(own, step) / zoom, (residual, dx[frames], dy[frames], counted / variance)
+        relax(nodes, *(each.reshape(-1, height, width) for each in samples))
         squares = (nodes * nodes).sum(axis=1)
         # Each node stands for the four pixels that meet at it.
         shares = (squares / (squares + MOVED**2)).repeat(2, axis=1).repeat(2, axis=2)
-        moved[frames] = shares[:, 1 : 1 + moved.shape[1], 1 : 1 + moved.shape[2]]
-        for index, own in enumerate(to_host(nodes) * zoom, frames.start):
-            if index != anchor:
-                _spread(own, step, shifts[index])
+        moved[frames].reshape(-1, height, width)[...] = shares[:, 1 : 1 + height, 1 : 1 + width]
+        spread(nodes * zoom, step, own)
 
     problem.map_frames(refit)
+    if anchor is not None:
+        held = slice(anchor * windows, (anchor + 1) * windows)
+        shifts[held] = problem.shifts[held]
     problem.shift(shifts)
     # Under the mean geometry all frames are equally uncertain, and only ratios of weights matter.
     moved[slice(None) if anchor is None else anchor] = 0
     return moved
 
 
+def _nodes(lattice: Array, step: int) -> Array:
+    """Every `step`-th point of lattices (n, 2, h + 1, w + 1), and the last."""
+    xp = module_of(lattice)
+    for axis in (2, 3):
+        size = lattice.shape[axis]
+        lattice = lattice.take(xp.minimum(xp.arange(0, size + step - 1, step), size - 1), axis=axis)
+    return lattice
+
+
+def spread(nodes: Array, step: int, lattice: Array) -> None:
+    """Bilinear, from every `step`-th point of lattices (n, 2, h + 1, w + 1) to all."""
+    if on_device(nodes):
+        device_kernel(*_SPREAD)(nodes, step, *nodes.shape[2:], *lattice.shape[2:], lattice)
+    else:
+        for own, target in zip(nodes, lattice, strict=True):
+            _spread(own, step, target)
+
+
+_SPREAD = (
+    "raw float32 nodes, int32 step, int32 rows, int32 columns, int32 height, int32 width",
+    "float32 lattice",
+    """
+    int row = i / width % height, column = i % width, top = row / step, left = column / step;
+    ptrdiff_t first = (i / width / height * rows + top) * columns + left;
+    int right = left + 1 < columns, below = top + 1 < rows ? columns : 0;
+    float down = row % step / (float)step, across = column % step / (float)step;
+    float near = nodes[first] + down * (nodes[first + below] - nodes[first]);
+    float far = nodes[first + right] + down * (nodes[first + right + below] - nodes[first + right]);
+    lattice = near + across * (far - near);
+    """,
+)
+
+
 @kernel
 def _spread(nodes: HostArray, step: int, lattice: HostArray) -> None:
-    """Bilinear, from every `step`-th lattice point to all."""
     line = np.zeros(nodes.shape[2] + 1, np.float32)
     for axis in range(2):
         for row in range(lattice.shape[1]):

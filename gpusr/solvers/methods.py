@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.backend import Backend
-from ..runtime.arrays import Array, to_host
+from ..runtime.arrays import Array, module_of
 from ..runtime.fusion import per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
     @classmethod
     def plain(cls, image: Array, coverage: Array, history: list[float] | None = None) -> "Solution":
-        return cls(image, coverage, np.zeros(coverage.shape, np.float32), history or [])
+        return cls(image, coverage, module_of(coverage).zeros_like(coverage, np.float32), history or [])
 
 
 class Method(ABC):
@@ -84,7 +84,7 @@ class Paper(Method):
     def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with problem.on(backend) as problem:
-            coverage = to_host(problem.coverage(problem.weights))
+            coverage = problem.coverage(problem.weights)
             problem = replace(problem, weights=problem.weights * _by_exposure(problem))
             image, history = solve_paper(
                 problem, damping, self.solver, self.tolerance, self.iterations, watch
@@ -102,7 +102,7 @@ class Auto(Method):
             coverage = problem.coverage(problem.weights)
             lost = problem.density(problem.weights * (1 - estimate.weights.kept)) * problem.zoom**2
             if problem.stuck is not None:
-                stuck = problem.coverage(xp.asarray(problem.stuck, np.float32))
+                stuck = problem.coverage(problem.stuck.astype(np.float32))
                 coverage, lost = coverage + stuck, lost + stuck
             rejected = xp.minimum(lost / xp.maximum(coverage, 1e-12), 1) * (coverage > 0)
             image = without_sharpening(estimate.image, self.tuning.sharpening, problem.zoom)

@@ -23,7 +23,7 @@ class DataTerm:
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
         self._normal = problem.pooled.normal(weights.samples, 2 * STEPS)
         if problem.parts_channels:
-            self._scratch = problem.projector.xp.empty((3, *problem.part.shape), np.float32)
+            self._scratch = problem.projector.xp.empty((3, *problem.shape), np.float32)
         self.expand(image, predictions)
 
     def expand(self, image: Array, predictions: Array) -> None:

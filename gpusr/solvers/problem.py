@@ -8,17 +8,19 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from ..camera.burst import FILLED
+from ..camera.readout import Readout, read_all
 from ..geometry.footprints import Footprints
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
-from ..geometry.window import Window
+from ..geometry.patchwork import Patchwork
 from ..operators.backend import Backend
 from ..operators.camera import Operators, Optics
 from ..operators.projector import Projector
 from ..operators.shake import Kernels
-from ..runtime.arrays import Array, ArrayModule, HostArray, on_device, to_host
+from ..runtime.arrays import Array, ArrayModule, HostArray, on_device
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused
+from ..runtime.gaps import fill_gaps
 from ..runtime.threads import BAND_VALUES, parallel_map
 
 # Called with the fraction done, and a function that gives the image so far.
@@ -35,11 +37,8 @@ class Problem:
     """Plain arrays and numbers, which can travel to another machine, until it is put `on` a back end."""
 
     motion: Motion
-    part: Window  # of the output
-    windows: tuple[HostArray, Shape]  # of the frames: their origins, and their one shape
-    data: Array  # y: (planes, k, h, w)
-    weights: Array  # (1, k, h, w): the masks, and on a back end 0 for empty rows
-    clipped: Array | None  # like the data: samples that only give a lower bound
+    patches: Patchwork  # the part of the output, or a few
+    readouts: list[Readout]  # of each frame's windows, or one for them all
     reference: int
     cfa: str | None
     psf: HostArray | None
@@ -47,40 +46,66 @@ class Problem:
     binning: int  # the part's pixels across one of the output's
     is_weighted: bool  # whether the masks are weight maps, which say more than which samples count
     kernels: Kernels | None = None  # each frame's own blur, on top of the shared `psf`
-    stuck: HostArray | None = None  # like the weights: hot pixels and overlays, which were masked
-    footprints: Footprints | None = None  # if they were made ahead
+    # The next four are there once it is `converted`.
+    data: Array = None  # y: (planes, k, h, w)
+    weights: Array = None  # (1, k, h, w): the masks, and on a back end 0 for empty rows
+    clipped: Array | None = None  # like the data: samples that only give a lower bound
+    stuck: Array | None = None  # like the weights: hot pixels and overlays, which were masked
+    footprints: tuple[Footprints, HostArray | None] | None = None  # the patchwork's, if they were made ahead
     operators: Operators | None = None
 
     def prepared(self, backend: Backend) -> "Problem":
         """The same, with the host's part of `on` done."""
-        footprints = self.motion.footprints(self.part, self.windows)
-        backend.prepare(footprints)
-        return replace(self, footprints=footprints)
+        if self.footprints:
+            return self
+        footprints = self.patches.footprints(self.motion)
+        backend.prepare(footprints[0])
+        readouts = self.readouts if backend.xp is np else [Readout.joined(self.readouts)]
+        return replace(self, footprints=footprints, readouts=readouts)
+
+    def converted(self, xp: ArrayModule) -> "Problem":
+        """The same, with its samples in working units. They reach a device as they are stored."""
+        reading = read_all(self.readouts, xp)
+        shape = (
+            -1,
+            len(self.motion.transforms),
+            len(self.patches) * self.patches.frame_shape[0],
+            self.patches.frame_shape[1],
+        )
+        data, weights, clipped, stuck = (None if each is None else each.reshape(shape) for each in reading)
+        clipped = clipped if clipped is not None and clipped.any() else None
+        return replace(self, data=data, weights=weights, clipped=clipped, stuck=stuck)
 
     @contextmanager
     def on(self, backend: Backend) -> Iterator["Problem"]:
         """The same, with its operator built and its arrays on that back end's device."""
-        footprints = self.footprints or self.motion.footprints(self.part, self.windows)
-        optics = Optics(
-            self.psf, self.kernels, self.motion.colour_matrices(self.part, self.windows[0]), self.cfa
-        )
-        with closing(Operators(backend, footprints, optics)) as operators:
-            xp, counted = operators.projector.xp, np.require(self.weights, requirements=["W"])
-            if footprints.shifts is not None:
-                operators.masks = xp.asarray(counted.copy())
-            counted *= operators.valid
-            operators.weights = xp.asarray(counted)
-            yield replace(
-                self,
-                data=xp.asarray(self.data),
-                weights=operators.weights,
-                clipped=None if self.clipped is None else xp.asarray(self.clipped),
-                footprints=None,
-                operators=operators,
-            )
+        problem = self.prepared(backend)
+        assert problem.footprints
+        optics = Optics(self.psf, self.kernels, self.patches.colour_matrices(self.motion), self.cfa)
+        with closing(
+            Operators(backend, problem.footprints[0], optics, len(self.patches), problem.footprints[1])
+        ) as operators:
+            problem = problem.converted(backend.xp)
+            if self.motion.flow:
+                operators.masks = problem.weights.copy()
+            operators.weights = problem.weights
+            operators.weights *= operators.valid
+            yield replace(problem, readouts=[], footprints=None, operators=operators)
 
-    def has_windows_of(self, other: "Problem") -> bool:
-        return self.windows[1] == other.windows[1] and bool((self.windows[0] == other.windows[0]).all())
+    @property
+    def shape(self) -> Shape:
+        """Of its image."""
+        return self.patches.shape
+
+    @property
+    def valid(self) -> Array:
+        """(k, h, w): the samples whose rows are not empty."""
+        return self._built.valid
+
+    @property
+    def shifts(self) -> Array | None:
+        """The local motion of each window, as `Footprints` has it."""
+        return self._built.shifts
 
     def counted(self, frames: slice) -> Array:
         """(n, h, w): 1 for the samples that were measured, and 0 for the rest."""
@@ -108,11 +133,10 @@ class Problem:
             else weights * (1 - (1 - SLIGHT) * self.clipped.any(axis=0).astype(np.float32))
         )
 
-    def shift(self, shifts: HostArray) -> None:
+    def shift(self, shifts: Array) -> None:
         """Change the local motion, for this problem and all that were made from it."""
-        operators = self._built
-        operators.build(replace(self.polygons.footprints, shifts=shifts))
-        self.weights[...] = operators.masks * operators.projector.xp.asarray(operators.valid)
+        self._built.shift(shifts)
+        self.projector.xp.multiply(self._built.masks, self.valid, out=self.weights)
 
     @property
     def projector(self) -> Projector:
@@ -138,6 +162,11 @@ class Problem:
     def sampler(self) -> Projector:
         """A without any blur."""
         return self._built.sampler
+
+    @property
+    def coloured(self) -> Projector:
+        """A without the blur and the mosaic."""
+        return self._built.coloured
 
     @property
     def polygons(self) -> Projector:
@@ -217,29 +246,9 @@ class Problem:
         mean = total / xp.maximum(weight, least)
         if fallback is not None:
             return xp.where(weight > least, mean, fallback)
-        covered = to_host((weight > least).all(axis=0))
-        return mean if covered.all() else xp.asarray(fill_gaps(to_host(mean), covered))
-
-
-def map_problems(work: Callable[[int], Outcome], problems: list[Problem]) -> list[Outcome]:
-    """Call `work` with each one's index: side by side, unless they share a thread's OpenGL context."""
-    indices = range(len(problems))
-    return list(map(work, indices)) if problems[0]._built.backend.device else parallel_map(work, indices)
+        return fill_gaps(mean, (weight > least).all(axis=0))
 
 
 @fused
 def weighted(xp: ArrayModule, values: Array, weights: Array) -> tuple[Array]:
     return (values * weights,)
-
-
-def fill_gaps(planes: HostArray, known: HostArray) -> HostArray:
-    """Give each unknown pixel the value of the nearest known one."""
-    if known.all() or not known.any():
-        return planes
-    import cv2
-
-    labels = cv2.distanceTransformWithLabels(
-        (~known).astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
-    )[1]
-    # Labels count the known pixels in order.
-    return np.ascontiguousarray(np.take(planes[:, known], labels - 1, axis=1))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array, HostArray
+from ..runtime.arrays import Array
 from ..runtime.fusion import per_plane
 from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
     image: Array
     weights: Weights
     history: list[float]
-    shifts: HostArray | None  # the meshes that it ended with
+    shifts: Array | None  # the meshes that it ended with
     moved: Array  # (k, h, w) or (k, 1, 1): how far they have left the homographies, from 0 to 1
     start: Start
 
@@ -43,7 +43,7 @@ def solve_auto(
     """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part."""
     if earlier and earlier.shifts is not None:
         problem.shift(earlier.shifts)
-    if earlier and earlier.problem.has_windows_of(problem):
+    if earlier and earlier.problem.patches.has_windows_of(problem.patches):
         start, weights = earlier.start, earlier.weights
     else:
         start, weights = first_image(problem, tuning), None
@@ -68,7 +68,7 @@ def solve_auto(
         history += norms
         watch((number + 1) / rounds, image.copy)
     assert weights
-    return Estimate(matched, image, weights, history, problem.polygons.footprints.shifts, moved, start)
+    return Estimate(matched, image, weights, history, problem.shifts, moved, start)
 
 
 def with_shading_matched(problem: Problem, weights: Weights, shading: Array) -> Problem:

@@ -3,9 +3,12 @@
 The solve takes the anchor's word for what the scene is, so the anchor's own outliers are found here first.
 """
 
+from functools import cache
+
 import numpy as np
 
-from ..runtime.arrays import Array, module_of, to_host
+from ..camera.colour import demosaic
+from ..runtime.arrays import Array, HostArray, module_of
 from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ..runtime.fusion import mean_product, per_plane
 from .bounds import least_light
@@ -14,7 +17,6 @@ from .noise import gradient_energy
 from .problem import SLIGHT, Problem
 from .residuals import NEIGHBOURHOOD, residual_of
 from .tuning import Tuning
-from .upscale import upscaled
 
 # In frame pixels, either way from its middle. A thing that is wider is no ray, trail or hot pixel.
 THIN = 2
@@ -22,6 +24,8 @@ THIN = 2
 STRIDE = 16
 # In frame pixels. If the nearest frames have so many outliers within a stride, something real moves there.
 MOVING_AREA = 8
+# In frame pixels: the reach of the Lanczos window.
+LOBES = 4
 
 
 def first_image(problem: Problem, tuning: Tuning) -> Start:
@@ -56,9 +60,36 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     planes = sharp + share * (values - theirs)
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
-    image, covered = upscaled(problem, anchor, to_host(planes), problem.polygons.valid[anchor], ringing=False)
-    image = xp.where(xp.asarray(covered > 0), xp.asarray(image), average)
+    image = _enlarged(problem, anchor, planes, average)
     return Start(image, least_light(problem, xp.minimum(image, average), tuning.noise.sigma), scatter, sound)
+
+
+def _enlarged(problem: Problem, index: int, planes: Array, fallback: Array) -> Array:
+    """Samples in the place of one frame's, on the output. Nothing is darker than the samples around it.
+
+    The operator draws each sample as a flat quad, and a filter makes of that what Lanczos would.
+    """
+    xp, zoom, known = problem.projector.xp, problem.zoom, problem.valid[index].astype(np.float32)
+    planes = demosaic(planes[0], known, problem.cfa) if problem.cfa else planes
+    counts = known[None] if problem.coloured is problem.polygons else xp.stack([known] * len(planes))
+    total, share = (
+        problem.coloured.back_project_frame(each, index).astype(np.float32, copy=False)
+        for each in (planes * known, counts)
+    )
+    flat = xp.where(share * zoom**2 > 1 / 4, total / xp.maximum(share, 1e-12), fallback)
+    return xp.maximum(smooth(flat, _smoothing_of_quads(zoom)), least_nearby(flat, round(zoom)))
+
+
+@cache
+def _smoothing_of_quads(zoom: float) -> HostArray:
+    """Taps that undo a quad's own blur, and cut off at the frame's Nyquist frequency as Lanczos does."""
+    reach = round(LOBES * zoom)
+    frequencies, offsets = np.fft.fftfreq(8 * reach), np.arange(-reach, reach + 1)
+    lanczos = np.sinc(offsets / zoom) * np.sinc(offsets / zoom / LOBES) / zoom
+    wanted = np.cos(2 * np.pi * np.outer(frequencies, offsets)) @ lanczos
+    quad = np.maximum(np.sinc(frequencies * zoom) / np.sinc(frequencies), 1 / 3)
+    taps = np.fft.ifft(wanted / quad).real[offsets]
+    return np.asarray(taps / taps.sum(), np.float32)
 
 
 def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area: Array) -> Array:

@@ -18,14 +18,14 @@ from ..solvers.methods import Method
 from ..solvers.problem import Problem
 from .checkpoint import Checkpoint
 from .plan import SMALLEST_SIDE, Plan, quarters
-from .tile import Tile, core_of, solve_tile
+from .tile import Tile, core_of, developed, solve_tile
 
 SHARE_OF_MEMORY = 1 / 16
 SEVERAL_FRAMES = 1.5
 
 
 class Canvas:
-    """The output, in working units until it is finished, and the maps that go with it."""
+    """The output, and the maps that go with it."""
 
     def __init__(
         self,
@@ -45,6 +45,7 @@ class Canvas:
         self._sums = np.zeros(4)  # for the summary
         for tile in finished:
             self._add(tile)
+            self.finished.append(tile.core)
         self.resumed = len(self.finished)
 
     def paint(
@@ -58,16 +59,21 @@ class Canvas:
         """Solve whatever is not finished, on the cluster if there is a `client`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
 
-        def show(working: HostArray, core: Window) -> None:
+        development = self._model.development
+
+        def show(picture: HostArray, core: Window) -> None:
             if preview:
-                image = np.array(working, np.float32)
-                self._model.restore(image)
-                preview(image[..., 0] if image.shape[2] == 1 else image, (core.x, core.y))
+                preview(np.array(picture[..., 0] if picture.shape[2] == 1 else picture), (core.x, core.y))
 
         def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
             report(self._share(self.finished) + fraction * self._share([core]))
             if preview:
-                show(np.moveaxis(core_of(image(), core, problem), 0, -1), core)
+                show(developed(core_of(image(), core, problem), development), core)
+
+        def keep(tile: Tile) -> None:
+            if checkpoint and tile.core != Window.whole(self._plan.output_shape):  # the whole is saved next
+                checkpoint.add(tile)
+            self._add(tile)
 
         def prepare(core: Window) -> Problem:
             return self._method.prepared(self._problem(core), backend)
@@ -81,7 +87,9 @@ class Canvas:
                         problem = ahead.pop(core).result() if core in ahead else prepare(core)
                         # A device leaves the host free for the next tile.
                         ahead = {each: reader.submit(prepare, each) for each in queue[:1] if backend.device}
-                        tile = solve_tile(core, problem, self._method, backend, partial(watch, core, problem))
+                        tile = solve_tile(
+                            core, problem, self._method, development, backend, partial(watch, core, problem)
+                        )
                         del problem
                     yield core, tile
 
@@ -91,34 +99,36 @@ class Canvas:
         else:
             from .cluster import solve_remotely
 
-            outcomes = solve_remotely(client, queue, self._problem, self._method, backend)
-        for core, tile in outcomes:
-            if tile is None:
-                queue[:] = self._shrunk(core, queue)
-                continue
-            if checkpoint and core != Window.whole(self._plan.output_shape):  # the whole is saved next
-                checkpoint.add(tile)
-            self._add(tile)
-            report(self._share(self.finished))
-            show(tile.image, core)
+            outcomes = solve_remotely(client, queue, self._problem, self._method, development, backend)
+        # A tile is stored while the next is solved. Whatever ends the job, the last one is waited for.
+        with ThreadPoolExecutor(1) as writer:
+            storing = writer.submit(lambda: None)
+            for core, tile in outcomes:
+                if tile is None:
+                    queue[:] = self._shrunk(core, queue)
+                    continue
+                storing.result()
+                storing = writer.submit(keep, tile)
+                self.finished.append(core)
+                report(self._share(self.finished))
+                show(tile.picture, core)
+                del tile
+            storing.result()
 
-    def finish(self) -> None:
-        """Bring the image to the input's units."""
+    def check(self) -> None:
         if not self._sums[0]:
             raise ValueError(
                 "no frame pixel falls on the output: check the transforms, the masks and the region"
             )
-        self._model.restore(self.image)
 
     def _add(self, tile: Tile) -> None:
         for whole, part in (
-            (self.image, tile.image),
+            (self.image, tile.picture),
             (self.coverage, tile.coverage),
             (self.rejected, tile.rejected),
         ):
             whole[tile.core.slices] = part
             evict(whole)
-        self.finished.append(tile.core)
         lost = tile.coverage * tile.rejected
         self._sums += [
             each.sum(dtype=np.float64)

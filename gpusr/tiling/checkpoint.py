@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..camera.development import Development
 from ..camera.pattern import Pattern
 from ..geometry.flow import Flow
 from ..geometry.window import Window
@@ -19,7 +20,7 @@ from ..io.atomic import replacing
 from ..io.lock import BusyError, locked
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
-from .tile import Tile
+from .tile import Tile, developed
 
 FORMAT, VERSION = "gpusr-job", 3
 PATTERN_FILES = ("pattern", "flat")  # for its offset and its flat
@@ -144,17 +145,22 @@ class Checkpoint:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:
             np.savez(file, job=self._identity, **tile._asdict())
 
-    def tiles(self) -> Iterator[Tile]:
+    def tiles(self, development: Development) -> Iterator[Tile]:
+        """Older releases stored an `image` in working units, where there is now the finished `picture`."""
         for path in sorted(self.folder.glob("tile-*.npz")):
             try:
                 with path.open("rb") as file, np.load(file) as stored:
-                    arrays = [stored[name] for name in Tile._fields]
+                    is_older = "picture" not in stored
+                    arrays = [
+                        stored["image" if is_older and name == "picture" else name] for name in Tile._fields
+                    ]
                     owner = str(stored.get("job", self._identity if self._job["version"] == 1 else ""))
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 continue  # a damaged tile is solved again
             if owner != self._identity:
                 continue
             core, image, coverage, rejected, history = arrays
+            image = developed(np.moveaxis(image, -1, 0), development) if is_older else image
             yield Tile(Window(*core.tolist()), image, coverage, rejected, history.tolist())
 
     def remove(self) -> None:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
+from ..camera.development import Development
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..runtime.extras import require
@@ -54,6 +55,7 @@ def solve_remotely(
     queue: list[Window],
     problem_of: Callable[[Window], Problem],
     method: Method,
+    development: Development,
     backend: Backend,
 ) -> Iterator[tuple[Window, Tile | None]]:
     """Empty the queue, which may grow meanwhile. A tile that ran out of memory comes back as None."""
@@ -74,7 +76,7 @@ def solve_remotely(
                 core = queue.pop(0)
                 future = client.submit(
                     _solve_on_worker,
-                    partial(solve_tile, core, problem_of(core), method),
+                    partial(solve_tile, core, problem_of(core), method, development),
                     *backend.asked,
                     pure=False,
                 )

@@ -138,7 +138,9 @@ def test_without_opengl_auto_works_and_a_named_back_end_refuses(folder, monkeypa
 def test_the_khronos_compiler_accepts_each_shader(path):
     for flag in (0, 1):
         source = shader_source(
-            path.name, {"FORWARD": flag, "MESH": flag, "CHANNELS": 1 + 3 * flag, "WEIGHT_CHANNELS": flag}
+            path.name,
+            dict.fromkeys(("FORWARD", "MESH", "SHIFTS", "SITES", "WEIGHT_CHANNELS"), flag)
+            | dict.fromkeys(("CHANNELS", "TARGET_CHANNELS"), 1 + 3 * flag),
         )
         line = [need_program("glslangValidator"), "--stdin", "-S", path.suffix[1:]]
         finished = subprocess.run(line, input=source, capture_output=True, text=True)

@@ -28,7 +28,7 @@ class CpuProjector(Projector):
         self._geometry = side, *footprints.as_arrays(), footprints.valid
         self._buffers: tuple[HostArray, list[tuple[HostArray, HostArray]]] | None = None
         self._lock = threading.Lock()
-        self._single: dict[int, CpuProjector] = {}
+        self._single: dict[range, CpuProjector] = {}
 
     def project(self, image: HostArray) -> HostArray:
         frames = np.zeros((len(image), *self.footprints.frames_shape), np.float32)
@@ -40,13 +40,13 @@ class CpuProjector(Projector):
         self._sweep(kernels.BACK_PROJECT, image, frames, image)
         return image
 
-    def project_frame(self, image: HostArray, index: int) -> HostArray:
-        with self._alone(index) as projector:
-            return projector.project(image)[:, 0]
+    def project_frames(self, image: HostArray, some: range) -> HostArray:
+        with self._alone(some) as projector:
+            return projector.project(image)
 
-    def back_project_frame(self, planes: HostArray, index: int) -> HostArray:
-        with self._alone(index) as projector:
-            return projector.back_project(planes[:, None])
+    def back_project_frames(self, frames: HostArray, some: range) -> HostArray:
+        with self._alone(some) as projector:
+            return projector.back_project(frames)
 
     def normal(self, weights: HostArray, uses: int = 1) -> LinearMap:
         if not self._stencil_pays(uses):
@@ -66,11 +66,11 @@ class CpuProjector(Projector):
 
         return apply
 
-    def _alone(self, index: int) -> "CpuProjector":
-        """One frame's projector. Closing it frees its buffers, and keeps its layout for the next product."""
-        if index not in self._single:
-            self._single[index] = CpuProjector(self.footprints.of_frame(index))
-        return self._single[index]
+    def _alone(self, some: range) -> "CpuProjector":
+        """For just these frames. Closing it frees its buffers, and keeps its layout for the next product."""
+        if some not in self._single:
+            self._single[some] = CpuProjector(self.footprints.of_frames(some))
+        return self._single[some]
 
     def _stencil_pays(self, uses: int) -> bool:
         size = self.footprints.typical_size

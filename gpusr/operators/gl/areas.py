@@ -1,10 +1,13 @@
 """The size of each frame pixel's quad on the output."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...geometry.footprints import Footprints
-from ...runtime.arrays import HostArray
+from ...geometry.footprints import BORDER_TOLERANCE, LARGEST_STRAIN, Footprints
+from ...runtime.arrays import Array, ArrayModule, HostArray, on_device
 from ...runtime.compiled import strict_kernel
+from ...runtime.fusion import device_kernel
 from ...runtime.threads import parallel_map
 
 # llvmpipe silently ends a shader's loops after 65,535 steps in all.
@@ -23,8 +26,57 @@ def measure_quads(footprints: Footprints) -> tuple[HostArray, float]:
             f"a pixel of frame {spans.index(longest)} spans {longest:.0f} output pixels, "
             f"and OpenGL takes {LONGEST_SPAN // 2}: check its transform, or use the cpu back end"
         )
-    # A side of a quad can reach further than its diagonals, but never twice as far.
-    return inverse_areas, 2 * longest + 2
+    # A side of a quad can reach further than its diagonals, but never twice as far, even when it is strained.
+    return inverse_areas, 2 * (longest or LONGEST_SPAN / 2) + 2
+
+
+# Corners run around the pixel, and h holds the matrices. This decides as `Footprints.valid` does, in float64.
+_INVERSE_AREA = f"""
+    ptrdiff_t area = (ptrdiff_t)(height + 1) * (width + 1), frame = i / width / height, m = 9 * frame;
+    double x[4], y[4], u[4], v[4];
+    bool valid = true;
+    for (int corner = 0; corner < 4; corner++) {{
+        int row = i / width % height + corner / 2, column = i % width + (corner + 1) / 2 % 2;
+        ptrdiff_t point = (ptrdiff_t)row * (width + 1) + column;
+        double across = column, down = row;
+        if (meshes) across = mesh[2 * (frame % meshes * area + point)];
+        if (meshes) down = mesh[2 * (frame % meshes * area + point) + 1];
+        #define ROW(r) (h[m + 3 * r] * across + (h[m + 3 * r + 1] * down + h[m + 3 * r + 2]))
+        x[corner] = ROW(0) / ROW(2), y[corner] = ROW(1) / ROW(2);
+        u[corner] = shifts[2 * frame * area + point], v[corner] = shifts[(2 * frame + 1) * area + point];
+        #define WITHIN(value, end) (value >= -{BORDER_TOLERANCE} && value <= end + {BORDER_TOLERANCE})
+        valid = valid && WITHIN(x[corner] + u[corner], right) && WITHIN(y[corner] + v[corner], bottom);
+    }}
+    #define STEP(a) ((a[corner] - a[(corner + 1) % 4]) * (a[corner] - a[(corner + 1) % 4]))
+    for (int corner = 0; corner < 4; corner++)
+        valid = valid && STEP(u) + STEP(v) <= {LARGEST_STRAIN**2} * (STEP(x) + STEP(y));
+    for (int corner = 0; corner < 4; corner++) x[corner] += u[corner], y[corner] += v[corner];
+    inverse = valid ? 2 / fabs((x[2] - x[0]) * (y[3] - y[1]) - (x[3] - x[1]) * (y[2] - y[0])) : 0;
+"""
+
+
+class ShiftedQuads:
+    """Measures the quads of rigid footprints under any shifts, on the device if those are there."""
+
+    def __init__(self, rigid: Footprints, xp: ArrayModule) -> None:
+        self._rigid, self._xp, self._matrices = rigid, xp, xp.asarray(rigid.as_arrays()[0])
+        self._mesh = self._matrices if rigid.mesh is None else xp.asarray(rigid.mesh)
+
+    def inverse_areas(self, shifts: Array) -> Array:
+        rigid = self._rigid
+        if not on_device(shifts):
+            return measure_quads(replace(rigid, shifts=shifts))[0]
+        sizes = ", ".join(f"int32 {name}" for name in ("meshes", "height", "width", "bottom", "right"))
+        arrays = "raw float64 h, raw float64 mesh, raw float32 shifts"
+        return device_kernel(f"{arrays}, {sizes}", "float32 inverse", _INVERSE_AREA)(
+            self._matrices,
+            self._mesh,
+            shifts,
+            0 if rigid.mesh is None else len(rigid.mesh),
+            *rigid.frame_shape,
+            *rigid.output_shape,
+            self._xp.empty(rigid.frames_shape, np.float32),
+        )
 
 
 @strict_kernel

@@ -1,103 +1,155 @@
-"""Recentres each block of frame pixels in float64, so that shaders can work in float32."""
+"""Recentres each block of frame pixels in float64, so that shaders can work in float32.
 
-from dataclasses import dataclass
+A block has a guess, which is a homography or an affine map, and a range within which a lens or local motion
+moves its points from there. Only that range changes when a mesh is refitted.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...geometry.blocks import cut_into_blocks, hull_points
+from ...geometry.blocks import block_boxes
 from ...geometry.footprints import Footprints
-from ...geometry.homography import Floats, apply, translation
+from ...geometry.homography import Floats, Shape, apply, translation
 from ...runtime.arrays import HostArray
+from .areas import measure_quads
+from .lattice import fitted_blocks
 
 # In output pixels. Within half of this from an anchor, float32 is good to 2e-6.
 BLOCK_SPAN = 64
-# Under local motion, smaller blocks keep an affine guess close.
-SHIFTED_BLOCK_SPAN = 24
-MESH_FRACTION_BITS = 20
+# In output pixels. Under local motion, smaller blocks keep the range of their shifts narrow.
+SHIFTED_BLOCK_SPAN = 32
+# In output pixels: what float32 may add to a range.
+ROUNDING = np.array([-1e-4, -1e-4, 1e-4, 1e-4], np.float32)
+# A block's attributes, as shaders/block.glsl and gather.vert list them.
+ANCHORS, FRAME_BOX, OUTPUT_BOX, TO_OUTPUT, TO_FRAME, RANGE, OUTLINE, SIDES = 0, 1, 2, 3, 6, 9, 10, 11
+# The corners of a box (left, top, right, bottom).
+CORNERS = [[0, 1], [2, 1], [0, 3], [2, 3]]
 
 
 @dataclass(frozen=True)
 class Instances:
-    attributes: HostArray  # (n, 11, 4), as shaders/block.glsl and gather.vert list them
-    frame_pixels: int  # the most in one block
-    output_pixels: int  # the most under one block
+    """Blocks as they are drawn."""
+
+    frames: HostArray  # (n,)
+    attributes: HostArray  # (n, 12, 4)
+
+    def of(self, chosen: HostArray | slice) -> "Instances":
+        return Instances(self.frames[chosen], self.attributes[chosen])
+
+    def pixels(self, box: int) -> HostArray:
+        """(n,): in each block's FRAME_BOX or OUTPUT_BOX."""
+        left, top, right, bottom = self.attributes[:, box].T
+        return np.asarray((right - left) * (bottom - top), np.int64)
+
+    def of_frames(self, frames: slice | range) -> "Instances":
+        return self.of(slice(*np.searchsorted(self.frames, [frames.start, frames.stop])))
+
+    def alone(self, frames: range, height: int, first: int) -> "Instances":
+        """Some frames of a batch that begins with the frame `first`, for a texture that holds no others."""
+        own, rows = self.of_frames(frames), (frames.start - first) * height
+        attributes = own.attributes.copy()
+        attributes[:, ANCHORS, 1] -= rows
+        attributes[:, TO_OUTPUT : TO_OUTPUT + 2, 3] += [rows, -rows]
+        return Instances(own.frames, attributes)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the host works out before anything is drawn. No change of the local motion outdates it."""
+
+    instances: Instances  # without local motion
+    bounds: HostArray  # (n, 4): around each block's points, from its anchor on the output
+    side: int  # of a block, in frame pixels
+    per_batch: int  # so many frames fit in a texture
     two_cuts: bool  # whether every output pixel is narrower than a frame pixel, both ways
+    lattice: HostArray | None  # (k, h + 1, w + 1, 2): a lens's points on the output, in fixed point
+    inverse_areas: HostArray | None  # (k, h, w), unless they depend on local motion
+    longest_span: float  # the most output pixels that a frame pixel spans
+
+    def shifted(self, ranges: HostArray, shape: Shape) -> Instances:
+        """For the least and greatest shift (n, 4) in each block. An anchor follows by whole pixels."""
+        attributes, whole = self.instances.attributes.copy(), np.rint((ranges[:, :2] + ranges[:, 2:]) / 2)
+        attributes[:, ANCHORS, 2:] += whole
+        attributes[:, TO_FRAME + 1 : TO_FRAME + 3, 3] = whole
+        ranges = ranges - np.tile(whole, 2) + ROUNDING
+        attributes[:, RANGE] += ranges
+        boxes = _pixel_boxes(self.bounds + ranges, attributes[:, ANCHORS, 2:], shape)
+        attributes[:, OUTPUT_BOX], attributes[:, OUTLINE, :2] = boxes, boxes[:, :2]
+        attributes[:, SIDES, ::3] = boxes[:, 2:] - boxes[:, :2]
+        return Instances(self.instances.frames, attributes)
 
 
-def describe_blocks(footprints: Footprints, frames_per_batch: int) -> list[Instances | None]:
-    """The blocks of each batch of frames; None for a batch that misses the output."""
-    span = BLOCK_SPAN if footprints.shifts is None else SHIFTED_BLOCK_SPAN
-    blocks = cut_into_blocks(footprints, int(np.clip(span / footprints.typical_size, 2, span)))
-    batches: list[Instances | None] = []
-    for batch in range(-(-len(footprints.matrices) // frames_per_batch)):
-        own = blocks.frames // frames_per_batch == batch
-        boxes = blocks.frame_boxes[own], blocks.output_boxes[own]
-        frames = blocks.frames[own]
-        batches.append(
-            _describe(footprints, blocks.side, frames, frames % frames_per_batch, *boxes)
-            if own.any()
-            else None
-        )
-    return batches
+def lay_out(footprints: Footprints, limit: int) -> Layout:
+    """For textures of at most `limit` rows."""
+    (count, height, _), moves = footprints.frames_shape, footprints.shifts is not None
+    batches = -(-count // max(1, limit // (height + 1)))
+    per_batch, span = -(-count // batches), SHIFTED_BLOCK_SPAN if moves else BLOCK_SPAN
+    side = int(np.clip(span / footprints.typical_size, 2, span))
+    rigid = replace(footprints, shifts=None) if moves else footprints
+    inverse_areas, longest_span = measure_quads(rigid)
+    # Local motion may bring any block onto the output.
+    frames, boxes = block_boxes(footprints.frames_shape, side, None if moves else rigid.valid)
+    ranges: Floats = np.zeros((len(frames), 4))
+    lattice, guesses = None, footprints.matrices[frames]
+    if footprints.mesh is not None:
+        lattice, guesses, ranges = fitted_blocks(footprints, frames, boxes)
+        ranges += ROUNDING
+    points = apply(guesses, boxes[:, CORNERS].astype(np.float64))
+    bounds = np.hstack(
+        [np.minimum.reduce([*points.swapaxes(0, 1)]), np.maximum.reduce([*points.swapaxes(0, 1)])]
+    )
+    bounds += ranges
+    near = bounds.clip(-1e6, 1e6) if moves else bounds.clip(0, footprints.output_shape[::-1] * 2)
+    frame_anchors, anchors = ((box[:, :2] + box[:, 2:]) // 2 for box in (boxes, near))
+    bounds, points, boxes = (
+        bounds - np.tile(anchors, 2),
+        points - anchors[:, None],
+        boxes - np.tile(frame_anchors, 2),
+    )
+    to_output = translation(*-anchors.T) @ guesses @ translation(*frame_anchors.T)
+    to_frame, slots = np.linalg.inv(to_output), frames % per_batch
+
+    attributes = np.zeros((len(frames), SIDES + 1, 4), np.float32)
+    attributes[:, ANCHORS] = np.hstack([frame_anchors, anchors])
+    attributes[:, ANCHORS, 1] += slots * height
+    attributes[:, FRAME_BOX], attributes[:, RANGE] = boxes, ranges
+    attributes[:, TO_OUTPUT:RANGE, :3] = np.hstack([to_output, to_frame])
+    # Each frame's lattice has one row more than its pixels.
+    attributes[:, TO_OUTPUT, 3], attributes[:, TO_OUTPUT + 1, 3] = slots, slots * height
+    if not moves:
+        attributes[:, OUTPUT_BOX] = _pixel_boxes(bounds, anchors, footprints.output_shape)
+        hull = points if lattice is None else np.hstack([points + ranges[:, None, each] for each in CORNERS])
+        attributes[:, OUTLINE, :2], attributes[:, SIDES] = _outlines(hull, attributes[:, OUTPUT_BOX])
+    two_cuts = footprints.projective and _widest_output_pixel(to_frame, boxes[:, CORNERS], points) < 0.95
+    return Layout(
+        Instances(frames, attributes),
+        bounds.astype(np.float32),
+        side,
+        per_batch,
+        two_cuts,
+        lattice,
+        None if moves else inverse_areas,
+        longest_span,
+    )
 
 
-def fixed_point_mesh(footprints: Footprints, frames: range) -> HostArray:
-    """The frames' lattice points on the output, stacked, as shaders/geometry.glsl reads them."""
-    planes = []
-    for index in frames:
-        points = np.clip(np.stack(footprints.corners(index), axis=-1), 0, footprints.output_shape[::-1])
-        planes.append(np.rint(points * 2**MESH_FRACTION_BITS).astype(np.int64).astype(np.uint32))
-    return np.concatenate(planes)
-
-
-def _describe(
-    footprints: Footprints,
-    side: int,
-    frames: HostArray,
-    slots: HostArray,
-    frame_boxes: HostArray,
-    output_boxes: HostArray,
-) -> Instances:
-    frame_anchors, output_anchors = ((box[:, :2] + box[:, 2:]) // 2 for box in (frame_boxes, output_boxes))
-    hull, points = hull_points(footprints, frames, frame_boxes, side)
-    lattice, points = (hull - frame_anchors[:, None]).astype(np.float64), points - output_anchors[:, None]
-    attributes = np.zeros((len(frames), 11, 4))
-    attributes[:, 0] = np.hstack([frame_anchors, output_anchors])
-    attributes[:, 0, 1] += slots * footprints.frame_shape[0]
-    attributes[:, 1] = frame_boxes - np.tile(frame_anchors, 2)
-    attributes[:, 2] = output_boxes - np.tile(output_anchors, 2)
-    if footprints.projective:
-        to_output = (
-            translation(*-output_anchors.T) @ footprints.matrices[frames] @ translation(*frame_anchors.T)
-        )
-        to_frame = np.linalg.inv(to_output)
-        attributes[:, 3:6, :3] = to_output
-        two_cuts = _widest_output_pixel(to_frame, lattice, points) < 0.95
-    else:
-        # An affine guess and a bound on its error are enough to find the candidates.
-        to_frame = np.zeros((len(frames), 3, 3)) + np.eye(3)
-        homogeneous = np.concatenate([points, np.ones_like(points[..., :1])], axis=-1)
-        to_frame[:, :2] = (np.linalg.pinv(homogeneous) @ lattice).transpose(0, 2, 1)
-        attributes[:, 3, 3] = slots  # each frame's lattice has one row more than its pixels
-        attributes[:, 6, 3] = np.abs(apply(to_frame, points) - lattice).max(axis=(1, 2)) + 1e-4
-        two_cuts = False
-    attributes[:, 6:9, :3] = to_frame
-    attributes[:, 9, :2], attributes[:, 10] = _outlines(points, attributes[:, 2])
-    largest = (int((box[:, 2:] - box[:, :2]).prod(axis=1).max()) for box in (frame_boxes, output_boxes))
-    return Instances(attributes, next(largest), max(next(largest), 1), two_cuts)
+def _pixel_boxes(bounds: HostArray, anchors: HostArray, shape: Shape) -> HostArray:
+    """The output pixels within the bounds. Both count from the anchors."""
+    boxes, anchors = np.hstack([np.floor(bounds[:, :2]), np.ceil(bounds[:, 2:])]), np.tile(anchors, 2)
+    return np.asarray((boxes + anchors).clip(0, np.array(shape[::-1] * 2, np.float32)) - anchors)
 
 
 def _widest_output_pixel(to_frame: Floats, lattice: Floats, points: Floats) -> float:
     """Its extent along either axis of the frame, in frame pixels."""
     depth = (points * to_frame[:, None, 2, :2]).sum(axis=-1) + to_frame[:, None, 2, 2]
     gradients = to_frame[:, None, :2, :2] - lattice[..., None] * to_frame[:, None, None, 2, :2]
-    return float((np.abs(gradients).sum(axis=-1) / depth[..., None]).max())
+    return float((np.abs(gradients).sum(axis=-1) / depth[..., None]).max(initial=0))
 
 
 def _outlines(points: Floats, boxes: Floats) -> tuple[Floats, Floats]:
     """A corner and two sides of a rectangle around the centre of each output pixel that a block touches."""
     along = points[:, 1] - points[:, 0]
-    along[~along.any(axis=-1), 0] = 1  # an edge of a folded mesh may have no length
     along /= np.linalg.norm(along, axis=-1, keepdims=True)
     axes = np.stack([along, along[:, ::-1] * [-1, 1]], axis=1)
     turned = points @ axes.transpose(0, 2, 1)
