@@ -20,10 +20,6 @@ STEPS = np.arange(-12, 13) / 4
 FINEST = 0.2
 # In frame pixels: the widest σ that a profile can tell. A wider edge counts as this.
 WIDEST = 2
-# In frame pixels: the σ of a soft edge that may have a halo too.
-SOFT_WIDTH = 0.45
-# The amount of the unsharp mask on that edge. A weaker halo is as likely the scene's own.
-STRONG_MASK = 1.5
 # The share of a profile's power that even a perfect edge leaves unexplained.
 LEAST_MISFIT = 0.004
 # In square frame pixels: half of a star's variance beyond this counts, as no grid can hold a point.
@@ -164,13 +160,8 @@ def _templates(star: bool) -> tuple[HostArray, HostArray]:
     widths = np.sqrt(FINEST**2 + variances.clip(0))[:, None]
     if star:
         return variances + FINEST**2, np.exp(-((offsets / widths) ** 2) / 2)
-    # The last template is a soft lens's edge that a camera has sharpened. It must not pass for mere blur.
-    widths, amounts = (
-        np.vstack([widths, SOFT_WIDTH]),
-        np.append(-variances.clip(None, 0) / MASK_SIGMA**2, STRONG_MASK),
-    )
     step, wide = (special.ndtr(offsets / each) for each in (widths, np.hypot(widths, MASK_SIGMA)))
-    return np.append(variances, -(SOFT_WIDTH**2)), step + amounts[:, None] * (step - wide)
+    return variances, step - variances.clip(None, 0)[:, None] / MASK_SIGMA**2 * (step - wide)
 
 
 def _normalised(rows: HostArray, window: HostArray) -> HostArray:

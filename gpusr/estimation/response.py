@@ -14,20 +14,22 @@ from .edges import WIDEST, Edges
 SHARPEST = 0.12
 # A lens piles its edges up at one width. So much of their spread, up to the median, counts against it.
 SPREAD_DOUBT = 0.55
+# In square frame pixels. Edges spread by up to so much through any lens, and that hardly counts.
+USUAL_SPREAD = 0.11
 # In square frame pixels: the variance that one frame's edges have for want of other frames.
 UNRESOLVED = 0.2
-# In square frame pixels, for each squared share of a step. Edges that overshoot were sharpened already.
-OVERSHOOT_DOUBT = 30
+# As a share of a step. Wide edges that overshoot by so much were sharpened already, and get no more of it.
+SHARPENED = 0.065
 # In square frame pixels: the prior narrows wide edges by so much.
-STEEPENING = 0.27
+STEEPENING = 0.23
 # In square frame pixels: it narrows an edge of this variance by half as much.
-HALF_STEEPENED = 0.11
+HALF_STEEPENED = 0.2
 # In square frame pixels: the usual response of a camera that has processed its frames, and sharpened them.
-PROCESSED = -0.19
+PROCESSED = -0.26
 # Edges in fewer places may all belong to one soft thing. With this many, half of their variance is believed.
 FEW_PLACES = 15
 # Scenes have halos too, so the edges move that response only this share of the way.
-EDGE_SHARE = 0.3
+EDGE_SHARE = 0.15
 # In square frame pixels: the variance of a sharp scene's sharpest edges, with its doubt taken off.
 SHARP_SCENE = -0.02
 
@@ -53,10 +55,11 @@ def measure_response(edges: Edges, support: float, processed: float) -> Response
     `processed` is from 0 to 1. In frames that no camera has processed, a halo belongs to the scene.
     """
     sharpest, typical = edges.quantile(SHARPEST), edges.quantile(0.5)
-    doubt = SPREAD_DOUBT * (typical - sharpest) + UNRESOLVED / max(support, 1)
+    spread = typical - sharpest
+    doubt = SPREAD_DOUBT * spread * math.tanh((spread / USUAL_SPREAD) ** 2) + UNRESOLVED / max(support, 1)
     # Toward the width of the profiles, an edge can no longer be told from a slope.
     doubt += max(sharpest, 0) ** 3 / WIDEST**4
-    doubt += OVERSHOOT_DOUBT * edges.overshoot**2
+    doubt += max(sharpest, 0) * (edges.overshoot / SHARPENED) ** 4
     variance = _before_steepening(sharpest - doubt + processed * PROCESSED)
     variance *= edges.places**8 / (edges.places**8 + FEW_PLACES**8)
     variance += processed * min(PROCESSED + EDGE_SHARE * sharpest, 0)

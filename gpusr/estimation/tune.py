@@ -34,7 +34,7 @@ MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
 # Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
-KERNEL_ERROR = 0.1
+KERNEL_ERROR = 0.13
 # The λ of the solves that come before it is chosen.
 FIRST_DAMPING = 0.35
 # So many frames are enough to tell whether the noise was demosaicked.
@@ -121,7 +121,8 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
         image = problem.average(problem.relative_weights())
         if any(choices.parameters) and model.sensor.channels == 3:
             model = model.with_colours(measure_colours(problem, image))
-        if choices.find_blur and len(model.used) > 1:
+        # Motion that is not followed would pass for blur.
+        if choices.find_blur and len(model.used) > 1 and not choices.unfollowed:
             shake = measure_shake(problem, image)
             # A frame that lines up with the grid is predicted sharper, by up to one of the grid's pixels.
             if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problem.zoom**-2:

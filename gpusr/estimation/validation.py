@@ -26,7 +26,7 @@ STEP = 2.5
 # The least λ at zoom 2. Only errors that frames share call for less, and they are then drawn as a grid.
 LEAST_DAMPING = 0.14
 # A mosaic has fewer samples of each colour, and that λ is smaller by so much.
-MOSAIC_SHARE = 0.25
+MOSAIC_SHARE = 0.4
 # Frames cannot see the finest detail, so the λ that predicts them best is too small by about this factor.
 CAUTION = 1.5
 # In variances of the stack: the squared gradient around which places count most. An empty sky is best

@@ -17,6 +17,13 @@ INSTALL_HINT = (
     "install a graphics driver, or Mesa (on Debian: apt-get install libegl1 libopengl0 libgl1-mesa-dri)"
 )
 SOFTWARE_RENDERERS = ("llvmpipe", "softpipe", "swiftshader", "software", "basic render")
+# The process that has started the driver. A forked child inherits that driver without its threads.
+_users: set[int] = set()
+
+
+def refuse_fork() -> None:
+    if _users - {os.getpid()}:
+        raise RuntimeError("OpenGL does not survive a fork: start processes with the 'spawn' method")
 
 
 class Context:
@@ -24,7 +31,8 @@ class Context:
 
     def __init__(self, surface: EglSurface | WindowSurface) -> None:
         self.surface = surface
-        self._lock, self._depth, self._process = threading.RLock(), 0, os.getpid()
+        self._lock, self._depth = threading.RLock(), 0
+        _users.add(os.getpid())
         self._programs: dict[object, Program] = {}
         try:
             from OpenGL import GL
@@ -46,8 +54,7 @@ class Context:
     def current(self) -> Iterator[None]:
         from OpenGL import GL
 
-        if os.getpid() != self._process:
-            raise RuntimeError("OpenGL does not survive a fork: start processes with the 'spawn' method")
+        refuse_fork()
         with self._lock:
             if not self._depth:
                 self.surface.make_current()
@@ -82,6 +89,7 @@ class Context:
 
 def open_context(cuda_device: int | None = None) -> Context:
     """Headless EGL if it works, else a hidden window. GPUSR_GL=egl or glfw allows only that one."""
+    refuse_fork()
     openers: dict[str, Callable[[], EglSurface | WindowSurface]] = {
         "egl": lambda: EglSurface(cuda_device),
         "glfw": WindowSurface,

@@ -9,12 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from ..runtime.arrays import Array
-from ..runtime.faults import DeviceError
+from ..runtime.faults import DeviceError, in_one_line
 from ..runtime.notices import compiling
 
 INSTALL_HINT = (
     "on an NVIDIA GPU, install the cuda13 extra (cuda12 for Pascal and Volta): pip install '.[cuda13]'"
 )
+
+
+class CompilerError(DeviceError):
+    """There is a GPU, but as a rule no CUDA compiler."""
 
 
 class Cuda:
@@ -45,6 +49,10 @@ class Cuda:
             )
         if not cached:
             compiling("GPU")
+        try:
+            cupy.arange(2)
+        except Exception as error:  # Each library that looks for the compiler has an exception of its own.
+            raise CompilerError(f"CuPy cannot run a kernel ({in_one_line(error)}): {INSTALL_HINT}") from error
 
     def call(self, name: str, *arguments: object) -> list[Any]:
         """Call the runtime, which returns its status instead of raising."""

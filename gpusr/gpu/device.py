@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..runtime.arrays import ArrayModule
-from .context import open_context
-from .cuda import Cuda
+from .context import open_context, refuse_fork
+from .cuda import CompilerError, Cuda
 from .egl import chosen_device
 
 if TYPE_CHECKING:
@@ -18,6 +18,8 @@ class Device:
         self.cuda: Cuda | None = None
         self.cuda_fault: str | None = None
         self.interop_fault: str | None = None
+        self.compiler_fault: str | None = None
+        refuse_fork()
         chosen = chosen_device()
         try:
             if chosen and chosen.cuda_device is None:
@@ -25,6 +27,7 @@ class Device:
             self.cuda = Cuda(chosen.cuda_device if chosen else None)
         except RuntimeError as error:
             self.cuda_fault = str(error)
+            self.compiler_fault = self.cuda_fault if isinstance(error, CompilerError) else None
         self.context = open_context(self.cuda.device if self.cuda else None)
         if self.cuda:
             from .transfer import interop_fault

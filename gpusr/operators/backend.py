@@ -1,6 +1,5 @@
 """Chooses a back end, and builds its projectors."""
 
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,11 +8,13 @@ from typing import TYPE_CHECKING, Self, TypeVar
 import numpy as np
 
 from ..geometry.footprints import Footprints
-from ..geometry.motion import Motion
-from ..runtime.arrays import ArrayModule, to_host
+from ..runtime.arrays import ArrayModule
 from ..runtime.faults import in_one_line, is_device_fault
+from ..runtime.threads import thread_count
+from ..version import __version__
 from .projector import Projector
 from .subdivided import SubdividedProjector
+from .trial import Workload, estimated_cpu_seconds, keep_verdict, kept_verdict, measured_seconds, trial_footprints
 
 if TYPE_CHECKING:
     from ..gpu.device import Device
@@ -34,11 +35,11 @@ def check_choice(kind: str, value: object, choices: tuple[str, ...]) -> None:
 class Backend:
     """One asked for by name never falls back. Each is imported only when used. Close it when done."""
 
-    def __init__(self, name: str = "auto", zoom: float = 2.0, operator: str = "polygon") -> None:
+    def __init__(self, name: str = "auto", zoom: float = 2.0, operator: str = "polygon", workload: Workload | None = None) -> None:
         check_choice("back end", name, BACKENDS)
         check_choice("operator", operator, OPERATORS)
         self.name, self.operator, self.reason = name, operator, "as asked"
-        self.asked = name, zoom, operator  # with which a worker opens its own
+        self._asked, self.workload, self._has_raced = (name, zoom, operator), workload or Workload(), False
         self.device: Device | None = None
         self._spares: list[str] = []
         if operator == "bilinear":
@@ -53,11 +54,24 @@ class Backend:
         elif name in GL_BACKENDS:
             self.device = _open_device()
             self.reason = self.device.description
+        if self.device and self.device.compiler_fault:
+            warnings.warn(f"{self.device.compiler_fault}; until then vectors stay in NumPy", stacklevel=3)
         if self.device and self.device.interop_fault:
             fault = self.device.interop_fault
             warnings.warn(
                 f"CUDA interop failed ({fault}), so vectors are copied through the host", stacklevel=3
             )
+
+    @property
+    def asked(self) -> tuple[str, float, str, Workload]:
+        """The arguments with which a worker opens its own."""
+        return *self._asked, self.workload
+
+    def expect_local_motion(self) -> None:
+        """Meshes cost the back ends unequally, so `auto` chooses again."""
+        before, self.workload = self.workload, self.workload._replace(local_motion=True)
+        if self._has_raced and self.workload != before:
+            self._choose(self._asked[1])
 
     @property
     def xp(self) -> ArrayModule:
@@ -120,29 +134,32 @@ class Backend:
 
     def _choose(self, zoom: float) -> None:
         try:
-            self.device = _open_device()
-        except RuntimeError:
-            self.name, self.reason = "cpu", "no OpenGL context opens"
+            self.device = self.device or _open_device()
+        except RuntimeError as error:
+            self.name, self.reason = "cpu", _why_no_device(error)
             return
         if self.device.context.software:
             self.name, self.reason = "cpu", f"OpenGL has only {self.device.context.renderer}, which is a CPU"
             self.close()
             return
-        seconds, faults = {}, []
-        for name in (*GL_BACKENDS, "cpu"):
-            try:
-                seconds[name] = self._trial(name, zoom) * (
-                    CUPY_FAVOUR if name == "cpu" and self.device.cuda else 1
-                )
-            except Exception as error:
-                if not is_device_fault(error) and not (isinstance(error, MemoryError) and name != "cpu"):
-                    raise
-                faults.append(f"{name} failed ({in_one_line(error)})")
+        self._has_raced, faults = True, []
+        key = repr((__version__, self.device.description, self.device.context.version, thread_count(), round(zoom), self.workload))
+        seconds = kept_verdict(key) or {}
+        if set(seconds) != {*GL_BACKENDS, "cpu"}:
+            seconds = {}
+            for name in (*GL_BACKENDS, "cpu"):
+                try:
+                    seconds[name] = self._trial(name, zoom)
+                except Exception as error:
+                    if not is_device_fault(error) and not isinstance(error, MemoryError):
+                        raise
+                    faults.append(f"{name} failed ({in_one_line(error)})")
+            if not faults:  # A fault may pass, so it is not remembered.
+                keep_verdict(key, seconds)
+        seconds["cpu"] *= CUPY_FAVOUR if self.device.cuda else 1
         self.name, *self._spares = sorted(seconds, key=seconds.__getitem__)
-        ratios = [
-            f"{seconds[each] / seconds[self.name]:.1f} times as fast as {each}" for each in self._spares
-        ]
-        self.reason = f"{', '.join([*ratios, *faults])}, on {self.device.description}"
+        ratios = [f"{seconds[each] / seconds[self.name]:.1f} times as fast as {each}" for each in self._spares]
+        self.reason = f"{', '.join([*ratios, *faults])}, on {self.device.description}; cpu's time is an estimate"
         if self.name == "cpu":
             self.close()
 
@@ -157,19 +174,16 @@ class Backend:
                 self.close()
 
     def _trial(self, name: str, zoom: float) -> float:
-        """The time of one AᵀA on a small, slightly turned burst."""
-        self.name, side = name, round(1024 / zoom)
-        transforms = [[[1, -turn, 0], [turn, 1, 0], [0, 0, 1]] for turn in np.linspace(-0.03, 0.03, 4)]
-        with self.projector(Motion.checked(transforms, (side, side), zoom).footprints()) as projector:
-            image = projector.xp.ones((1, *projector.footprints.output_shape), np.float32)
-            normal, out = projector.normal(projector.xp.ones((1, 4, side, side), np.float32)), image.copy()
-            times = []
-            for _ in range(3):  # the first compiles
-                start = time.perf_counter()
-                normal(image, out)
-                to_host(out[0, 0, :1])  # waits for the device
-                times.append(time.perf_counter() - start)
-        return min(times)
+        if name == "cpu":
+            return estimated_cpu_seconds(self.workload, zoom)
+        self.name = name
+        with self.projector(trial_footprints(self.workload, zoom)) as projector:
+            return measured_seconds(projector, self.workload)
+
+
+def _why_no_device(error: RuntimeError) -> str:
+    text = in_one_line(error)
+    return "no OpenGL context opens" if text.startswith("no OpenGL") else text
 
 
 def _open_device() -> "Device":

@@ -11,6 +11,7 @@ from ..geometry.grid import Grid
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..operators.backend import Backend
+from ..operators.trial import Workload
 from ..tiling.plan import Planner
 from .request import Request
 
@@ -29,7 +30,9 @@ class Outline(NamedTuple):
 def planning(request: Request) -> Iterator[Planner]:
     """With its back end open. A budget that is too small is refused."""
     sensor = request.sensor
-    with Backend(request.backend, request.zoom * request.binning, request.operator) as backend:
+    bent = bool(request.lens or (request.sky and request.sky.distortions))
+    workload = Workload(sensor.channels, bool(sensor.cfa), bent, bool(request.local_motion))
+    with Backend(request.backend, request.zoom * request.binning, request.operator, workload) as backend:
         planner = Planner(
             request.method,
             request.solver,

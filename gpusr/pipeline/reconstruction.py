@@ -87,13 +87,15 @@ def reconstruct(request: Request) -> Result:
             model, plan, finished = _resume(request, checkpoint) or _begin(
                 request, checkpoint, planner, progress
             )
+            if model.motion.flow:
+                backend.expect_local_motion()
             messages += _warned(concerns_about_frames(request, model))
             canvas = Canvas(model, _method(request, model), plan, request.budget, finished)
             with progress.stage("solving") as report:
                 canvas.paint(backend, cluster, checkpoint, report, request.preview)
 
     canvas.check()
-    messages += _warned(concerns_about_solve(request, canvas))
+    messages += _warned([*canvas.workers.warnings, *concerns_about_solve(request, canvas)])
     facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
     facts["resumed"] = bool(checkpoint and checkpoint.resumed)
     image = canvas.image if sensor.cfa or sensor.burst.frames.ndim == 4 else canvas.image[..., 0]
@@ -134,6 +136,7 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress)
         with progress.stage("finding local motion") as report:
             # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
             flow = find_flow(model, request.budget, report, chained=not mean)
+        backend.expect_local_motion()
         model = replace(model, scene="seeing") if is_seeing(flow) else model
         model = model.with_flow(with_mean_geometry(flow, model.motion.transforms) if mean else flow)
     models = [model.registration.verdicts[index].motion for index in model.used]

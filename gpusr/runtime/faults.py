@@ -1,6 +1,6 @@
 """Tells a failure of the GPU, its driver or its libraries from bad input and from bugs."""
 
-LIBRARIES = ("cupy", "cupy_backends", "OpenGL")
+LIBRARIES = ("cuda", "cupy", "cupy_backends", "OpenGL")
 
 
 class DeviceError(RuntimeError):

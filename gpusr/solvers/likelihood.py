@@ -105,6 +105,8 @@ def weigh(
         variance, excused = _with_blur(
             *sums, own, energy, per_plane(own, noise.blurs[frames]), before is not None
         )
+        if problem.kernels:  # Where a frame is sharper than its kernel says, the kernel is wrong.
+            excused *= per_plane(own, [each is None for each in problem.kernels[frames]])
         judged = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
         previous = before.samples[0, frames] if before else 0
         detail, excess = _excess(

@@ -18,7 +18,7 @@ from ..solvers.methods import Method
 from ..solvers.problem import Problem
 from .checkpoint import Checkpoint
 from .plan import SMALLEST_SIDE, Plan, quarters
-from .tile import Tile, core_of, developed, solve_tile
+from .tile import Tile, Workers, core_of, developed, solve_tile
 
 SHARE_OF_MEMORY = 1 / 16
 SEVERAL_FRAMES = 1.5
@@ -42,6 +42,7 @@ class Canvas:
         self.rejected = allocate(plan.output_shape, np.float32, limit)
         self.finished: list[Window] = []
         self.history: list[float] = []  # of the tile that converged least, relative to its start
+        self.workers = Workers({}, {})
         self._sums = np.zeros(4)  # for the summary
         for tile in finished:
             self._add(tile)
@@ -99,7 +100,7 @@ class Canvas:
         else:
             from .cluster import solve_remotely
 
-            outcomes = solve_remotely(client, queue, self._problem, self._method, development, backend)
+            outcomes = solve_remotely(client, queue, self._problem, self._method, development, backend, self.workers)
         # A tile is stored while the next is solved. Whatever ends the job, the last one is waited for.
         with ThreadPoolExecutor(1) as writer:
             storing = writer.submit(lambda: None)

@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
@@ -11,11 +12,12 @@ from typing import Any
 from ..camera.development import Development
 from ..geometry.window import Window
 from ..operators.backend import Backend
+from ..operators.trial import Workload
 from ..runtime.extras import require
 from ..runtime.threads import thread_count
 from ..solvers.methods import Method
 from ..solvers.problem import Problem
-from .tile import Tile, solve_tile
+from .tile import Tile, Workers, solve_tile
 
 SECONDS_TO_CONNECT, SECONDS_FOR_WORKERS = 10, 120
 _one_tile_at_a_time = threading.Lock()
@@ -57,6 +59,7 @@ def solve_remotely(
     method: Method,
     development: Development,
     backend: Backend,
+    workers: Workers,
 ) -> Iterator[tuple[Window, Tile | None]]:
     """Empty the queue, which may grow meanwhile. A tile that ran out of memory comes back as None."""
     from distributed import KilledWorker, as_completed
@@ -84,7 +87,9 @@ def solve_remotely(
                 finished.add(future)
             future = next(finished)
             try:
-                tile = future.result()
+                tile, its_own = future.result()
+                workers.backends.update(its_own.backends)
+                workers.warnings.update(its_own.warnings)
             except (MemoryError, KilledWorker):  # a tile that kills worker after worker is too large
                 tile = None
             yield running.pop(future), tile
@@ -137,12 +142,16 @@ def _visible_gpus() -> list[str]:
     return visible.split(",")[:count] if visible else [str(number) for number in range(count)]
 
 
-def _solve_on_worker(solve: Callable[[Backend], Tile], name: str, zoom: float, operator: str) -> Tile:
-    with _one_tile_at_a_time:
-        return solve(_worker_backend(name, zoom, operator))
+def _solve_on_worker(solve: Callable[[Backend], Tile], *asked: Any) -> tuple[Tile, Workers]:
+    with _one_tile_at_a_time, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        backend, earlier = _worker_backend(*asked)
+        tile = solve(backend)
+        earlier.update(dict.fromkeys(f"on a worker: {each.message}" for each in caught if each.category is UserWarning))
+    return tile, Workers({backend.name: backend.reason}, earlier.copy())
 
 
 @cache
-def _worker_backend(name: str, zoom: float, operator: str) -> Backend:
-    """Kept for the worker's life, with its compiled shaders."""
-    return Backend(name, zoom, operator)
+def _worker_backend(name: str, zoom: float, operator: str, workload: Workload) -> tuple[Backend, dict[str, None]]:
+    """Kept for the worker's life, with its compiled shaders. Its warnings hold for later jobs too."""
+    return Backend(name, zoom, operator, workload), {}

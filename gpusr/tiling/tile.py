@@ -21,6 +21,13 @@ class Tile(NamedTuple):
     history: list[float]
 
 
+class Workers(NamedTuple):
+    """What a cluster's workers have said of themselves."""
+
+    backends: dict[str, str]  # each that solved a tile, with the reason for it
+    warnings: dict[str, None]  # each once, in order
+
+
 def core_of(planes: Array, core: Window, problem: Problem) -> Array:
     """The output's pixels, from planes over a problem's part. They are binned if the solve was finer."""
     factor = problem.binning
