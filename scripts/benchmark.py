@@ -24,6 +24,7 @@ from gpusr.operators.backend import GL_BACKENDS, Backend
 from gpusr.operators.optics import MosaicProjector
 from gpusr.runtime.arrays import to_host
 from gpusr.runtime.threads import thread_count
+from host_share import host_share
 from jobs import handheld
 from peers import drizzle, pixel_maps
 from tables import Rows, print_tables
@@ -167,14 +168,24 @@ def counts() -> Rows:
     yield from (tuple(line.strip("| ").split(" | ")) for line in lines if line.startswith("| "))
 
 
-def host_work() -> Rows:
-    yield "before a tile of 2048² from 16 frames is drawn", "seconds"
-    motion = Motion.checked(replace(BASE[0], side=1024).transforms, (1024, 1024), 2)
+def readying() -> Rows:
+    """All that the host does before OpenGL can draw, at first and after a refit."""
+    yield "16 × 1024², zoom 2", "readying OpenGL, in colour products on cpu", "moving its mesh, without CuPy"
+    load = replace(COLOUR, side=1024)
+    product = product_seconds(load, Backend("cpu"))[0]
+    flat, bent = (
+        Motion.checked(load.transforms, (1024, 1024), 2, lens=each).footprints()
+        for each in (None, barrel_lens((1024, 1024)))
+    )
+    shifts = np.float32(
+        np.broadcast_to(3 * np.sin(np.indices((1025, 1025)) / 90), (16, 2, 1025, 1025))
+    ).copy()
     for backend in open_backends()[3:]:
-        yield (
-            "placing and measuring its quads",
-            seconds(lambda backend=backend: backend.prepare(motion.footprints())),
-        )
+        for name, footprints in {"flat": flat, "lens": bent, "mesh": replace(flat, shifts=shifts)}.items():
+            first = seconds(lambda backend=backend, own=footprints: backend.projector(replace(own)).close())
+            with backend.projector(footprints) as projector:
+                again = "" if name != "mesh" else seconds(partial(projector.move, projector.shifts)) / product
+            yield name, first / product, again
 
 
 def operators() -> Rows:
@@ -311,5 +322,6 @@ def startup() -> Rows:
 
 if __name__ == "__main__":
     print_tables(
-        __doc__, [machine, job, counts, host_work, operators, solves, sensors, tiles, transfers, startup]
+        __doc__,
+        [machine, job, counts, host_share, readying, operators, solves, sensors, tiles, transfers, startup],
     )

@@ -1,6 +1,7 @@
 """The bursts that whole jobs are timed on. docs/performance.md describes them."""
 
 import os
+from collections.abc import Iterator
 
 import cv2
 import numpy as np
@@ -43,3 +44,17 @@ def handheld(
         frame = cv2.resize(view, (width, height), interpolation=cv2.INTER_AREA)
         frames[index] = np.clip(frame + 0.5 + 2.55 * random.standard_normal(frame.shape, np.float32), 0, 255)
     return frames, transforms
+
+
+def large_frames(count: int, shape: tuple[int, int], *, parallax: bool) -> Iterator[NDArray]:
+    """The same motion, quickly: the frames are warped at their own size, and so hold no finer detail."""
+    random, picture = np.random.default_rng(0), photograph((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
+    grid = np.moveaxis(np.indices(shape, np.float32)[::-1], 0, -1).copy()
+    nearness = np.sin(grid[..., :1] / 340) * np.cos(grid[..., 1:] / 460)
+    noise = random.integers(0, 8, (shape[0] + count, shape[1] + count, 3), np.uint8)
+    for index, transform in enumerate(shaky_motion(count, shape, random)):
+        points = cv2.perspectiveTransform(grid, translation(MARGIN, MARGIN) @ transform)
+        if parallax and index:
+            points += nearness * np.float32(random.uniform(-PARALLAX, PARALLAX, 2))
+        frame = cv2.remap(picture, points, None, cv2.INTER_LINEAR, None, cv2.BORDER_REFLECT)
+        yield cv2.add(frame, random.permutation(noise)[: shape[0], index:][:, : shape[1]])

@@ -37,6 +37,14 @@ def cuda_device():
     return "host"
 
 
+@pytest.fixture(autouse=True)
+def own_trials(tmp_path_factory, monkeypatch):
+    """No test reads another's verdict on the back ends, or the user's."""
+    path = tmp_path_factory.mktemp("trials") / "trials.json"
+    monkeypatch.setattr("gpusr.operators.trial._path", lambda: path)
+    return path
+
+
 @pytest.fixture
 def cuda(cuda_device, opengl, monkeypatch):
     """Gives the GL back ends a CUDA device. Returns its runtime, which counts the interop calls."""

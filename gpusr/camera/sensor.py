@@ -1,6 +1,7 @@
 """Turns stored samples into the numbers that registration and the solvers work on, and back."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from typing import Any
 
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike
 from ..geometry.homography import Shape
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
-from ..runtime.spill import STRIP_VALUES, evict, thumbnail
+from ..runtime.spill import evict, thumbnail
+from ..runtime.threads import BAND_VALUES
 from .burst import Burst, Camera, Frames, checked_masks
 from .calibration import master_frame
 from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
@@ -24,6 +26,8 @@ LARGEST_BRIGHTENING = 8.0
 WILDEST = 1e6
 # In spans of the data: how far below the usual values a frame's brightness is followed.
 DEEPEST = 1
+# For each pixel of a grey frame that is kept: a float, and whether it is known.
+GREY_BYTES = 5
 
 
 def _typical_weight(masks: HostArray | None) -> np.float32:
@@ -55,6 +59,8 @@ class Sensor:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
         self.pattern = Pattern()
+        self._greys: dict[int, tuple[HostArray, HostArray]] = {}
+        self._most_greys = 0
         self.low, self.span, self._wildest = 0.0, 1.0, np.inf
         self.low, self.span = self._range()
         self._wildest = WILDEST
@@ -119,10 +125,30 @@ class Sensor:
         evict(self.burst.frames)
         return at_level
 
+    @contextmanager
+    def keeping_greys(self, budget: float) -> Iterator[None]:
+        """Meanwhile each frame is turned to grey once, for all that measure it, as far as the budget goes."""
+        self._most_greys = int(budget // (GREY_BYTES * self.shape[0] * self.shape[1]))
+        try:
+            yield
+        finally:
+            self._most_greys = 0
+            self._greys.clear()
+
     def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
-        """Brightness (h, w), and where it is known."""
+        """Brightness (h, w), and where it is known. The caller may change them."""
+        if any(each is not None for each in self.pattern):
+            return self._grey(index, window)
+        if index not in self._greys and index < self._most_greys and window.shape == self.shape:
+            self._greys[index] = self._grey(index, window)
+        if index not in self._greys:
+            return self._grey(index, window)
+        grey, known = self._greys[index]
+        return grey[window.slices].copy(), known[window.slices].copy()
+
+    def _grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)
-        rows = max(1, STRIP_VALUES // (4 * window.width))
+        rows = max(1, BAND_VALUES // window.width)
         for top in range(0, window.height, rows):
             values, weights = self.read(
                 index, Window(window.x, window.y + top, window.width, rows).clipped(window)

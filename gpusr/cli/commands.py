@@ -154,12 +154,21 @@ def compare(backend: list[str] | None, **options: Any) -> None:
 
 
 @command
-def doctor() -> None:
+@takes(report=flags.MACHINE_REPORT, **flags.named("force"))
+def doctor(report: Path | None, force: bool) -> None:
     """Show what was found (OpenGL, CUDA, extras), test it, and say how to get what is missing."""
     from ..diagnostics.doctor import examine
+    from ..diagnostics.machine_report import write_report
+    from ..io.atomic import check_destination
 
+    if report:
+        check_destination(report, [".json"], [], force=force)
     findings = examine()
     print_table([(finding.subject, finding.state, finding.detail) for finding in findings])
+    if report:
+        with progress_bar() as progress:
+            write_report(report, findings, progress)
+        say(f"wrote {report}")
     sys.exit(any(finding.state == "FAILED" for finding in findings))
 
 

@@ -101,6 +101,7 @@ RECONSTRUCTING = {
     "scheduler": _flag(MACHINE, str, None, "ADDRESS", "Join a dask.distributed cluster."),
 }
 DRY_RUN = _switch(OUTPUT, False, "--dry-run", "Say what would be done, and write nothing.")
+MACHINE_REPORT = _flag(OUTPUT, Path, None, "FILE", "Also time the back ends, and write it all to this .json.")
 TRANSFORM_FILE = _flag(OUTPUT, Path, REQUIRED, "FILE", ".json, .npy, .txt or .csv.", "--output", "-o")
 FOLDER = _flag(OUTPUT, Path, Path("gpusr-demo"), "DIR", "The folder to write to.", "--output", "-o")
 BACKENDS = _flag(MACHINE, list[str], None, "NAME", "Only this one of gl, gl-gather and cpu. May be repeated.")

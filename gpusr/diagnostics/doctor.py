@@ -86,9 +86,7 @@ def _graphics() -> Iterator[Finding]:
         yield Finding("CUDA", "missing", str(device.cuda_fault))
         yield Finding("interop", "missing", "it needs CUDA; vectors stay in NumPy")
         return
-    yield Finding(
-        "CUDA", "ok", f"device {device.cuda.device}, {device.cuda.free_memory() / 2**30:.1f} GB free"
-    )
+    yield Finding("CUDA", "ok", device.cuda.description)
     if device.interop_fault:
         yield Finding("interop", "missing", f"{device.interop_fault}: {INTEROP_HINT}")
     else:

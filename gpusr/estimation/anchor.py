@@ -19,7 +19,7 @@ def choose_anchor(model: Model, budget: int) -> int:
     if len(nearest) < 4:
         return model.reference
     views = Views(model, budget, most_pixels=256**2)
-    greys, known = map(np.array, zip(*(views[index] for index in nearest), strict=True))
+    greys, known = map(np.array, zip(*views.map(views.__getitem__, nearest), strict=True))
     return nearest[most_typical(greys, known.min(axis=0) > 0.5)]
 
 

@@ -16,14 +16,16 @@ from ..runtime.filters import blurred
 from ..runtime.spill import allocate, evict
 from ..solvers.paper import PAPER_DAMPING, solve_paper
 from .model import Model
-from .optical_flow import Matcher
-from .views import Views
+from .optical_flow import Matcher, shifts_between
+from .views import View, Views
 
 NODE_STEP = 2  # in pixels of a view
 # Meshes are made if this share of the picture moves. Noise and passers-by make less of a flat scene seem to.
 LEAST_SHARE = 0.005
 # In frame pixels: the side of a place that is tested for moiré.
 PLACE_SIDE = 16
+# So many frames are matched side by side. In a longer wave, the errors of the ways between them add up.
+WAVE = 5
 
 
 def moves_locally(model: Model, budget: int) -> bool:
@@ -54,7 +56,7 @@ def find_flow(model: Model, budget: int, report: Callable[[float], None], *, cha
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
     for number, (index, found) in enumerate(_matched(views, model.anchor, count, chained), 2):
-        shifts[index] = np.moveaxis(binomial_blur(found)[::NODE_STEP, ::NODE_STEP], -1, 0) * views.factor
+        shifts[index] = found
         evict(shifts)
         report(number / count)
     return Flow(shifts, views.origin, NODE_STEP * views.factor)
@@ -107,14 +109,31 @@ def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
 
 
 def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterator[tuple[int, HostArray]]:
-    """Outward from the reference, since each frame is most like its neighbour."""
-    matcher = Matcher(views[reference])
-    for indices in (range(reference + 1, count), range(reference - 1, -1, -1)):
-        neighbour = None
-        for index in indices:
-            view = views[index]
-            neighbour = view, matcher.best(view, neighbour if chained else None)
-            yield index, matcher.shrunk(*neighbour)
+    """Outward from the reference, since each frame is most like its neighbour. Gives each frame's nodes."""
+    matcher = Matcher(own := views[reference])
+
+    def wave(
+        indices: range, before: View, onward: list[HostArray]
+    ) -> tuple[list[HostArray], View, list[HostArray]]:
+        """`onward` is the way from the view `before` to the reference. Both come back, for the next wave."""
+        seen = [before, *views.map(views.__getitem__, indices)]
+        steps = views.map(
+            lambda number: shifts_between(seen[number + 1], seen[number]), range(len(indices) * chained)
+        )
+
+        def match(number: int) -> tuple[HostArray, HostArray]:
+            best = matcher.best(seen[number + 1], (steps[number::-1] + onward) * chained)
+            nodes = binomial_blur(matcher.shrunk(seen[number + 1], best))[::NODE_STEP, ::NODE_STEP]
+            return np.moveaxis(nodes, -1, 0) * views.factor, best
+
+        found = views.map(match, range(len(indices)))
+        return [nodes for nodes, _ in found], seen[-1], [found[-1][1]]
+
+    for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
+        before, onward = own, list[HostArray]()
+        for first in range(0, len(side), WAVE):
+            found, before, onward = wave(side[first : first + WAVE], before, onward)
+            yield from zip(side[first:], found, strict=False)
 
 
 def _is_moire(model: Model, point: HostArray, probes: list[int]) -> bool:

@@ -46,7 +46,7 @@ class Model:
     kernels: Kernels | None = None  # each used frame's own blur
     shake: Floats | None = None  # (k, 2, 2): the covariances of those, if they were measured
     binning: int = 1  # the solve's pixels across one of the output's
-    scene: str | None = None  # a description of the motion for the report, which decides nothing
+    scene: str | None = None  # "flat", or else "moving" or "seeing", which only the report tells apart
     tuning: Tuning | None = None
     benefit: Benefit | None = None
     artefacts: Artefacts = field(default_factory=Artefacts)

@@ -4,6 +4,9 @@ Flow between aliased frames is noisier than a good homography, so each place kee
 flow does clearly better. Shifts (h, w, 2) take a view's pixels to where the reference shows the same.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+
 import cv2
 import numpy as np
 
@@ -25,12 +28,12 @@ class Matcher:
     def __init__(self, reference: View) -> None:
         self._reference, self._detail = reference, _detail(reference.grey)
         self._grid = grid_points(reference.grey.shape, np.float32).copy()
-        self._search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-        # A large view is searched at half its size, and the refits of the mesh find the rest.
-        self._search.setFinestScale(int(max(reference.grey.shape) > 800))
 
-    def best(self, view: View, neighbour: tuple[View, HostArray] | None = None) -> HostArray:
-        """At each place the best of no shift, the way through a neighbour, and the direct way."""
+    def best(self, view: View, ways: Sequence[HostArray] = ()) -> HostArray:
+        """At each place the best of no shift, a way through other views, and the direct way.
+
+        `ways` are the shifts from this view to the next, and so on to the reference's.
+        """
         detail, best = _detail(view.grey), np.zeros_like(self._grid)
         error = self._error(detail, best)
 
@@ -39,10 +42,11 @@ class Matcher:
             np.copyto(best, shifts, where=(its_error < error)[..., None])
             np.minimum(error, its_error, out=error)
 
-        if neighbour:
-            consider(self._by_way_of(*neighbour, view))
+        if ways:
+            consider(reduce(self._joined, ways))
         guess = blurred(best, 1)
-        consider(self._by_way_of(View(*(self._moved(each, guess) for each in self._reference)), guess, view))
+        nearer = View(*(self._moved(each, guess) for each in self._reference))
+        consider(self._joined(shifts_between(view, nearer), guess))
         return best
 
     def shrunk(self, view: View, shifts: HostArray) -> HostArray:
@@ -82,12 +86,8 @@ class Matcher:
         noise = np.percentile(after[::4, ::4], usual)
         return blurred((before - after - noise) / (before + noise + 1e-7), 2)
 
-    def _by_way_of(self, other: View, its_shifts: HostArray, view: View) -> HostArray:
-        ours = np.where(view.known > 0.5, view.grey, other.grey)
-        step = self._search.calc(
-            _as_bytes(ours), _as_bytes(np.where(other.known > 0.5, other.grey, ours)), None
-        )
-        return np.asarray(step + self._moved(its_shifts, step))
+    def _joined(self, first: HostArray, then: HostArray) -> HostArray:
+        return np.asarray(first + self._moved(then, first))
 
     def _error(self, detail: HostArray, shifts: HostArray) -> HostArray:
         return blurred((self._moved(self._detail, shifts) - detail) ** 2, NEIGHBOURHOOD)
@@ -97,6 +97,16 @@ class Matcher:
         return np.asarray(
             cv2.remap(picture, self._grid + shifts, None, kind, borderMode=cv2.BORDER_REPLICATE)
         )
+
+
+def shifts_between(view: View, other: View) -> HostArray:
+    search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)  # Threads cannot share one.
+    # A large view is searched at half its size, and the refits of the mesh find the rest.
+    search.setFinestScale(int(max(view.grey.shape) > 800))
+    ours = np.where(view.known > 0.5, view.grey, other.grey)
+    return np.asarray(
+        search.calc(_as_bytes(ours), _as_bytes(np.where(other.known > 0.5, other.grey, ours)), None)
+    )
 
 
 def _detail(grey: HostArray) -> HostArray:

@@ -71,6 +71,9 @@ def fit_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[floa
     """
     side = min(APERTURE, min(known.shape) // 8 * 2 + 1)
     sums = [_local_mean(each, known, box(side)) for each in (ours, theirs)]
+    # Neighbouring apertures overlap, so on a large overview every second one says as much as all.
+    stride = 2 if known.sum() > (OVERVIEW_SIDE / 2) ** 2 else 1
+    known = known & (np.indices(known.shape) % stride == 0).all(axis=0)
     x, y, x_edge, y_edge = (each[known].astype(np.float64) for each in (*sums, *map(_steepness, sums)))
     rows, columns = np.nonzero(known)
     plane = np.stack([np.ones(len(x)), rows - rows.mean(), columns - columns.mean()])
@@ -91,7 +94,9 @@ def fit_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[floa
         residual = dy - gain * dx
     # The standard error is a sandwich estimate, from how squares of the picture disagree.
     scores = np.bincount(rows // (2 * side) * known.shape[1] + columns // (2 * side), weights * dx * residual)
-    error = np.sqrt(scores @ scores + (side * usual) ** 2 * (weights**2 @ dx**2)) / (weights @ dx**2 + 1e-20)
+    error = np.sqrt(scores @ scores + (side / stride * usual) ** 2 * (weights**2 @ dx**2)) / (
+        weights @ dx**2 + 1e-20
+    )
     # None of a change is believed while it is not significant, and soon after that all of it.
     gain = 1 + (gain - 1) * max(0, 1 - (SIGNIFICANT * error / (abs(gain - 1) + 1e-12)) ** 4)
     return gain, float(weights @ (y - gain * x))

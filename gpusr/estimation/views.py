@@ -1,7 +1,7 @@
 """Frames resampled onto the reference's grid, in grey. They serve to measure, and never enter a solve."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import cv2
 import numpy as np
@@ -11,7 +11,7 @@ from ..geometry.motion import dense_map
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
-from ..runtime.threads import parallel_map
+from ..runtime.threads import map_ahead
 from .model import Model
 
 # The memory that matching a view takes, for each of its pixels.
@@ -20,6 +20,7 @@ BYTES_PER_PIXEL = 400
 SMALLEST_SIDE = 32
 # A place counts as known if this share of its surroundings is.
 KNOWN = 0.95
+Outcome = TypeVar("Outcome")
 
 
 class View(NamedTuple):
@@ -43,10 +44,10 @@ class Views:
         )
         self.origin = window.x + (self.factor - 1) / 2, window.y + (self.factor - 1) / 2
 
-    def map(self, work: Callable[[int], HostArray], indices: list[int]) -> list[HostArray]:
-        """Side by side, if the budget holds a view's work for each."""
-        roomy = len(indices) * BYTES_PER_PIXEL * self.shape[0] * self.shape[1] <= self._budget
-        return parallel_map(work, indices) if roomy else list(map(work, indices))
+    def map(self, work: Callable[[int], Outcome], indices: Iterable[int]) -> list[Outcome]:
+        """Side by side, as far as the budget holds a view's work, and its frame in grey, for each."""
+        each = BYTES_PER_PIXEL * self.shape[0] * self.shape[1] * (1 + self.factor**2 / 16)
+        return list(map_ahead(work, indices, self._budget / each))
 
     def __getitem__(self, index: int) -> View:
         model, factor = self._model, self.factor

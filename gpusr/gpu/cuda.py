@@ -54,6 +54,15 @@ class Cuda:
         except Exception as error:  # Each library that looks for the compiler has an exception of its own.
             raise CompilerError(f"CuPy cannot run a kernel ({in_one_line(error)}): {INSTALL_HINT}") from error
 
+    @property
+    def description(self) -> str:
+        runtime = self.xp.cuda.runtime
+        name, driver = runtime.getDeviceProperties(self.device)["name"].decode(), runtime.driverGetVersion()
+        return (
+            f"device {self.device}, {name}, {self.free_memory() / 2**30:.1f} GB free; "
+            f"a driver for CUDA {driver // 1000}.{driver % 1000 // 10}"
+        )
+
     def call(self, name: str, *arguments: object) -> list[Any]:
         """Call the runtime, which returns its status instead of raising."""
         status, *results = getattr(self.runtime, name)(*arguments)

@@ -21,7 +21,9 @@ class Quads:
     def fill(self, attributes: HostArray, most_quads: int) -> None:
         """Set the instances, in place of any earlier ones."""
         GL.glBindVertexArray(self._array)
-        contents: list[tuple[int, int, HostArray]] = [(0, GL.GL_ARRAY_BUFFER, np.ascontiguousarray(attributes, np.float32))]
+        contents: list[tuple[int, int, HostArray]] = [
+            (0, GL.GL_ARRAY_BUFFER, np.ascontiguousarray(attributes, np.float32))
+        ]
         if most_quads > self._most_quads:
             indices = (4 * np.arange(most_quads)[:, None] + [0, 1, 2, 2, 1, 3]).astype(np.uint32)
             contents.append((1, GL.GL_ELEMENT_ARRAY_BUFFER, indices))

@@ -1,8 +1,10 @@
 """EXIF: what a frame's says, and the same made right for a result."""
 
 import struct
+import threading
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -29,13 +31,21 @@ STORAGE = (
 )
 FOCAL_PLANE = Base.FocalPlaneXResolution, Base.FocalPlaneYResolution
 PREFIX = b"Exif\0\0"
+# Files are decoded side by side, and all threads share the warning filters.
+_changing_filters = threading.RLock()
+
+
+@contextmanager
+def _forgiving() -> Iterator[None]:
+    """Faulty EXIF is common, and must not cost a frame."""
+    with _changing_filters, suppress(Exception), warnings.catch_warnings(action="ignore"):
+        yield
 
 
 def packed(exif: Image.Exif, *, with_description: bool = True) -> bytes | None:
     """What describes the exposure; None if that is nothing, or cannot be read."""
     kept = Image.Exif()
-    with suppress(Exception), warnings.catch_warnings():  # faulty EXIF is common, and must not cost a frame
-        warnings.simplefilter("ignore")
+    with _forgiving():
         tags = (*DESCRIPTIVE, *[Base.ImageDescription] * with_description)
         kept.update({tag: exif[tag] for tag in tags if tag in exif})
         for directory in (IFD.Exif, IFD.GPSInfo):
@@ -52,8 +62,7 @@ def packed(exif: Image.Exif, *, with_description: bool = True) -> bytes | None:
 def exif_of_tiff(path: Path) -> bytes | None:
     """Most raw files are TIFF too."""
     exif = Image.Exif()
-    with suppress(Exception), warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore")
+    with _forgiving(), path.open("rb") as file:
         exif.load_from_fp(file)
         return packed(exif, with_description=False)
     return None

@@ -1,6 +1,7 @@
 """PNG, JPEG, WebP, HEIC and the like. Pillow reads the headers; it cannot decode 16-bit colour."""
 
 import logging
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -74,13 +75,17 @@ def open_heif(path: Path, context: Context) -> Source:
     return Source(len(heif), shape, decode)
 
 
+_changing_limit = threading.Lock()
+
+
 def _opened(path: Path) -> Image.Image:
     # Our own, higher limit is checked against the header.
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        return Image.open(path)
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
+    with _changing_limit:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            return Image.open(path)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
 
 
 def _metadata(image: Image.Image, path: Path) -> Metadata:

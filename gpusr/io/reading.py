@@ -12,6 +12,7 @@ import numpy as np
 from ..camera.burst import NO_MOSAIC, Burst, check_size
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
+from ..runtime.threads import map_ahead
 from .collector import Collector
 from .fields import fields_of
 from .paths import PathLike, family_of, frame_files, without_companions
@@ -20,6 +21,8 @@ from .source import Context, Frame, Source, UnusableError
 # Unless told otherwise, a video gives this many pixels, but no fewer or more frames than these.
 VIDEO_PIXELS, VIDEO_FRAMES = 2**26, (16, 100)
 SHARE_OF_MEMORY = 1 / 8
+# For each pixel of a file that is being decoded: three floats, and a copy of them.
+DECODING_BYTES = 24
 
 
 def read_frames(
@@ -90,10 +93,19 @@ def _read(
         shape = tuple(np.max([sources[file].shape for file in chosen], axis=0).tolist())
     check_size(str(next(iter(chosen))), total, shape)
     collector, steps = Collector(total, SHARE_OF_MEMORY * budget_in_bytes(memory)), Progress(progress)
-    for file, indices in chosen.items():
+
+    def decoded(file: Path) -> Iterable[Frame]:
+        """A file of many frames is decoded as they are collected."""
+        frames = _decoded(file, sources[file], chosen[file])
+        return list(frames) if len(chosen[file]) == 1 else frames
+
+    room = budget_in_bytes(memory) / 2 / (DECODING_BYTES * shape[0] * shape[1])
+    # The readers of these two set Python's warning filters, which threads share. TIFF's has its own threads.
+    room *= not {"fits", "tiff"} & set(map(family_of, chosen))
+    for (file, indices), frames in zip(chosen.items(), map_ahead(decoded, chosen, room), strict=True):
         source = sources[file]
         # The frames come first, so that the reader runs to its end, where it may find damage.
-        for frame, index in zip(_decoded(file, source, indices), indices, strict=False):
+        for frame, index in zip(frames, indices, strict=False):
             name = file.name if source.count == 1 and not source.is_interlaced else f"{file.name}[{index}]"
             frame = frame._replace(cfa=None) if ignore_cfa else frame
             if source.is_interlaced:

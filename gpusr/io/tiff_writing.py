@@ -1,6 +1,7 @@
 """A result as TIFF: tiled, or as ImageJ or OME has it if the frames were."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -10,6 +11,7 @@ from PIL import Image
 
 from ..runtime.arrays import HostArray
 from ..runtime.spill import strips
+from ..runtime.threads import parallel_map, thread_count
 from . import exif, geotiff
 from .encoding import Encoding
 from .origin import EXIF, METRES, PIXEL_SIZE, PLACEMENT, PROFILE, Origin
@@ -35,6 +37,7 @@ def write_tiff(
         "compressionargs": {"level": 1},
         "predictor": encoding.dtype.kind != "f" and encoding.dtype.itemsize < 8,
         "buffersize": 2**24,
+        "maxworkers": thread_count(),
         "software": SIGNATURE,
         "iccprofile": origin.metadata.icc_profile,
         "extratags": [
@@ -87,11 +90,13 @@ def write_tiff(
 def _tiles(
     image: HostArray, encoding: Encoding, coverage: HostArray, hole: float | None
 ) -> Iterator[HostArray]:
-    for strip, covered in zip(strips(image, TILE), strips(coverage, TILE), strict=True):
-        for left in range(0, image.shape[1], TILE):
-            tile = encoding(strip[:, left : left + TILE])
-            if hole is not None:
-                if tile.dtype.kind in "iu":  # a measured value must not pass for the mark
-                    tile[tile == hole] = hole + (1 if hole < np.iinfo(tile.dtype).max else -1)
-                tile[covered[:, left : left + TILE] == 0] = hole
-            yield tile
+    def encoded(strip: HostArray, covered: HostArray, left: int) -> HostArray:
+        tile = encoding(strip[:, left : left + TILE])
+        if hole is not None:
+            if tile.dtype.kind in "iu":  # a measured value must not pass for the mark
+                tile[tile == hole] = hole + (1 if hole < np.iinfo(tile.dtype).max else -1)
+            tile[covered[:, left : left + TILE] == 0] = hole
+        return tile
+
+    for both in zip(strips(image, TILE), strips(coverage, TILE), strict=True):
+        yield from parallel_map(partial(encoded, *both), range(0, image.shape[1], TILE))

@@ -14,7 +14,14 @@ from ..runtime.threads import thread_count
 from ..version import __version__
 from .projector import Projector
 from .subdivided import SubdividedProjector
-from .trial import Workload, estimated_cpu_seconds, keep_verdict, kept_verdict, measured_seconds, trial_footprints
+from .trial import (
+    Workload,
+    estimated_cpu_seconds,
+    keep_verdict,
+    kept_verdict,
+    measured_seconds,
+    trial_footprints,
+)
 
 if TYPE_CHECKING:
     from ..gpu.device import Device
@@ -35,7 +42,13 @@ def check_choice(kind: str, value: object, choices: tuple[str, ...]) -> None:
 class Backend:
     """One asked for by name never falls back. Each is imported only when used. Close it when done."""
 
-    def __init__(self, name: str = "auto", zoom: float = 2.0, operator: str = "polygon", workload: Workload | None = None) -> None:
+    def __init__(
+        self,
+        name: str = "auto",
+        zoom: float = 2.0,
+        operator: str = "polygon",
+        workload: Workload | None = None,
+    ) -> None:
         check_choice("back end", name, BACKENDS)
         check_choice("operator", operator, OPERATORS)
         self.name, self.operator, self.reason = name, operator, "as asked"
@@ -143,7 +156,16 @@ class Backend:
             self.close()
             return
         self._has_raced, faults = True, []
-        key = repr((__version__, self.device.description, self.device.context.version, thread_count(), round(zoom), self.workload))
+        key = repr(
+            (
+                __version__,
+                self.device.description,
+                self.device.context.version,
+                thread_count(),
+                round(zoom),
+                self.workload,
+            )
+        )
         seconds = kept_verdict(key) or {}
         if set(seconds) != {*GL_BACKENDS, "cpu"}:
             seconds = {}
@@ -158,8 +180,12 @@ class Backend:
                 keep_verdict(key, seconds)
         seconds["cpu"] *= CUPY_FAVOUR if self.device.cuda else 1
         self.name, *self._spares = sorted(seconds, key=seconds.__getitem__)
-        ratios = [f"{seconds[each] / seconds[self.name]:.1f} times as fast as {each}" for each in self._spares]
-        self.reason = f"{', '.join([*ratios, *faults])}, on {self.device.description}; cpu's time is an estimate"
+        ratios = [
+            f"{seconds[each] / seconds[self.name]:.1f} times as fast as {each}" for each in self._spares
+        ]
+        self.reason = (
+            f"{', '.join([*ratios, *faults])}, on {self.device.description}; cpu's time is an estimate"
+        )
         if self.name == "cpu":
             self.close()
 

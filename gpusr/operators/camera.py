@@ -16,6 +16,9 @@ from .projector import Projector
 from .shake import Kernels, PooledProjector, ShakenProjector
 from .stacked import StackedProjector
 
+# As a share of the light. A blur that moves less of it changes no picture, and is not worth a convolution.
+LEAST_SPREAD = 1e-3
+
 
 class Optics(NamedTuple):
     """All that lies between the scene and the polygons, or behind them."""
@@ -66,6 +69,8 @@ class Operators:
         self.close()
         self._drawn: list[Projector] = []
         psf, kernels, _, cfa = self._optics
+        if psf is not None and np.abs(psf).sum() - psf[len(psf) // 2, psf.shape[1] // 2] < LEAST_SPREAD:
+            psf = None
 
         def sensed(projector: Projector) -> Projector:
             return (projector.on_mosaic(cfa) or MosaicProjector(projector, cfa)) if cfa else projector

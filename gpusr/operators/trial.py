@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,10 +39,13 @@ def trial_footprints(workload: Workload, zoom: float) -> Footprints:
     """A slightly turned burst, with a gentle ripple for a lens or for local motion."""
     side = round(SIDE / zoom)
     transforms = [[[1, -turn, 0], [turn, 1, 0], [0, 0, 1]] for turn in np.linspace(-0.03, 0.03, FRAMES)]
-    footprints, lattice = Motion.checked(transforms, (side, side), zoom).footprints(), np.indices((side + 1,) * 2)
+    footprints, lattice = (
+        Motion.checked(transforms, (side, side), zoom).footprints(),
+        np.indices((side + 1,) * 2),
+    )
     ripple = np.sin(lattice / 40)
     if workload.lens:
-        footprints = replace(footprints, mesh=np.stack(lattice[::-1] + ripple, axis=-1)[None])
+        footprints = replace(footprints, mesh=np.dstack([*(lattice[::-1] + ripple)])[None])
     if workload.local_motion:
         footprints = replace(footprints, shifts=np.array([zoom * ripple] * FRAMES, np.float32))
     return footprints
@@ -70,7 +73,9 @@ def estimated_cpu_seconds(workload: Workload, zoom: float) -> float:
 def kept_verdict(key: str) -> dict[str, float] | None:
     """Each back end's seconds, if an earlier trial stored them under this key."""
     seconds = _verdicts().get(key)
-    is_sound = isinstance(seconds, dict) and all(isinstance(each, int | float) and each > 0 for each in seconds.values())
+    is_sound = isinstance(seconds, dict) and all(
+        isinstance(each, int | float) and each > 0 for each in seconds.values()
+    )
     return seconds if is_sound else None
 
 
@@ -82,7 +87,7 @@ def keep_verdict(key: str, seconds: dict[str, float]) -> None:
             file.write(json.dumps(_verdicts() | {key: seconds}, indent=1).encode())
 
 
-def _verdicts() -> dict[str, object]:
+def _verdicts() -> dict[str, Any]:
     with suppress(OSError, RuntimeError, ValueError, TypeError):
         return dict(json.loads(_path().read_bytes()))
     return {}

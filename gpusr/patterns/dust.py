@@ -8,6 +8,7 @@ from ..geometry.homography import grid_points
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
+from ..runtime.threads import parallel_map
 from .frames import LEAST_SHIFT, Frames, mean, median, spread
 
 # Dust is looked for in frames that are reduced to at most so many pixels a side.
@@ -27,7 +28,7 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     factor, count = -(-max(area.shape) // LONGEST_SIDE), len(frames.indices)
     if min(area.shape) < 32 * factor:
         return None
-    reduced = (frames.sensor.reduced(index, area, factor) for index in frames.indices)
+    reduced = parallel_map(lambda index: frames.sensor.reduced(index, area, factor), frames.indices)
     greys = [np.where(each[-1] > 0, each[:-1].mean(axis=0), np.float32("nan")) for each in reduced]
     pixels = grid_points(greys[0].shape).astype(np.float32)
     residuals, maps, unaligned = [], [], []

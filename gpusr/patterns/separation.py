@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import cv2
 import numpy as np
@@ -16,6 +16,7 @@ from ..registration.outcome import Registration
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred, gaussian, smooth
 from ..runtime.spill import allocate, evict
+from ..runtime.threads import map_ahead
 from ..solvers.residuals import NEIGHBOURHOOD
 from .dust import shadows
 from .frames import CELL, Frames, blocks, even, mean, median, spread_over
@@ -34,6 +35,9 @@ MOST_STANDING = 0.15
 SAME_MOTION = 0.05
 # One motion fits a place clearly better than another if its error is smaller by this factor.
 CLEARLY = 1.1
+# The most that the work on one block takes: all frames' residuals in colour, and copies of them.
+BLOCK_BYTES = 2**27
+Outcome = TypeVar("Outcome")
 
 
 class Stills(NamedTuple):
@@ -91,6 +95,10 @@ class Separation:
     def _blocks(self) -> Iterator[tuple[Window, Window]]:
         return blocks(self._area, Window.whole(self.sensor.shape))
 
+    def _map_blocks(self, work: Callable[[Window, Window], Outcome]) -> list[Outcome]:
+        """Side by side, as far as the budget goes."""
+        return list(map_ahead(lambda windows: work(*windows), self._blocks(), self.budget / 2 / BLOCK_BYTES))
+
     def _planes(self, count: int) -> HostArray:
         return allocate((count, *self.sensor.shape), np.float32, self.budget / 16)
 
@@ -106,27 +114,35 @@ class Separation:
         return Frames(self.sensor, indices, self.motion_of(registration, indices))
 
     def _stills(self, probes: list[int]) -> Stills:
-        stripes, standing, quiet = [], 0, 0
-        for block, around in self._blocks():
+        def measure(block: Window, around: Window) -> tuple[float, int, int]:
             still, inner = Still.of(self.sensor, probes, around), block.relative_to(around).slices
             stands = still.standing[inner]
-            stripes.append(still.stripes)
-            standing += int(stands.sum())
-            quiet += int(np.sum(stands & (still.change[inner] < still.usual_change / 10)))
+            return (
+                still.stripes,
+                int(stands.sum()),
+                int(np.sum(stands & (still.change[inner] < still.usual_change / 10))),
+            )
+
+        stripes, standing, quiet = np.transpose(self._map_blocks(measure))
         return Stills(
-            standing / np.prod(self._area.shape), quiet > standing / 4, bool(np.median(stripes) > 2 / 3)
+            standing.sum() / np.prod(self._area.shape),
+            quiet.sum() > standing.sum() / 4,
+            bool(np.median(stripes) > 2 / 3),
         )
 
     def _stills_masked(self, probes: list[int], stills: Stills) -> Sensor:
         """The sensor with the pixels that stand still masked, and the stripes that stand still subtracted."""
         offset = self._planes(1)
-        for block, around in self._blocks():
+
+        def mask(block: Window, around: Window) -> None:
             still = Still.of(self.sensor, probes, around)
             standing = still.standing.astype(np.float32)
             masked = (standing > 0) | (10 * blurred(standing, 2) > 1)
             values = np.where(masked & (stills.share < MOST_STANDING), np.nan, still.lines * stills.striped)
             offset[0][block.slices] = values[block.relative_to(around).slices]
             evict(offset)
+
+        self._map_blocks(mask)
         return self.sensor.without(Pattern(offset))
 
     def _registered_again(self, first: Registration, probes: list[int], stills: Stills) -> Registration:
@@ -171,10 +187,13 @@ class Separation:
         return np.array(errors)
 
     def _overlay(self, frames: Frames, probes: list[int]) -> HostArray | None:
-        pattern = None
-        for block, around in self._blocks():
+        def find(block: Window, around: Window) -> tuple[Window, HostArray | None]:
             overlay = Still.of(self.sensor, probes, around).overlay(frames)[block.relative_to(around).slices]
-            if overlay.any():
+            return block, overlay if overlay.any() else None
+
+        pattern = None
+        for block, overlay in self._map_blocks(find):
+            if overlay is not None:
                 pattern = self._planes(1) if pattern is None else pattern
                 pattern[0][block.slices][overlay] = np.nan
                 evict(pattern)
@@ -200,7 +219,8 @@ class Separation:
         if not any(sizes):
             return None
         pattern = self._planes(1 if self.sensor.cfa else self.sensor.channels)
-        for block, around in self._blocks():
+
+        def measure(block: Window, around: Window) -> None:
             offsets = Residual.of(frames, cleaned, around).offsets(sizes)[
                 :, *block.relative_to(around).slices
             ]
@@ -208,4 +228,6 @@ class Separation:
                 0 if fixed.offset is None else fixed.offset[:, *block.slices]
             )
             evict(pattern)
+
+        self._map_blocks(measure)
         return fixed._replace(offset=pattern)

@@ -106,6 +106,7 @@ def find_motion(
             motion,
             region,
             lens,
+            budget,
             (lambda _: None) if some else report,
             in_part=in_part,
             kept=some or kept,

@@ -117,13 +117,21 @@ def gather_facts(
         "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
         "output": {"shape": list(motion.output_shape), "channels": model.sensor.channels, **canvas.summary()},
         "settings": settings,
-        "backend": {"name": backend.name, "reason": backend.reason},
+        "backend": _backend(backend, canvas.workers.backends),
         "frames": _frames(model),
         "convergence": canvas.history,
         "warnings": messages,
         "resumed_tiles": canvas.resumed,
         "seconds": seconds,
     }
+
+
+def _backend(own: Backend, workers: dict[str, str]) -> dict[str, str]:
+    """On a cluster, those that solved the tiles."""
+    if not workers:
+        return {"name": own.name, "reason": own.reason}
+    reasons = (f"{name} on the workers: {reason}" for name, reason in sorted(workers.items()))
+    return {"name": ", ".join(sorted(workers)), "reason": "; ".join(reasons)}
 
 
 def _colour_shift(model: Model) -> float:

@@ -43,9 +43,18 @@ def planning(request: Request) -> Iterator[Planner]:
             request.binning,
         )
         planner.check_budget(
-            sensor.shape, request.count, request.region, request.zoom, registering=request.supplied is None
+            sensor.shape,
+            request.count,
+            request.region,
+            request.zoom,
+            registering=request.supplied is None,
+            kernel_side=_kernel_side(request),
         )
         yield planner
+
+
+def _kernel_side(request: Request) -> int:
+    return 0 if request.kernel is None else max(request.kernel.shape[-2:])
 
 
 def outline(request: Request) -> Outline:
@@ -56,7 +65,7 @@ def outline(request: Request) -> Outline:
     )
     with planning(request) as planner:
         plan, backend = (
-            planner.plan(motion, 0 if request.kernel is None else max(request.kernel.shape[-2:])),
+            planner.plan(motion, _kernel_side(request)),
             planner.backend,
         )
         held = sensor.burst.frames.nbytes + 4 * (sensor.channels + 2) * float(np.prod(motion.output_shape))

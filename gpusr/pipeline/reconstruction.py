@@ -36,6 +36,10 @@ from .fingerprint import fingerprint
 from .outline import planning
 from .request import Request, with_arguments_of
 from .result import Result
+from .warm_up import compiling_ahead
+
+# The share of the memory budget that the grey frames may take until the motion is known.
+GREY_SHARE = 1 / 8
 
 
 @with_arguments_of(Request)
@@ -83,7 +87,10 @@ def reconstruct(request: Request) -> Result:
 
     with checkpoint.held() if checkpoint else nullcontext(), planning(request) as planner:
         backend, messages = planner.backend, _warned(request.without_effect())
-        with connect(request.workers, request.scheduler) as cluster:
+        with (
+            compiling_ahead(backend.name, request.method, sensor.channels),
+            connect(request.workers, request.scheduler) as cluster,
+        ):
             model, plan, finished = _resume(request, checkpoint) or _begin(
                 request, checkpoint, planner, progress
             )
@@ -107,11 +114,15 @@ def _begin(
     request: Request, checkpoint: Checkpoint | None, planner: Planner, progress: Progress
 ) -> tuple[Model, Plan, Iterable[Tile]]:
     """Estimate all that the tiles must agree on."""
-    model = _plain_model(request, *_register(request, progress))
-    photometric = request.photometric == "auto" and len(model.used) > 1
-    if photometric:
-        with progress.stage("matching brightness"):
-            model = match_exposures(model, with_shading=request.method == "auto")
+    if checkpoint:
+        checkpoint.digest_ahead()
+    with request.sensor.keeping_greys(GREY_SHARE * request.budget):
+        model = _plain_model(request, *_register(request, progress))
+        if request.photometric == "auto" and len(model.used) > 1:
+            with progress.stage("matching brightness"):
+                model = match_exposures(model, with_shading=request.method == "auto")
+        if request.method == "auto":
+            model = _with_local_motion(request, model, planner.backend, progress)
     if request.method == "auto":
         model = _tuned(request, model, planner.backend, progress)
     plan = replace(planner, shaken=bool(model.kernels)).plan(model.motion, model.kernel_side)
@@ -125,7 +136,7 @@ def _begin(
     return model, plan, ()
 
 
-def _tuned(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
+def _with_local_motion(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
     """Every frame has a mesh, but those that would all stay at zero are never made. That is the fast path."""
     reject, mean = request.reject is not False, request.mean_geometry
     if reject and not request.names_reference:
@@ -139,10 +150,20 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress)
         backend.expect_local_motion()
         model = replace(model, scene="seeing") if is_seeing(flow) else model
         model = model.with_flow(with_mean_geometry(flow, model.motion.transforms) if mean else flow)
+    return model
+
+
+def _tuned(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
+    reject, mean = request.reject is not False, request.mean_geometry
     models = [model.registration.verdicts[index].motion for index in model.used]
     parameters = parameter_counts(models, request.motion) if request.refines else [0] * len(models)
     choices = Choices(
-        request.damping, parameters, request.psf is None, reject, mean, moves and not model.motion.flow
+        request.damping,
+        parameters,
+        request.psf is None,
+        reject,
+        mean,
+        model.scene != "flat" and not model.motion.flow,
     )
     with progress.stage("tuning") as report:
         work = partial(tune, model, choose_patches(model, request.budget), backend, report, choices)

@@ -10,7 +10,7 @@ from ..camera.sensor import Sensor
 from ..geometry.homography import Floats, apply, fault_of, outline, translation
 from ..geometry.lens import Lens
 from ..geometry.window import Window
-from ..runtime.threads import parallel_map
+from ..runtime.threads import map_ahead
 from .coarse import Search
 from .direct import Likeness, Template
 from .models import MODELS, simplest_models, surprise
@@ -24,8 +24,10 @@ SUDDEN_TURN = np.radians(10)
 NO_LIKENESS = Likeness(-1.0, 0.0, 0.0, 0)
 # In pixels, where the detail is.
 LOOSE, LARGEST_UNCERTAINTY = 0.3, 0.5
-# Frames above this size are aligned one at a time, for memory's sake.
-PARALLEL_PIXELS = 2**22
+# For each pixel that is searched: a pyramid, and what it takes to make it.
+REGISTRATION_BYTES = 32
+# So many frames start from one neighbour's motion. It must not follow the thread count, or the result would.
+GROUP = 2
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ def track(
     motion: str,
     region: Window,
     lens: Lens | None,
+    budget: int,
     report: Callable[[float], None],
     *,
     in_part: bool,
@@ -60,15 +63,15 @@ def track(
     }
     if count > 1:
         tracker = _Tracker(sensor, reference, motion, region, lens)
-        # The group size must not follow the thread count, or the result would.
-        group = 2 if np.prod(region.shape) <= PARALLEL_PIXELS else 1
+        room = budget / 2 / (REGISTRATION_BYTES * region.width * region.height)
         for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
             indices = [index for index in side if index not in outcomes]
             guess: Floats = np.eye(3)
             usual = 1.0
-            for first in range(0, len(indices), group):
-                some = indices[first : first + group]
-                found = tracker.follow_all(some, guess, usual)
+            pyramids = map_ahead(tracker.pyramid_ahead, indices, room - GROUP)
+            for first in range(0, len(indices), GROUP):
+                some = indices[first : first + GROUP]
+                found = tracker.follow_all(zip(some, pyramids, strict=False), guess, usual, room)
                 for index, outcome in zip(some, found, strict=True):
                     if isinstance(outcome, str) and index != some[0] and isinstance(found[0], Match):
                         outcome = tracker.follow(index, guess, usual)  # from its true neighbour
@@ -126,12 +129,22 @@ class _Tracker:
         self._search = Search(self._template)
         self._overview: _Tracker | None = None
 
-    def follow_all(self, indices: list[int], guess: Floats, usual: float) -> list[Match | str]:
-        return parallel_map(lambda index: self.follow(index, guess, usual), indices)
+    def pyramid_ahead(self, index: int) -> Pyramid | None:
+        """That of the whole frame waits for no guess. A region's does."""
+        if self._region != self._whole:
+            return None
+        pyramid = Pyramid(self._sensor, index, self._whole, self._lens)
+        pyramid.detail(self._template.search_level)
+        return pyramid
 
-    def follow(self, index: int, guess: Floats, usual: float) -> Match | str:
+    def follow_all(
+        self, frames: Iterable[tuple[int, Pyramid | None]], guess: Floats, usual: float, room: float
+    ) -> list[Match | str]:
+        return list(map_ahead(lambda frame: self.follow(frame[0], guess, usual, frame[1]), frames, room))
+
+    def follow(self, index: int, guess: Floats, usual: float, frame: Pyramid | None = None) -> Match | str:
         """The frame's motion, or why there is none. Its neighbour gives `guess` and the `usual` score."""
-        outcome = self._match(index, guess, usual)
+        outcome = self._match(index, guess, usual, frame)
         if isinstance(outcome, str) and self._region != self._whole:
             # The region may have left the neighbourhood that was searched; the whole frame shows where to.
             self._overview = self._overview or _Tracker(
@@ -141,9 +154,9 @@ class _Tracker:
                 return self._match(index, overall.warp, usual)
         return outcome
 
-    def _match(self, index: int, guess: Floats, usual: float) -> Match | str:
+    def _match(self, index: int, guess: Floats, usual: float, frame: Pyramid | None = None) -> Match | str:
         template, level = self._template, self._template.search_level
-        frame = Pyramid(self._sensor, index, self._neighbourhood(guess), self._lens)
+        frame = frame or Pyramid(self._sensor, index, self._neighbourhood(guess), self._lens)
         best, likeness = None, NO_LIKENESS
         for starts in self._starts(frame, guess):
             for start, first_level in starts:

@@ -8,15 +8,24 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from .kernel_cache import KernelCache
 from .notices import compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 FAST = {"contract", "nnan", "ninf", "nsz"}
+# NUMBA_DISABLE_JIT leaves kernels as plain functions, for a debugger.
+IS_INTERPRETED = bool(numba.config.DISABLE_JIT)
+OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile with Numba: cached on disk, free of the interpreter lock, and with fused multiply-adds."""
     return _compiled(function, fastmath=FAST)
+
+
+def part(function: Function) -> Function:
+    """A function that only kernels call. It needs no way in from Python, which would be slow to compile."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, fastmath=FAST, **OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -34,10 +43,15 @@ def strict_kernel(function: Function) -> Function:
     return _compiled(function, fastmath=False)
 
 
+def lacks_cache(function: Callable[..., Any]) -> bool:
+    """Whether a kernel could be kept on disk, and is not yet."""
+    return bool(getattr(getattr(function, "_cache", None), "is_empty", False))
+
+
 def _compiled(function: Function, *, fastmath: set[str] | bool) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=fastmath)(function)
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **OPTIONS)(function)
     try:
-        getattr(dispatcher, "enable_caching", lambda: None)()  # NUMBA_DISABLE_JIT gives a plain function
+        dispatcher._cache = KernelCache(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         _warn_of_no_cache()
     return cast(Function, dispatcher)

@@ -7,18 +7,46 @@ import numpy as np
 
 from .arrays import Array, HostArray, module_of, on_device
 from .fusion import device_constant, device_kernel
-from .threads import BAND_VALUES, in_bands
+from .threads import BAND_VALUES, in_bands, parallel_map
 
+# A remainder is slow on a GPU, so only places beyond the border take one.
+_MIRRORED = """
+    auto mirrored = [](int place, int length) {
+        if (place >= 0 && place < length) return place;
+        int period = max(2 * length - 2, 1), rest = abs(place) % period;
+        return (int)min(rest, period - rest);
+    };
+"""
 _ALONG_AN_AXIS = (
     "raw float32 planes, raw float32 taps, int32 length, int32 step",
     "float32 out",
-    """
-    int here = i / step % length, period = max(2 * length - 2, 1);
-    out = 0;
-    for (int tap = 0; tap < taps.size(); tap++) {
-        int place = abs(here + tap - (int)taps.size() / 2) % period;
-        out += taps[tap] * planes[i + (ptrdiff_t)(min(place, period - place) - here) * step];
+    _MIRRORED
+    + """
+    int here = i / step % length, count = taps.size();
+    float sum = 0;
+    for (int tap = 0; tap < count; tap++)
+        sum += taps[tap] * planes[i + (ptrdiff_t)(mirrored(here + tap - count / 2, length) - here) * step];
+    out = sum;
+    """,
+)
+# Up to so many taps, a device reads the square around each pixel, which saves a pass over its memory.
+FEW_TAPS = 7
+_IN_ONE_PASS = (
+    "raw float32 planes, raw float32 taps, int32 height, int32 width",
+    "float32 out",
+    _MIRRORED
+    + """
+    int row = i / width % height, column = i % width, count = taps.size();
+    ptrdiff_t first = i - (ptrdiff_t)row * width - column;
+    float total = 0;
+    for (int y = 0; y < count; y++) {
+        ptrdiff_t line = first + (ptrdiff_t)mirrored(row + y - count / 2, height) * width;
+        float sum = 0;
+        for (int x = 0; x < count; x++)
+            sum += taps[x] * planes[line + mirrored(column + x - count / 2, width)];
+        total += taps[y] * sum;
     }
+    out = total;
     """,
 )
 
@@ -38,14 +66,39 @@ def box(width: int, step: int = 1) -> HostArray:
 
 def smooth(planes: Array, taps: HostArray) -> Array:
     """Apply `taps` along both axes, mirroring at the border."""
+    if on_device(planes) and len(taps) <= FEW_TAPS:
+        planes = module_of(planes).ascontiguousarray(planes, np.float32)
+        out = module_of(planes).empty_like(planes)
+        return device_kernel(*_IN_ONE_PASS)(planes, device_constant(taps), *planes.shape[-2:], out)
     if on_device(planes):
         return _along_both_axes(device_kernel(*_ALONG_AN_AXIS), planes, device_constant(taps))
     import cv2
 
     out = np.empty(planes.shape, np.float32)
-    for index in np.ndindex(planes.shape[:-2]):
+
+    def filter_plane(index: tuple[int, ...]) -> None:
         cv2.sepFilter2D(planes[index].astype(np.float32, copy=False), -1, taps, taps, dst=out[index])
+
+    list((parallel_map if planes.size > BAND_VALUES else map)(filter_plane, np.ndindex(planes.shape[:-2])))
     return out
+
+
+def central_differences(planes: Array, scale: float) -> tuple[Array, Array]:
+    """Along x and along y, times `scale`. The border is repeated."""
+    if on_device(planes):
+        body = """
+            int row = i / width % height, column = i % width;
+            dx = scale * (planes[i + (column + 1 < width)] - planes[i - (column > 0)]);
+            dy = scale * (planes[i + (row + 1 < height) * width] - planes[i - (row > 0) * width]);
+        """
+        inputs, out = (
+            "raw float32 planes, float32 scale, int32 height, int32 width",
+            module_of(planes).empty((2, *planes.shape), np.float32),
+        )
+        device_kernel(inputs, "float32 dx, float32 dy", body)(planes, scale, *planes.shape[1:], *out)
+        return out[0], out[1]
+    padded = np.pad(planes, ((0, 0), (1, 1), (1, 1)), mode="edge") * scale
+    return padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
 
 
 def blurred(picture: HostArray, sigma: float) -> HostArray:
@@ -156,7 +209,7 @@ def _extreme_nearby(planes: Array, reach: int, kind: str) -> Array:
 
     square, extreme = np.ones((2 * reach + 1,) * 2, np.uint8), cv2.erode if kind == "min" else cv2.dilate
     flat = planes.reshape(-1, *planes.shape[-2:])
-    return np.reshape([extreme(plane, square) for plane in flat], planes.shape)
+    return np.reshape(parallel_map(lambda plane: extreme(plane, square), flat), planes.shape)
 
 
 def _along_both_axes(line: Callable[..., Array], planes: Array, setting: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, ArrayModule, HostArray, on_device
+from .compiled import IS_INTERPRETED
 from .threads import in_bands
 from .tracing import traced
 
@@ -19,10 +20,11 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
     """One source for an elementwise formula(xp, first, ...), whose results have the shape of `first`.
 
     Call it without `xp`. Its other arguments are numbers, or arrays that broadcast along the leading axes.
+    `spare` is an array like the one result, which the host may write it into: fresh memory is slow to get.
     """
 
     @wraps(formula)
-    def call(*arguments: Any) -> tuple[Array, ...]:
+    def call(*arguments: Any, spare: Array | None = None) -> tuple[Array, ...]:
         first = arguments[0]
         if on_device(first):
             typed = (
@@ -30,21 +32,39 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
             )
             return tuple(_on_device(formula)(*typed))
 
-        if first.size < LEAST_VALUES or len(arguments) > MOST_ARGUMENTS:
+        if first.size < LEAST_VALUES or len(arguments) > MOST_ARGUMENTS or IS_INTERPRETED:
             return formula(np, *arguments)
-        return _on_host(formula, arguments)
+        return _on_host(formula, arguments, spare)
 
     return call
 
 
-def _on_host(formula: Callable[..., tuple[Array, ...]], arguments: tuple[Any, ...]) -> tuple[HostArray, ...]:
+def _on_host(
+    formula: Callable[..., tuple[Array, ...]], arguments: tuple[Any, ...], spare: HostArray | None
+) -> tuple[HostArray, ...]:
     first = arguments[0]
     shape = (1,) * (4 - first.ndim) + first.shape
-    arrays = [np.broadcast_to(each if np.ndim(each) else np.float32(each), shape) for each in arguments]
+    arrays = [np.broadcast_to(_with_plain_rows(each), shape) for each in arguments]
     loop, dtypes = traced(formula, tuple((each.dtype, each.strides[3] != 0) for each in arrays))
-    results = [np.empty(shape, dtype) for dtype in dtypes]
-    in_bands(lambda top, bottom: loop(top, bottom, *arrays, *results), first.size // shape[3], shape[3])
+    fits = spare is not None and spare.flags.c_contiguous and [spare.dtype] == dtypes
+    results = (
+        [np.reshape(spare, shape)]
+        if spare is not None and fits
+        else [np.empty(shape, dtype) for dtype in dtypes]
+    )
+    table = np.array(
+        [(each.ctypes.data, *each.strides[:3]) for each in (*arrays, *results)], np.int64
+    ).ravel()
+    in_bands(lambda top, bottom: loop(top, bottom, *shape[1:], table), first.size // shape[3], shape[3])
     return tuple(each.reshape(first.shape) for each in results)
+
+
+def _with_plain_rows(argument: Any) -> HostArray:
+    """Only rows that are contiguous vectorise. This copies none that is."""
+    if not np.ndim(argument):
+        return np.array(argument, np.float32)
+    is_plain = argument.strides[-1] in (0, argument.itemsize) and argument.flags.aligned
+    return np.asarray(argument if is_plain else argument.copy())
 
 
 @cache

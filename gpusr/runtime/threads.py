@@ -2,8 +2,9 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
@@ -31,11 +32,32 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     items = list(items)
-    # A pool thread that waited for the pool could wait for ever.
-    nested = threading.current_thread().name.startswith(THREAD_PREFIX)
-    if nested or min(len(items), thread_count()) < 2:
+    if _is_nested() or min(len(items), thread_count()) < 2:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
+
+
+def map_ahead(function: Callable[[Item], Outcome], items: Iterable[Item], most: float) -> Iterator[Outcome]:
+    """The outcomes in order, with at `most` so many under way at once, which bounds their memory."""
+    width = int(min(most, thread_count()))
+    if _is_nested() or width < 2:
+        yield from map(function, items)
+        return
+    running: deque[Future[Outcome]] = deque()
+    try:
+        for item in items:
+            running.append(_pool(os.getpid(), thread_count()).submit(function, item))
+            if len(running) == width:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        wait(running)
+
+
+def _is_nested() -> bool:
+    """A pool thread that waited for the pool could wait for ever."""
+    return threading.current_thread().name.startswith(THREAD_PREFIX)
 
 
 class _SerialBlas:

@@ -7,20 +7,31 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .compiled import strict_kernel
 
-# Arrays are (a, b, rows, columns). The loop counts rows through all of their planes.
+# Arrays are (a, b, rows, columns). The loop counts rows through all of their planes. It is given each array's
+# address and first three strides in one table, as Numba takes four times as long to compile for arrays.
 _LOOP = """
-def {name}(first, end, {arguments}):
+def {name}(first, end, planes, rows, columns, table):
     for line in range(first, end):
-        plane, row = divmod(line, result0.shape[2])
-        at = plane // result0.shape[1], plane % result0.shape[1], row
+        a, b, row = line // rows // planes, line // rows % planes, line % rows
         {rows}
-        for column in range(result0.shape[3]):
+        for column in range(columns):
             {steps}
 """
+_ROW = "pointer(table[{0}] + a * table[{0} + 1] + b * table[{0} + 2] + row * table[{0} + 3], {1})"
+
+
+@intrinsic
+def pointer(_: object, address: Any, kind: Any) -> Any:
+    """To numbers of a NumPy scalar type."""
+    target = numba.types.CPointer(kind.instance_type)
+    return target(address, kind), lambda context, builder, _, values: builder.inttoptr(
+        values[0], context.get_value_type(target)
+    )
 
 
 class _Symbol(NDArrayOperatorsMixin):
@@ -46,35 +57,31 @@ class _Symbol(NDArrayOperatorsMixin):
 def traced(
     formula: Callable[..., Any], kinds: tuple[tuple[np.dtype[Any], bool], ...]
 ) -> tuple[Callable[..., None], list[np.dtype[Any]]]:
-    """The loop (first row, end row, *arguments, *results), and the types of its results.
+    """The loop (first row, end row, *shape[1:], table), and the types of its results.
 
-    `kinds` gives each argument's type, and whether it varies along a row. Values equal NumPy's to the bit.
+    `kinds` gives each argument's type, and whether it varies along a row. Then its rows must be contiguous.
+    Values equal NumPy's to the bit.
     """
     rows: list[str] = []
     steps: list[str] = []
-    symbols = []
-    for index, (dtype, varies) in enumerate(kinds):
-        # Only rows that are known to be contiguous vectorise. This copies none that is.
-        row = f"np.ascontiguousarray(argument{index}[at])" if varies else f"argument{index}[at][0]"
-        rows.append(f"row{index} = {row}")
-        symbols.append(_Symbol(f"row{index}" + "[column]" * varies, dtype, steps))
+
+    def row(dtype: np.dtype[Any], suffix: str = "") -> str:
+        rows.append(
+            f"row{len(rows)} = "
+            + _ROW.format(4 * len(rows), f"np.{dtype.type.__name__}".replace("bool", "bool_"))
+            + suffix
+        )
+        return f"row{len(rows) - 1}"
+
+    symbols = [
+        _Symbol(f"{row(dtype)}[column]" if varies else row(dtype, "[0]"), dtype, steps)
+        for dtype, varies in kinds
+    ]
     results = formula(np, *symbols)
-    rows += [f"out{index} = result{index}[at]" for index in range(len(results))]
-    steps += [f"out{index}[column] = {each.name}" for index, each in enumerate(results)]
-    types = {
-        f"argument{index}": numba.types.Array(numba.from_dtype(dtype), 4, "A", readonly=True)
-        for index, (dtype, _) in enumerate(kinds)
-    } | {
-        f"result{index}": numba.types.Array(numba.from_dtype(each.dtype), 4, "C")
-        for index, each in enumerate(results)
-    }
+    steps += [f"{row(each.dtype)}[column] = {each.name}" for each in results]
     # Numba caches by file and name, so each variant has a name of its own.
     name = f"{formula.__name__}_{zlib.crc32(repr((kinds, steps)).encode()):x}"
-    source = _LOOP.format(name=name, arguments=", ".join(types), rows="; ".join(rows), steps="; ".join(steps))
-    namespace: dict[str, Any] = {"__name__": __name__, "np": np}
+    source = _LOOP.format(name=name, rows="; ".join(rows), steps="; ".join(steps))
+    namespace: dict[str, Any] = {"__name__": __name__, "np": np, "pointer": pointer}
     exec(compile(source, __file__, "exec"), namespace)
-    loop = strict_kernel(namespace[name])
-    if hasattr(loop, "compile"):  # NUMBA_DISABLE_JIT gives a plain function
-        loop.compile((numba.int64, numba.int64, *types.values()))
-        loop.disable_compile()
-    return loop, [each.dtype for each in results]
+    return strict_kernel(namespace[name]), [each.dtype for each in results]

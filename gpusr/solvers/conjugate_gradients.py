@@ -7,7 +7,7 @@ import numpy as np
 from ..operators.projector import LinearMap
 from ..runtime.arrays import Array, module_of, on_device, to_host
 from . import vectors
-from .vectors import TINY, shares_for
+from .vectors import TINY
 
 # Looking at a residual makes the host wait for the device.
 DEVICE_STEPS_PER_LOOK = 5
@@ -32,18 +32,18 @@ def conjugate_gradients(
     """
     xp = module_of(residual)
     direction, product = xp.zeros_like(residual), xp.empty_like(residual)
-    squares, shares = shares_for(residual, iterations + 1), shares_for(residual, 1)[0]
+    squares, sums = xp.zeros((iterations + 1, 1)), iter(xp.zeros((2 * iterations, 1)))
 
     def dot(first: Array, second: Array) -> Array:
-        vectors.dot(first, second, shares)
-        return shares.sum()
+        vectors.dot(first, second, total := next(sums))
+        return total[0]
 
     vectors.dot(residual, residual, squares[0])
     look_every, steps, energy = DEVICE_STEPS_PER_LOOK if on_device(residual) else 1, 0, None
     while steps < iterations:
         if precondition:
             precondition(residual, product)
-        previous, energy = energy, dot(residual, product) if precondition else squares[steps].sum()
+        previous, energy = energy, dot(residual, product) if precondition else squares[steps, 0]
         vectors.turn(
             direction, product if precondition else residual, energy, energy if previous is None else previous
         )
@@ -55,10 +55,10 @@ def conjugate_gradients(
         fraction = steps / iterations
         if tolerance and steps % look_every == 0:
             peak = xp.abs(residual, out=product).max() * (tolerance / ceiling)
-            fallen = float(xp.maximum(xp.sqrt(squares[steps].sum() / (squares[0].sum() + TINY)), peak))
+            fallen = float(xp.maximum(xp.sqrt(squares[steps, 0] / (squares[0, 0] + TINY)), peak))
             if fallen <= tolerance:
                 break
             fraction = max(fraction, np.log(fallen) / np.log(tolerance))
         if after_step and steps % look_every == 0:
             after_step(fraction)
-    return list(map(float, np.sqrt(to_host(squares[: steps + 1].sum(axis=1)))))
+    return list(map(float, np.sqrt(to_host(squares[: steps + 1, 0]))))

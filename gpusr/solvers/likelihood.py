@@ -86,8 +86,11 @@ def weigh(
     # A mosaic samples each colour half as finely, and misses four times the variance. But an image cannot
     # lack far more than makes the other frames differ, whatever the anchor alone shows.
     unresolved = (UNRESOLVED if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
-    lacking = xp.minimum(unresolved * energy, 4 * start.scatter)
-    maps = problem.sampled(xp.stack([energy, flat_variance + noise.roughness**2 * energy, support, lacking]))
+    typical, lacking, sigma = _pixel_variances(
+        energy, flat_variance, start.scatter, noise.roughness**2, unresolved, (EDGE_ERROR / problem.zoom) ** 2
+    )
+    maps = problem.sampled(xp.stack([energy, typical, support, lacking]))
+    del typical, lacking
     samples, kept, shading = (xp.empty_like(each) for each in (problem.weights, problem.weights, predictions))
 
     def weigh_frames(frames: slice) -> None:
@@ -120,18 +123,15 @@ def weigh(
         if problem.clipped is not None:
             # A bound must not hold the image down, or the rim of a highlight rings; the floor enforces it.
             # But the anchor's counts while it is far from met, or the prior would wear its highlights away.
-            shortfall = (problem.data[:, frames] - prediction) * (1 - judged)
-            slack = problem.clipped[:, frames] & (shortfall < xp.sqrt(CHANCE * own))
-            samples[0, frames] = _with_slack_bounds(
-                samples[0, frames],
-                *(each.astype(np.float32) for each in (slack.any(axis=0), slack.all(axis=0))),
-            )[0]
+            (slack,) = _slack(prediction, problem.data[:, frames], problem.clipped[:, frames], judged, own)
+            (samples[0, frames],) = _with_slack_bounds(
+                samples[0, frames], slack.any(axis=0), slack.all(axis=0)
+            )
 
     problem.map_frames(weigh_frames)
     if anchor is not None:
         samples[0, anchor] *= start.anchor_inliers
         kept[0, anchor] *= start.anchor_inliers
-    sigma = xp.sqrt(flat_variance + (EDGE_ERROR / problem.zoom) ** 2 * energy)
     return Weights(samples, kept, problem.density(samples), sigma), shading
 
 
@@ -152,9 +152,35 @@ def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
 
 
 @fused
+def _pixel_variances(
+    xp: ArrayModule,
+    energy: Array,
+    flat: Array,
+    scatter: Array,
+    roughness: float,
+    unresolved: float,
+    edge: float,
+) -> tuple[Array, Array, Array]:
+    """That of a typical frame, that of the detail which the image lacks, and the root of the prior's."""
+    return (
+        flat + roughness * energy,
+        xp.minimum(unresolved * energy, 4 * scatter),
+        xp.sqrt(flat + edge * energy),
+    )
+
+
+@fused
+def _slack(
+    xp: ArrayModule, prediction: Array, data: Array, clipped: Array, judged: Array, own: Array
+) -> tuple[Array]:
+    return (clipped & ((data - prediction) * (1 - judged) < xp.sqrt(CHANCE * own)),)
+
+
+@fused
 def _with_slack_bounds(xp: ArrayModule, weights: Array, some: Array, every: Array) -> tuple[Array]:
     """Channels share a weight. With some clipped the others still count, but must not hold those back."""
-    return ((weights - some * xp.maximum(weights - 1, 0)) * (1 - (1 - SLIGHT) * every),)
+    lowered = weights - some * xp.maximum(weights - 1, 0)
+    return (lowered - (1 - SLIGHT) * lowered * every,)
 
 
 @fused

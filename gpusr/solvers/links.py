@@ -13,6 +13,7 @@ from ..runtime.compiled import kernel
 from ..runtime.filters import smooth
 from ..runtime.fusion import device_constant, device_kernel, fused, per_plane
 from ..runtime.threads import in_bands
+from .bending import add_bending, bent_on_device, laplacian_source
 
 # Smoothing falls as (gradient²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
 POWER = 0.8
@@ -31,11 +32,14 @@ class Links:
         own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
         *self._weights, self.diagonal = _links(*own, above[0], above[2], *left, above[1], *cells[:, :-1, :-1])
 
-    def add_to(self, out: Array, planes: Array, strengths: list[float]) -> None:
-        """Add each plane's gradient of the form, times its strength."""
+    def add_to(self, out: Array, planes: Array, strengths: list[float], curvature: Array) -> None:
+        """Add each plane's gradient of the form and of its weighted squared Laplacian, times its strength."""
         height, width = planes.shape[1:]
         if on_device(planes):
-            device_kernel(*_GRADIENT)(planes, *self._weights, per_plane(planes, strengths), width, out)
+            bent = bent_on_device(planes, curvature)
+            device_kernel(*_GRADIENT)(
+                planes, bent, *self._weights, per_plane(planes, strengths), height, width, out
+            )
             return
         right, down, falling, rising = (each.reshape(-1) for each in self._weights)
         flat = right, down, falling, rising
@@ -52,16 +56,18 @@ class Links:
                     target.reshape(-1),
                 )
 
+            add_bending(out, planes, curvature, strengths, top, bottom)
+
         in_bands(band, height, width)
 
 
 _GRADIENT = (
-    "raw float32 planes, raw float32 right, raw float32 down, raw float32 falling, raw float32 rising, "
-    "float32 strength, int32 width",
+    "raw float32 planes, raw float32 bent, raw float32 right, raw float32 down, raw float32 falling, "
+    "raw float32 rising, float32 strength, int32 height, int32 width",
     "float32 out",
-    """
+    laplacian_source("bent")
+    + """
     ptrdiff_t count = right.size(), here = i % count;
-    float sum = 0;
     #define LINK(weights, step) \\
         if (here + (step) < count) sum += weights[here] * (planes[i] - planes[i + (step)]); \\
         if (here >= (step)) sum += weights[here - (step)] * (planes[i] - planes[i - (step)]);
@@ -170,9 +176,11 @@ def _with_gradients(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Arra
 def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
     """The entries xx, xy and yy of (1 + structure tensor)^-POWER."""
     radius, *values = _eigenvalues(mean, half_difference, skew)
-    xp = module_of(mean)
-    for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them
-        xp.exp(xp.multiply(xp.log(each, out=each), -POWER, out=each), out=each)
+    for each in values:
+        if on_device(each):
+            each **= np.float32(-POWER)
+        else:  # NumPy vectorises exp and log, but not a power, and Numba none of them.
+            np.exp(np.multiply(np.log(each, out=each), -POWER, out=each), out=each)
     return _recomposed(*values, radius, half_difference, skew)
 
 

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..runtime.arrays import Array, ArrayModule
+from ..runtime.arrays import Array, ArrayModule, module_of, on_device
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import fused
+from ..runtime.fusion import device_kernel, fused
 
 # As a share of the data's range. Below it, the model's own error outweighs any noise.
 LEAST_NOISE = 0.002
@@ -57,14 +57,33 @@ def _piecewise_linear(
 
 def gradient_energy(image: Array, zoom: float) -> Array:
     """(H, W): the local mean of |∇x|² over the channels (c, H, W), for lengths in frame pixels."""
-    soft, energy = smooth(image, gaussian(GRADIENT_SIGMA * zoom)), 0 * image[0]
-    for plane in soft:
-        corners = plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]
-        (energy[1:, 1:],) = _with_cell(*corners, energy[1:, 1:], zoom**2 / 2 / len(image))
-    energy[0], energy[:, 0] = energy[min(1, len(energy) - 1)], energy[:, min(1, energy.shape[1] - 1)]
+    soft, scale = smooth(image, gaussian(GRADIENT_SIGMA * zoom)), zoom**2 / 2 / len(image)
+    energy = module_of(soft).zeros(soft.shape[1:], np.float32)
+    if on_device(soft):
+        device_kernel(*_CELLS)(soft, scale, *energy.shape, energy)
+    else:
+        for plane in soft:
+            corners = plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]
+            (energy[1:, 1:],) = _with_cell(*corners, energy[1:, 1:], scale)
+        energy[0] = energy[min(1, len(energy) - 1)]
+        energy[:, 0] = energy[:, min(1, energy.shape[1] - 1)]
     # Cells lie half a pixel off the pixels, which a kernel of even length puts right.
     taps = np.convolve(gaussian(zoom / 2), [0, 0.5, 0.5]).astype(np.float32)
     return smooth(energy, taps)
+
+
+_CELLS = (
+    "raw float32 planes, float32 scale, int32 height, int32 width",
+    "float32 energy",
+    """
+    ptrdiff_t last = max((int)(i / width), 1) * (ptrdiff_t)width + max((int)(i % width), 1);
+    for (; last < planes.size() && height > 1 && width > 1; last += (ptrdiff_t)height * width) {
+        float falling = planes[last] - planes[last - width - 1];
+        float rising = planes[last - width] - planes[last - 1];
+        energy += scale * (falling * falling + rising * rising);
+    }
+    """,
+)
 
 
 @fused

@@ -7,7 +7,7 @@ from ..runtime.fusion import fused
 from .likelihood import Weights
 from .links import mix
 from .prior import Prior
-from .problem import Problem, weighted
+from .problem import Problem
 
 # Steps of conjugate gradients in a round. A data term lasts for two rounds or more.
 STEPS = 5
@@ -19,7 +19,7 @@ class DataTerm:
     def __init__(
         self, problem: Problem, weights: Weights, prior: Prior, image: Array, predictions: Array
     ) -> None:
-        """`predictions` are those of `image`."""
+        """`predictions` are those of `image`, and are overwritten."""
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
         self._normal = problem.pooled.normal(weights.samples, 2 * STEPS)
         if problem.parts_channels:
@@ -29,10 +29,9 @@ class DataTerm:
     def expand(self, image: Array, predictions: Array) -> None:
         """Make the gradient exact at this image. A clipped sample takes any higher value that it predicts."""
         problem, weights = self.problem, self.weights.samples
-        targets = _targets(problem, predictions, weights)
-        if problem.kernels:
-            # The curvature is approximate, so this is a quasi-Newton step. It has the same fixed point.
-            targets -= weighted(predictions, weights)[0]
+        # With kernels the curvature is approximate. A quasi-Newton step has the same fixed point.
+        clipped, relative = 0 if problem.clipped is None else problem.clipped, bool(problem.kernels)
+        (targets,) = _targets(problem.data, predictions, clipped, weights, relative, spare=predictions)
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
         if problem.kernels:
             self.apply(mix(self.basis, image), product := problem.projector.xp.empty_like(image))
@@ -47,12 +46,8 @@ class DataTerm:
             self._normal(components, out)
 
 
-def _targets(problem: Problem, predictions: Array, weights: Array) -> Array:
-    if problem.clipped is None:
-        return weighted(problem.data, weights)[0]
-    return _bounded(problem.data, predictions, problem.clipped, weights)[0]
-
-
 @fused
-def _bounded(xp: ArrayModule, data: Array, predicted: Array, clipped: Array, weights: Array) -> tuple[Array]:
-    return (weights * (data + clipped * xp.maximum(predicted - data, 0)),)
+def _targets(
+    xp: ArrayModule, data: Array, predicted: Array, clipped: Array, weights: Array, relative: float
+) -> tuple[Array]:
+    return (weights * (data + clipped * xp.maximum(predicted - data, 0) - relative * predicted),)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of
-from ..runtime.filters import Correlation, gaussian, smooth
-from ..runtime.fusion import fused, per_plane
+from ..runtime.filters import gaussian, smooth
+from ..runtime.fusion import fused
+from .bending import LAPLACIAN
 from .links import Links, structure_tensor
 
 # As a share of the noise, at λ = 1. A smaller gradient counts as flat, and is smoothed fully.
@@ -22,7 +23,6 @@ CURVATURE = 0.1
 SHARED_ERROR = 1.05
 # Beyond so many frames that length grows no further, or a long film would lose real detail.
 MOST_SHARING = 32
-LAPLACIAN = np.outer([1, 4, 1], [1, 4, 1]) / 6 - np.pad([[6]], 1)
 # A colour component with n times smaller gradients than the main one is smoothed n times as much, up to this.
 MOST_STIFFNESS = 100
 
@@ -32,15 +32,11 @@ class QuadraticForm:
 
     def __init__(self, links: Links, curvature: Array, strengths: list[float]) -> None:
         """`curvature` (H, W) weighs the squared Laplacian. A component's strength scales both terms."""
-        self._links, self.strengths = links, strengths
+        self._links, self._curvature, self.strengths = links, curvature, strengths
         self.diagonal = links.diagonal + float(np.sum(LAPLACIAN**2)) * curvature  # at a strength of 1
-        self._weighted, self._plain = Correlation(LAPLACIAN, after=curvature[None]), Correlation(LAPLACIAN)
 
     def add_gradient(self, out: Array, components: Array) -> None:
-        self._links.add_to(out, components, self.strengths)
-        bending = self._plain(self._weighted(components))
-        bending *= per_plane(out, self.strengths)
-        out += bending
+        self._links.add_to(out, components, self.strengths, self._curvature)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from ..operators.camera import Operators, Optics
 from ..operators.projector import Projector
 from ..operators.shake import Kernels
 from ..runtime.arrays import Array, ArrayModule, HostArray, on_device
-from ..runtime.filters import gaussian, smooth
+from ..runtime.filters import central_differences, gaussian, smooth
 from ..runtime.fusion import fused
 from ..runtime.gaps import fill_gaps
 from ..runtime.threads import BAND_VALUES, parallel_map
@@ -109,7 +109,8 @@ class Problem:
 
     def counted(self, frames: slice) -> Array:
         """(n, h, w): 1 for the samples that were measured, and 0 for the rest."""
-        return (self.weights[0, frames] > FILLED).astype(np.float32)
+        weights = self.weights[0, frames]
+        return self.projector.xp.greater(weights, FILLED, out=self.projector.xp.empty_like(weights))
 
     @property
     def variance_scale(self) -> Array:
@@ -127,11 +128,7 @@ class Problem:
     def relative_weights(self) -> Array:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
         weights = self.weights * self.sampled(self.variance_scale[None]) if self.is_weighted else self.weights
-        return (
-            weights
-            if self.clipped is None
-            else weights * (1 - (1 - SLIGHT) * self.clipped.any(axis=0).astype(np.float32))
-        )
+        return weights if self.clipped is None else _slighted(weights, self.clipped.any(axis=0))[0]
 
     def shift(self, shifts: Array) -> None:
         """Change the local motion, for this problem and all that were made from it."""
@@ -201,13 +198,13 @@ class Problem:
 
     def sampled(self, maps: Array) -> Array:
         """(n, k, h, w): positive maps (n, H, W) at each sample. They stay positive despite rounding."""
-        return self.polygons.xp.maximum(self.polygons.project(maps), 1e-12, dtype=np.float32)
+        samples = self.polygons.project(maps).astype(np.float32, copy=False)
+        return self.polygons.xp.maximum(samples, 1e-12, out=samples)
 
     def with_gradients(self, image: Array) -> Array:
         """(3, planes, k, h, w): the frames that an image predicts, and their gradients per frame pixel."""
         xp = self.projector.xp
-        padded = xp.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge") * (self.zoom / 2)
-        gradients = padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2], padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]
+        gradients = central_differences(image, self.zoom / 2)
         # The gradients only scale a step of the motion, so they are spared the frames' own blurs.
         steady = self._built.steady
         if len(image) == 1 and not self.kernels:  # one sweep measures the overlaps for all three
@@ -247,6 +244,11 @@ class Problem:
         if fallback is not None:
             return xp.where(weight > least, mean, fallback)
         return fill_gaps(mean, (weight > least).all(axis=0))
+
+
+@fused
+def _slighted(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
+    return (weights - (1 - SLIGHT) * weights * clipped,)
 
 
 @fused

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..runtime.arrays import Array, HostArray, module_of, on_device
-from ..runtime.compiled import kernel
+from ..runtime.compiled import kernel, part
 from ..runtime.fusion import device_kernel
 
 # The weight of the shifts' total variation, for each frame pixel by which neighbouring nodes differ.
@@ -31,16 +31,18 @@ def relax(nodes: Array, residual: Array, dx: Array, dy: Array, weights: Array) -
     if on_device(nodes):
         _relax_on_device(nodes, residual, dx, dy, weights)
     else:
-        for own, *samples in zip(nodes, residual, dx, dy, weights, strict=True):
-            _relax(own, _node_sums(*samples))
+        for own, own_residual, x, y, own_weights in zip(nodes, residual, dx, dy, weights, strict=True):
+            sums = np.zeros((5, *own.shape[1:]), np.float32)
+            _node_sums(own_residual, x, y, own_weights, sums, np.zeros((5, 2 * own.shape[2] + 2), np.float32))
+            _relax(own, sums)
 
 
 @kernel
-def _node_sums(residual: HostArray, dx: HostArray, dy: HostArray, weights: HostArray) -> HostArray:
+def _node_sums(
+    residual: HostArray, dx: HostArray, dy: HostArray, weights: HostArray, sums: HostArray, line: HostArray
+) -> None:
     """The normal equations xx, xy, yy, x, y at every second lattice point, from the 4×4 pixels around it."""
     height, width = residual.shape
-    sums = np.zeros((5, (height + 1) // 2 + 1, (width + 1) // 2 + 1), np.float32)
-    line = np.zeros((5, 2 * sums.shape[2] + 2), np.float32)
     for row in range(height):
         for column in range(width):
             x, y, weight = dx[row, column], dy[row, column], weights[row, column]
@@ -64,16 +66,12 @@ def _node_sums(residual: HostArray, dx: HostArray, dy: HostArray, weights: HostA
                 total = (outer + 3 * inner) / 4  # These are bilinear weights.
                 sums[term, row // 2, node] += (1 - lower) * total
                 sums[term, row // 2 + 1, node] += lower * total
-    return sums
 
 
-@kernel
 def _relax(nodes: HostArray, sums: HostArray) -> None:
     """Successive over-relaxation, with the norms' weights renewed now and then. `nodes` change in place."""
-    height, width = nodes.shape[1:]
-    shifts = np.zeros((2, height + 2, width + 2), np.float32)  # the rim has no links
-    shifts[:, 1:-1, 1:-1] = nodes
-    links, system = np.zeros_like(shifts), np.zeros((height + 2, width + 2, 5), np.float32)
+    shifts = np.pad(nodes, ((0, 0), (1, 1), (1, 1)))  # the rim has no links
+    links, system = np.zeros_like(shifts), np.zeros((*shifts.shape[1:], 5), np.float32)
     for _ in range(SWEEPS):
         _linearise(shifts, nodes, sums, links, system)
         for colour in range(2 * SWEEPS):
@@ -127,7 +125,7 @@ def _sweep(shifts: HostArray, links: HostArray, system: HostArray, colour: int) 
             )
 
 
-@kernel
+@part
 def _norm(x: float, y: float) -> float:
     return math.sqrt(x * x + y * y + np.float32(ROUNDING**2))
 

@@ -26,7 +26,8 @@ class Residuals(NamedTuple):
         counted, taps = problem.counted(frames), gaussian(NEIGHBOURHOOD)
         residual = residual_of(problem, frames, prediction)
         square = mean_product(residual, residual)
-        (residual,), share = _winsorised(residual, square, limit), smooth(counted, taps) + 1e-6
+        (residual,), share = _winsorised(residual, square, limit), smooth(counted, taps)
+        share += 1e-6
         shading, detail = _parted(smooth(residual, taps), residual, share, counted)
         return cls(square, smooth(mean_product(detail, detail), taps) / share, counted, shading, detail)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arrays import Array
-from ..runtime.fusion import per_plane
+from ..runtime.arrays import Array, ArrayModule
+from ..runtime.fusion import fused, per_plane
 from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
 from .links import mix
@@ -79,9 +79,17 @@ def with_shading_matched(problem: Problem, weights: Weights, shading: Array) -> 
     """
     xp = problem.projector.xp
     mean = replace(problem, data=shading).average(weights.samples, xp.zeros((), np.float32), weights.density)
-    xp.subtract(problem.data, shading, out=shading)
-    shading += problem.sampler.project(mean)
-    return replace(problem, data=shading)
+    return replace(
+        problem,
+        data=_matched(
+            problem.data, shading, problem.sampler.project(mean).astype(np.float32, copy=False), spare=shading
+        )[0],
+    )
+
+
+@fused
+def _matched(xp: ArrayModule, data: Array, shading: Array, mean: Array) -> tuple[Array]:
+    return (data - shading + mean,)
 
 
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:

@@ -4,32 +4,30 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..runtime.arrays import Array, HostArray, module_of, on_device
+from ..runtime.arrays import Array, HostArray, on_device
 from ..runtime.compiled import kernel, summing_kernel
 from ..runtime.fusion import device_kernel
 from ..runtime.threads import in_bands
 
 TINY = 1e-30
-# Each thread of a device sums every so-manyth value, and a second kernel sums the threads.
-MOST_THREADS = 16_384
+# Each thread of a device sums every so-manyth value, and adds that to the total. The order of those additions
+# varies from run to run, but in float64.
+MOST_THREADS = 65_536
 # A thread sums at least so many values, or its start would cost more than its work.
 LEAST_SHARE = 16
-_STRIDING = "double sum = 0; for (ptrdiff_t j = i; j < first.size(); j += _ind.size()) {{ {} }} share = sum;"
+_STRIDING = "double sum = 0; for (ptrdiff_t j = i; j < first.size(); j += _ind.size()) {{ {} }}"
+    "atomicAdd(&total[0], sum);"
 
 
-def shares_for(vector: Array, count: int) -> Array:
-    """Room for `count` sums, each in the parts that `advance` leaves. Sum the last axis."""
-    threads = int(np.clip(vector.size // LEAST_SHARE, 1, MOST_THREADS)) if on_device(vector) else 1
-    return module_of(vector).zeros((count, threads), np.float64)
-
-
-def dot(first: Array, second: Array, shares: Array) -> None:
-    """Into one row of `shares_for`. Not xp.dot, which would need cuBLAS."""
+def dot(first: Array, second: Array, total: Array) -> None:
+    """Add the product to `total`, which holds one float64. Not xp.dot, which would need cuBLAS."""
     if on_device(first):
         body = _STRIDING.format("sum += first[j] * second[j];")
-        device_kernel("raw T first, raw T second", "float64 share", body)(first, second, shares)
+        device_kernel("raw T first, raw T second", "raw float64 total", body)(
+            first, second, total, size=_threads(first)
+        )
     else:
-        shares[0] = sum(_in_parts(_dot, first, second))
+        total += sum(_in_parts(_dot, first, second))
 
 
 def turn(direction: Array, descent: Array, energy: Array, previous: Array) -> None:
@@ -50,9 +48,9 @@ def advance(
     product: Array,
     energy: Array,
     curvature: Array,
-    shares: Array,
+    total: Array,
 ) -> None:
-    """Step by energy / curvature, and leave the residual's new square in `shares`."""
+    """Step by energy / curvature, and add the residual's new square to `total`."""
     if on_device(solution):
         body = f"T length = energy[0] / (curvature[0] + {TINY});" + _STRIDING.format(
             "solution[j] += length * first[j]; residual[j] -= length * product[j];"
@@ -60,13 +58,26 @@ def advance(
         )
         device_kernel(
             "raw T first, raw T product, raw float64 energy, raw float64 curvature",
-            "raw T solution, raw T residual, float64 share",
+            "raw T solution, raw T residual, raw float64 total",
             body,
-        )(direction, product, energy[None], curvature[None], solution, residual, shares)
+        )(
+            direction,
+            product,
+            energy[None],
+            curvature[None],
+            solution,
+            residual,
+            total,
+            size=_threads(solution),
+        )
     else:
-        shares[0] = sum(
+        total += sum(
             _in_parts(_advance, solution, residual, direction, product, factor=energy / (curvature + TINY))
         )
+
+
+def _threads(vector: Array) -> int:
+    return int(np.clip(vector.size // LEAST_SHARE, 1, MOST_THREADS))
 
 
 def _in_parts(work: Callable[..., float], *vectors: HostArray, factor: float | None = None) -> list[float]:

@@ -100,7 +100,9 @@ class Canvas:
         else:
             from .cluster import solve_remotely
 
-            outcomes = solve_remotely(client, queue, self._problem, self._method, development, backend, self.workers)
+            outcomes = solve_remotely(
+                client, queue, self._problem, self._method, development, backend, self.workers
+            )
         # A tile is stored while the next is solved. Whatever ends the job, the last one is waited for.
         with ThreadPoolExecutor(1) as writer:
             storing = writer.submit(lambda: None)

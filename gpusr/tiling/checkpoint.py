@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import threading
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
@@ -45,6 +46,7 @@ class Checkpoint:
         self.folder, self._fingerprint = folder, cache(fingerprint)
         self._job: dict[str, Any] = {}
         self._identity = ""  # the digest of job.json, which each of its tiles carries
+        self._digesting: threading.Thread | None = None
         self.resumed = False
 
     @contextmanager
@@ -56,6 +58,11 @@ class Checkpoint:
         finally:
             with suppress(OSError):
                 self.folder.rmdir()
+
+    def digest_ahead(self) -> None:
+        """The fingerprint reads every frame, which another thread can do until `start` needs it."""
+        self._digesting = threading.Thread(target=self._fingerprint, args=[VERSION], daemon=True)
+        self._digesting.start()
 
     def load(self, revision: int) -> dict[str, Any] | None:
         """The stored settings, if they belong to this very request. `revision` is its method's."""
@@ -92,6 +99,8 @@ class Checkpoint:
         flow: Flow | None,
         pattern: Pattern,
     ) -> None:
+        if self._digesting:
+            self._digesting.join()
         self._empty()
         job: dict[str, Any] = {
             "format": FORMAT,

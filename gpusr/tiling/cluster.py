@@ -147,11 +147,15 @@ def _solve_on_worker(solve: Callable[[Backend], Tile], *asked: Any) -> tuple[Til
         warnings.simplefilter("always", UserWarning)
         backend, earlier = _worker_backend(*asked)
         tile = solve(backend)
-        earlier.update(dict.fromkeys(f"on a worker: {each.message}" for each in caught if each.category is UserWarning))
+        earlier.update(
+            dict.fromkeys(f"on a worker: {each.message}" for each in caught if each.category is UserWarning)
+        )
     return tile, Workers({backend.name: backend.reason}, earlier.copy())
 
 
 @cache
-def _worker_backend(name: str, zoom: float, operator: str, workload: Workload) -> tuple[Backend, dict[str, None]]:
+def _worker_backend(
+    name: str, zoom: float, operator: str, workload: Workload
+) -> tuple[Backend, dict[str, None]]:
     """Kept for the worker's life, with its compiled shaders. Its warnings hold for later jobs too."""
     return Backend(name, zoom, operator, workload), {}

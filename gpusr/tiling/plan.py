@@ -1,5 +1,6 @@
 """Chooses the tiles from the memory budget. docs/large-jobs.md gives the formula."""
 
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -12,6 +13,7 @@ from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..operators.cpu.projector import stencil_suits
+from ..registration.tracking import REGISTRATION_BYTES
 from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
@@ -26,7 +28,6 @@ SHARE_OF_MEMORY = 1 / 2
 # CuPy's pool grows to half as much again as its arrays.
 SHARE_OF_DEVICE = 0.55
 STENCIL_BYTES = 100  # for each output pixel
-REGISTRATION_BYTES = 32  # for each pixel that is searched
 
 
 @dataclass(frozen=True)
@@ -80,12 +81,20 @@ class Planner:
     shaken: bool = False  # whether frames have blurs of their own
 
     def check_budget(
-        self, shape: Shape, count: int, region: Window, zoom: float, *, registering: bool, decoding: int = 0
+        self,
+        shape: Shape,
+        count: int,
+        region: Window,
+        zoom: float,
+        *,
+        registering: bool,
+        decoding: int = 0,
+        kernel_side: int = 0,
     ) -> None:
         """Refuse, before any work, a budget that cannot hold even frames that do not move."""
         count = 1 if self.method == "lanczos" else count
         motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), shape, Grid.over(region, zoom))
-        smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom))
+        smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom) + 2 * kernel_side)
         needed = max(self._bytes_per_tile(smallest, motion), decoding)
         if registering and self.method != "lanczos":
             searched = region.grown(max(64, *region.shape)).clipped(Window.whole(shape))
@@ -93,7 +102,10 @@ class Planner:
         self._require(needed)
 
     def plan(self, motion: Motion, kernel_side: int) -> Plan:
-        """The largest tiles that fit the host's budget, the GPU's free memory and its textures."""
+        """The largest tiles that fit the host's budget, the GPU's free memory and its textures.
+
+        What was measured since `check_budget` may widen the margins. That is no reason to lose the work.
+        """
         device, smallest = self.backend.device, self._smallest_side(motion.zoom)
         margin = self._margin(motion.zoom) + 2 * kernel_side
         allowance = SHARE_OF_MEMORY * self.budget
@@ -108,7 +120,12 @@ class Planner:
                 device and self.binning * _longest_side(plan, motion) >= device.context.largest_texture
             )
             if fits or side <= smallest:
-                self._require(self._bytes_per_tile(plan, motion))
+                if (needed := self._bytes_per_tile(plan, motion)) > self.budget:
+                    warnings.warn(
+                        f"with the blur and motion that were found, a tile needs {needed / MEBIBYTE:.0f}MB, "
+                        "so the job goes over its memory budget",
+                        stacklevel=2,
+                    )
                 return plan
             side = max(int(side * 0.9), smallest)
 

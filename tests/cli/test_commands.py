@@ -183,3 +183,16 @@ print(len(compiled.buffer))
 """
     run_python(code)
     assert run_python(code) == "0\n"
+
+
+def test_doctor_writes_a_report_to_send(folder, command, opengl):
+    assert command("doctor --report machine.json").status == 0
+    report = json.loads(Path("machine.json").read_text())
+    assert {"OpenGL", "self-test gl"} <= {each["subject"] for each in report["findings"]}
+    for name in ("cpu", "gl", "gl-gather"):
+        assert (
+            report["backends"][name]["errors"]["A x"] < 1e-4
+            and "solve" in report["backends"][name]["seconds"]
+        )
+    assert {"finding local motion", "tuning", "solving"} <= set(report["jobs"]["local motion"]["seconds"])
+    assert "--force" in command("doctor --report machine.json").err

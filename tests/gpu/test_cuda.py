@@ -1,17 +1,23 @@
 """The CuPy path. It runs on a real GPU where there is one, and else with CuPy's kernels on the host."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import gpusr
 from bursts import mosaic, scene, simulate
+from cameras import write_dng
+from gpusr.estimation import patches
 from gpusr.gpu import device
 from gpusr.gpu.cuda import Cuda
 from gpusr.runtime import filters
+from gpusr.runtime.faults import is_device_fault
+from gpusr.runtime.threads import parallel_map
 from gpusr.solvers import paper, reweighted
 from gpusr.tiling import plan
-from needs import relative_error
+from needs import as_bytes, relative_error
 
 pytestmark = [
     pytest.mark.usefixtures("cuda"),
@@ -138,3 +144,79 @@ def test_cupy_in_gives_cupy_out(small, backend):
 def test_local_motion_and_clipping_agree_with_numpy(burst):
     facts = assert_same_as_numpy(np.minimum(burst.frames, 0.7), burst.transforms, local_motion=True)
     assert facts["settings"]["local_motion"]
+
+
+def raw_burst(frames, folder):
+    for number, frame in enumerate(mosaic(frames)):
+        write_dng(folder / f"{number}.dng", np.uint16(np.clip(64 + 1300 * frame, 0, 1023)))
+    return gpusr.read_frames(folder)
+
+
+def test_calibration_and_development_agree_with_numpy(burst, tmp_path):
+    random, raw = np.random.default_rng(0), raw_burst(burst.frames, tmp_path)
+    flat, masks = 900 + 50 * random.random(raw.frames.shape[1:]), random.random(raw.frames.shape) + 0.5
+    assert_same_as_numpy(raw, burst.transforms, method="stack", flat=flat, masks=masks)
+    frames = np.where(random.random(burst.frames.shape) < 0.01, np.nan, burst.frames).astype(">f8")
+    assert_same_as_numpy(
+        frames, burst.transforms, method="stack", encoding="srgb", dark=0.01 * burst.frames[0]
+    )
+
+
+def test_several_patches_with_meshes_agree_with_numpy(burst, monkeypatch):
+    monkeypatch.setattr(patches, "_layout", lambda *_: (2, 1, 14))
+    assert_same_as_numpy(mosaic(burst.frames), burst.transforms, cfa="RGGB", local_motion=True)
+
+
+def test_a_tile_comes_down_once(host_cuda, burst):
+    def mark(stage, _):
+        marks.extend([len(host_cuda.downloads)] * (stage == "solving"))
+
+    marks = []
+    result = gpusr.reconstruct(*burst[:2], backend="gl-gather", local_motion=True, progress=mark)
+    assert sum(host_cuda.downloads[marks[0] :]) < 1.25 * (result.image.nbytes + 2 * result.coverage.nbytes)
+
+
+def test_without_a_compiler_the_vectors_stay_in_numpy(burst, monkeypatch):
+    from cuda.pathfinder import DynamicLibNotFoundError
+
+    def missing(*_):
+        raise DynamicLibNotFoundError("libnvrtc.so is not found")
+
+    monkeypatch.setattr("cupy.arange", missing)
+    with pytest.warns(UserWarning, match="libnvrtc.so is not found.*vectors stay in NumPy"):
+        result = gpusr.reconstruct(*burst[:2], method="stack", backend="gl-gather")
+    assert "vectors in NumPy" in result.facts["backend"]["reason"]
+    assert is_device_fault(DynamicLibNotFoundError("halfway"))
+
+
+@pytest.mark.quality
+def test_nvidias_compiler_accepts_every_kernel_of_whole_jobs(host_cuda, burst, tmp_path):
+    import cupy
+    from cuda.bindings import nvrtc
+    from cuda.pathfinder import find_nvidia_header_directory
+
+    for frames, options in (
+        (as_bytes(1.4 * burst.frames), {"local_motion": True, "psf": 0.5}),
+        (raw_burst(burst.frames, tmp_path), {"psf": [np.ones((3, 3))] * 5, "zoom": 1}),
+        (burst.frames, PAPER),
+    ):
+        gpusr.reconstruct(frames, burst.transforms, backend="gl-gather", **options)
+    include = Path(cupy.__file__).parent / "_core/include"
+    folders = [include, *(include / "cupy/_cccl" / each for each in ("cub", "thrust", "libcudacxx"))]
+    flags = [
+        "--gpu-architecture=sm_89",
+        "--std=c++17",
+        *(f"-I{each}" for each in (*folders, find_nvidia_header_directory("cudart"))),
+    ]
+
+    def log_of(source):
+        program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernel.cu", 0, [], [])[1]
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), [each.encode() for each in flags])
+        log = b" " * nvrtc.nvrtcGetProgramLogSize(program)[1]
+        nvrtc.nvrtcGetProgramLog(program, log)
+        has_code = not int(status) and nvrtc.nvrtcGetCUBINSize(program)[1] > 0
+        nvrtc.nvrtcDestroyProgram(program)
+        return None if has_code else log.decode()
+
+    assert len(host_cuda.sources) > 80 and "undefined" in log_of("__global__ void f() { g(); }")
+    assert not [log for log in parallel_map(log_of, host_cuda.sources) if log]

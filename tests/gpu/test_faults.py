@@ -13,6 +13,7 @@ from gpusr.gpu.context import Context
 from gpusr.operators.backend import Backend
 from gpusr.operators.gl.projector import GlProjector
 from gpusr.tiling import plan
+from needs import run_python
 
 pytestmark = pytest.mark.usefixtures("opengl")
 
@@ -116,3 +117,21 @@ def test_macos_opens_no_window_on_a_worker(monkeypatch):
     monkeypatch.setattr(window.threading, "main_thread", threading.Thread)
     with pytest.raises(RuntimeError, match="only on the main thread"):
         window.WindowSurface()
+
+
+def test_a_forked_child_refuses_opengl_at_once():
+    code = """
+import multiprocessing
+from gpusr.operators.backend import Backend
+def opened(name):
+    with Backend(name) as backend:
+        return backend.name
+opened("auto")
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(opened, ["auto"]).get(30))
+    try:
+        pool.apply_async(opened, ["gl"]).get(30)
+    except RuntimeError as error:
+        print(error)
+"""
+    assert run_python(code).startswith("cpu\nOpenGL does not survive a fork")

@@ -7,8 +7,11 @@ import pytest
 
 import counts
 import gpusr
-from gpusr.runtime.filters import Correlation
+from gpusr.geometry.blocks import shift_ranges
+from gpusr.runtime.arrays import module_of
+from gpusr.runtime.filters import Correlation, central_differences
 from gpusr.solvers import links, relaxation, vectors
+from gpusr.solvers.noise import gradient_energy
 from gpusr.solvers.prior import Prior
 from gpusr.tiling import canvas, plan
 from needs import relative_error
@@ -53,7 +56,7 @@ def test_scaled_correlation(kernel):
 def test_the_updates_of_conjugate_gradients():
     def step(every):
         solution, residual, direction, product = every
-        shares = vectors.shares_for(residual, 3)
+        shares = module_of(residual).zeros((3, 1))
         vectors.dot(residual, residual, shares[0])
         vectors.dot(product, product, shares[1])
         vectors.advance(solution, residual, direction, product, shares[0].sum(), shares[1].sum(), shares[2])
@@ -74,12 +77,27 @@ def test_relaxing_a_mesh(shape):
     )
 
 
-def test_few_launches_and_each_array_is_uploaded_once(host_cuda):
-    found = counts.count(host_cuda)
-    assert found.step <= 12 and found.tile <= 1200 and found.tuning <= 15_000
-    # Three colours and their marks of clipping, the masks and the areas; then the first image, and constants.
-    assert len(found.uploads) <= 12
-    assert sum(found.uploads) <= found.samples * (3 * 4 + 3 + 4 + 4 + 4 * 4 * 4 / 16) + 2000
+@pytest.mark.parametrize("local_motion", [False, True])
+def test_few_launches_and_the_frames_go_up_once_as_bytes(host_cuda, local_motion):
+    found = counts.count(host_cuda, local_motion=local_motion)
+    assert found.step <= 8 and found.tile <= (1100 if local_motion else 800) and found.tuning <= 3000
+    # Besides the frames there are the areas, or the first shifts, and constants.
+    geometry, frames, *rest = sorted(found.uploads, reverse=True)
+    assert frames == 3 * found.samples and geometry < (9 if local_motion else 5) * found.samples
+    assert sum(rest) < found.samples / 4
+
+
+@pytest.mark.parametrize("side", [2, 5, 16])
+def test_the_ranges_of_shifts(side):
+    shifts = noise(2, 2, 11, 14)
+    assert_twins(lambda each: shift_ranges(each, side), shifts)
+    block = shifts[1, :, : side + 1, : side + 1]
+    assert shift_ranges(shifts, side)[1, 0, 0].tolist() == [*block.min(axis=(1, 2)), *block.max(axis=(1, 2))]
+
+
+def test_gradients():
+    assert_twins(lambda planes: gradient_energy(planes, 2), noise(3, 9, 14))
+    assert_twins(lambda planes: module_of(planes).stack(central_differences(planes, 1.5)), noise(3, 9, 14))
 
 
 def test_the_next_tile_is_prepared_while_one_is_solved(small, monkeypatch):

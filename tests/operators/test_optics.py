@@ -7,6 +7,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from gpusr import Registration
+from gpusr.camera.burst import as_burst
+from gpusr.camera.sensor import Sensor
+from gpusr.estimation.model import Model
 from gpusr.geometry.homography import translation
 from gpusr.geometry.motion import Motion
 from gpusr.geometry.window import Window
@@ -83,3 +87,15 @@ def test_a_gaussian_kernel_has_its_covariance(covariance):
     np.testing.assert_allclose(
         np.array([x, y]) * kernel.ravel() @ np.array([x, y]).T, covariance, rtol=0.06, atol=0.01
     )
+
+
+@pytest.mark.parametrize("cfa", [None, "GRBG"])
+def test_patches_in_one_problem_are_what_each_is_alone(backend, cfa):
+    frames = RANDOM.random((3, 41, 44) if cfa else (3, 41, 44, 3))
+    sensor, parts = Sensor(as_burst(frames, cfa)), [Window(4, 6, 30, 24), Window(50, 52, 28, 30)]
+    model = Model.of(sensor, Registration.given(TRANSFORMS), Window.whole(sensor.shape), 2, None)
+    model = model.with_colours(COLOURS)
+    with Backend(backend) as opened, model.problem(*parts).on(opened) as joined:
+        for part, ours in zip(parts, joined.patches.split(joined.average(joined.weights)), strict=True):
+            with model.problem(part).on(Backend("cpu")) as alone:
+                assert relative_error(ours[:, 8:-8, 8:-8], alone.average(alone.weights)[:, 8:-8, 8:-8]) < 1e-4

@@ -3,7 +3,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpusr.runtime.fusion import LEAST_VALUES, fused
-from gpusr.runtime.threads import serial_blas
+from gpusr.runtime.threads import map_ahead, serial_blas
 
 
 def formula(xp, values, others, counted, scale, level):
@@ -43,3 +43,15 @@ def test_blas_gets_its_threads_back_when_the_last_job_ends():
             first.__exit__(None, None, None)
             assert threads() <= {1}
         assert threads() == before
+
+
+def test_work_ahead_keeps_its_order_and_its_bound():
+    def items():
+        for number in range(20):
+            given.append(number)
+            yield number
+
+    given = []
+    for number, square in enumerate(map_ahead(lambda each: each**2, items(), 2)):
+        assert square == number**2 and len(given) <= number + 2
+    assert len(given) == 20

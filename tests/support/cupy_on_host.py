@@ -186,7 +186,7 @@ ENTRY = '\nextern "C" [[gnu::externally_visible]] void host_entry(void **p) { ho
 
 counts = Counter()  # of kernels "loaded", and of files "compiled"
 uploads, downloads = [], []  # the size in bytes of each copy
-sources = {}  # of the kernels that were loaded, by name
+sources = set()  # of the kernels that were loaded
 _kept, _blocks = [], {}
 
 
@@ -258,7 +258,7 @@ def _load_kernel(source, options, name):
     waits = b"host_wait" in Path(path).read_bytes()  # one that links to no barrier needs no fibres
     _kept.append((c_void_p * 2)(ctypes.cast(ctypes.CDLL(path).host_entry, c_void_p), int(waits)))
     counts["loaded"] += 1
-    sources[name] = source
+    sources.add(source)
     return ctypes.addressof(_kept[-1])
 
 

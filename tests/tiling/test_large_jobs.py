@@ -6,7 +6,9 @@ import re
 import resource
 import signal
 import subprocess
+import threading
 import tracemalloc
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -16,8 +18,11 @@ import pytest
 import tifffile
 
 import gpusr
+import scenes
 from bursts import barrel_lens, mosaic, scene, simulate
-from gpusr.tiling import canvas, plan
+from gpusr.operators.backend import Backend
+from gpusr.tiling import canvas, cluster, plan
+from gpusr.tiling.checkpoint import Checkpoint
 from gpusr.tiling.cluster import worker_environments
 from needs import GPUSR, as_bytes, wait_for
 
@@ -178,3 +183,43 @@ def test_a_cluster_goes_on_when_a_worker_is_killed(burst):
 def test_each_worker_sees_one_gpu():
     assert [each["CUDA_VISIBLE_DEVICES"] for each in worker_environments(3, ["2", "5"])] == ["2", "5", "2"]
     assert "CUDA_VISIBLE_DEVICES" not in worker_environments(1, [])[0]
+
+
+def test_the_report_has_the_workers_back_end_and_their_warnings(burst, monkeypatch):
+    from distributed import Client
+
+    def fallen_back(*_):
+        warnings.warn("its GPU is gone", stacklevel=1)
+        return Backend("reference"), {}
+
+    monkeypatch.setattr(cluster, "_worker_backend", fallen_back)
+    settings = {"n_workers": 1, "processes": False, "dashboard_address": None, "protocol": "inproc://"}
+    with (
+        mock.patch.dict(os.environ),
+        Client(**settings) as client,
+        pytest.warns(UserWarning, match="on a worker: its GPU is gone"),
+    ):
+        facts = solve(burst, scheduler=client, method="stack").facts
+    assert facts["backend"]["name"] == "reference" and facts["warnings"] == ["on a worker: its GPU is gone"]
+
+
+@pytest.mark.parametrize("psf", [None, 1.5])
+def test_the_advised_budget_runs_whatever_blur_widens_the_margins(psf):
+    frames = scenes.blurred(scene("astronaut")[130:, 130:], 0.6, 6, 192).frames
+    with pytest.raises(MemoryError) as refusal:
+        gpusr.reconstruct(frames, psf=psf, memory="1MB", progress=lambda *_: pytest.fail("the work began"))
+    result = gpusr.reconstruct(frames, psf=psf, memory=re.search(r"--memory (\w+)", str(refusal.value))[1])
+    assert result.facts["settings"]["psf"] > 0.4
+
+
+def test_a_tile_is_stored_while_the_next_is_solved(burst, monkeypatch, tmp_path):
+    add, solve_tile, begun, waited = Checkpoint.add, canvas.solve_tile, threading.Semaphore(0), []
+
+    def storing(*arguments):
+        waited.append(bool(waited) or (begun.acquire(timeout=30) and begun.acquire(timeout=30)))
+        add(*arguments)
+
+    monkeypatch.setattr(Checkpoint, "add", storing)
+    monkeypatch.setattr(canvas, "solve_tile", lambda *given: (begun.release(), solve_tile(*given))[1])
+    tiles = solve(burst, method="stack", checkpoint=tmp_path).facts["settings"]["tiles"]
+    assert tiles > 1 and waited == [True] * tiles and len([*tmp_path.glob("tile-*")]) == tiles

@@ -15,7 +15,6 @@ edges, so each costs one table look-up and the odd jump, at any zoom. Tables cov
 output: they stay in the cache, and float64 keeps their differences exact.
 
 The sweep and its parts live in this one file, because Numba's disk cache does not notice a change in another.
-After a change to `runtime/lanes.py`, delete the cache.
 """
 
 import math
@@ -25,7 +24,7 @@ import numpy as np
 from numpy import uint64
 
 from ...runtime.arrays import HostArray
-from ...runtime.compiled import kernel
+from ...runtime.compiled import kernel, part
 from ...runtime.lanes import Lanes, in_lanes, of_lane, with_lane
 
 PROJECT, BACK_PROJECT, NORMAL = 1, 2, 3
@@ -133,7 +132,7 @@ def merge(tiles: HostArray, slabs: HostArray, first_row: int, end_row: int, imag
                     target[column] += source[column]
 
 
-@kernel
+@part
 def _integrate(
     planes: HostArray, left: int, top: int, width: int, height: int, numbers: HostArray, lanes: Lanes
 ) -> None:
@@ -156,7 +155,7 @@ def _integrate(
             here += ENTRY
 
 
-@kernel
+@part
 def _integrate_transposed(
     numbers: HostArray, width: int, height: int, slabs: HostArray, offset: int, lanes: Lanes
 ) -> None:
@@ -178,7 +177,7 @@ def _integrate_transposed(
             table[here + AREA] -= downward
 
 
-@kernel
+@part
 def _is_blank(frames: HostArray, frame: int, left: int, top: int, side: int) -> bool:
     """Masked and left-out blocks add nothing."""
     for channel in range(len(frames)):
@@ -189,7 +188,7 @@ def _is_blank(frames: HostArray, frame: int, left: int, top: int, side: int) -> 
     return True
 
 
-@kernel
+@part
 def _number_lattice(work: Workspace, side: int) -> None:
     for point in range(uint64((side + 1) ** 2)):
         row, column = divmod(int(point), side + 1)
@@ -197,7 +196,7 @@ def _number_lattice(work: Workspace, side: int) -> None:
         work.real[RIGHT + point], work.real[DOWN + point] = column < side, row < side
 
 
-@kernel
+@part
 def _load_lattice(
     work: Workspace, stride: Index, mesh: HostArray, frame: int, left: int, top: int, width: int, height: int
 ) -> None:
@@ -211,7 +210,7 @@ def _load_lattice(
             work.x[point], work.y[point] = plane[row, column, 0], plane[row, column, 1]
 
 
-@kernel
+@part
 def _load_shifts(work: Workspace, side: int, shifts: HostArray, frame: int, left: int, top: int) -> None:
     count = min(side + 1, shifts.shape[3] - left)
     for row in range(side + 1):
@@ -224,7 +223,7 @@ def _load_shifts(work: Workspace, side: int, shifts: HostArray, frame: int, left
             work.shift_y[first + uint64(column)] = work.shift_y[first + uint64(count - 1)]
 
 
-@kernel
+@part
 def _place_corners(
     work: Workspace, stride: Index, matrix: HostArray, left: int, top: int, width: int, height: int
 ) -> None:
@@ -240,7 +239,7 @@ def _place_corners(
         work.entry[point] = np.int32(3 * (cell_y * (width + 1.0) + cell_x))
 
 
-@kernel
+@part
 def _measure_edges(work: Workspace, stride: Index) -> Index:
     """Find each edge's slope and each pixel's 1/area, list the edges that jump, and count them."""
     points = stride * stride
@@ -269,7 +268,7 @@ def _measure_edges(work: Workspace, stride: Index) -> Index:
     return jumping
 
 
-@kernel
+@part
 def _sample_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: Index, lanes: Lanes) -> None:
     table = in_lanes(numbers, lanes)
     areas = in_lanes(work.area, lanes)
@@ -286,7 +285,7 @@ def _sample_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: I
         column_sums[point] = table[here + COLUMNS] + (column_sum + 0.5 * value * down) * down
 
 
-@kernel
+@part
 def _deposit_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: Index, lanes: Lanes) -> None:
     table = in_lanes(numbers, lanes)
     areas = in_lanes(work.area, lanes)
@@ -306,7 +305,7 @@ def _deposit_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: 
         table[here + pitch + ENTRY + AREA] += value
 
 
-@kernel
+@part
 def _sum_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
     areas, edges = in_lanes(work.area, lanes), in_lanes(work.edge, lanes)
     row_sums, column_sums = in_lanes(work.rows, lanes), in_lanes(work.columns, lanes)
@@ -320,7 +319,7 @@ def _sum_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
                 edges[edge] = slope * (row_sums[end] - rows)
 
 
-@kernel
+@part
 def _spread_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
     areas, edges = in_lanes(work.area, lanes), in_lanes(work.edge, lanes)
     row_sums, column_sums = in_lanes(work.rows, lanes), in_lanes(work.columns, lanes)
@@ -335,7 +334,7 @@ def _spread_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
         areas[corner], row_sums[corner], column_sums[corner] = area, rows, columns
 
 
-@kernel
+@part
 def _follow_jumps(
     work: Workspace,
     stride: Index,
@@ -382,7 +381,7 @@ def _follow_jumps(
                 edges[edge] += factor * jump
 
 
-@kernel
+@part
 def _sum_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
     edges = in_lanes(work.edge, lanes)
     values = in_lanes(work.value, lanes)
@@ -393,7 +392,7 @@ def _sum_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
         values[down] = around
 
 
-@kernel
+@part
 def _spread_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
     edges = in_lanes(work.edge, lanes)
     values = in_lanes(work.value, lanes)
@@ -403,7 +402,7 @@ def _spread_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
         edges[down] = values[down - ONE] - values[down]
 
 
-@kernel
+@part
 def _exchange(
     mode: int,
     work: Workspace,

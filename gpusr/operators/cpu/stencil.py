@@ -10,7 +10,7 @@ import numpy as np
 from numpy import float32, int64, uint64
 
 from ...runtime.arrays import HostArray
-from ...runtime.compiled import inlined, kernel
+from ...runtime.compiled import inlined, kernel, part
 
 SPAN, REACH, LINKS = 4, 3, 25
 LARGEST_SIDE = 32
@@ -101,8 +101,8 @@ def apply(links: HostArray, image: HostArray, out: HostArray, first_row: int, en
                     out[channel, row, edge] = _at_border(links, image[channel], row, edge)
 
 
-# These three are kernels of their own: inlined into `apply`, they run at less than half the speed.
-@kernel
+# These three are functions of their own: inlined into `apply`, they run at less than half the speed.
+@part
 def _along(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
         total = links[0, x] * values[x]
@@ -112,7 +112,7 @@ def _along(links: HostArray, values: HostArray, out: HostArray, first: Any, end:
         out[x] = total
 
 
-@kernel
+@part
 def _ahead(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
         total = out[x]
@@ -121,7 +121,7 @@ def _ahead(links: HostArray, values: HostArray, out: HostArray, first: Any, end:
         out[x] = total
 
 
-@kernel
+@part
 def _behind(links: HostArray, values: HostArray, out: HostArray, first: Any, end: Any) -> None:
     for x in range(first, end):
         total = out[x]
@@ -131,7 +131,7 @@ def _behind(links: HostArray, values: HostArray, out: HostArray, first: Any, end
         out[x] = total
 
 
-@kernel
+@part
 def _at_border(links: HostArray, plane: HostArray, row: int, column: int) -> float:
     total = 0.0
     for y in range(max(row - REACH, 0), min(row + SPAN, plane.shape[0])):
@@ -141,7 +141,7 @@ def _at_border(links: HostArray, plane: HostArray, row: int, column: int) -> flo
     return total
 
 
-@kernel
+@part
 def _load_weights(
     work: Workspace, side: int, weights: HostArray, valid: HostArray, left: int, top: int
 ) -> bool:
@@ -157,7 +157,7 @@ def _load_weights(
     return counted
 
 
-@kernel
+@part
 def _place(
     work: Workspace,
     side: int,
@@ -197,7 +197,7 @@ def _place(
                 work.y[first + column] += shifts[frame, 1, line, uint64(left) + column]
 
 
-@kernel
+@part
 def _measure(work: Workspace, count: Any, stride: Any) -> None:
     """Each pixel's share in the 4×4 output pixels from its top left one, times the root of its weight."""
     for pixel in range(count):
@@ -235,7 +235,7 @@ def _measure(work: Workspace, count: Any, stride: Any) -> None:
                 work.share[cell + pixel] = (work.below[row, column, pixel] - above) * work.weight[pixel]
 
 
-@kernel
+@part
 def _add_edge(work: Workspace, count: Any, edge: int, row: int) -> None:
     """An edge's part, by Green's theorem, in each column's area down to the end of a row."""
     bottom = float32(row + 1)
