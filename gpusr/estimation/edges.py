@@ -28,6 +28,8 @@ LEAST_STAR = 0.3
 PLACE = 8
 # In square frame pixels: the typical edge of a photograph that is sharp by nature has no stronger halo.
 NATURAL_HALO = -0.21
+# As a share of a step. No camera's halo is so high, so beyond it the edges are those of stripes or letters.
+STRIPED = 0.25
 # The mean of |∇x|⁴ over the squared mean of |∇x|²: clouds have 2, and the densest real textures 2.5.
 KURTOSES = 2.15, 2.5
 # A star cannot be soft by nature, so it says as much about the lens as edges in so many more places do.
@@ -66,7 +68,8 @@ class Edges(NamedTuple):
     @property
     def sharpened(self) -> float:
         """From 0 to 1: how far the halos exceed any that a scene has by nature."""
-        return float(np.clip(2 * (self.quantile(0.5) / NATURAL_HALO - 1), 0, 1))
+        excess = np.clip(2 * (self.quantile(0.5) / NATURAL_HALO - 1), 0, 1)
+        return float(excess * np.exp(-((self.overshoot / STRIPED) ** 4)))
 
 
 def weighted_quantile(values: HostArray, weights: HostArray, share: float) -> float:

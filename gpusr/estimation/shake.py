@@ -28,6 +28,8 @@ OWN_SHARE = 0.7
 FULL_SAY = 0.95
 # In frame pixels: the least and the greatest σ that are tried.
 SIGMAS = 0.25, 16
+# The standard deviation of a frame's gain on all its slopes, around 1.
+GAIN_ERROR = 0.15
 # The log odds that a frame has no blur of its own, before its spectrum is seen.
 SHARP_ODDS = 6
 
@@ -58,13 +60,15 @@ def fit_covariances(slopes: HostArray, variances: HostArray) -> Floats:
     shared = np.fmax(np.max(slopes - weights**-0.5 if weights.all() else slopes, axis=0), 1e-3)
     for _ in range(8):
         expected = shared * transfers
-        chi_square = weights @ (expected**2).T - 2 * (weights * slopes) @ expected.T
+        # A frame that shows something else in part has lower slopes in all bins alike. A gain takes that up.
+        power, agreement = (each + GAIN_ERROR**-2 for each in (weights @ (expected**2).T, (weights * slopes) @ expected.T))
+        chi_square = GAIN_ERROR**-2 - agreement**2 / power
         # Slopes that no Gaussian fits are less sure than their variances say.
         misfit = (chi_square.min(axis=1) + (weights * slopes**2).sum(axis=1)) / (len(radii) / 4)
         posterior = log_prior - chi_square / (2 * np.maximum(misfit, 1)[:, None])
         posterior = np.exp(posterior - posterior.max(axis=1, keepdims=True))
         posterior /= posterior.sum(axis=1, keepdims=True)
-        own = posterior @ transfers
+        own = (posterior * agreement / power) @ transfers
         shared = (weights * own * slopes).sum(axis=0) / ((weights * own**2).sum(axis=0) + 1e-12)
     covariances = np.tensordot(posterior, candidates, 1)
     covariances[np.trace(covariances, axis1=1, axis2=2) < SIGMAS[0] ** 2] = 0

@@ -101,7 +101,7 @@ def reconstruct(request: Request) -> Result:
             with progress.stage("solving") as report:
                 canvas.paint(backend, cluster, checkpoint, report, request.preview)
 
-    canvas.check()
+    canvas.finish()
     messages += _warned([*canvas.workers.warnings, *concerns_about_solve(request, canvas)])
     facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
     facts["resumed"] = bool(checkpoint and checkpoint.resumed)

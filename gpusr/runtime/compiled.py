@@ -51,7 +51,8 @@ def lacks_cache(function: Callable[..., Any]) -> bool:
 def _compiled(function: Function, *, fastmath: set[str] | bool) -> Function:
     dispatcher = numba.njit(nogil=True, fastmath=fastmath, **OPTIONS)(function)
     try:
-        dispatcher._cache = KernelCache(function)
+        if not IS_INTERPRETED:
+            KernelCache(function).serve(dispatcher)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         _warn_of_no_cache()
     return cast(Function, dispatcher)

@@ -10,6 +10,7 @@ from typing import Any
 
 from filelock import FileLock
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 
 # Numba looks only at a kernel's own file. These hold the compile flags and the lanes' instructions.
 SHARED_SOURCES = ("compiled.py", "lanes.py")
@@ -18,12 +19,22 @@ PATIENCE = 120
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
-    """A process that lacks a kernel holds its lock until it has saved it. Others wait, and then load it."""
+    """A process that lacks a kernel holds its lock while it compiles it. Others wait, and then load it."""
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = self._cache_file._source_stamp, _build()
         self._name, self._held = function.__name__, ExitStack()
+
+    def serve(self, dispatcher: Any) -> None:
+        """Become its cache."""
+        compile_signature = dispatcher.compile
+
+        def compile_and_unlock(signature: Any) -> Any:
+            with global_compiler_lock, self._held:
+                return compile_signature(signature)
+
+        dispatcher._cache, dispatcher.compile = self, compile_and_unlock
 
     @property
     def is_empty(self) -> bool:
@@ -32,13 +43,12 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (loaded := super().load_overload(signature, context)) is None:
             self._held.enter_context(self._locked(f"{zlib.crc32(str(signature).encode()):x}"))
-            if (loaded := super().load_overload(signature, context)) is not None:
-                self._held.close()
+            loaded = super().load_overload(signature, context)
         return loaded
 
     def save_overload(self, signature: Any, data: Any) -> None:
         # All of a kernel's signatures share one index file.
-        with self._held, self._locked("index"):
+        with self._locked("index"):
             super().save_overload(signature, data)
 
     @contextmanager

@@ -65,20 +65,19 @@ def traced(
     rows: list[str] = []
     steps: list[str] = []
 
-    def row(dtype: np.dtype[Any], suffix: str = "") -> str:
-        rows.append(
-            f"row{len(rows)} = "
-            + _ROW.format(4 * len(rows), f"np.{dtype.type.__name__}".replace("bool", "bool_"))
-            + suffix
-        )
-        return f"row{len(rows) - 1}"
+    def entry(dtype: np.dtype[Any], place: str = "column") -> str:
+        stored = "uint8" if dtype.kind == "b" else dtype.name
+        rows.append(f"row{len(rows)} = " + _ROW.format(4 * len(rows), f"np.{stored}"))
+        return f"row{len(rows) - 1}[{place}]"
 
-    symbols = [
-        _Symbol(f"{row(dtype)}[column]" if varies else row(dtype, "[0]"), dtype, steps)
-        for dtype, varies in kinds
-    ]
+    symbols = []
+    for dtype, varies in kinds:
+        source = entry(dtype, "column" if varies else "0") + " != 0" * (dtype.kind == "b")
+        if not varies:  # It is read once a row, or the compiler would fear that a result overwrites it.
+            rows[-1] += f"; number{len(rows)} = {source}"
+        symbols.append(_Symbol(source if varies else f"number{len(rows)}", dtype, steps))
     results = formula(np, *symbols)
-    steps += [f"{row(each.dtype)}[column] = {each.name}" for each in results]
+    steps += [f"{entry(each.dtype)} = {each.name}" for each in results]
     # Numba caches by file and name, so each variant has a name of its own.
     name = f"{formula.__name__}_{zlib.crc32(repr((kinds, steps)).encode()):x}"
     source = _LOOP.format(name=name, rows="; ".join(rows), steps="; ".join(steps))

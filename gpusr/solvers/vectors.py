@@ -15,8 +15,11 @@ TINY = 1e-30
 MOST_THREADS = 65_536
 # A thread sums at least so many values, or its start would cost more than its work.
 LEAST_SHARE = 16
-_STRIDING = "double sum = 0; for (ptrdiff_t j = i; j < first.size(); j += _ind.size()) {{ {} }}"
-    "atomicAdd(&total[0], sum);"
+_STRIDING = """
+    double sum = 0;
+    for (ptrdiff_t j = i; j < first.size(); j += _ind.size()) {{ {} }}
+    atomicAdd(&total[0], sum);
+"""
 
 
 def dot(first: Array, second: Array, total: Array) -> None:

@@ -118,7 +118,7 @@ class Canvas:
                 del tile
             storing.result()
 
-    def check(self) -> None:
+    def finish(self) -> None:
         if not self._sums[0]:
             raise ValueError(
                 "no frame pixel falls on the output: check the transforms, the masks and the region"

@@ -17,7 +17,7 @@ from ..registration.tracking import REGISTRATION_BYTES
 from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
-MARGINS = {"auto": 12, "paper": 20, "stack": 4, "lanczos": 5}
+MARGINS = {"auto": 14, "paper": 20, "stack": 4, "lanczos": 5}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
 LARGEST_SIDE = 2048
 # Once an output must be cut anyway, the CPU is as quick on smaller tiles, which take less memory.

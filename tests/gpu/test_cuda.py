@@ -147,8 +147,8 @@ def test_local_motion_and_clipping_agree_with_numpy(burst):
 
 
 def raw_burst(frames, folder):
-    for number, frame in enumerate(mosaic(frames)):
-        write_dng(folder / f"{number}.dng", np.uint16(np.clip(64 + 1300 * frame, 0, 1023)))
+    for number, frame in enumerate(frames):
+        write_dng(folder / f"{number}.dng", np.clip(1.5 * frame, 0, 2))
     return gpusr.read_frames(folder)
 
 

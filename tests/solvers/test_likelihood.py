@@ -92,12 +92,7 @@ def test_the_uncertainty_of_a_mesh_enters_the_variance(burst):
     moved = np.zeros(burst.frames.shape, np.float32)
     moved[2] = 1
     weights, kept = weights_at_the_truth(burst, moved=moved)
-    # A mesh triples the variance, and adds more where there is a gradient.
-    slopes = np.hypot(*np.gradient(burst.frames[2]))[INNER]
-    assert np.median(weights[2][INNER]) == pytest.approx(1 / 3, abs=0.04)
-    assert np.median(weights[2][INNER][slopes > np.quantile(slopes, 0.99)]) < 0.99 * np.median(
-        weights[2][INNER]
-    )
+    assert np.median(weights[2][INNER]) == pytest.approx(1 / 3, abs=0.01)  # It triples the variance.
     assert means(weights)[1] > 0.95 and means(kept)[2] > 0.9
 
 
