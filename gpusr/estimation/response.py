@@ -16,6 +16,8 @@ SHARPEST = 0.12
 SPREAD_DOUBT = 0.55
 # In square frame pixels. Edges spread by up to so much through any lens, and that hardly counts.
 USUAL_SPREAD = 0.11
+# That usual spread grows by this share of the blur's own variance.
+SPREAD_GROWTH = 0.4
 # In square frame pixels: the variance that one frame's edges have for want of other frames.
 UNRESOLVED = 0.2
 # As a share of a step. Wide edges that overshoot by so much were sharpened already, and get no more of it.
@@ -55,8 +57,8 @@ def measure_response(edges: Edges, support: float, processed: float) -> Response
     `processed` is from 0 to 1. In frames that no camera has processed, a halo belongs to the scene.
     """
     sharpest, typical = edges.quantile(SHARPEST), edges.quantile(0.5)
-    spread = typical - sharpest
-    doubt = SPREAD_DOUBT * spread * math.tanh((spread / USUAL_SPREAD) ** 2) + UNRESOLVED / max(support, 1)
+    spread, usual = typical - sharpest, USUAL_SPREAD + SPREAD_GROWTH * max(sharpest, 0)
+    doubt = SPREAD_DOUBT * spread * math.tanh((spread / usual) ** 2) + UNRESOLVED / max(support, 1)
     # Toward the width of the profiles, an edge can no longer be told from a slope.
     doubt += max(sharpest, 0) ** 3 / WIDEST**4
     doubt += max(sharpest, 0) * (edges.overshoot / SHARPENED) ** 4

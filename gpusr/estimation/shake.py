@@ -61,7 +61,9 @@ def fit_covariances(slopes: HostArray, variances: HostArray) -> Floats:
     for _ in range(8):
         expected = shared * transfers
         # A frame that shows something else in part has lower slopes in all bins alike. A gain takes that up.
-        power, agreement = (each + GAIN_ERROR**-2 for each in (weights @ (expected**2).T, (weights * slopes) @ expected.T))
+        power, agreement = (
+            each + GAIN_ERROR**-2 for each in (weights @ (expected**2).T, (weights * slopes) @ expected.T)
+        )
         chi_square = GAIN_ERROR**-2 - agreement**2 / power
         # Slopes that no Gaussian fits are less sure than their variances say.
         misfit = (chi_square.min(axis=1) + (weights * slopes**2).sum(axis=1)) / (len(radii) / 4)

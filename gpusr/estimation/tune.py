@@ -34,7 +34,7 @@ MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
 # Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
-KERNEL_ERROR = 0.13
+KERNEL_ERROR = 0.1
 # The λ of the solves that come before it is chosen.
 FIRST_DAMPING = 0.35
 # So many frames are enough to tell whether the noise was demosaicked.
