@@ -59,8 +59,8 @@ class Sensor:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
         self.pattern = Pattern()
-        self._greys: dict[int, tuple[HostArray, HostArray]] = {}
-        self._most_greys = 0
+        # The frames that are kept in grey, with None until they are read. Copies of the sensor share it.
+        self._greys: dict[int, tuple[HostArray, HostArray] | None] = {}
         self.low, self.span, self._wildest = 0.0, 1.0, np.inf
         self.low, self.span = self._range()
         self._wildest = WILDEST
@@ -128,23 +128,21 @@ class Sensor:
     @contextmanager
     def keeping_greys(self, budget: float) -> Iterator[None]:
         """Meanwhile each frame is turned to grey once, for all that measure it, as far as the budget goes."""
-        self._most_greys = int(budget // (GREY_BYTES * self.shape[0] * self.shape[1]))
+        most = int(budget // (GREY_BYTES * self.shape[0] * self.shape[1]))
+        self._greys.update(dict.fromkeys(range(len(self.burst))[:most]))
         try:
             yield
         finally:
-            self._most_greys = 0
             self._greys.clear()
 
     def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         """Brightness (h, w), and where it is known. The caller may change them."""
-        if any(each is not None for each in self.pattern):
-            return self._grey(index, window)
-        if index not in self._greys and index < self._most_greys and window.shape == self.shape:
+        may_keep = index in self._greys and all(each is None for each in self.pattern)
+        if may_keep and self._greys[index] is None and window.shape == self.shape:
             self._greys[index] = self._grey(index, window)
-        if index not in self._greys:
+        if not may_keep or (kept := self._greys[index]) is None:
             return self._grey(index, window)
-        grey, known = self._greys[index]
-        return grey[window.slices].copy(), known[window.slices].copy()
+        return kept[0][window.slices].copy(), kept[1][window.slices].copy()
 
     def _grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)

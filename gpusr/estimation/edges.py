@@ -37,7 +37,7 @@ STAR_PLACES = 4
 
 
 class Edges(NamedTuple):
-    variances: HostArray  # in square frame pixels, in rising order
+    variances: HostArray  # in square frame pixels
     weights: HostArray  # high for an edge that is strong and clean
     places: float  # the effective number of places that they come from
     overshoot: float = 0.0  # of a typical edge, on its lesser side, as a share of its step
@@ -57,10 +57,10 @@ class Edges(NamedTuple):
             y, x = (across[..., len(STEPS) // 2] / (PLACE * zoom)).astype(int)
             places.append(np.bincount(y * image.shape[1] + x, np.sqrt(steps[-1][1])))
         variances, weights = np.hstack(steps + stars)
-        starry, order = np.hstack(stars)[1].sum() / (weights.sum() + 1e-30), np.argsort(variances)
+        starry = np.hstack(stars)[1].sum() / (weights.sum() + 1e-30)
         number = _effective_number(np.concatenate(places)) * (1 + STAR_PLACES * float(starry))
         overshoot = weighted_quantile(np.concatenate(overshoots), np.hstack(steps)[1], 0.5) * (1 - starry)
-        return cls(variances[order], weights[order], number * _sparseness(images, zoom), float(overshoot))
+        return cls(variances, weights, number * _sparseness(images, zoom), float(overshoot))
 
     def quantile(self, share: float) -> float:
         return weighted_quantile(self.variances, self.weights, share)

@@ -59,7 +59,6 @@ class Canvas:
     ) -> None:
         """Solve whatever is not finished, on the cluster if there is a `client`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
-
         development = self._model.development
 
         def show(picture: HostArray, core: Window) -> None:

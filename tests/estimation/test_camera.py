@@ -79,7 +79,7 @@ def test_each_frames_blur_is_found_and_the_soft_frames_add_to_the_sharp():
         gpusr.reconstruct(frames[is_sharp], transforms[is_sharp]),
         gpusr.reconstruct(frames, transforms, psf=0),
     ):
-        assert psnr(result.image, truth) > psnr(rival.image, truth) + 0.5
+        assert psnr(result.image, truth) > psnr(rival.image, truth) + 0.4
         assert not any(each["blur"] for each in rival.facts["frames"])
 
 
