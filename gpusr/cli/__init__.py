@@ -30,4 +30,4 @@ def main() -> None:
 
 
 def _explain_the_wait(kind: str) -> None:
-    complain("note", f"compiling {kind} kernels, which can add a minute to this run")
+    complain("note", f"compiling {kind} kernels, which can add half a minute to this run")
