@@ -24,8 +24,10 @@ DIRECTIONS = 8
 SLOPE_ERROR = 0.1
 # The share of a frame's own noise that survives the way into the image and back.
 OWN_SHARE = 0.7
-# No place has more say than one at this quantile of the local contrast, so that a ray or a spark cannot rule.
-FULL_SAY = 0.95
+# The quantile of the local contrast that stands for strong edges.
+STRONG = 0.95
+# A place with so many times their contrast has half its say, so that a ray or a spark cannot rule.
+HALF_SAY = 6
 # In frame pixels: the least and the greatest σ that are tried.
 SIGMAS = 0.25, 16
 # The standard deviation of a frame's gain on all its slopes, around 1.
@@ -112,7 +114,7 @@ def _spectra(problem: Problem, image: Array) -> HostArray:
         window *= np.square(np.square(cv2.blur(window, (9, 9), borderType=cv2.BORDER_CONSTANT)))
         details = [cv2.Laplacian(each, -1) * (window > 0) for each in (frame, prediction)]
         contrast = np.maximum(*np.abs(details))
-        usual = 2 * np.quantile(contrast, FULL_SAY) + 1e-6
+        usual = HALF_SAY * np.quantile(contrast, STRONG) + 1e-6
         window /= 1 + (blurred(greatest_nearby(contrast, 2), 2) / usual) ** 2
         own, theirs = (fft.rfft2(each * window, shape)[inside] for each in details)
         terms = (
