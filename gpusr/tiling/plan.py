@@ -18,6 +18,8 @@ from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
 MARGINS = {"auto": 14, "paper": 20, "stack": 4, "lanczos": 5}
+# Budgets are judged by these, so that none which an earlier release took is refused. Its other half has room.
+CHECKED_MARGINS = MARGINS | {"auto": 12}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
 LARGEST_SIDE = 2048
 # Once an output must be cut anyway, the CPU is as quick on smaller tiles, which take less memory.
@@ -94,7 +96,8 @@ class Planner:
         """Refuse, before any work, a budget that cannot hold even frames that do not move."""
         count = 1 if self.method == "lanczos" else count
         motion = Motion(np.zeros((count, 3, 3)) + np.eye(3), shape, Grid.over(region, zoom))
-        smallest = Plan(motion.output_shape, self._smallest_side(zoom), self._margin(zoom) + 2 * kernel_side)
+        margin = int(np.ceil(CHECKED_MARGINS[self.method] * zoom))
+        smallest = Plan(motion.output_shape, max(SMALLEST_SIDE, margin), margin + 2 * kernel_side)
         needed = max(self._bytes_per_tile(smallest, motion), decoding)
         if registering and self.method != "lanczos":
             searched = region.grown(max(64, *region.shape)).clipped(Window.whole(shape))
