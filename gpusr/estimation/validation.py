@@ -27,6 +27,8 @@ STEP = 2.5
 LEAST_DAMPING = 0.14
 # A mosaic has fewer samples of each colour, and that λ is smaller by so much.
 MOSAIC_SHARE = 0.4
+# Meshes add errors that frames share, and that λ is greater by so much.
+MESH_FACTOR = 1.6
 # Frames cannot see the finest detail, so the λ that predicts them best is too small by about this factor.
 CAUTION = 1.5
 # In variances of the stack: the squared gradient around which places count most. An empty sky is best
@@ -70,6 +72,7 @@ class Validation:
         # The gradient between output pixels falls with the zoom, and the prior grows as it does.
         least, best, floor = np.inf, start, LEAST_DAMPING * min(2 / self._problem.zoom, 1) ** 0.5
         floor *= MOSAIC_SHARE if self._problem.cfa else 1
+        floor *= MESH_FACTOR if self._problem.motion.flow else 1
 
         @cache
         def loss(steps: int) -> float:

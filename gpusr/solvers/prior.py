@@ -20,7 +20,7 @@ TENSOR_SIGMA = 0.65
 CURVATURE = 0.1
 # Frames share the model's own error, so it grows against their noise as the root of their number. Detail that
 # is finer than this share of that length is not believed, since it would be drawn as stairs.
-SHARED_ERROR = 1.05
+SHARED_ERROR = 0.9
 # Beyond so many frames that length grows no further, or a long film would lose real detail.
 MOST_SHARING = 32
 # A colour component with n times smaller gradients than the main one is smoothed n times as much, up to this.
