@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gpusr
-from gpusr.pipeline import reconstruction
+from gpusr.pipeline import estimates
 from gpusr.solvers.methods import REVISIONS
 from gpusr.tiling.documents import restored
 from released import COMMAND, FOLDER, SECOND, interface, with_every_input, with_local_motion
@@ -101,7 +101,7 @@ def test_a_job_of_the_command_resumes_with_what_it_stored(old_job, command):
 
 def test_a_job_with_every_kind_of_input_resumes(tmp_path, monkeypatch):
     stored = json.loads((FOLDER / "python-job/job.json").read_text())["settings"]
-    monkeypatch.setattr(reconstruction, "match_exposures", lambda model, **_: restored(model, stored))
+    monkeypatch.setattr(estimates, "match_exposures", lambda model, **_: restored(model, stored))
     shutil.copytree(FOLDER / "python-job", tmp_path / "job")
     resumed = with_every_input(checkpoint=tmp_path / "job")
     assert resumed.facts["resumed_tiles"] == 3 and resumed.facts["settings"]["tiles"] == 6

@@ -40,6 +40,14 @@ class PixelSize(NamedTuple):
     dialect: str = ""  # "imagej" or "ome", for a size on the specimen
 
 
+class StatedNoise(NamedTuple):
+    """A file's own errors, in its units. A pixel's variance is this line in its value, over its mask."""
+
+    sky: float
+    variance: float  # at the level of the sky
+    slope: float
+
+
 @dataclass(frozen=True)
 class Metadata:
     icc_profile: bytes | None = None
@@ -55,6 +63,8 @@ class Metadata:
     pixel_size: PixelSize | None = None
     geotiff: tuple[tuple[int, Any], ...] = ()  # tags, by number
     unread: tuple[str, ...] = ()  # what else the file says, which no result can carry
+    noise: StatedNoise | None = None
+    seconds: float | None = None  # of the exposure
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +193,8 @@ def _stacked(frames: Frames) -> HostArray:
     return array.astype(np.uint8) if array.dtype == bool else array
 
 
-def checked_masks(given: ArrayLike, burst: Burst) -> HostArray:
+def checked_masks(given: ArrayLike, burst: Burst) -> tuple[HostArray, float]:
+    """Masks (k, h, w) of at most 1, and the given weight that 1 stands for."""
     masks, shape = (
         to_host(np.ma.filled(given, 0) if np.ma.isMaskedArray(given) else given),
         burst.frames.shape[:3],
@@ -192,7 +203,9 @@ def checked_masks(given: ArrayLike, burst: Burst) -> HostArray:
         raise ValueError(f"the masks have shape {masks.shape}: give {shape} like the frames, or one for all")
     if masks.dtype.kind not in "biuf" or not 0 <= masks.min() <= masks.max() < np.inf:
         raise ValueError("masks must be True and False, or finite weights of 0 or more")
+    unit, is_map = 1.0, masks.dtype.kind == "f"
     if (top := masks.max()) > 1:  # such as 0 and 255, which must mean the same as False and True
         binary = all(((mask == 0) | (mask == top)).all() for mask in masks)
         masks = masks > 0 if binary else np.divide(masks, top, dtype=np.float32)
-    return np.broadcast_to(masks, shape)
+        unit = float(top) if is_map or not binary else 1.0
+    return np.broadcast_to(masks, shape), unit

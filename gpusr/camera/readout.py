@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     weights: Array  # (1, n, h, w)
     clipped: Array | None  # like the values: the samples that only give a lower bound
     stuck: Array | None  # like the weights: hot pixels and overlays, which were masked
+    flat: Array | None  # like the values: what they were divided by
 
 
 class Readout(NamedTuple):
@@ -60,7 +61,7 @@ class Readout(NamedTuple):
         arrays = [None if each[0] is None else _joined(each) for each in fields]
         return cls(readouts[0].levels, *arrays)  # type: ignore[arg-type]
 
-    def converted(self, xp: ArrayModule) -> Reading:
+    def converted(self, xp: ArrayModule, *, with_flat: bool = False) -> Reading:
         """Masked values are 0, before the frames' brightness is matched."""
         arrays: list[Array] = [None if each is None else xp.asarray(each) for each in self[1:]]
         own = Readout(self.levels, *arrays)
@@ -87,7 +88,8 @@ class Readout(NamedTuple):
         stuck = None if own.pattern is None else xp.isnan(own.pattern[:1])
         for array in self[1:]:
             evict(array)
-        return Reading(values, weights, clipped, stuck)
+        flat = xp.nan_to_num(own.flat + 0 * values, nan=1) if with_flat and own.flat is not None else None
+        return Reading(values, weights, clipped, stuck, flat)
 
     def _weights(self, values: Array) -> Array:
         xp = module_of(values)
@@ -135,18 +137,20 @@ class Readout(NamedTuple):
         values += black
 
 
-def read_all(readouts: Sequence[Readout], xp: ArrayModule) -> Reading:
+def read_all(readouts: Sequence[Readout], xp: ArrayModule, *, with_flat: bool) -> Reading:
     """A device converts all windows at once, and the host's threads one each."""
     if len(readouts) == 1:
-        return readouts[0].converted(xp)
-    first = readouts[0].converted(np)
+        return readouts[0].converted(xp, with_flat=with_flat)
+    first = readouts[0].converted(np, with_flat=with_flat)
     whole = [
         None if each is None else np.empty((len(each), len(readouts), *each.shape[2:]), each.dtype)
         for each in first
     ]
 
     def read(index: int) -> None:
-        for target, own in zip(whole, readouts[index].converted(np) if index else first, strict=True):
+        for target, own in zip(
+            whole, readouts[index].converted(np, with_flat=with_flat) if index else first, strict=True
+        ):
             if target is not None and own is not None:
                 target[:, index] = own[:, 0]
 

@@ -50,8 +50,12 @@ class Sensor:
         encoding: str = "linear",
     ) -> None:
         self.burst, self.cfa = burst, burst.cfa
-        self.masks = None if masks is None else checked_masks(masks, burst)
+        self.masks: HostArray | None
+        self.masks, unit = (None, 1.0) if masks is None else checked_masks(masks, burst)
         self._typical_weight = _typical_weight(self.masks)
+        # In the input's units: the weight, from the masks and the files' errors, that is 1 in working units.
+        self.weight_unit = unit * float(self._typical_weight)
+        self.weight_unit /= next((each.noise.variance for each in burst.metadata if each.noise), 1)
         self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
         self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
         self.dark, self.flat = master_frame("dark", dark, burst), master_frame("flat", flat, burst)
@@ -214,6 +218,12 @@ class Sensor:
         return (
             self.sample_type == np.uint8 or 16 < len(np.unique(thumbnail(self.burst.frames[0], 128))) <= 256
         )
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the weights are inverse variances, and say more than which samples count."""
+        has_maps = self.masks is not None and self.masks.dtype.kind == "f"
+        return has_maps or any(each.noise for each in self.burst.metadata)
 
     @property
     def black(self) -> float:

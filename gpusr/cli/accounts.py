@@ -17,6 +17,8 @@ UNSURE = 0.25
 
 
 def print_account(result: "Result", output: Path, seconds: float, *, blur_measured: bool) -> None:
+    from ..io.writing import FORMATS, variance_path
+
     facts, (height, width), used = result.facts, result.coverage.shape, result.registration.used
     settings = facts["settings"]
     say("back end: {name} ({reason})".format(**facts["backend"]))
@@ -28,6 +30,10 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
     elif facts["resumed"]:
         say("resumed with the motion and settings of an earlier run")
     say(f"wrote {output}: {width}×{height} px from {used.sum()} of {len(used)} frames, in {seconds:.1f} s")
+    if factor := facts["output"].get("aperture_factor"):
+        where = "its VAR extension" if FORMATS[output.suffix.lower()] == "FITS" else variance_path(output)
+        bias = ", and leaves out the prior's bias" * (settings["method"] != "stack")
+        say(f"the variance is in {where}{bias}; for an aperture, take {factor:.1f} times its sum")
     text = facts["assessment"]["text"]
     say(
         *textwrap.wrap(text, shutil.get_terminal_size().columns, break_on_hyphens=False)

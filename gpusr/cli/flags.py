@@ -39,6 +39,13 @@ RECONSTRUCTING = {
     "frames": _flag(FRAMES, str, None, "A:B[:STEP]", "Take only these, counting from 0."),
     "keep": _flag(FRAMES, str, None, "N|P%", "Use only so many of the sharpest frames."),
     "roi": _flag(FRAMES, str, None, "X,Y,W,H", "Follow and show only this part of the reference frame."),
+    "extent": _flag(
+        FRAMES,
+        str,
+        "reference",
+        "NAME|FILE",
+        "What the output shows: reference, union, common, or the grid of a FITS file.",
+    ),
     "reference": _flag(
         FRAMES,
         str,
@@ -61,6 +68,9 @@ RECONSTRUCTING = {
         None,
         "SIGMA|FILE",
         "Blur to undo: a Gaussian's width in frame pixels, a kernel, or 0 for none. auto measures it.",
+    ),
+    "variance": _switch(
+        OUTPUT, False, "--variance", "Also give each pixel's variance: in a FITS file, or beside it."
     ),
     "operator": _flag(METHOD, str, "polygon", "NAME", "polygon or bilinear."),
     "solver": _flag(METHOD, str, "cg", "NAME", "For the paper method: cg, lsqr or lbfgs."),
@@ -86,7 +96,7 @@ RECONSTRUCTING = {
         METHOD,
         None,
         "--reject/--no-reject",
-        "auto removes rays and trails that only the reference shows. --no-reject keeps a meteor or a spark.",
+        "Remove rays and trails: auto does, and stack if told. --no-reject keeps a meteor in the reference.",
     ),
     "photometric": _flag(MOTION, str, "auto", "auto|none", "Fit each frame a gain and an offset."),
     "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG; or none."),

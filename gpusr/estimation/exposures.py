@@ -10,7 +10,9 @@ from ..camera.readout import Readout
 from ..geometry.homography import Floats
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
-from ..solvers.methods import SAME_EXPOSURE
+
+# A gain within this factor of 1 comes as often from amplification, which scales the noise too, as from light.
+SAME_EXPOSURE = 1.5
 
 
 class Shading(NamedTuple):
@@ -38,14 +40,22 @@ class Exposures:
     gains: Floats  # (k, c)
     offsets: Floats  # (k, c), in working units
     shadings: tuple[Shading | None, ...]
+    vignetting: Shading | None = None  # what all frames share, which only the seams of a wide field show
 
     @classmethod
     def equal(cls, count: int, channels: int) -> "Exposures":
         return cls(np.ones((count, channels)), np.zeros((count, channels)), (None,) * count)
 
-    def of_frame(self, number: int) -> "Exposures":
-        own = slice(number, number + 1)
-        return Exposures(self.gains[own], self.offsets[own], self.shadings[own])
+    def of_frames(self, numbers: list[int]) -> "Exposures":
+        shadings = tuple(self.shadings[each] for each in numbers)
+        return Exposures(self.gains[numbers], self.offsets[numbers], shadings, self.vignetting)
+
+    def inverse_variances(self, *, weighted: bool) -> HostArray:
+        """(k,), with a mean of 1: the factor that each frame's gain puts on its inverse variance."""
+        gains = self.gains.mean(axis=1)
+        # A weight map gives the variance in its frame's own units. Without one, shot noise is assumed.
+        factors = gains**2 if weighted else gains / gains.clip(1 / SAME_EXPOSURE, SAME_EXPOSURE)
+        return np.asarray(factors / factors.mean())
 
     @property
     def overexposed(self) -> HostArray:
@@ -62,7 +72,8 @@ class Exposures:
         if not any(self.shadings):
             return readout._replace(offsets=offsets, gains=gains)
         x, y = (np.zeros((2, 1, *shape), np.float32) for shape in ((1, window.width), (window.height, 1)))
-        if shading := self.shadings[number]:
-            plane = int(not shading.multiplies)
-            x[plane, 0, 0], y[plane, 0, :, 0] = shading.over(window)
+        for shading in filter(None, (self.shadings[number], self.vignetting)):
+            plane, (along_x, along_y) = int(not shading.multiplies), shading.over(window)
+            x[plane, 0, 0] += along_x
+            y[plane, 0, :, 0] += along_y
         return readout._replace(offsets=offsets, gains=gains, shading_x=x, shading_y=y)

@@ -8,8 +8,10 @@ import numpy as np
 from ..camera.development import Development
 from ..camera.readout import Readout
 from ..camera.sensor import Sensor
+from ..geometry.extent import edge_of, shares_within
 from ..geometry.flow import Flow
-from ..geometry.homography import Floats
+from ..geometry.grid import Grid
+from ..geometry.homography import Floats, apply, outline
 from ..geometry.lens import Lens
 from ..geometry.motion import Motion
 from ..geometry.patchwork import Patchwork
@@ -20,6 +22,7 @@ from ..registration.outcome import Registration
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
 from ..solvers.problem import Problem
+from ..solvers.sample_noise import SampleNoise
 from ..solvers.tuning import Tuning
 from .artefacts import Artefacts
 from .benefit import Benefit
@@ -52,6 +55,9 @@ class Model:
     artefacts: Artefacts = field(default_factory=Artefacts)
     develop: bool = True  # whether a result from raw files gets the sRGB curve
     fits_header: str | None = None  # in place of the reference's, if the frames were placed by their WCS
+    grid_header: str | None = None  # that of the FITS file which gave the grid
+    marks_gaps: bool = False  # whether what no frame covers is NaN, and not filled in
+    noise: SampleNoise | None = None  # for error bars, and for a stack that weighs frames by it
 
     @classmethod
     def of(
@@ -76,6 +82,10 @@ class Model:
         distortions = tuple(sky.distortions[index] for index in self.used) if sky.distortions else ()
         return replace(self, motion=replace(self.motion, distortions=distortions), fits_header=sky.header)
 
+    def on_grid(self, grid: Grid) -> "Model":
+        moved = replace(self, motion=replace(self.motion, grid=grid))
+        return moved if self.shake is None else moved.with_shake(self.shake)
+
     def with_flow(self, flow: Flow | None) -> "Model":
         return replace(self, motion=replace(self.motion, flow=flow))
 
@@ -86,9 +96,8 @@ class Model:
         """The covariances are in square frame pixels, along the reference's axes."""
         if covariances is None:
             return replace(self, shake=None, kernels=None)
-        kernels = [
-            gaussian_kernel(each * self.fine_motion.zoom**2) if each.any() else None for each in covariances
-        ]
+        axes = self.fine_motion.to_output[:2, :2]
+        kernels = [gaussian_kernel(axes @ each @ axes.T) if each.any() else None for each in covariances]
         return replace(self, shake=covariances, kernels=kernels)
 
     def with_colours(self, colours: Floats | None) -> "Model":
@@ -114,17 +123,48 @@ class Model:
             motion=replace(self.motion, transforms=transforms),
         )
 
-    def reference_alone(self) -> "Model":
-        own = slice(self.reference, self.reference + 1)
-        motion = self.motion.of_frames([self.reference])
+    def of_frames(self, numbers: list[int]) -> "Model":
+        """Without local motion. If the reference is not among them, the first takes its place."""
+        reference, anchor = (
+            numbers.index(each) if each in numbers else 0 for each in (self.reference, self.anchor)
+        )
         return replace(
             self,
-            used=self.used[own],
-            reference=0,
-            anchor=0,
-            motion=motion,
-            exposures=self.exposures.of_frame(self.reference),
+            used=[self.used[each] for each in numbers],
+            reference=reference,
+            anchor=anchor,
+            motion=self.motion.of_frames(numbers),
+            exposures=self.exposures.of_frames(numbers),
+            kernels=self.kernels and [self.kernels[each] for each in numbers],
+            shake=None if self.shake is None else self.shake[numbers],
+            tuning=self.tuning and self.tuning.of_frames(numbers),
+            noise=self.noise and self.noise.of_frames(numbers),
         )
+
+    def best_alone(self, part: Window) -> "Model":
+        """The one frame that shows most of a part of the output; if it can, the reference."""
+        edge = apply(np.linalg.inv(self.motion.to_output), edge_of(part))
+        shares = [shares_within(edge[None], each)[0] for each in self.edges]
+        return self.of_frames([self.reference if shares[self.reference] > 0.9 else int(np.argmax(shares))])
+
+    @cached_property
+    def edges(self) -> Floats:
+        """(k, n, 2): points around each frame, in the reference frame."""
+        steps = 8 if self.motion.optics(0) else 1
+        return np.array(
+            [
+                self.motion.reference_points(number, outline(self.sensor.shape_of(index), steps))
+                for number, index in enumerate(self.used)
+            ]
+        )
+
+    @cached_property
+    def depth(self) -> int:
+        """How many frames show a typical place of a frame."""
+        if not self.marks_gaps:
+            return len(self.used)
+        some = self.edges[:: -(-len(self.edges) // 16)]
+        return max(1, round(np.mean([shares_within(self.edges, each).sum() for each in some])))
 
     @property
     def fine_motion(self) -> Motion:
@@ -140,9 +180,15 @@ class Model:
         camera = self.sensor.burst.metadata[self.used[self.reference]].camera
         return Development(self.sensor.levels, camera, self.brightening if self.develop else None)
 
-    def problem(self, *parts: Window) -> Problem:
-        """The samples that bear on a part of the output, or on several, at the reference's brightness."""
-        cfa, motion, overexposed = self.sensor.cfa, self.fine_motion, self.exposures.overexposed
+    def problem(self, *parts: Window, every_frame: bool = True) -> Problem:
+        """The samples that bear on a part of the output, or on several, at the reference's brightness.
+
+        Without `every_frame`, it has only the frames that touch its first part.
+        """
+        every = list(range(len(self.used)))
+        numbers = every if every_frame else self.motion.touching(parts[0]) or every[:1]
+        some = self if numbers == every else self.of_frames(numbers)
+        cfa, motion, overexposed = self.sensor.cfa, some.fine_motion, self.exposures.overexposed
         # Even origins keep the phase of a mosaic, and of the nodes of local motion.
         patches = Patchwork.over(
             motion, [each.scaled(self.binning) for each in parts], 2 if cfa or motion.flow else 1
@@ -154,19 +200,25 @@ class Model:
             own = own._replace(clipping=levels[number]) if np.isfinite(self.clipping) else own
             return self.exposures.undone_in(own, number, window, cfa)
 
+        sizes = [self.sensor.shape_of(index)[::-1] for index in some.used]
         return Problem(
             motion.within(patches.parts[0]) if len(parts) == 1 else motion,
             patches,
             [
                 readout(number, Window.at(origin, patches.frame_shape))
-                for number in range(len(self.used))
-                for origin in patches.origins[:, number]
+                for number, origins in zip(numbers, patches.origins.swapaxes(0, 1), strict=True)
+                for origin in origins
             ],
-            self.reference,
+            some.reference,
             cfa,
             self.psf,
-            (self.exposures.gains.mean(axis=1).tolist(), self.exposures.offsets.mean(axis=1).tolist()),
+            (some.exposures.gains.mean(axis=1).tolist(), some.exposures.offsets.mean(axis=1).tolist()),
             self.binning,
-            self.sensor.masks is not None and self.sensor.masks.dtype.kind == "f",
-            self.kernels,
+            self.sensor.is_weighted,
+            numbers,
+            self.depth,
+            self.exposures.inverse_variances(weighted=self.sensor.is_weighted)[numbers].tolist(),
+            some.kernels if some.kernels and any(each is not None for each in some.kernels) else None,
+            some.noise,
+            np.array([patches.origins[0], sizes]) if self.marks_gaps else None,
         )

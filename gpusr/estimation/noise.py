@@ -95,7 +95,7 @@ def fit_noise(noise: Noise, samples: Samples) -> Noise:
         rows, robust = design / expected[:, None], 1 / (1 + (observed / (limit * expected)) ** 4)
         # A brightness that has no flat places takes its neighbours' variance.
         smoothing = steps.T @ steps * len(observed) / 1000 / np.median(expected) ** 2
-        fitted = _non_negative(
+        fitted = non_negative(
             rows.T * robust @ rows + smoothing, rows.T @ (robust * (observed - known) / expected)
         )
         expected = design @ fitted + known
@@ -159,7 +159,7 @@ def _by_frame(noise: Noise, samples: Samples) -> Iterable[HostArray]:
     return (samples.frame == index for index in range(len(noise.factors)))
 
 
-def _non_negative(normal: HostArray, right: HostArray) -> HostArray:
+def non_negative(normal: HostArray, right: HostArray) -> HostArray:
     """The non-negative least-squares solution, from its normal equations."""
     scale = 1 / np.sqrt(np.diag(normal) + 1e-20)
     root = np.linalg.cholesky(normal * np.outer(scale, scale) + 1e-9 * np.eye(len(right)))

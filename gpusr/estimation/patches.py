@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..geometry.extent import edge_of, shares_within
 from ..geometry.window import Window
 from .model import Model
 
@@ -11,8 +12,11 @@ LEAST_AREA = 25_600
 MOST_AREA = 147_456
 
 
-def choose_patches(model: Model, budget: int) -> list[Window]:
-    """One well-detailed patch in each cell of a grid, as windows of the output."""
+def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[Window]:
+    """One well-detailed patch in each cell of a grid, as windows of the output.
+
+    With `shared`, detail counts only as far as several frames show it.
+    """
     region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
     bytes_per_pixel = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * model.sensor.channels)
     bytes_per_pixel += 400 * (3 if model.sensor.cfa else 1)  # This is for a stencil, at zoom 2.
@@ -25,6 +29,9 @@ def choose_patches(model: Model, budget: int) -> list[Window]:
         corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
         windows = [Window(*(corner + region[:2]).tolist(), *size.tolist()) for corner in corners]
         detail, steepness = np.transpose([_gradients(model, window) for window in windows])
+        if shared:
+            others = np.array([_others(model, window) for window in windows])
+            detail, steepness = detail * others, steepness * others
         # Not the busiest, which would speak for little of the picture.
         chosen.append(corners[np.argsort(detail, kind="stable")[-3]])
         steepest.append((steepness.max(), corners[steepness.argmax()]))
@@ -42,6 +49,11 @@ def _layout(region: Window, affordable: float) -> tuple[int, int, int]:
     total = np.clip(min(area / 20, affordable), LEAST_AREA, MOST_AREA)
     rows, columns = (max(1, min(2, side // 64)) for side in region.shape)
     return rows, columns, int(np.sqrt(total / (rows * columns)))
+
+
+def _others(model: Model, window: Window) -> float:
+    """How many frames besides the reference show a window."""
+    return float(sum(shares_within(edge_of(window)[None], edge)[0] for edge in model.edges)) - 1
 
 
 def _gradients(model: Model, window: Window) -> tuple[float, float]:

@@ -39,20 +39,12 @@ def match_exposures(model: Model, *, with_shading: bool) -> Model:
     shadings: list[Shading | None] = [None] * count
 
     def match(number: int) -> None:
-        theirs = model.sensor.reduced(model.used[number], windows[number], factor, model.clipping)
-        # The reference is brought to this frame, since flicker follows the rows of the sensor.
-        places = (
-            motion.counterparts(number, windows[number], model.reference, factor) - origins[model.reference]
-        )
-        places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
-        seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])
-        # Beside clipped samples, those that remain are the darker ones, and would bias the gain.
-        known = smooth(np.minimum(seen[-1], theirs[-1]), gaussian(1)) > KNOWN
+        pair = model.reference, number
+        first, second, known = compared(model, ours, pair, [windows[each] for each in pair], factor)
         if known.sum() < APERTURE:
             return
-        first, second = (each[:-1] * known for each in (seen, theirs))
-        for channel, pair in enumerate(zip(first, second, strict=True)):
-            gains[number, channel], offsets[number, channel] = fit_gain(*pair, known)
+        for channel, planes in enumerate(zip(first, second, strict=True)):
+            gains[number, channel], offsets[number, channel] = fit_gain(*planes, known)
         if with_shading:
             expected = (gains[number] * first.T + offsets[number]).T.mean(axis=0, dtype=np.float32)
             profiles = fit_shading(expected, second.mean(axis=0), known, model.sensor.black)
@@ -63,8 +55,36 @@ def match_exposures(model: Model, *, with_shading: bool) -> Model:
     return replace(model, exposures=Exposures(gains, offsets, tuple(shadings)))
 
 
+def compared(
+    model: Model, ours: HostArray, frames: tuple[int, int], windows: list[Window], factor: int
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Two reduced frames (c, h, w) in the second one's window, and where both are known.
+
+    `ours` is the first, in its own. It is the one that moves, since flicker follows the rows of the sensor.
+    """
+    theirs = model.sensor.reduced(model.used[frames[1]], windows[1], factor, model.clipping)
+    places = model.motion.counterparts(frames[1], windows[1], frames[0], factor) - windows[0][:2]
+    places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
+    seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])
+    # Beside clipped samples, those that remain are the darker ones, and would bias the gain.
+    known = smooth(np.minimum(seen[-1], theirs[-1]), gaussian(1)) > KNOWN
+    return seen[:-1] * known, theirs[:-1] * known, known
+
+
 def fit_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float]:
-    """The gain and offset with which theirs = gain · ours + offset, by robust aperture photometry.
+    """The gain and offset with which theirs = gain · ours + offset."""
+    gain, error, our_level, their_level = measure_gain(ours, theirs, known)
+    gain = 1 + float(believed(gain - 1, error))
+    return gain, their_level - gain * our_level
+
+
+def believed(change: HostArray | float, error: HostArray | float) -> HostArray:
+    """None of a change is believed while it is not significant, and soon after that all of it."""
+    return np.asarray(change * np.maximum(1 - (SIGNIFICANT * error / (np.abs(change) + 1e-12)) ** 4, 0))
+
+
+def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float, float, float]:
+    """Their gain over ours, its standard error, and two levels that match, by robust aperture photometry.
 
     An aperture's sum does not depend on a frame's sharpness unless its edge cuts something bright, so the
     sum's gradient enters its variance. The line is a reduced major axis, which noise does not flatten.
@@ -97,9 +117,7 @@ def fit_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[floa
     error = np.sqrt(scores @ scores + (side / stride * usual) ** 2 * (weights**2 @ dx**2)) / (
         weights @ dx**2 + 1e-20
     )
-    # None of a change is believed while it is not significant, and soon after that all of it.
-    gain = 1 + (gain - 1) * max(0, 1 - (SIGNIFICANT * error / (abs(gain - 1) + 1e-12)) ** 4)
-    return gain, float(weights @ (y - gain * x))
+    return gain, float(error), float(weights @ x), float(weights @ y)
 
 
 def fit_shading(

@@ -51,6 +51,7 @@ class Choices:
     reject: bool
     mean_geometry: bool
     unfollowed: bool  # whether to do without the mesh that the scene asks for
+    find_shake: bool = True  # whether, with the blur, each frame's own is found
 
 
 def tune(
@@ -122,7 +123,7 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
         if any(choices.parameters) and model.sensor.channels == 3:
             model = model.with_colours(measure_colours(problem, image))
         # Motion that is not followed would pass for blur.
-        if choices.find_blur and len(model.used) > 1 and not choices.unfollowed:
+        if choices.find_blur and choices.find_shake and len(model.used) > 1 and not choices.unfollowed:
             shake = measure_shake(problem, image)
             # A frame that lines up with the grid is predicted sharper, by up to one of the grid's pixels.
             if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problem.zoom**-2:

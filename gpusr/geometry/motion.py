@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -79,6 +80,19 @@ class Motion:
         """Without local motion."""
         distortions = tuple(self.distortions[index] for index in indices) if self.distortions else ()
         return replace(self, transforms=self.transforms[indices], distortions=distortions, flow=None)
+
+    def touching(self, part: Window) -> list[int]:
+        """The frames that may fall on a part of the output. With local motion, that is all."""
+        low, high = self._boxes
+        near = ((low < np.add(part[:2], part[2:])) & (high > np.subtract(part[:2], 1))).all(axis=1)
+        return list(np.flatnonzero(near | bool(self.flow)).tolist())
+
+    @cached_property
+    def _boxes(self) -> tuple[Floats, Floats]:
+        edge = outline(self.frame_shape, 16)
+        edges = np.array([self.reference_points(index, edge) for index in range(len(self.transforms))])
+        landed = apply(self.to_output, edges)
+        return landed.min(axis=1), landed.max(axis=1)
 
     def reference_points(self, index: int, points: Floats) -> Floats:
         """Where points of a frame's sensor lie in the reference frame, local motion aside."""

@@ -24,6 +24,7 @@ class Collector:
         self._masks: HostArray | None = None
         self._changes: dict[int, float] = {}  # of a video's frames, from the one before
         self._highest = 0.0
+        self._variance = 0.0  # of the first frame that states its errors
 
     def add(self, frame: Frame, path: Path, name: str, *, filmed: bool = False) -> None:
         index = len(self.names)
@@ -45,6 +46,15 @@ class Collector:
             raise ValueError(
                 f"{path}: {name} is {kind}, but {self.names[0]} is {self._kind}; "
                 "give frames of one size and type, by name or with a glob"
+            )
+        if (own := frame.metadata.noise) and mask is not None:
+            # The weights of all frames are in units of the first one's inverse variance.
+            self._variance = self._variance or own.variance
+            ratio = self._variance / own.variance
+            noise = own._replace(variance=self._variance, slope=own.slope * ratio)
+            mask, frame = (
+                mask * np.float32(ratio),
+                frame._replace(metadata=replace(frame.metadata, noise=noise)),
             )
         if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
             known = np.asarray(finite.reshape(*pixels.shape[:2], -1).all(axis=2))

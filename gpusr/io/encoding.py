@@ -27,12 +27,22 @@ class Encoding:
         # float32 cannot hold the limits of the wider types, nor float64 the largest 64-bit integer.
         wide: HostArray = values.astype(np.float32 if self.dtype.itemsize < 4 else np.float64)
         rounded: HostArray = np.rint((wide - self.low) * self.scale)
+        rounded[np.isnan(rounded)] = limits.min if self.dtype.kind == "i" else 0
         return rounded.clip(limits.min, np.nextafter(limits.max + 1.0, 0) // 1).astype(self.dtype)
 
-    def whole(self, image: HostArray) -> HostArray:
-        encoded = np.empty(image.shape, self.dtype)
-        for source, target in zip(strips(image), strips(encoded), strict=True):
-            target[...] = self(source)
+    def with_alpha(self, values: HostArray) -> HostArray:
+        """(h, w, c + 1), transparent where the values are NaN."""
+        values = np.atleast_3d(values)
+        return np.dstack(
+            [self(values), ~np.isnan(values[..., 0]) * self.dtype.type(np.iinfo(self.dtype).max)]
+        )
+
+    def whole(self, image: HostArray, *, alpha: bool = False) -> HostArray:
+        encode = self.with_alpha if alpha else self
+        encoded, top = np.empty((len(image), *encode(image[:1]).shape[1:]), self.dtype), 0
+        for strip in strips(image):
+            encoded[top : top + len(strip)] = encode(strip)
+            top += len(strip)
         return encoded
 
 
@@ -49,8 +59,11 @@ def choose_encoding(
     white = np.iinfo(target).max
     if source in DEPTHS.values() and source.kind == "u":
         return Encoding(target, white / (full_scale or np.iinfo(source).max))
-    low, high = np.transpose([(strip.min(), strip.max()) for strip in strips(image)])
-    low, high = float(low.min()), float(high.max())
+    # These reductions pass over NaN.
+    lows, highs = np.transpose(
+        [[each.reduce(strip, None) for each in (np.fmin, np.fmax)] for strip in strips(image)]
+    )
+    low, high = float(np.nanmin(lows)), float(np.nanmax(highs))
     if source.kind == "f" and low > -0.5 and high < 1.5:  # 0..1, and the overshoot at edges
         return Encoding(target, white)
     low = min(low, 0.0)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from ..camera.burst import CFA_PATTERNS, Metadata
 from ..camera.orientation import FLIPPED
+from ..runtime.arrays import HostArray
 from ..runtime.extras import require
+from .fits_errors import FLAGS, companions, unflagged, weights_from
 from .paths import is_weight_name
 from .source import SIGNATURE, Context, Frame, Source, UnusableError, are_colours, with_no_data
 
@@ -22,6 +25,7 @@ ROW_ORDERS = {"TOP-DOWN": 1, "BOTTOM-UP": FLIPPED}
 def open_fits(path: Path, context: Context) -> Source:
     with _opened(path) as units:
         numbers = _science_units(units)
+        _refuse_frames_in_table(units, units[numbers[0]])
         header, shape = _header(units, numbers[0], path), units[numbers[0]].shape
         is_weight_map = is_weight_name(path.name) or is_weight_name(f"_{units[numbers[0]].name}.")
         _check_length(units[numbers[-1]], path)
@@ -44,18 +48,27 @@ def open_fits(path: Path, context: Context) -> Source:
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with _opened(path) as units:
             for index in indices:
-                unit, header = units[numbers[index // per_unit]], _header(units, numbers[index // per_unit])
-                position = tuple(map(int, np.unravel_index(index % per_unit, outer)))
-                with warnings.catch_warnings(action="ignore"):
-                    pixels = unit.section[position] if position else unit.section[:]
-                pixels = np.moveaxis(pixels, 0, -1) if colour else pixels
+                number, place = numbers[index // per_unit], np.unravel_index(index % per_unit, outer)
+                header, plane = _header(units, number), partial(_plane, tuple(map(int, place)), bool(colour))
+                pixels, noise = plane(units[number]), None
                 # astropy turns BLANK into NaN, except in unsigned data.
                 blank = header.get("BLANK") if pixels.dtype.kind in "iu" else None
                 mask = with_no_data(
                     pixels, None, blank + int(header.get("BZERO", 0)) if isinstance(blank, int) else None
                 )
+                for name, unit in companions(units, number).items():
+                    if name == FLAGS:
+                        known = unflagged(plane(unit), header).reshape(*pixels.shape[:2], -1).all(axis=2)
+                        mask = np.asarray(known if mask is None else mask * known)
+                    elif not noise and (stated := weights_from(pixels, name, plane(unit))):
+                        mask, noise = stated[0] * (1 if mask is None else mask), stated[1]
                 orientation = ROW_ORDERS.get(str(header.get("ROWORDER", "")).strip().upper())
-                metadata = Metadata(fits_header=header.tostring(), orientation=orientation)
+                metadata = Metadata(
+                    fits_header=header.tostring(),
+                    orientation=orientation,
+                    noise=noise,
+                    seconds=_seconds(header),
+                )
                 yield Frame(pixels, mask, None if colour else _mosaic(header, len(pixels)), metadata)
 
     return Source(
@@ -66,6 +79,37 @@ def open_fits(path: Path, context: Context) -> Source:
         is_placed="CTYPE1" in header,
         is_weight_map=is_weight_map,
     )
+
+
+def _plane(position: tuple[int, ...], colour: bool, unit: Any) -> HostArray:
+    """One frame of a unit. A flat unit beside a cube holds for all of its frames and colours."""
+    is_flat = len(unit.shape) == 2
+    with warnings.catch_warnings(action="ignore"):
+        pixels = np.asarray(unit.section[position] if position and not is_flat else unit.section[:])
+    return np.moveaxis(pixels[None] if is_flat else pixels, 0, -1) if colour else pixels
+
+
+def _seconds(header: Any) -> float | None:
+    value = header.get("EXPTIME", header.get("EXPOSURE"))
+    return float(value) if isinstance(value, int | float) and value > 0 else None
+
+
+def _refuse_frames_in_table(units: Any, image: Any | None) -> None:
+    """Kepler's and TESS's files keep their frames in a table. Their only image is an aperture mask."""
+    if image is not None and image.name in ("PRIMARY", "SCI"):
+        return
+    for table in (unit for unit in units if not unit.is_image and hasattr(unit, "columns")):
+        if names := [each.name for each in table.columns if "," in (each.dim or "")]:
+            column = "FLUX" if "FLUX" in names else names[0]
+            raise UnusableError(
+                f"its frames are in the column {column} of the table {table.name}, as in a Kepler or TESS "
+                "target pixel file, and tables are not read; save that column as a cube, "
+                "or pass it as an array"
+            )
+    if image is not None and image.name == "APERTURE":
+        raise UnusableError(
+            "its only image is an aperture mask, as in a Kepler or TESS light curve; give files with frames"
+        )
 
 
 @contextmanager
@@ -114,6 +158,7 @@ def _science_units(units: Any) -> list[int]:
     """The first image, and the further ones of its name. Others hold errors, flags or weights."""
     images = [number for number, unit in enumerate(units) if unit.is_image and len(unit.shape) >= 2]
     if not images:
+        _refuse_frames_in_table(units, None)
         raise UnusableError("it holds no image, only tables or headers; give the image file")
     first = next((units[number] for number in images if units[number].name == "SCI"), units[images[0]])
     names = {"", "PRIMARY"} if first.name == "PRIMARY" else {first.name}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..camera.burst import Burst, checked_masks
+from ..camera.burst import Burst
 from ..camera.orientation import turned
 from ..runtime.arrays import HostArray
 from ..runtime.spill import evict
@@ -46,4 +46,4 @@ def masks_for(burst: Burst, path: Path, selection: slice | None, memory: int | s
         for mask in masks:  # pipelines mark bad pixels in several ways
             mask[~((mask > 0) & (mask < np.inf))] = 0
             evict(masks)
-    return checked_masks(masks if masks.ndim == 3 else masks.max(axis=3), burst)
+    return masks if masks.ndim == 3 else masks.max(axis=3)

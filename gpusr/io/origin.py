@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,17 @@ BARE_CARDS = (
 )
 
 
+class Combination(NamedTuple):
+    """What went into a result, and how sure it is."""
+
+    frames: int
+    seconds: float | None  # their total exposure
+    weight_unit: float  # the input's weight that a coverage of 1 stands for
+    rejected: HostArray | None  # the share of the coverage that has no weight
+    variance: HostArray | None
+    aperture_factor: float | None
+
+
 @dataclass(frozen=True)
 class Origin:
     sample_type: np.dtype[Any]
@@ -37,6 +48,9 @@ class Origin:
     coverage: HostArray
     frame_shape: Shape
     in_place: bool  # whether the result's grid is the frame's, enlarged. A lens or a transform can move it.
+    combination: Combination
+    has_gaps: bool  # whether some pixels are NaN, as no frame covers them
+    grid_header: str | None  # that of a FITS file whose WCS the result has
 
     @property
     def bottom_up(self) -> bool:

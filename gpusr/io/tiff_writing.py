@@ -1,6 +1,7 @@
 """A result as TIFF: tiled, or as ImageJ or OME has it if the frames were."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -30,6 +31,10 @@ def write_tiff(
     # The mark for no data means something only in the input's own units.
     hole = geotiff.no_data_value(origin.metadata.geotiff) if encoding.dtype == origin.sample_type else None
     placed = {tag: value for tag, value in placed.items() if tag != geotiff.NO_DATA or hole is not None}
+    alpha = origin.has_gaps and geotiff.NO_DATA not in placed and encoding.dtype.kind != "f"
+    if origin.has_gaps and encoding.dtype.kind == "f":
+        placed.setdefault(geotiff.NO_DATA, "nan")
+    channels = np.atleast_3d(image).shape[2]
     options: dict[str, Any] = {
         "bigtiff": big,
         "byteorder": "<",
@@ -50,6 +55,11 @@ def write_tiff(
         unit = "inch" if size.unit == "inch" else "centimeter" if metres and scale == 100 * metres else "none"
         options |= {"resolution": [1 / (scale * each) for each in size[:2]], "resolutionunit": unit}
     dialect = size.dialect if size else ""
+    if alpha and dialect:
+        warnings.warn(
+            "a microscope's TIFF has no alpha, so what no frame covers is 0; --depth float makes it NaN",
+            stacklevel=4,
+        )
     if dialect == "imagej" and (big or encoding.dtype.name not in IMAGEJ_TYPES):
         dialect, size = "", None
     if size and dialect:
@@ -71,12 +81,20 @@ def write_tiff(
     else:
         tifffile.imwrite(
             file,
-            _tiles(image, encoding, origin.coverage, hole if geotiff.NO_DATA in placed else None),
-            shape=image.shape,
+            _tiles(
+                image,
+                encoding.with_alpha if alpha else encoding,
+                origin.coverage,
+                hole if geotiff.NO_DATA in placed else None,
+            ),
+            shape=(*image.shape[:2], channels + 1) if alpha else image.shape,
+            extrasamples=["unspecified"] * (0 if channels == 3 else channels - 1) + ["unassalpha"]
+            if alpha
+            else None,
             dtype=encoding.dtype,
             tile=(TILE, TILE),
             photometric="rgb" if image.shape[2:] == (3,) else "minisblack",
-            planarconfig="contig" if image.ndim == 3 else None,
+            planarconfig="contig" if image.ndim == 3 or alpha else None,
             metadata=None,
             **options,
         )
@@ -88,7 +106,7 @@ def write_tiff(
 
 
 def _tiles(
-    image: HostArray, encoding: Encoding, coverage: HostArray, hole: float | None
+    image: HostArray, encoding: Callable[[HostArray], HostArray], coverage: HostArray, hole: float | None
 ) -> Iterator[HostArray]:
     def encoded(strip: HostArray, covered: HostArray, left: int) -> HostArray:
         tile = encoding(strip[:, left : left + TILE])

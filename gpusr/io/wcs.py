@@ -3,7 +3,8 @@
 import re
 import warnings
 from contextlib import ExitStack
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,53 @@ from ..runtime.extras import require
 PLACING_CARDS = (
     r"(C(RPIX|RVAL|DELT|TYPE|UNIT|ROTA)\d|(CD|PC|PV|PS)\d_\d+|WCS(AXES|NAME)|L(ON|AT)POLE|RADESYS|EQUINOX)[A-Z]?|"
     r"[AB]P?_(\d+_\d+|ORDER|DMAX)|(C[PQ](DIS|ERR)|D[PQ]|D2IM(DIS|ERR)?)\d(\..*)?|AXISCORR|WAT\d_\d+|"
-    r"LTV\d|LTM\d_\d|RADECSYS|EPOCH"
+    r"(CD|PC)00\d00\d|PROJP\d+|LONGPOLE|LTV\d|LTM\d_\d|RADECSYS|EPOCH"
 )
+
+# The height and the width. A plate solver's file of a WCS alone has the second of each.
+SIZE_CARDS = ("NAXIS2", "IMAGEH"), ("NAXIS1", "IMAGEW")
+
+
+class Target(NamedTuple):
+    """A grid on the sky, for the output."""
+
+    name: str
+    system: Any
+    shape: Shape
+    header: str
+
+
+def read_target(path: Path) -> Target:
+    """From a FITS file's first header with a WCS and a size, or from such a header as text."""
+    fits = require("astropy.io.fits", "fits", f"{path}: reading a grid")
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            with path.open("rb") as file:
+                start = file.read(162)
+            if b"\n" in start and start.isascii():
+                headers = [fits.Header.fromtextfile(path)]
+            else:
+                with fits.open(path, memmap=False, ignore_missing_end=True) as units:
+                    headers = [unit.header for unit in units]
+        except (OSError, ValueError) as error:
+            raise ValueError(f"{path} is no FITS file or header ({error}): give one as the extent") from None
+    for header in headers:
+        shape = tuple(header.get(key) or header.get(other) for key, other in SIZE_CARDS)
+        if "CTYPE1" in header and all(isinstance(side, int) and side > 0 for side in shape):
+            try:
+                system = read_wcs(Metadata(fits_header=header.tostring()))
+            except ValueError as error:
+                raise ValueError(f"{path} has no usable WCS ({error}): give a plainer grid") from None
+            return Target(path.name, system, (shape[0], shape[1]), str(header.tostring()))
+    raise ValueError(f"{path} has no header with both a WCS and a size: give CTYPE1, NAXIS1 and their like")
+
+
+def has_wcs(metadata: Metadata) -> bool:
+    try:
+        read_wcs(metadata)
+    except (ValueError, ImportError):
+        return False
+    return True
 
 
 def read_wcs(metadata: Metadata) -> Any:
@@ -39,7 +85,9 @@ def read_wcs(metadata: Metadata) -> Any:
     if not system.has_celestial:
         raise ValueError("its CTYPE1 and CTYPE2 name no coordinates on the sky")
     # The standard's defaults would put it at the origin, with pixels of one degree.
-    if "CRVAL1" not in header or not any(re.fullmatch(r"CDELT\d|(CD|PC)\d_\d", key) for key in header):
+    if "CRVAL1" not in header or not any(
+        re.fullmatch(r"CDELT\d|(CD|PC)(\d_\d|00\d00\d)", key) for key in header
+    ):
         raise ValueError("its header lacks CRVAL, or a scale as CD, PC or CDELT")
     if system.wcs.has_cd() and not np.linalg.det(system.wcs.cd):
         raise ValueError("its CD matrix is singular")

@@ -4,6 +4,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -35,10 +36,13 @@ def check_output(
     shape: tuple[int, ...] = (),
     *,
     force: bool,
+    variance: bool = False,
 ) -> None:
     """Refuse now whatever would fail after the work."""
     check_destination(path, FORMATS, inputs, force=force)
     kind = FORMATS[path.suffix.lower()]
+    if variance and kind != "FITS":
+        check_destination(variance_path(path), FORMATS, inputs, force=force)
     if depth is not None and str(depth) not in (possible := LIMITED_DEPTHS.get(kind, tuple(DEPTHS))):
         raise ValueError(
             f"{path}: {kind} cannot have depth {depth}; choose {' or '.join(possible)}, or another format"
@@ -51,13 +55,20 @@ def check_output(
         require("astropy.io.fits", "fits", f"{path}: writing FITS")
 
 
+def variance_path(path: Path) -> Path:
+    """Of the file beside a picture, which must hold floats."""
+    return path.with_name(f"{path.stem}.variance{'.npy' if path.suffix.lower() == '.npy' else '.tif'}")
+
+
 def write_image(
     path: Path, image: HostArray, origin: Origin, depth: int | str | None, *, force: bool
 ) -> None:
-    check_output(path, depth, origin.inputs, image.shape, force=force)
+    variance = origin.combination.variance
+    check_output(path, depth, origin.inputs, image.shape, force=force, variance=variance is not None)
     kind, metadata = FORMATS[path.suffix.lower()], origin.metadata
-    image = image[..., 0] if image.shape[2:] == (1,) else image
-    image = image[::-1] if origin.bottom_up and kind not in ("FITS", "NumPy") else image
+    image = _as_stored(image, origin, kind)
+    if origin.has_gaps and depth is None and kind in ("FITS", "NumPy"):
+        depth = "float"  # Only floats have NaN.
     encoding, tags = choose_encoding(image, origin.sample_type, metadata.full_scale, kind, depth), None
     dropped: list[str] = []
     if metadata.exif and kind in ("PNG", "JPEG", "TIFF"):
@@ -71,13 +82,20 @@ def write_image(
         elif kind == "FITS":
             from .fits_writing import write_fits
 
-            carried, dropped = [HEADER], write_fits(file, encoding.whole(image), origin)
+            carried, dropped = [HEADER], write_fits(file, image, encoding, origin)
         elif kind == "NumPy":
             carried = _write_npy(file, image, encoding)
         else:
             carried = (_write_png if kind == "PNG" else _write_jpeg)(
-                file, encoding.whole(image), origin, tags
+                file, encoding.whole(image, alpha=origin.has_gaps and kind == "PNG"), origin, tags
             )
+        # The picture takes its name last, so that it is never there without its variance.
+        if variance is not None and kind != "FITS":
+            _write_variance(variance_path(path), variance, origin)
+    if origin.has_gaps and (kind == "JPEG" or (kind == "NumPy" and encoding.dtype.kind != "f")):
+        warnings.warn(
+            f"{path.name} cannot mark what no frame covers, so that is black; PNG and TIFF can", stacklevel=3
+        )
     if lost := dict.fromkeys([name for name in origin.holdings if name not in carried] + dropped):
         warnings.warn(
             f"{path.name} does not carry this of the reference frame: {', '.join(lost)}", stacklevel=3
@@ -89,6 +107,23 @@ def write_image(
             f"if a viewer ignores that, show it {width} px wide",
             stacklevel=3,
         )
+
+
+def _as_stored(image: HostArray, origin: Origin, kind: str) -> HostArray:
+    image = image[..., 0] if image.shape[2:] == (1,) else image
+    return image[::-1] if origin.bottom_up and kind not in ("FITS", "NumPy") else image
+
+
+def _write_variance(path: Path, variance: HostArray, origin: Origin) -> None:
+    from .tiff_writing import write_tiff
+
+    kind, encoding = FORMATS[path.suffix], Encoding(DEPTHS["float"])
+    with replacing(path) as file:
+        if kind == "NumPy":
+            _write_npy(file, _as_stored(variance, origin, kind), encoding)
+        else:
+            bare = replace(origin, metadata=replace(origin.metadata, icc_profile=None), has_gaps=True)
+            write_tiff(file, _as_stored(variance, origin, kind), encoding, bare, None)
 
 
 def _write_npy(file: BinaryIO, image: HostArray, encoding: Encoding) -> list[str]:

@@ -14,13 +14,15 @@ from ..camera.burst import Burst, Frames, as_burst
 from ..camera.pattern import Pattern
 from ..camera.sensor import Sensor
 from ..geometry.grid import Grid
-from ..geometry.homography import Shape, rebased
+from ..geometry.homography import Shape, apply, outline, rebased
 from ..geometry.lens import Lens, polygon_order
 from ..geometry.motion import Motion, checked_zoom
 from ..geometry.window import Window
+from ..io.wcs import Target
 from ..operators.backend import check_choice
 from ..patterns.separation import Separation
 from ..registration.models import MODELS
+from ..registration.network import Network
 from ..registration.outcome import NOT_KEPT, REPEATED, Registration, Verdict, for_frames, with_repeats_named
 from ..registration.reference import better_reference, is_blank, is_flat, shown_frames
 from ..registration.sampling import sharpest_frames
@@ -29,11 +31,11 @@ from ..registration.tracking import track
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..runtime.threads import serial_blas
+from .extent import MOST_OUTPUT_PIXELS, is_wide
 
 MOTIONS = ("auto", *MODELS)
 WCS = "wcs"
 SMALLEST_REGION = 8
-MOST_OUTPUT_PIXELS = 2**33
 
 
 class _Default(int):
@@ -128,6 +130,29 @@ def find_motion(
     return with_repeats_named(registration, repeats), pattern
 
 
+def place_through_neighbours(
+    sensor: Sensor,
+    reference: int | str | None,
+    motion: str,
+    lens: Lens | None,
+    budget: int,
+    report: Callable[[float], None],
+    kept: Sequence[int] | None,
+) -> Registration | None:
+    """The motion of a wide field. None if the frames turn out to be a burst, which all see the reference."""
+    whole = Window.whole(sensor.shape)
+    if min(whole.shape) < SMALLEST_REGION:
+        return None
+    index = None if reference is None else chosen_reference(sensor, reference, whole)
+    repeats = repeated_frames(sensor.burst, index or 0)
+    frames = sorted(set(kept or range(len(sensor.burst))) - repeats)
+    network = Network(sensor, frames, index, motion, lens, budget, report)
+    network.check_chain()
+    if not is_wide(apply(network.transforms[network.placed], outline(sensor.shape)), whole):
+        return None
+    return with_repeats_named(network.registration(), repeats)
+
+
 def repeated_frames(burst: Burst, reference: int) -> set[int]:
     """All but one of each run of a video's frames that are the same: the first, or the reference."""
     runs = np.cumsum([not each.repeats for each in burst.metadata])
@@ -209,14 +234,23 @@ def supplied_motion(
     )
 
 
-def sky_motion(transforms: str, sensor: Sensor, reference: int | str | None, lens: Lens | None) -> Sky:
+def sky_motion(
+    transforms: str,
+    sensor: Sensor,
+    reference: int | str | None,
+    lens: Lens | None,
+    *,
+    union: bool = False,
+    target: Target | None = None,
+) -> Sky:
     if transforms != WCS:
         raise ValueError(
             f"the transforms are {transforms!r}: give matrices, 'wcs', or Registration.load(path)"
         )
     if lens:
         raise ValueError("a WCS holds the distortion already: leave out the lens")
-    return place_by_wcs(sensor, chosen_reference(sensor, reference or 0, Window.whole(sensor.shape)))
+    index = None if reference is None else chosen_reference(sensor, reference, Window.whole(sensor.shape))
+    return place_by_wcs(sensor, index, union=union, target=target)
 
 
 def reference_alone(sensor: Sensor, reference: int | str | None, region: Window) -> Registration:
@@ -256,7 +290,8 @@ def left_out(registration: Registration, *, unnamed: bool) -> list[str]:
         name = registration.verdicts[registration.reference].name
         messages.append(
             f"ONLY ONE FRAME IS USED: no frame matches {name}, so the result is a plain upscale with no "
-            "new detail; check that the frames show one scene, or try --reference auto"
+            "new detail; check that the frames show one scene, or try --reference auto, "
+            "or --extent union for a scan"
         )
     return messages
 

@@ -1,10 +1,12 @@
 """Any harm that a run did, whether the burst was worth it, what held it back, and what to try next."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..estimation.artefacts import Artefacts
 from ..estimation.benefit import BLOCKY, Benefit
 from ..estimation.model import Model
 from ..registration.sampling import distinct_positions
@@ -42,13 +44,15 @@ LIMITS = {
 
 def assess(request: Request, model: Model, summary: Mapping[str, float]) -> dict[str, Any]:
     """`summary` is the canvas's. The advice names no flag that the request has."""
+    if request.method != "auto":  # What a stack's tuning measured is not of the stack.
+        model = replace(model, benefit=None, artefacts=Artefacts(), tuning=None)
     method, benefit, zoom = request.method, model.benefit, model.motion.zoom
     counting = summary["mean_coverage"] * (1 - summary["rejected_share"])
     verdict, outcome = _outcome(method, model, counting)
     limit, needed = _limit(method, model, verdict, counting), _frames_needed(model, zoom)
     cause, advice = LIMITS[limit]
     advice = advice.format(
-        wanted=max(int(np.ceil(needed)), 2 * len(model.used)),
+        wanted=max(int(np.ceil(needed)), 2 * model.depth),
         lower=", or lower the zoom" * (zoom > 2),
         still="still part with --roi" if request.roi is None else "stiller region",
         higher=int(zoom) + 1,
@@ -144,7 +148,7 @@ def _has_detail(benefit: Benefit) -> bool:
 
 
 def _limit(method: str, model: Model, verdict: str, counting: float) -> str:
-    motion, benefit, count = model.motion, model.benefit, len(model.used)
+    motion, benefit, count = model.motion, model.benefit, model.depth
     scene, steps = model.scene, max(int(np.ceil(motion.zoom)), 2)
     if method == "lanczos":
         return "method"

@@ -16,6 +16,7 @@ from ..tiling.canvas import Canvas
 from ..version import __version__
 from .alignment import left_out, replaced_reference
 from .assessment import assess
+from .extent import REFERENCE, lost_outside
 from .request import Request
 
 FORMAT, VERSION = "gpusr-report", 1
@@ -25,10 +26,19 @@ LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 
 def concerns_about_frames(request: Request, model: Model) -> list[str]:
-    unnamed = request.reference_frame is None and request.keep is None and request.transforms is None
+    unnamed = (
+        not request.sky
+        and request.reference_frame is None
+        and request.keep is None
+        and request.transforms is None
+    )
     if request.method == "lanczos":
         return replaced_reference(model.registration) * unnamed
     messages = left_out(model.registration, unnamed=unnamed) + _concerns_about_pattern(model)
+    if request.extent == REFERENCE and request.roi is None:
+        messages += lost_outside(model, model.registration)
+    if request.implies_wcs and not request.target and not request.refine:
+        messages.append("the frames are placed by their WCS; if that is only rough, add --refine")
     overruled = model.tuning and model.tuning.anchor not in (None, model.reference)
     for index, weight in zip(model.used, _weights(model), strict=True):
         # In a moving scene it is usual for a frame to count only in part.
@@ -88,11 +98,12 @@ def gather_facts(
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
-        "damping": model.tuning.prior.damping if model.tuning else damping,
+        "damping": model.tuning.prior.damping if model.tuning and request.method == "auto" else damping,
         "noise": model.tuning and model.tuning.noise.sigma * model.sensor.span,
         "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
         "roi": list(motion.region),
+        "extent": request.target.name if request.target else request.extent,
         "cfa": burst.cfa,
         "lens": motion.lens
         and {

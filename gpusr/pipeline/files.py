@@ -34,7 +34,7 @@ from .request import Request
 from .result import Result
 
 PICTURE_OPTIONS = ("masks", "dark", "flat")
-FILE_OPTIONS = (*PICTURE_OPTIONS, "lens", "transforms", "psf")
+FILE_OPTIONS = (*PICTURE_OPTIONS, "lens", "transforms", "psf", "extent")
 RAW_DECODING_BYTES = 4  # for each site: LibRaw's samples, and their copy
 
 
@@ -133,7 +133,9 @@ class Job:
         return frames
 
     def _check_outputs(self, output: Path, depth: str | None, reports: Sequence[Path], force: bool) -> None:
-        check_output(output, depth, self.protected(output), force=force)
+        check_output(
+            output, depth, self.protected(output), force=force, variance=bool(self.options.get("variance"))
+        )
         for report in reports:
             check_destination(report, REPORT_SUFFIXES, self.protected(report), force=force)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..runtime.spill import evict, strips
+from .extent import REFERENCE
 from .request import Request
 
 # Jobs of version 1 digested the `repr` of classes with these names and fields. Nothing here may change.
@@ -48,6 +49,12 @@ def _parts(request: Request) -> Iterator[object]:
         "camera matrix": lens and lens.camera_matrix,
         "distortion": lens and lens.distortion,
         "region": list(request.region),
+        "extent": request.target.header
+        if request.target
+        else None
+        if request.extent == REFERENCE
+        else request.extent,
+        "stated noise": [each.noise for each in burst.metadata if each.noise] or None,
     }
     for name, value in sorted(parts.items()):
         if isinstance(value, np.ndarray):
@@ -77,6 +84,7 @@ def _parts_of_version_1(request: Request) -> Iterator[object]:
     yield from sorted(
         set(request.settings(defaults=False)) - set(OPTIONS_1.split())
     )  # no such job used these
+    yield from [request.extent] * (request.extent != REFERENCE)
 
 
 def _digest(parts: Iterable[object]) -> str:

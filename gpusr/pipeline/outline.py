@@ -13,6 +13,7 @@ from ..geometry.motion import Motion
 from ..operators.backend import Backend
 from ..operators.trial import Workload
 from ..tiling.plan import Planner
+from .extent import REFERENCE
 from .request import Request
 
 
@@ -34,13 +35,14 @@ def planning(request: Request) -> Iterator[Planner]:
     workload = Workload(sensor.channels, bool(sensor.cfa), bent, bool(request.local_motion))
     with Backend(request.backend, request.zoom * request.binning, request.operator, workload) as backend:
         planner = Planner(
-            request.method,
+            "auto" if request.is_tuned else request.method,
             request.solver,
             sensor.channels,
             backend,
             request.budget,
             bool(sensor.cfa),
             request.binning,
+            variance=request.variance,
         )
         planner.check_budget(
             sensor.shape,
@@ -63,6 +65,13 @@ def outline(request: Request) -> Outline:
     motion = Motion(
         np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, Grid.over(request.region, request.zoom)
     )
+    notes = request.without_effect()
+    if request.placed_model:
+        motion = request.placed_model.motion
+    elif request.extent != REFERENCE:
+        notes.append(
+            "the size of this extent is known only once the frames are aligned; below is one frame's"
+        )
     with planning(request) as planner:
         plan, backend = (
             planner.plan(motion, _kernel_side(request)),
@@ -76,5 +85,5 @@ def outline(request: Request) -> Outline:
             min(held + planner.working_bytes(plan, motion), request.budget),
             request.budget,
             f"{backend.name} ({backend.reason})",
-            request.without_effect(),
+            notes,
         )

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property, wraps
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -12,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from ..camera.burst import Frames, as_burst
 from ..camera.sensor import ENCODINGS, Sensor
+from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.motion import checked_zoom
 from ..geometry.window import Window
+from ..io.wcs import Target, has_wcs, read_target
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
 from ..operators.optics import psf_kernel, psf_values
 from ..registration.outcome import Registration
@@ -24,10 +27,13 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
-from .alignment import MOTIONS, check_reference, checked_region, kept_count, sky_motion, supplied_motion
+from .alignment import MOTIONS, WCS, check_reference, checked_region, kept_count, sky_motion, supplied_motion
+from .extent import COMMON, EXTENTS, REFERENCE, UNION, grid_of
 
 PHOTOMETRIC = ("auto", "none")
 MEAN = "mean"
+# The methods that can use `auto`'s outliers and meshes.
+TUNED = ("auto", "stack")
 # At a lower zoom the output's pixels cannot hold what shifted frames show, so `auto` solves finer and bins.
 LEAST_ZOOM = 1.5
 # A plain field is a setting. Inputs describe the frames, and resources do not change the result.
@@ -49,6 +55,7 @@ class Request:
     masks: ArrayLike | None = field(default=None, metadata=INPUT)
     reference: int | str | None = field(default=None, metadata=INPUT)
     roi: Sequence[int] | None = field(default=None, metadata=INPUT)
+    extent: str | os.PathLike[str] = field(default=REFERENCE, metadata=INPUT)
     keep: int | str | None = None
     motion: str = "auto"
     refine: bool | None = None
@@ -62,6 +69,7 @@ class Request:
     dark: Frames | None = field(default=None, metadata=INPUT)
     flat: Frames | None = field(default=None, metadata=INPUT)
     develop: bool = True
+    variance: bool = False
     operator: str = "polygon"
     solver: str = "cg"
     tolerance: float = 1e-3
@@ -76,8 +84,12 @@ class Request:
 
     def __post_init__(self) -> None:
         self._check_settings()
+        self._check_extent()
+        vars(self)["asked_zoom"] = self.zoom
         check_reference(self.reference_frame or 0, self.sensor.burst)
-        _ = self.region, self.budget, self.supplied, self.count  # each checks itself
+        if self.sky and self.sky.grid:
+            object.__setattr__(self, "zoom", self.sky.grid.zoom)  # All that follows needs the true one.
+        _ = self.region, self.budget, self.supplied, self.count, self.placed_model  # each checks itself
         if self.kernel is not None and self.method in ("stack", "lanczos"):
             raise ValueError(
                 f"the {self.method} method cannot undo blur: leave out the PSF, or use auto or paper"
@@ -99,9 +111,38 @@ class Request:
 
     @cached_property
     def sky(self) -> Sky | None:
-        if not isinstance(self.transforms, str):
+        if not isinstance(self.transforms, str) and not self.implies_wcs:
             return None
-        return sky_motion(self.transforms, self.sensor, self.reference_frame, self.lens)
+        name = self.transforms if isinstance(self.transforms, str) else WCS
+        union, reference = self.extent == UNION, self.reference_frame
+        return sky_motion(name, self.sensor, reference, self.lens, union=union, target=self.target)
+
+    @cached_property
+    def target(self) -> Target | None:
+        """The grid of a FITS file."""
+        return None if self.extent in EXTENTS else read_target(Path(self.extent))
+
+    @cached_property
+    def implies_wcs(self) -> bool:
+        """Frames that have a WCS are placed by it on a wider grid, unless their motion is to be found."""
+        if self.transforms is not None or self.extent in (REFERENCE, COMMON):
+            return False
+        is_free = self.motion == "auto" and not self.lens and not self.local_motion
+        return bool(self.target) or (is_free and all(map(has_wcs, self.sensor.burst.metadata)))
+
+    @cached_property
+    def placed_model(self) -> Model | None:
+        """On the grid of the extent, if the motion is known. A grid past the limit is refused."""
+        if self.extent == REFERENCE or not self.supplied:
+            return None
+        model = Model.of(self.sensor, self.supplied, self.region, self.zoom, self.lens)
+        model = model.on_sky(self.sky) if self.sky else model
+        return model.on_grid(grid_of(self.extent, model, self.sky))
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether `auto`'s model is estimated: for its image, or for a stack's outliers and meshes."""
+        return self.method == "auto" or bool(self.reject or self.local_motion or self.mean_geometry)
 
     @cached_property
     def budget(self) -> int:
@@ -174,12 +215,17 @@ class Request:
             ("photometric", alone, method),
             ("motion", alone, method),
             ("motion", not alone and self.supplied and not self.refines, "on given motion without --refine"),
+            (
+                "zoom",
+                self.target and vars(self)["asked_zoom"] not in (Request.zoom, self.zoom),
+                "when a file gives the grid",
+            ),
             ("develop", not is_raw, "on frames that are not camera raw files"),
         ]
         return [
             f"--{'linear' if name == 'develop' else name} has no effect {reason}"
             for name, applies, reason in cases
-            if applies and name in changed
+            if applies and name in changed | {"zoom"}
         ]
 
     def _check_settings(self) -> None:
@@ -202,25 +248,45 @@ class Request:
             raise ValueError(
                 f"the {self.solver} solver is for the paper method: add --method paper, or use cg"
             )
-        if self.refine and self.method != "auto" and not isinstance(self.transforms, str):
+        if self.refine and not (self.is_tuned or isinstance(self.transforms, str) or self.implies_wcs):
             raise ValueError(f"the {self.method} method does not refine motion: use the auto method")
         if self.local_motion not in (None, True, False):
             raise ValueError(
                 f"local_motion is {self.local_motion!r}: give True, False, or None to let the frames decide"
             )
-        if self.local_motion and self.method != "auto":
-            raise ValueError(f"the {self.method} method follows no local motion: use the auto method")
+        if self.local_motion and self.method not in TUNED:
+            raise ValueError(f"the {self.method} method follows no local motion: use auto or stack")
         if self.reject not in (None, True, False):
             raise ValueError(f"reject is {self.reject!r}: give True, False, or None for the method's default")
-        if self.reject and self.method != "auto":
-            raise ValueError(f"the {self.method} method rejects no outliers: use the auto method")
-        if self.mean_geometry and (self.method != "auto" or self.local_motion is False):
+        if self.reject and self.method not in TUNED:
+            raise ValueError(f"the {self.method} method rejects no outliers: use auto or stack")
+        if self.mean_geometry and (self.method not in TUNED or self.local_motion is False):
             raise ValueError(
                 "the mean geometry comes from the frames' local motion: "
-                "use the auto method with local motion, or name a frame as the reference"
+                "use auto or stack with local motion, or name a frame as the reference"
             )
+        if self.variance not in (True, False):
+            raise ValueError(f"variance is {self.variance!r}: give True or False")
+        if self.variance and self.method == "lanczos":
+            raise ValueError("the lanczos method gives no error bars: use auto, paper or stack")
         if not 0 < self.tolerance < 1 or self.iterations < 1:
             raise ValueError("the tolerance must lie between 0 and 1, and the iterations be 1 or more")
+
+    def _check_extent(self) -> None:
+        if self.extent == REFERENCE:
+            return
+        is_path = isinstance(self.extent, str | os.PathLike) and self.extent not in EXTENTS
+        if not (Path(self.extent).is_file() if is_path else self.extent in EXTENTS):
+            raise ValueError(
+                f"there is no extent {str(self.extent)!r}: choose one of {', '.join(EXTENTS)}, "
+                "or give a FITS file"
+            )
+        if self.roi is not None:
+            raise ValueError("a region and an extent both say what the output shows: give only one")
+        if is_path and not isinstance(self.transforms, str | None):
+            raise ValueError("frames are put on a file's grid by their WCS: leave out the transforms")
+        if is_path and (self.local_motion or self.mean_geometry):
+            raise ValueError("local motion is not followed on a file's grid: leave one of the two out")
 
 
 def with_arguments_of(

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..estimation.model import Model
 from ..io.atomic import check_destination, replacing
-from ..io.origin import Origin
+from ..io.origin import Combination, Origin
 from ..io.writing import write_image
 from ..registration.outcome import Registration
 from ..report.maps import MAP_SIDE
@@ -28,6 +28,7 @@ class Result:
     image         (H, W) or (H, W, c) float32, in the input's units
     coverage      (H, W): how many frames' worth of measurements fell on each pixel; 0 where none did
     rejected      (H, W): the share of those that `auto` left out
+    variance      like the image, in its units squared, if it was asked for; else None
     registration  the motion that was used, and the verdict on each frame
     facts         assessment, settings, back end, frames, convergence, warnings and times: the JSON report
     """
@@ -39,6 +40,7 @@ class Result:
     facts: dict[str, Any] = field(repr=False)
     _model: Model = field(repr=False)
     _checkpoint: Checkpoint | None = field(repr=False)
+    variance: HostArray | None = field(default=None, repr=False)
 
     @property
     def transforms(self) -> HostArray:
@@ -102,6 +104,7 @@ class Result:
         inputs, own = {each.path for each in metadata if each.path}, metadata[self.registration.reference]
         matrix = self.transforms[self.registration.reference]
         unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
+        seconds = [metadata[index].seconds for index in self._model.used]
         return Origin(
             self._model.sensor.sample_type,
             replace(own, fits_header=self._model.fits_header or own.fits_header),
@@ -111,4 +114,14 @@ class Result:
             self.coverage,
             self._model.sensor.shape,
             bool(self._model.fits_header) or (unmoved and motion.lens is None),
+            Combination(
+                len(self._model.used),
+                None if None in seconds else sum(filter(None, seconds)),
+                self._model.sensor.weight_unit,
+                self.rejected if self.facts["settings"]["method"] == "stack" else None,
+                self.variance,
+                self.facts["output"].get("aperture_factor"),
+            ),
+            self._model.marks_gaps and self.facts["output"]["uncovered_share"] > 0,
+            self._model.grid_header,
         )

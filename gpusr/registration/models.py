@@ -46,10 +46,10 @@ class Steps:
 
     def matrix(self, parameters: Floats) -> Floats:
         step = np.eye(3) + np.tensordot(parameters / self.radius, GENERATORS[: len(parameters)], 1)
-        return np.asarray(self._from_unit @ step @ np.linalg.inv(self._from_unit))
+        return np.asarray(self.from_unit @ step @ np.linalg.inv(self.from_unit))
 
     def parameters(self, matrix: Floats) -> Floats:
-        unit = np.linalg.inv(self._from_unit) @ matrix @ self._from_unit
+        unit = np.linalg.inv(self.from_unit) @ matrix @ self.from_unit
         products = (GENERATORS * (unit / unit[2, 2] - np.eye(3))).sum(axis=(1, 2))
         return np.asarray(self.radius * products / (GENERATORS**2).sum(axis=(1, 2)))
 
@@ -67,7 +67,7 @@ class Steps:
         )
 
     @property
-    def _from_unit(self) -> Floats:
+    def from_unit(self) -> Floats:
         return translation(*self.centre) @ np.diag([self.radius, self.radius, 1])
 
 

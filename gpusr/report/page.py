@@ -95,7 +95,7 @@ def _maps(facts: dict[str, Any], maps: Mapping[str, HostArray], used: int) -> li
             f"Frames that cover each place. The mean is {output['mean_coverage']:.1f}.",
         )
     ]
-    if settings["method"] == "auto":
+    if settings["method"] == "auto" or settings["reject"]:
         counting = coverage * (1 - rejected)
         shown += [
             (counting, used, " frames", f"Frames that count. The mean is {counting.mean():.1f}."),
@@ -184,7 +184,7 @@ def _detailed_windows(image: HostArray) -> list[Window]:
 
     def detail(window: Window) -> float:
         crop = image[window.slices]
-        amount = float(np.abs(crop[1:, 1:] - crop[:-1, :-1]).sum())
+        amount = float(np.nansum(np.abs(crop[1:, 1:] - crop[:-1, :-1])))
         evict(image)
         return amount
 

@@ -28,6 +28,7 @@ class Tone:
     def of(cls, image: HostArray, sample_type: np.dtype[Any], full_scale: float | None = None) -> "Tone":
         """Full scale if the image uses much of it. Scientific data rarely does, and is stretched."""
         some = thumbnail(image, 512)
+        some = some[~np.isnan(some)] if not np.isnan(some).all() else np.zeros(1)
         low, high = np.percentile(some, [0.1, 99.9]).tolist()
         full = full_scale or (float(np.iinfo(sample_type).max) if sample_type.kind in "iu" else 1.0)
         if low > -0.2 * full and 0.3 * full < high < 1.3 * full:
@@ -45,7 +46,7 @@ class Tone:
         """(h, w, 3) bytes. Channels that are not R, G and B are averaged."""
         if image.shape[2:] != (3,):
             image = image.reshape(*image.shape[:2], -1).mean(axis=2, keepdims=True)
-        scaled = np.clip((image - self.black) / (self.white - self.black), 0, 1)
+        scaled = np.clip(np.nan_to_num((image - self.black) / (self.white - self.black)), 0, 1)
         scaled = np.rint(255 * (scaled if self.gamma == 1 else scaled ** (1 / self.gamma)))
         return np.broadcast_to(scaled.astype(np.uint8), (*image.shape[:2], 3)).copy()
 

@@ -30,6 +30,13 @@ def to_planes(array: Array, *, colour: bool) -> Array:
     return module_of(array).moveaxis(array, -1, 0) if colour else array[None]
 
 
+def binned(planes: Array, factor: int) -> Array:
+    """The means of blocks of factor × factor pixels."""
+    *leading, height, width = planes.shape
+    blocks = (*leading, height // factor, factor, width // factor, factor)
+    return planes if factor == 1 else planes.reshape(blocks).mean(axis=(-3, -1))
+
+
 def from_planes(planes: Array, *, colour: bool) -> Array:
     xp = module_of(planes)
     return xp.ascontiguousarray(xp.moveaxis(planes, 0, -1)) if colour else planes[0]

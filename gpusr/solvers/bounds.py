@@ -14,7 +14,7 @@ DEEPENING = 12
 
 def least_light(problem: Problem, average: Array, sigma: float) -> Array:
     """(c, H, W), from an `average` that also has the anchor's dark things, and one frame's noise `sigma`."""
-    noise = sigma / np.sqrt(problem.weights.shape[1], dtype=np.float32)
+    noise = sigma / np.sqrt(problem.depth, dtype=np.float32)
     floor = no_undershoot(average, problem.zoom, noise)
     if problem.clipped is None:
         return floor

@@ -20,6 +20,8 @@ from .tuning import Tuning
 UNRESOLVED = 0.07
 # The same for the first image, which is an upscale of one frame.
 UNRESOLVED_AT_FIRST = 0.9
+# The same where only outliers are sought. A frame that seeing has softened or moved still belongs in a stack.
+UNRESOLVED_IN_STACK = 0.35
 # How many independent values the image has for each frame pixel. It sets the samples' leverage.
 UNKNOWNS = 6
 # In variances: the squared residual at which a sample is as likely an outlier as not.
@@ -85,7 +87,8 @@ def weigh(
     support = xp.zeros_like(energy) if before is None else before.density * problem.zoom**2
     # A mosaic samples each colour half as finely, and misses four times the variance. But an image cannot
     # lack far more than makes the other frames differ, whatever the anchor alone shows.
-    unresolved = (UNRESOLVED if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
+    solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
+    unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
     typical, lacking, sigma = _pixel_variances(
         energy, flat_variance, start.scatter, noise.roughness**2, unresolved, (EDGE_ERROR / problem.zoom) ** 2
     )
@@ -117,7 +120,18 @@ def weigh(
         )
         broad = mean_product(residuals.shading, residuals.shading)
         kept[0, frames], samples[0, frames] = _weights(
-            residuals.square, detail, broad, limit, judged, own, variance, excess, mesh, energy, typical
+            residuals.square,
+            detail,
+            broad,
+            limit,
+            judged,
+            own,
+            variance,
+            excess,
+            mesh,
+            energy,
+            typical,
+            not tuning.only_outliers,
         )
         samples[0, frames] = xp.where(residuals.counted > 0, samples[0, frames], problem.weights[0, frames])
         if problem.clipped is not None:
@@ -260,10 +274,11 @@ def _weights(
     mesh: Array,
     energy: Array,
     typical: Array,
+    is_graded: float,
 ) -> tuple[Array, Array]:
     """The robust weight and the whole weight. `judged` is 0 for the anchor, which always counts."""
     # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
     inlier = _probability(xp, judged * xp.maximum(square, detail + 5 * broad) / limit)
     variance = variance + judged * excess
     warp = mesh * (MESH_ERROR**2 * energy + MESH_NOISE * own)
-    return inlier * own / variance, inlier * typical / (variance + warp)
+    return inlier * (is_graded * own / variance + (1 - is_graded)), inlier * typical / (variance + warp)

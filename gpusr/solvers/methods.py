@@ -11,16 +11,15 @@ from ..runtime.arrays import Array, module_of
 from ..runtime.fusion import per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
-from .reweighted import solve_auto
+from .reweighted import ROUNDS, response_of, solve_auto
 from .sharpening import without_sharpening
 from .tuning import Tuning
 from .upscale import lanczos
+from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
 REVISIONS = {"auto": 4, "paper": 2, "stack": 3, "lanczos": 1}
 METHODS = tuple(REVISIONS)
-# A gain within this factor of 1 comes as often from amplification, which scales the noise too, as from light.
-SAME_EXPOSURE = 1.5
 
 
 class Solution(NamedTuple):
@@ -28,6 +27,7 @@ class Solution(NamedTuple):
     coverage: Array
     rejected: Array
     history: list[float]
+    errors: Errors | None = None
 
     @classmethod
     def plain(cls, image: Array, coverage: Array, history: list[float] | None = None) -> "Solution":
@@ -40,30 +40,54 @@ class Method(ABC):
         return problem.prepared(backend)
 
     @abstractmethod
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution: ...
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+        """With `finish`, the solution has the errors of the image that it makes."""
 
 
 class Lanczos(Method):
     def prepared(self, problem: Problem, backend: Backend) -> Problem:
         return problem
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         return Solution.plain(*lanczos(problem))
 
 
+@dataclass(frozen=True)
 class Stack(Method):
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+    """With a `tuning`, `auto` solves first, to refit the meshes and to tell which samples are outliers."""
+
+    tuning: Tuning | None = None
+    reject: bool = False
+
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with problem.on(backend) as problem:
-            weights = _without_exceeded(problem)
-            return Solution.plain(problem.average(weights * _by_exposure(problem)), problem.coverage(weights))
+            if self.tuning:
+                # The last round would only improve the image, which is not used.
+                tuning = replace(self.tuning.of_frames(problem.frames), only_outliers=True)
+                inliers = solve_auto(problem, tuning, watch, rounds=ROUNDS - 1).weights.kept
+            weights, shares = _without_exceeded(problem), problem.exposure_weights
+            coverage = problem.coverage(weights)
+            maps = coverage, 0 * coverage
+            if self.reject:
+                assert problem.noise
+                shares = problem.noise.frame_weights(problem.exposures)
+                shares = (np.array(shares) / np.median(shares)).tolist()
+                maps = _coverage_and_rejected(problem, weights, inliers)
+                # Where every sample is an outlier, all count alike.
+                weights = weights * (inliers + 1e-3 * (1 - inliers) * problem.sampled(maps[1][None]) ** 8)
+            weights = problem.feathered(weights * per_plane(weights, shares))
+            image = problem.average(weights)
+            return Solution(image, *maps, [], finish and errors_of_average(problem, weights, image, finish))
 
 
-def _by_exposure(problem: Problem) -> Array:
-    """(k, 1, 1): the factor that each frame's gain puts on its inverse variance."""
-    gains = np.array(problem.exposures[0])
-    # A weight map gives the variance in its frame's own units. Without one, shot noise is assumed.
-    factors = gains**2 if problem.is_weighted else gains / gains.clip(1 / SAME_EXPOSURE, SAME_EXPOSURE)
-    return per_plane(problem.weights, factors / factors.mean())
+def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tuple[Array, Array]:
+    """Hot pixels that were masked count as measured, and rejected."""
+    xp, coverage = problem.projector.xp, problem.coverage(weights)
+    lost = problem.density(weights * (1 - kept)) * problem.zoom**2
+    if problem.stuck is not None:
+        stuck = problem.coverage(problem.stuck.astype(np.float32))
+        coverage, lost = coverage + stuck, lost + stuck
+    return coverage, xp.minimum(lost / xp.maximum(coverage, 1e-12), 1) * (coverage > 0)
 
 
 def _without_exceeded(problem: Problem) -> Array:
@@ -81,29 +105,50 @@ class Paper(Method):
     tolerance: float
     iterations: int
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with problem.on(backend) as problem:
             coverage = problem.coverage(problem.weights)
-            problem = replace(problem, weights=problem.weights * _by_exposure(problem))
+            weights = problem.weights * per_plane(problem.weights, problem.exposure_weights)
+            weighed = replace(problem, weights=weights)
             image, history = solve_paper(
-                problem, damping, self.solver, self.tolerance, self.iterations, watch
+                weighed, damping, self.solver, self.tolerance, self.iterations, watch
             )
-        return Solution.plain(image, coverage, history)
+
+            def respond(noise: Array) -> Array:
+                # Its tolerance is partly absolute, so the noise is solved for at about the size of a picture.
+                size = float(abs(noise).max()) + 1e-30
+                noisy = replace(weighed, data=noise / size)
+                return (
+                    size
+                    * solve_paper(
+                        noisy, damping, "cg", max(self.tolerance, 0.01), self.iterations, lambda *_: None
+                    )[0]
+                )
+
+            errors = finish and errors_by_probes(problem, weights, image, respond, finish)
+        return Solution.plain(image, coverage, history)._replace(errors=errors)
 
 
 @dataclass(frozen=True)
 class Auto(Method):
     tuning: Tuning
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher) -> Solution:
+    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+        tuning = self.tuning.of_frames(problem.frames)
+
+        def plain(image: Array) -> Array:
+            return without_sharpening(image, tuning.sharpening, problem.zoom)
+
         with problem.on(backend) as problem:
-            xp, estimate = problem.projector.xp, solve_auto(problem, self.tuning, watch)
-            coverage = problem.coverage(problem.weights)
-            lost = problem.density(problem.weights * (1 - estimate.weights.kept)) * problem.zoom**2
-            if problem.stuck is not None:
-                stuck = problem.coverage(problem.stuck.astype(np.float32))
-                coverage, lost = coverage + stuck, lost + stuck
-            rejected = xp.minimum(lost / xp.maximum(coverage, 1e-12), 1) * (coverage > 0)
-            image = without_sharpening(estimate.image, self.tuning.sharpening, problem.zoom)
-            return Solution(image, coverage, rejected, estimate.history)
+            estimate, errors = solve_auto(problem, tuning, watch), None
+            maps, image = (
+                _coverage_and_rejected(problem, problem.weights, estimate.weights.kept),
+                plain(estimate.image),
+            )
+            if finish:
+                respond = response_of(estimate, tuning)
+                errors = errors_by_probes(
+                    problem, estimate.weights.samples, image, lambda noise: plain(respond(noise)), finish
+                )
+            return Solution(image, *maps, estimate.history, errors)

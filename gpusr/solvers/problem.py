@@ -22,6 +22,7 @@ from ..runtime.filters import central_differences, gaussian, smooth
 from ..runtime.fusion import fused
 from ..runtime.gaps import fill_gaps
 from ..runtime.threads import BAND_VALUES, parallel_map
+from .sample_noise import SampleNoise
 
 # Called with the fraction done, and a function that gives the image so far.
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
@@ -29,6 +30,8 @@ Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
 LEAST_COVERAGE = 1e-4
 # The weight of a sample that should count only where no other does.
 SLIGHT = 0.01
+# In frame pixels: the width over which a frame fades in, which is more than a star's.
+FEATHER = 8
 Outcome = TypeVar("Outcome")
 
 
@@ -45,12 +48,20 @@ class Problem:
     exposures: tuple[list[float], list[float]]  # each frame's gain and offset, which the data are free of
     binning: int  # the part's pixels across one of the output's
     is_weighted: bool  # whether the masks are weight maps, which say more than which samples count
+    frames: list[int]  # which of the job's frames it has
+    depth: int  # how many frames show a typical place, in the whole job
+    exposure_weights: list[float]  # the factor that each frame's gain puts on its inverse variance
     kernels: Kernels | None = None  # each frame's own blur, on top of the shared `psf`
-    # The next four are there once it is `converted`.
+    noise: SampleNoise | None = None
+    # (2, k, 2): the x and y of each window's origin, and its frame's size, where frames end inside the
+    # output.
+    bounds: HostArray | None = None
+    # The next five are there once it is `converted`.
     data: Array = None  # y: (planes, k, h, w)
     weights: Array = None  # (1, k, h, w): the masks, and on a back end 0 for empty rows
     clipped: Array | None = None  # like the data: samples that only give a lower bound
     stuck: Array | None = None  # like the weights: hot pixels and overlays, which were masked
+    flat: Array | None = None  # like the data: what the samples were divided by, if their noise is wanted
     footprints: tuple[Footprints, HostArray | None] | None = None  # the patchwork's, if they were made ahead
     operators: Operators | None = None
 
@@ -65,16 +76,18 @@ class Problem:
 
     def converted(self, xp: ArrayModule) -> "Problem":
         """The same, with its samples in working units. They reach a device as they are stored."""
-        reading = read_all(self.readouts, xp)
+        reading = read_all(self.readouts, xp, with_flat=self.noise is not None)
         shape = (
             -1,
             len(self.motion.transforms),
             len(self.patches) * self.patches.frame_shape[0],
             self.patches.frame_shape[1],
         )
-        data, weights, clipped, stuck = (None if each is None else each.reshape(shape) for each in reading)
+        data, weights, clipped, stuck, flat = (
+            None if each is None else each.reshape(shape) for each in reading
+        )
         clipped = clipped if clipped is not None and clipped.any() else None
-        return replace(self, data=data, weights=weights, clipped=clipped, stuck=stuck)
+        return replace(self, data=data, weights=weights, clipped=clipped, stuck=stuck, flat=flat)
 
     @contextmanager
     def on(self, backend: Backend) -> Iterator["Problem"]:
@@ -129,6 +142,17 @@ class Problem:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
         weights = self.weights * self.sampled(self.variance_scale[None]) if self.is_weighted else self.weights
         return weights if self.clipped is None else _slighted(weights, self.clipped.any(axis=0))[0]
+
+    def feathered(self, weights: Array) -> Array:
+        """The weights, fading toward the edge of each frame. A star across a sharp edge would lose flux."""
+        if self.bounds is None:
+            return weights
+        (origins, sizes), xp = self.bounds, self.projector.xp
+        for axis, side in enumerate(self.patches.frame_shape[::-1]):
+            places = origins[:, axis, None] + np.arange(side) + 0.5
+            ramps = (np.minimum(places, sizes[:, axis, None] - places) / FEATHER).clip(0, 1)
+            weights = weights * xp.asarray(np.expand_dims(ramps, 1 + axis), np.float32)
+        return weights
 
     def shift(self, shifts: Array) -> None:
         """Change the local motion, for this problem and all that were made from it."""
@@ -226,19 +250,30 @@ class Problem:
         frames = self.density(weights) * self.zoom**2
         return frames * (frames > LEAST_COVERAGE)
 
+    def spread(self, planes: Array) -> Array:
+        """Back-projected samples, as an average takes them. One colour's sites leave gaps between them."""
+        planes = planes.astype(np.float32, copy=False)
+        return smooth(planes, gaussian(0.6 * self.zoom)) if self.cfa else planes
+
+    def support(self, weights: Array, density: Array | None = None) -> Array:
+        """(1 or c, H, W): what an average divides by."""
+        if self.parts_channels:
+            return self.spread(
+                self.sampler.back_project(weights if self.cfa else weights.repeat(len(self.data), axis=0))
+            )
+        return (self.density(weights) if density is None else density)[None]
+
+    def sample_variances(self, values: Array) -> Array:
+        """(planes, k, h, w): of samples that have about these values. It is 0 for those that do not count."""
+        assert self.noise
+        variances = self.noise.of_samples(values, self.exposures, self.flat)
+        return variances * self.counted(slice(None)) / self.projector.xp.maximum(self.weights, FILLED)
+
     def average(self, weights: Array, fallback: Array | None = None, density: Array | None = None) -> Array:
         """The mean of the frames, each upscaled by area. Gaps get `fallback`, or the nearest value."""
         xp = self.sampler.xp
-        total = self.sampler.back_project(weighted(self.data, weights)[0]).astype(np.float32, copy=False)
-        if self.cfa:  # one colour's sites leave gaps between them
-            weight = self.sampler.back_project(weights).astype(np.float32, copy=False)
-            total, weight = (smooth(each, gaussian(0.6 * self.zoom)) for each in (total, weight))
-        elif self.parts_channels:
-            weight = self.sampler.back_project(weights.repeat(len(total), axis=0)).astype(
-                np.float32, copy=False
-            )
-        else:
-            weight = (self.density(weights) if density is None else density)[None]
+        total = self.spread(self.sampler.back_project(weighted(self.data, weights)[0]))
+        weight = self.support(weights, density)
         least = LEAST_COVERAGE / self.zoom**2
         mean = total / xp.maximum(weight, least)
         if fallback is not None:

@@ -1,5 +1,6 @@
 """The loop of `auto`: meshes, weights and shading, and then the image by conjugate gradients."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,10 @@ from .tuning import Tuning
 
 # The prior is renewed in each round. A fixed schedule treats all tiles alike, and never waits for a device.
 ROUNDS = 5
+# The image's response to noise is followed for so many rounds.
+RESPONSE_ROUNDS = 3
+# As a share of the noise: the step of that finite difference. The data hold all of their noise already.
+NUDGE = 0.25
 
 
 class Estimate(NamedTuple):
@@ -69,6 +74,25 @@ def solve_auto(
         watch((number + 1) / rounds, image.copy)
     assert weights
     return Estimate(matched, image, weights, history, problem.shifts, moved, start)
+
+
+def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
+    """How the image changes when noise is added to the data, under the final weights.
+
+    The prior is renewed as in the solve, since it gives way where noise looks like an edge.
+    """
+    problem, image = estimate.problem, estimate.image
+    data_term = DataTerm(problem, estimate.weights, tuning.prior, image, problem.predicted(image))
+
+    def solved(data: Array) -> Array:
+        data_term.problem, result = replace(problem, data=data), image
+        data_term.expand(image, problem.predicted(image))
+        for _ in range(RESPONSE_ROUNDS):
+            result = improve(data_term, tuning.prior, result, estimate.start.floor)[0]
+        return result
+
+    unchanged = solved(problem.data)
+    return lambda noise: (solved(problem.data + NUDGE * noise) - unchanged) / NUDGE
 
 
 def with_shading_matched(problem: Problem, weights: Weights, shading: Array) -> Problem:

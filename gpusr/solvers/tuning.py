@@ -1,6 +1,7 @@
 """What `auto` estimates once, and then uses for every tile."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from .noise import Noise
 from .prior import Prior
@@ -17,3 +18,19 @@ class Tuning:
     frame_weights: list[float]  # each frame's mean robust weight where there is detail
     unfollowed: bool = False  # whether the scene has local motion that no mesh may follow
     sharpening: float = 0.0  # the amount of the camera's unsharp mask that is undone
+    only_outliers: bool = False  # whether the weights that are `kept` are the bare inlier probabilities
+
+    def of_frames(self, numbers: Sequence[int | None]) -> "Tuning":
+        """For these of its frames, where None is a typical one. Without its anchor, it has none."""
+
+        def chosen(values: list[float], typical: float) -> list[float]:
+            return [typical if each is None else values[each] for each in numbers]
+
+        return replace(
+            self,
+            noise=replace(
+                self.noise, factors=chosen(self.noise.factors, 1), blurs=chosen(self.noise.blurs, 0)
+            ),
+            anchor=numbers.index(self.anchor) if self.anchor is not None and self.anchor in numbers else None,
+            frame_weights=chosen(self.frame_weights, 1),
+        )

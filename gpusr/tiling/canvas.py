@@ -18,7 +18,7 @@ from ..solvers.methods import Method
 from ..solvers.problem import Problem
 from .checkpoint import Checkpoint
 from .plan import SMALLEST_SIDE, Plan, quarters
-from .tile import Tile, Workers, core_of, developed, solve_tile
+from .tile import Delivery, Tile, Workers, core_of, developed, solve_tile
 
 SHARE_OF_MEMORY = 1 / 16
 SEVERAL_FRAMES = 1.5
@@ -34,16 +34,19 @@ class Canvas:
         plan: Plan,
         budget: int,
         finished: Iterable[Tile],
+        *,
+        variance: bool = False,
     ) -> None:
         self._model, self._method, self._plan = model, method, plan
         limit = SHARE_OF_MEMORY * budget
         self.image = allocate((*plan.output_shape, model.sensor.channels), np.float32, limit)
         self.coverage = allocate(plan.output_shape, np.float32, limit)
         self.rejected = allocate(plan.output_shape, np.float32, limit)
+        self.variance = allocate(self.image.shape, np.float32, limit) if variance else None
         self.finished: list[Window] = []
         self.history: list[float] = []  # of the tile that converged least, relative to its start
         self.workers = Workers({}, {})
-        self._sums = np.zeros(4)  # for the summary
+        self._sums = np.zeros(5)  # for the summary
         for tile in finished:
             self._add(tile)
             self.finished.append(tile.core)
@@ -60,6 +63,11 @@ class Canvas:
         """Solve whatever is not finished, on the cluster if there is a `client`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
         development = self._model.development
+        delivery = Delivery(development, self.variance is not None, self._model.marks_gaps)
+        for core in [each for each in queue if self._model.marks_gaps and not self._touched(each)]:
+            queue.remove(core)
+            self._add(self._blank(core))
+            self.finished.append(core)
 
         def show(picture: HostArray, core: Window) -> None:
             if preview:
@@ -88,7 +96,7 @@ class Canvas:
                         # A device leaves the host free for the next tile.
                         ahead = {each: reader.submit(prepare, each) for each in queue[:1] if backend.device}
                         tile = solve_tile(
-                            core, problem, self._method, development, backend, partial(watch, core, problem)
+                            core, problem, self._method, delivery, backend, partial(watch, core, problem)
                         )
                         del problem
                     yield core, tile
@@ -100,7 +108,7 @@ class Canvas:
             from .cluster import solve_remotely
 
             outcomes = solve_remotely(
-                client, queue, self._problem, self._method, development, backend, self.workers
+                client, queue, self._problem, self._method, delivery, backend, self.workers
             )
         # A tile is stored while the next is solved. Whatever ends the job, the last one is waited for.
         with ThreadPoolExecutor(1) as writer:
@@ -117,7 +125,7 @@ class Canvas:
                 del tile
             storing.result()
 
-    def finish(self) -> None:
+    def check_covered(self) -> None:
         if not self._sums[0]:
             raise ValueError(
                 "no frame pixel falls on the output: check the transforms, the masks and the region"
@@ -128,11 +136,14 @@ class Canvas:
             (self.image, tile.picture),
             (self.coverage, tile.coverage),
             (self.rejected, tile.rejected),
+            (self.variance, tile.variance),
         ):
-            whole[tile.core.slices] = part
-            evict(whole)
+            if whole is not None:
+                whole[tile.core.slices] = part
+                evict(whole)
         lost = tile.coverage * tile.rejected
-        self._sums += [
+        self._sums[4] += tile.aperture_factor * np.count_nonzero(tile.coverage)
+        self._sums[:4] += [
             each.sum(dtype=np.float64)
             for each in (tile.coverage, tile.coverage == 0, lost, tile.coverage - lost >= SEVERAL_FRAMES)
         ]
@@ -140,16 +151,27 @@ class Canvas:
         self.history = max(self.history, history, key=lambda norms: norms[-1:])
 
     def summary(self) -> dict[str, float]:
-        coverage, uncovered, rejected, several = self._sums.tolist()
+        coverage, uncovered, rejected, several, factors = self._sums.tolist()
+        covered = max(self.coverage.size - uncovered, 1)
+        # Gaps that are marked are no part of the picture.
+        size = covered if self._model.marks_gaps else self.coverage.size
         return {
-            "mean_coverage": coverage / self.coverage.size,
+            "mean_coverage": coverage / size,
             "uncovered_share": uncovered / self.coverage.size,
             "rejected_share": rejected / (coverage or 1),
-            "multi_frame_share": several / self.coverage.size,
-        }
+            "multi_frame_share": several / size,
+        } | ({} if self.variance is None else {"aperture_factor": factors / covered})
+
+    def _touched(self, core: Window) -> bool:
+        return bool(self._model.motion.touching(core))
+
+    def _blank(self, core: Window) -> Tile:
+        picture = np.full((*core.shape, self.image.shape[2]), np.nan, np.float32)
+        nothing = np.zeros(core.shape, np.float32)
+        return Tile(core, picture, nothing, nothing, [], picture)
 
     def _problem(self, core: Window) -> Problem:
-        return self._model.problem(self._plan.with_margin(core))
+        return self._model.problem(self._plan.with_margin(core), every_frame=False)
 
     def _share(self, windows: list[Window]) -> float:
         return sum(window.width * window.height for window in windows) / self.coverage.size

@@ -152,25 +152,28 @@ class Checkpoint:
 
     def add(self, tile: Tile) -> None:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:
-            np.savez(file, job=self._identity, **tile._asdict())
+            parts: dict[str, Any] = {name: each for name, each in tile._asdict().items() if each is not None}
+            np.savez(file, job=self._identity, **parts)
 
     def tiles(self, development: Development) -> Iterator[Tile]:
         """Older releases stored an `image` in working units, where there is now the finished `picture`."""
         for path in sorted(self.folder.glob("tile-*.npz")):
             try:
                 with path.open("rb") as file, np.load(file) as stored:
-                    is_older = "picture" not in stored
-                    arrays = [
-                        stored["image" if is_older and name == "picture" else name] for name in Tile._fields
-                    ]
-                    owner = str(stored.get("job", self._identity if self._job["version"] == 1 else ""))
+                    parts = dict(stored)
+                owner = str(parts.get("job", self._identity if self._job["version"] == 1 else ""))
+                is_older = "picture" not in parts
+                arrays = [
+                    parts["image" if is_older and name == "picture" else name] for name in Tile._fields[:5]
+                ]
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 continue  # a damaged tile is solved again
             if owner != self._identity:
                 continue
             core, image, coverage, rejected, history = arrays
             image = developed(np.moveaxis(image, -1, 0), development) if is_older else image
-            yield Tile(Window(*core.tolist()), image, coverage, rejected, history.tolist())
+            errors = parts.get("variance"), float(parts.get("aperture_factor", 1))
+            yield Tile(Window(*core.tolist()), image, coverage, rejected, history.tolist(), *errors)
 
     def remove(self) -> None:
         """Unless another job has taken the folder over."""

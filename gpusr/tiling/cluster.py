@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
-from ..camera.development import Development
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..operators.trial import Workload
@@ -17,7 +16,7 @@ from ..runtime.extras import require
 from ..runtime.threads import thread_count
 from ..solvers.methods import Method
 from ..solvers.problem import Problem
-from .tile import Tile, Workers, solve_tile
+from .tile import Delivery, Tile, Workers, solve_tile
 
 SECONDS_TO_CONNECT, SECONDS_FOR_WORKERS = 10, 120
 _one_tile_at_a_time = threading.Lock()
@@ -57,7 +56,7 @@ def solve_remotely(
     queue: list[Window],
     problem_of: Callable[[Window], Problem],
     method: Method,
-    development: Development,
+    delivery: Delivery,
     backend: Backend,
     workers: Workers,
 ) -> Iterator[tuple[Window, Tile | None]]:
@@ -79,7 +78,7 @@ def solve_remotely(
                 core = queue.pop(0)
                 future = client.submit(
                     _solve_on_worker,
-                    partial(solve_tile, core, problem_of(core), method, development),
+                    partial(solve_tile, core, problem_of(core), method, delivery),
                     *backend.asked,
                     pure=False,
                 )

@@ -12,6 +12,7 @@ from ..estimation.model import Model
 from ..registration.outcome import as_document
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
+from ..solvers.sample_noise import SampleNoise
 from ..solvers.tuning import Tuning
 
 
@@ -22,6 +23,9 @@ def document_of(model: Model) -> dict[str, Any]:
         "gains": model.exposures.gains.tolist(),
         "offsets": model.exposures.offsets.tolist(),
         "shadings": model.exposures.shadings,
+        "vignetting": model.exposures.vignetting,
+        "sample_noise": model.noise and asdict(model.noise),
+        "region": model.motion.region,
         "blur": model.blur,
         "widest_blur": model.widest_blur,
         "shake": None if model.shake is None else model.shake.tolist(),
@@ -43,7 +47,9 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
             np.array(stored["gains"]),
             np.array(stored["offsets"]),
             tuple(each and Shading(*each) for each in shadings),
+            Shading(*stored["vignetting"]) if stored.get("vignetting") else None,
         ),
+        noise=SampleNoise(**stored["sample_noise"]) if stored.get("sample_noise") else None,
         binning=stored.get("binning", 1),
         # Jobs of version 2 keep the scene in their tuning, and those of version 1 know only flat ones.
         scene=stored.get("scene", tuning and tuning.get("scene", "flat")),

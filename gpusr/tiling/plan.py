@@ -25,6 +25,8 @@ LARGEST_SIDE = 2048
 # Once an output must be cut anyway, the CPU is as quick on smaller tiles, which take less memory.
 LARGEST_CUT_SIDE = 1600
 SMALLEST_SIDE = 32
+# Below this, a tile's fixed costs outweigh what it saves by reading fewer frames.
+SMALLEST_WIDE_SIDE = 320
 # Frames, masks and the output take the rest, or go to disk.
 SHARE_OF_MEMORY = 1 / 2
 # CuPy's pool grows to half as much again as its arrays.
@@ -81,6 +83,7 @@ class Planner:
     mosaic: bool = False
     binning: int = 1  # the solve's pixels across one of the output's
     shaken: bool = False  # whether frames have blurs of their own
+    variance: bool = False  # whether error bars are made
 
     def check_budget(
         self,
@@ -117,6 +120,7 @@ class Planner:
         side = max(motion.output_shape)
         if side * self.binning > LARGEST_SIDE:
             side = (LARGEST_SIDE if device else min(LARGEST_SIDE, LARGEST_CUT_SIDE)) // self.binning
+        side = min(side, _side_for_spread_frames(motion))
         while True:
             plan = Plan(motion.output_shape, side, margin)
             fits = self.working_bytes(plan, motion) <= allowance and not (
@@ -165,6 +169,9 @@ class Planner:
                 if self.backend.operator == "bilinear"
                 else int(32 * (motion.zoom * self.binning + 1) ** 2)
             )
+        if self.variance:
+            per_frame_pixel += 24 * channels
+            per_output_pixel += 32 * channels * self.binning**2
         if motion.flow:
             per_frame_pixel += (32 + 16 * bool(self.backend.device)) * motion.order**2
         if motion.optics(0):
@@ -191,10 +198,33 @@ class Planner:
         return 0
 
 
+def _side_for_spread_frames(motion: Motion) -> int:
+    """A frame that touches a tile is read over all of its size, so a wide field needs small tiles."""
+    frame_area = np.prod(motion.frame_shape) * motion.zoom**2
+    if 2 * frame_area > np.prod(motion.output_shape):
+        return max(motion.output_shape)
+    return max(int(np.sqrt(frame_area) / 2), SMALLEST_WIDE_SIDE)
+
+
 def _bytes(plan: Plan, motion: Motion, per_frame_pixel: int, per_output_pixel: int) -> float:
-    parts = _sample_parts(plan)
-    frame_pixels = len(motion.transforms) * max(int(np.prod(motion.frame_windows(part)[1])) for part in parts)
+    parts, windows = _sample_parts(plan), _sample_windows(plan, motion)
+    frame_pixels = max(count * height * width for count, (height, width) in windows)
     return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height
+
+
+def _sample_windows(plan: Plan, motion: Motion) -> list[tuple[int, Shape]]:
+    """How many frames some tiles read, and how much of each. One of them reads the most."""
+    parts, every = _sample_parts(plan), len(motion.transforms)
+    if any(len(motion.touching(part)) < every for part in parts):
+        some = plan.cores[:: len(plan.cores) // 4096 + 1]
+        parts.append(max(map(plan.with_margin, some), key=lambda part: len(motion.touching(part))))
+    windows = []
+    for part in parts:
+        own = motion.touching(part) or [0]
+        windows.append(
+            (len(own), (motion if len(own) == every else motion.of_frames(own)).frame_windows(part)[1])
+        )
+    return windows
 
 
 def _sample_parts(plan: Plan) -> list[Window]:
@@ -208,7 +238,5 @@ def _sample_parts(plan: Plan) -> list[Window]:
 
 
 def _longest_side(plan: Plan, motion: Motion) -> int:
-    return max(
-        max(*part.shape, motion.order * max(motion.frame_windows(part)[1]) + 1)
-        for part in _sample_parts(plan)
-    )
+    longest = max(max(shape) for _, shape in _sample_windows(plan, motion))
+    return max(*_sample_parts(plan)[0].shape, motion.order * longest + 1)

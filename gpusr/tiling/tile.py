@@ -7,7 +7,7 @@ import numpy as np
 from ..camera.development import Development
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..runtime.arrays import Array, HostArray, from_planes, on_device, to_host
+from ..runtime.arrays import Array, HostArray, binned, from_planes, on_device, to_host
 from ..runtime.threads import in_bands
 from ..solvers.methods import Method
 from ..solvers.problem import Problem, Watcher
@@ -19,6 +19,8 @@ class Tile(NamedTuple):
     coverage: HostArray
     rejected: HostArray
     history: list[float]
+    variance: HostArray | None = None  # like the picture
+    aperture_factor: float = 1.0
 
 
 class Workers(NamedTuple):
@@ -28,13 +30,18 @@ class Workers(NamedTuple):
     warnings: dict[str, None]  # each once, in order
 
 
+class Delivery(NamedTuple):
+    """What is made of a solution."""
+
+    development: Development
+    variance: bool = False
+    marks_gaps: bool = False  # whether what no frame covers is NaN
+
+
 def core_of(planes: Array, core: Window, problem: Problem) -> Array:
     """The output's pixels, from planes over a problem's part. They are binned if the solve was finer."""
     factor = problem.binning
-    kept = planes[..., *core.scaled(factor).relative_to(problem.patches.parts[0]).slices]
-    if factor > 1:
-        kept = kept.reshape(*kept.shape[:-2], core.height, factor, core.width, factor).mean(axis=(-3, -1))
-    return kept
+    return binned(planes[..., *core.scaled(factor).relative_to(problem.patches.parts[0]).slices], factor)
 
 
 def developed(planes: Array, development: Development) -> HostArray:
@@ -55,13 +62,28 @@ def solve_tile(
     core: Window,
     problem: Problem,
     method: Method,
-    development: Development,
+    delivery: Delivery,
     backend: Backend,
     watch: Watcher = lambda *_: None,
 ) -> Tile:
+    def finish(planes: Array) -> Array:
+        return delivery.development(binned(planes, problem.binning))
+
     def solve() -> Tile:
-        *maps, history = method.solve(problem, backend, watch)
+        *maps, history, errors = method.solve(problem, backend, watch, finish if delivery.variance else None)
         image, coverage, rejected = (core_of(each, core, problem) for each in maps)
-        return Tile(core, developed(image, development), to_host(coverage), to_host(rejected), history)
+        tile = Tile(
+            core, developed(image, delivery.development), to_host(coverage), to_host(rejected), history
+        )
+        if delivery.marks_gaps:
+            tile.picture[tile.coverage == 0] = np.nan
+        if errors is None:
+            return tile
+        x, y = (each // problem.binning for each in problem.patches.parts[0][:2])
+        variance = to_host(
+            from_planes(errors.variance[:, *core.relative_to(Window(x, y, 0, 0)).slices], colour=True)
+        )
+        variance[tile.coverage == 0] = np.nan
+        return tile._replace(variance=variance, aperture_factor=errors.aperture_factor)
 
     return backend.run(solve)

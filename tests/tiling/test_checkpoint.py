@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpusr
-from gpusr.pipeline import reconstruction
+from gpusr.pipeline import estimates
 from gpusr.tiling import canvas, plan
 
 
@@ -40,13 +40,13 @@ def test_a_second_job_is_kept_out_of_a_checkpoint(solve):
 
 
 def test_a_second_command_is_kept_from_an_output(folder, command, monkeypatch):
-    finish, others = canvas.Canvas.finish, []
+    finish, others = canvas.Canvas.check_covered, []
 
     def intrude(self):
         others.append(command("reconstruct burst -o a.png --method lanczos"))
         finish(self)
 
-    monkeypatch.setattr(canvas.Canvas, "finish", intrude)
+    monkeypatch.setattr(canvas.Canvas, "check_covered", intrude)
     assert command("reconstruct burst -o a.png --method stack").status == 0
     assert others[0].status == 1 and "another job is working on a.png" in others[0].err
     assert sorted(path.name for path in Path().iterdir()) == ["a.png", "burst"]
@@ -81,7 +81,7 @@ def test_a_job_of_one_tile_keeps_its_motion_and_tuning(folder, command, monkeypa
 
     line = "reconstruct burst -o a.npy --depth float"
     for module, step, hint in (
-        (reconstruction, "tune", "nothing to resume"),
+        (estimates, "tune", "nothing to resume"),
         (canvas, "solve_tile", "to resume, or"),
     ):
         with monkeypatch.context() as patched:
@@ -89,7 +89,7 @@ def test_a_job_of_one_tile_keeps_its_motion_and_tuning(folder, command, monkeypa
             stopped = command(line)
         assert stopped.status == 130 and hint in stopped.err
     for step in ("find_motion", "tune"):
-        monkeypatch.delattr(reconstruction, step)
+        monkeypatch.delattr(estimates, step)
     resumed = command(line)
     assert "resumed" in resumed.out and resumed.out.splitlines()[-1] == whole.out.splitlines()[-1]
     np.testing.assert_array_equal(np.load("a.npy"), np.load("whole.npy"))

@@ -1,0 +1,198 @@
+"""From a request to the model that its tiles share: motion, brightness, local motion, tuning and noise."""
+
+from dataclasses import replace
+from functools import partial
+
+from ..camera.pattern import Pattern
+from ..estimation.anchor import choose_anchor
+from ..estimation.field import around_hub, with_tuning_of
+from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
+from ..estimation.model import Model
+from ..estimation.patches import choose_patches
+from ..estimation.photometry import match_exposures
+from ..estimation.sample_noise import measure_noise, stated_noise
+from ..estimation.seams import match_across_seams
+from ..estimation.tune import Choices, tune
+from ..geometry.extent import union_of
+from ..geometry.grid import Grid
+from ..operators.backend import Backend
+from ..patterns.separation import Separation
+from ..registration.models import parameter_counts
+from ..registration.network import repointed_together
+from ..registration.outcome import Registration, keeping, with_repeats_named
+from ..registration.sampling import sharpest_frames
+from ..registration.sky import repointed
+from ..runtime.progress import Progress
+from ..solvers.sample_noise import SampleNoise
+from .alignment import find_motion, place_through_neighbours, reference_alone, repeated_frames
+from .extent import COMMON, REFERENCE, UNION, grid_of, is_wide
+from .request import Request
+
+# The share of the memory budget that the grey frames may take until the motion is known.
+GREY_SHARE = 1 / 8
+
+
+def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
+    """All is measured on the reference frame's own grid, which the output's then replaces."""
+    with request.sensor.keeping_greys(GREY_SHARE * request.budget):
+        model = plain_model(request, *_register(request, progress))
+        grid, wide = grid_of(request.extent, model, request.sky), _is_wide(request, model)
+        if wide and (request.local_motion or request.mean_geometry):
+            raise ValueError(
+                "local motion is followed against the reference, which some of these frames hardly see: "
+                "leave it out, or take the frames around one reference"
+            )
+        if request.photometric == "auto" and len(model.used) > 1:
+            with progress.stage("matching brightness"):
+                model = (
+                    match_across_seams(model)
+                    if wide
+                    else match_exposures(model, with_shading=request.method == "auto")
+                )
+        if request.is_tuned and not wide:
+            model = _with_local_motion(request, model, backend, progress)
+    if request.is_tuned and wide:
+        model = with_tuning_of(_tuned(request, around_hub(model), backend, progress, wide=True), model)
+    elif request.is_tuned:
+        model = _tuned(request, model, backend, progress, wide=False)
+    if request.variance or (request.reject and request.method == "stack"):
+        with progress.stage("measuring noise"):
+            model = replace(model, noise=stated_noise(model) or _noise(request, model, backend, wide=wide))
+    return model.on_grid(grid)
+
+
+def _is_wide(request: Request, model: Model) -> bool:
+    return request.extent not in (REFERENCE, COMMON) and is_wide(model.edges, request.region)
+
+
+def _noise(request: Request, model: Model, backend: Backend, *, wide: bool) -> SampleNoise:
+    if wide:
+        model = model.on_grid(Grid.over(union_of(model.edges), model.motion.zoom))
+    parts = [] if wide else choose_patches(model, request.budget)
+    return backend.run(partial(measure_noise, model, parts, backend), divisible=False)
+
+
+def _with_local_motion(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
+    """Every frame has a mesh, but those that would all stay at zero are never made. That is the fast path."""
+    reject, mean = request.reject is not False, request.mean_geometry
+    if reject and not request.names_reference:
+        model = replace(model, anchor=choose_anchor(model, request.budget))
+    moves = request.local_motion or mean or moves_locally(model, request.budget)
+    model = replace(model, scene="moving" if moves else "flat")
+    if moves and (request.seeks_local_motion or mean):
+        with progress.stage("finding local motion") as report:
+            # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
+            flow = find_flow(model, request.budget, report, chained=not mean)
+        backend.expect_local_motion()
+        model = replace(model, scene="seeing") if is_seeing(flow) else model
+        model = model.with_flow(with_mean_geometry(flow, model.motion.transforms) if mean else flow)
+    return model
+
+
+def _tuned(request: Request, model: Model, backend: Backend, progress: Progress, *, wide: bool) -> Model:
+    reject, mean = request.reject is not False, request.mean_geometry
+    models = [model.registration.verdicts[index].motion for index in model.used]
+    # To refit only the frames around a wide field's hub would open its other seams.
+    parameters = (
+        parameter_counts(models, request.motion) if request.refines and not wide else [0] * len(models)
+    )
+    choices = Choices(
+        request.damping,
+        parameters,
+        request.psf is None and request.method == "auto",
+        reject,
+        mean,
+        model.scene not in (None, "flat") and not model.motion.flow,
+        find_shake=not wide,
+    )
+    with progress.stage("tuning") as report:
+        work = partial(
+            tune, model, choose_patches(model, request.budget, shared=wide), backend, report, choices
+        )
+        return backend.run(work, divisible=False)
+
+
+def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern]:
+    """The motion, and the pattern that stays with the sensor."""
+    sensor, region, auto = request.sensor, request.region, request.is_tuned
+    kept = None if request.keep is None else _sharpest(request, progress)
+    if request.supplied:
+        registration = keeping(request.supplied, kept) if kept else request.supplied
+        if repeats := repeated_frames(sensor.burst, registration.reference):
+            registration = with_repeats_named(
+                keeping(registration, set(range(len(sensor.burst))) - repeats), repeats
+            )
+        wide = _is_wide(request, plain_model(request, registration, Pattern()))
+        if request.sky and request.refine:
+            with progress.stage("registering"):
+                registration = (
+                    repointed_together(request.sky, registration, sensor, request.budget)
+                    if wide
+                    else repointed(request.sky, registration, sensor, region)
+                )
+        if wide or not auto:
+            return registration, Pattern()
+        model = plain_model(request, registration, Pattern())
+        return Separation(
+            sensor,
+            region,
+            request.budget,
+            lambda _, some: model.motion.of_frames([model.used.index(each) for each in some]),
+            None,
+        ).separated(registration)
+    reference = kept[0] if kept else request.reference_frame
+    if request.method == "lanczos":
+        return reference_alone(sensor, reference, region), Pattern()
+    with progress.stage("registering") as report:
+        if request.extent == UNION and (
+            placed := place_through_neighbours(
+                sensor, reference, request.motion, request.lens, request.budget, report, kept
+            )
+        ):
+            return placed, Pattern()
+        registration, pattern = find_motion(
+            sensor,
+            reference,
+            request.motion,
+            region,
+            request.lens,
+            request.budget,
+            report,
+            in_part=auto,
+            kept=kept,
+        )
+    return registration, pattern if auto else Pattern()
+
+
+def _sharpest(request: Request, progress: Progress) -> list[int]:
+    """The frames to keep. The reference comes first: one that was named or supplied, or else the sharpest."""
+    with progress.stage("ranking") as report:
+        ranked = sharpest_frames(request.sensor, request.region, report)
+    ranked = [index for index in ranked if not request.sensor.burst.metadata[index].repeats]
+    if request.supplied:
+        usable = request.supplied.used
+        ranked = [request.supplied.reference, *(index for index in ranked if usable[index])]
+    elif request.names_reference:
+        ranked = [int(request.reference or 0), *ranked]
+    return list(dict.fromkeys(ranked))[: request.count]
+
+
+def plain_model(request: Request, registration: Registration, pattern: Pattern) -> Model:
+    model = Model.of(
+        request.sensor.without(pattern), registration, request.region, request.zoom, request.lens
+    )
+    model = replace(
+        model,
+        blur=request.blur,
+        develop=request.develop,
+        binning=request.binning,
+        marks_gaps=request.extent != REFERENCE,
+        grid_header=request.target and request.target.header,
+    )
+    if request.kernel is not None and request.kernel.ndim == 3:
+        model = replace(model, kernels=list(request.kernel[model.used]))
+    else:
+        model = replace(model, psf=request.kernel)
+    model = model.with_blur(request.blur) if request.blur else model
+    model = model.on_sky(request.sky) if request.sky else model
+    return model.of_frames([model.reference]) if request.method == "lanczos" else model
