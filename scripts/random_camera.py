@@ -208,6 +208,8 @@ def scored(burst: Burst, **options: Any) -> tuple[float, float | None]:
         warnings.simplefilter("ignore")
         result = gpusr.reconstruct(burst.frames, **burst.options, **options)
     picture = displayed(result.image) if burst.camera in ("raw", "mono") else result.image.clip(0, 255) / 255
+    if burst.camera in ("phone", "video") and result.facts["settings"]["bracket_stops"]:
+        picture = displayed(picture)  # A bracket comes out in linear light.
     truth, border = burst.truths[result.registration.reference], BORDER * len(picture) // SIDE
     error = (picture - truth)[border:-border, border:-border]
     return float(-10 * np.log10(np.mean(error**2))), result.facts["assessment"]["gain_db"]

@@ -12,7 +12,7 @@ import typer
 from PIL import Image
 
 import gpusr
-from cameras import write_video
+from cameras import write_dng, write_video
 from gpusr.cli.commands import app
 from needs import ROOT, as_bytes
 
@@ -68,6 +68,15 @@ def write_night(frames, transforms):
     )
 
 
+def write_card(frames):
+    for folder in ("raws", "bracket", "card/one"):
+        Path(folder).mkdir(parents=True)
+    for number, frame in enumerate(frames[:3]):
+        write_dng(f"raws/{number}.dng", frame / 2)
+        for folder, gain in (("bracket", 0.7 * 1.6**number), ("card/one", 1)):
+            Image.fromarray(as_bytes(gain * frame)).save(f"{folder}/{number}.jpg")
+
+
 @pytest.mark.parametrize("colour", [False, True], ids=["grey", "colour"])
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if commands(page) or blocks(page, "python")], ids=lambda page: page.name
@@ -87,6 +96,8 @@ def test_the_examples_run(page, colour, small, command, opengl, tmp_path, monkey
     )
     if page.name == "astronomy.md":
         write_night(frames, small.transforms)
+    if page.name == "photography.md":
+        write_card(frames if colour else np.stack([frames] * 3, axis=-1))
     for line in commands(page):
         if line[1:2] == ["library/png"]:
             continue  # test_paper.py solves that sequence

@@ -23,6 +23,17 @@ ROW_NAMES, COLUMN_NAMES = (
 )
 
 
+class Negative(NamedTuple):
+    """What of a raw file goes on into a DNG."""
+
+    tags: tuple[tuple[int, int, bytes], ...] = ()  # of its colours: each one's number, type and data
+    opcodes: bytes = b""  # those for the demosaicked picture
+    active: tuple[int, int] = (0, 0)  # the shape of the area that they refer to
+    crop: tuple[int, int, int, int] = (0, 0, 0, 0)  # the frame, within that area
+    unapplied: tuple[str, ...] = ()  # the names of the opcodes that are not applied here
+    from_xyz: tuple[tuple[float, ...], ...] = ()  # LibRaw's matrix for the camera, in daylight
+
+
 @dataclass(frozen=True)
 class Camera:
     """What a raw file says about its samples."""
@@ -31,6 +42,9 @@ class Camera:
     white: float
     balance: tuple[float, ...]  # multipliers of R, G and B, the least of them 1
     to_srgb: tuple[tuple[float, ...], ...]  # from balanced camera colours
+    # (rows, columns, like `black`), from the first pixel to the last: what makes up for the lens's shading
+    gains: HostArray | None = field(default=None, compare=False, repr=False)
+    negative: Negative = field(default_factory=Negative, repr=False)
 
 
 class PixelSize(NamedTuple):

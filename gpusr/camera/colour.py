@@ -3,12 +3,17 @@
 import numpy as np
 
 from ..geometry.homography import Shape
+from ..geometry.window import Window
 from ..runtime.arrays import Array, HostArray, module_of
 from ..runtime.filters import smooth
 from ..runtime.fusion import per_plane
 from .burst import Camera
 
 BINOMIAL = np.array([1, 2, 1], np.float32) / 4
+# As shares of the level at which a sensor clips: from where a highlight is taken to be blown, to where it is.
+BLOWN = 0.9, 0.97
+# As a share of white, in linear light: where highlights begin to roll off.
+SHOULDER = 0.7
 
 
 def decode_srgb(values: Array) -> Array:
@@ -33,6 +38,19 @@ def colour_filter(cfa: str, shape: Shape) -> HostArray:
     return np.stack([tiled(np.array(list(cfa)) == letter, shape) for letter in "RGB"])
 
 
+def looks_like_mosaic(frame: HostArray) -> bool:
+    """Whether neighbours differ far more than pixels that are two apart, both ways.
+
+    In a picture they differ less.
+    """
+    part = frame[Window.whole(frame.shape).middle(1024).slices].astype(np.float32)
+    part = np.nan_to_num(part if part.ndim == 2 else part.mean(axis=2), posinf=0, neginf=0)
+    return min(part.shape) >= 16 and all(
+        np.median(np.abs(each[1:] - each[:-1])) > 1.5 * np.quantile(np.abs(each[2:] - each[:-2]), 0.6)
+        for each in (part, part.T)
+    )
+
+
 def demosaic(mosaic: Array, weights: Array, cfa: str) -> Array:
     """Bilinear planes (3, h, w) from the sites that count."""
     xp, (height, width) = module_of(mosaic), mosaic.shape
@@ -50,11 +68,24 @@ def binomial_blur(plane: HostArray) -> HostArray:
     return np.asarray(cv2.GaussianBlur(plane, (3, 3), 0))
 
 
-def camera_to_srgb(light: Array, camera: Camera) -> Array:
-    """Linear sRGB (3, h, w) from camera colours with 1 as the sensor's white level."""
+def camera_to_srgb(light: Array, camera: Camera, ceiling: float = 1) -> Array:
+    """Linear sRGB (3, h, w) from camera colours, which the sensor clipped at `ceiling`.
+
+    Where the most sensitive channel is clipped, the others are cut to its level, which keeps white white.
+    """
     if len(light) != 3:
         return light
-    # Clipping at the level where the first channel clips keeps highlights white.
-    red, green, blue = np.minimum(light * per_plane(light, camera.balance), 1)
+    first, balanced = light[int(np.argmin(camera.balance))], light * per_plane(light, camera.balance)
+    blown = np.clip((first / ceiling - BLOWN[0]) / (BLOWN[1] - BLOWN[0]), 0, 1)
+    red, green, blue = balanced - blown * np.maximum(balanced - first, 0)
     from_red, from_green, from_blue = (per_plane(light, each) for each in np.transpose(camera.to_srgb))
     return red * from_red + green * from_green + blue * from_blue
+
+
+def rolled_off(light: HostArray) -> HostArray:
+    """Linear light (h, w, c) brought within 0..1, by a shoulder that keeps each pixel's hue."""
+    light = np.maximum(light, 0)
+    peak = np.maximum(light.max(axis=2, keepdims=True), SHOULDER)
+    shown = SHOULDER + (1 - SHOULDER) * np.tanh((peak - SHOULDER) / (1 - SHOULDER))
+    # What is far too bright turns white, as it does on film.
+    return np.asarray((light + (peak - light) * (1 - shown / peak) ** 2) * shown / peak)

@@ -14,14 +14,24 @@ class Development(NamedTuple):
     levels: Levels
     camera: Camera | None
     brightening: float | None  # Without it, a result from raw files stays linear.
+    ceiling: float | None = (
+        None  # for a bracket, which stays linear: its highest light, over the reference's white
+    )
 
     def __call__(self, planes: Array) -> Array:
         """New planes (c, h, w), where these are."""
-        xp, values = module_of(planes), planes * self.levels.span + self.levels.low
+        xp, values = module_of(planes), self.light(planes)
         if self.camera:
-            values = camera_to_srgb(values, self.camera)
-            if self.brightening:
+            values = camera_to_srgb(values, self.camera, self.ceiling or 1)
+            if self.brightening and not self.ceiling:
                 values = encode_srgb(xp.clip(self.brightening * values, 0, 1))
             return DEVELOPED_WHITE * values
-        white = self.levels.display_white
-        return white * encode_srgb(xp.maximum(values, 0)) if white else values
+        if response := self.levels.response:
+            return response.white * (xp.maximum(values, 0) / response.white) ** response.power
+        if white := self.levels.display_white:
+            return white * (values if self.ceiling else encode_srgb(xp.maximum(values, 0)))
+        return values
+
+    def light(self, planes: Array) -> Array:
+        """For raw frames, the camera's own colours, with 1 as its white."""
+        return planes * self.levels.span + self.levels.low

@@ -1,12 +1,13 @@
 """Windows of frames as they are stored, with all that turns them into working values, anywhere."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of
-from ..runtime.filters import smooth
+from ..runtime.filters import gaussian, greatest_nearby, smooth
 from ..runtime.spill import evict
 from ..runtime.threads import parallel_map
 from .colour import BINOMIAL, decode_srgb
@@ -15,6 +16,40 @@ from .colour import BINOMIAL, decode_srgb
 LONE_SITE = 0.3
 # Shading that multiplies is taken to leave at least this share of the light.
 DEEPEST_SHADE = 1 / 16
+# Shares of white, and the weight of a bracket's samples there. A camera bends colours near both ends.
+TOE = (0, 0.1), (0.05, 1)
+SHOULDER = (0.6, 1), (1, 0.02)
+
+
+@dataclass(frozen=True)
+class Response:
+    """Turns a camera's curve into a pure power of the light, under which an exposure is only a gain."""
+
+    white: float  # in stored units
+    table: tuple[float, ...]  # in shares of white, at even steps from 0 to white
+    # Under about this power, a picture's noise is the same at every brightness.
+    power: ClassVar[float] = 2.2
+
+    def __call__(self, values: Array) -> Array:
+        return self.white * _looked_up(np.array(self.table), values / self.white)
+
+    def weights(self, values: Array) -> Array:
+        """They fade toward black, and wherever a channel nearby nears white.
+
+        The next exposure so takes over a whole place. Pixel by pixel, their differences would show as specks.
+        """
+        levels, shares = np.linspace(0, 1, len(self.table)), (values / self.white).astype(np.float32)
+        around = smooth(greatest_nearby(shares.max(axis=0, keepdims=True), 1), gaussian(1))
+        dark, bright = (np.exp(np.interp(levels, ends, np.log(weights))) for ends, weights in (TOE, SHOULDER))
+        return _looked_up(dark, shares.min(axis=0, keepdims=True)) * _looked_up(bright, around)
+
+
+def _looked_up(table: HostArray, shares: Array) -> Array:
+    xp, last = module_of(shares), len(table) - 1
+    places = xp.clip(xp.nan_to_num(shares), 0, 1) * last
+    lower = xp.minimum(places.astype(np.int32), last - 1)
+    values, slopes = (xp.asarray(each, np.float32).take(lower) for each in (table, np.diff(table)))
+    return values + slopes * (places - lower.astype(places.dtype))
 
 
 class Levels(NamedTuple):
@@ -25,6 +60,7 @@ class Levels(NamedTuple):
     wildest: float  # in working units: where values are cut off
     display_white: float | None  # if the frames have the sRGB curve
     typical_weight: float  # of the caller's masks
+    response: Response | None = None
 
 
 class Reading(NamedTuple):
@@ -69,6 +105,10 @@ class Readout(NamedTuple):
         values = own.stored.astype(np.result_type(own.stored.dtype, np.float32), order="C")
         weights = own._weights(values)
         clipped = None if own.clipping is None else values >= own.clipping.astype(values.dtype)
+        if (
+            clipped is not None and self.levels.response
+        ):  # One clipped channel spoils a processed pixel's others.
+            clipped |= clipped.any(axis=0)
         may_be_wild = own.stored.dtype.kind == "f"
         if may_be_wild:  # The largest finite values would overflow below, and pass for gaps.
             weights *= xp.isfinite(values).all(axis=0)
@@ -101,16 +141,20 @@ class Readout(NamedTuple):
             xp.copyto(weights, 1, where=white & (smooth(white.astype(np.float32), BINOMIAL) > LONE_SITE))
         if self.masks is not None:
             weights *= self.masks / np.float32(self.levels.typical_weight)
+        if self.levels.response:
+            weights *= self.levels.response.weights(values)
         return weights
 
     def _calibrated(self, values: Array) -> Array:
-        low, span, _, display_white, _ = self.levels
+        low, span, _, display_white, _, response = self.levels
         if self.black is not None:
             values -= _over(self.black, values)
         if self.full_scale is not None:
             values /= self.full_scale
         if display_white:
             values = decode_srgb(values / display_white)
+        if response:
+            values = response(values)
         if self.flat is not None:
             values /= self.flat
         values -= low

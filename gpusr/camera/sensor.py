@@ -18,7 +18,7 @@ from .calibration import master_frame
 from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
 from .orientation import turned
 from .pattern import Pattern
-from .readout import Levels, Readout
+from .readout import Levels, Readout, Response
 
 ENCODINGS = ("linear", "srgb")
 LARGEST_BRIGHTENING = 8.0
@@ -63,6 +63,9 @@ class Sensor:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
         self.pattern = Pattern()
+        self._highest = np.inf
+        self._response: Response | None = None
+        self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
         # The frames that are kept in grey, with None until they are read. Copies of the sensor share it.
         self._greys: dict[int, tuple[HostArray, HostArray] | None] = {}
         self.low, self.span, self._wildest = 0.0, 1.0, np.inf
@@ -103,6 +106,8 @@ class Sensor:
         if camera is None:
             return readout
         return readout._replace(
+            # A flat field that was given holds the lens's shading already.
+            flat=self._shading(camera, window) if readout.flat is None and self._has_gains else readout.flat,
             highlights=np.full((1, 1, 1, 1), camera.white if highlights else np.inf, np.float32),
             black=self._black(camera, window) if readout.black is None else readout.black,
             full_scale=np.full((1, 1, 1, 1), camera.white - np.mean(camera.black), np.float32),
@@ -110,7 +115,20 @@ class Sensor:
 
     @property
     def levels(self) -> Levels:
-        return Levels(self.low, self.span, self._wildest, self._display_white, float(self._typical_weight))
+        return Levels(
+            self.low,
+            self.span,
+            self._wildest,
+            self._display_white,
+            float(self._typical_weight),
+            self._response,
+        )
+
+    def as_bracket(self, highest: float, response: Response | None) -> "Sensor":
+        """Its grey frames leave out what is stored at `highest` or above, which would pass for motion."""
+        sensor = copy(self)
+        sensor._highest, sensor._response, sensor._greys = highest, response, {}
+        return sensor
 
     def without(self, pattern: Pattern) -> "Sensor":
         """The same sensor, with a pattern taken out of all that is read."""
@@ -152,9 +170,10 @@ class Sensor:
         grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)
         rows = max(1, BAND_VALUES // window.width)
         for top in range(0, window.height, rows):
-            values, weights = self.read(
-                index, Window(window.x, window.y + top, window.width, rows).clipped(window)
-            )
+            strip = Window(window.x, window.y + top, window.width, rows).clipped(window)
+            values, weights = self.read(index, strip)
+            if self.is_bracket:
+                weights *= ~self.clipped(index, strip, self._highest).any(axis=0)
             grey[top : top + rows], known[top : top + rows] = values.mean(axis=0), weights > 0
         # These values only serve to measure, and one that is wildly low would outweigh all the rest.
         np.maximum(grey, -DEEPEST, out=grey)
@@ -186,10 +205,10 @@ class Sensor:
         means[:-1] /= np.maximum(means[-1], 1e-6)
         return means
 
-    def clipping_level(self, indices: list[int]) -> float:
+    def clipping_level(self, indices: list[int], *, every: bool = False) -> float:
         """The largest stored value, if samples pile up on it; else infinity."""
         tops = []
-        for index in indices[:: -(-len(indices) // 16)]:
+        for index in indices[:: 1 if every and len(indices) <= 64 else -(-len(indices) // 16)]:
             samples = thumbnail(self.burst.frames[index], 512)
             samples = samples[np.isfinite(samples)]
             if samples.size:
@@ -220,6 +239,19 @@ class Sensor:
         )
 
     @property
+    def is_bracket(self) -> bool:
+        return self._highest < np.inf
+
+    @property
+    def is_processed(self) -> bool:
+        """Whether a camera has put its curve on the frames, as far as their files tell."""
+        first = self.burst.metadata[0]
+        is_picture = self.sample_type == np.uint8 or first.exif or first.colour_chunks or self._display_white
+        return not (first.camera or first.fits_header or self.cfa) and bool(
+            is_picture or self.is_8_bit_colour
+        )
+
+    @property
     def is_weighted(self) -> bool:
         """Whether the weights are inverse variances, and say more than which samples count."""
         has_maps = self.masks is not None and self.masks.dtype.kind == "f"
@@ -240,6 +272,30 @@ class Sensor:
         return (
             tiled(black, (2, 2), (window.x, window.y))[None, None] if self.cfa else black[:, None, None, None]
         )
+
+    def _shading(self, camera: Camera, window: Window) -> HostArray:
+        """(planes, 1, h, w): the share of the light that the lens lets through, by a raw file's own maps."""
+        shading = np.ones((1 if self.cfa else self.channels, *window.shape), np.float32)
+        if camera.gains is not None:
+            rows, columns = (
+                np.maximum(
+                    1
+                    - np.abs(
+                        (start + np.arange(size))[:, None] / max(side - 1, 1) * (nodes - 1) - np.arange(nodes)
+                    ),
+                    0,
+                ).astype(np.float32)
+                for start, size, side, nodes in zip(
+                    window[1::-1], window.shape, self.shape, camera.gains.shape, strict=False
+                )
+            )
+            for index, gains in enumerate(np.moveaxis(camera.gains, -1, 0)):
+                y, x = (
+                    slice((site - start) % 2, None, 2) if self.cfa else slice(None)
+                    for site, start in zip(divmod(index, 2), window[1::-1], strict=True)
+                )
+                shading[0 if self.cfa else index, y, x] = 1 / (rows[y] @ gains @ columns[x].T)
+        return shading[:, None]
 
     def _normalised_flat(self, flat: HostArray) -> HostArray:
         """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN."""

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any
 from .terminal import complain, print_table, say
 
 if TYPE_CHECKING:
+    from ..pipeline.batch import Batch
+    from ..pipeline.grouping import Group
     from ..pipeline.outline import Outline
     from ..pipeline.result import Result
+    from ..report.index import Row
 
 # In frame pixels. If the edges allow so much more blur than was undone, the run says that it is unsure.
 UNSURE = 0.25
@@ -25,6 +28,12 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
     if settings["scene"]:
         followed = "with local motion" if settings["local_motion"] else "by homographies"
         say(f"scene: {settings['scene']}, aligned {followed}", *_optics(facts, blur_measured=blur_measured))
+    if stops := settings["bracket_stops"]:
+        name = facts["frames"][settings["reference"]]["name"]
+        say(
+            f"bracket: {stops:.1f} stops from the shortest exposure to the longest; "
+            f"the result overlays {name}"
+        )
     if facts["resumed_tiles"]:
         say(f"resumed {facts['resumed_tiles']} of {settings['tiles']} tiles from an earlier run")
     elif facts["resumed"]:
@@ -48,6 +57,8 @@ def _optics(facts: dict[str, Any], *, blur_measured: bool) -> list[str]:
     sigma, widest = settings["psf"], settings["widest_psf"]
     if not blur_measured:
         blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, as given"
+    elif settings["method"] == "stack":
+        blur = "none"
     elif settings["sharpening"]:
         blur = f"none; the camera's sharpening undone: {settings['sharpening']:g}"
     elif widest is None:
@@ -84,6 +95,27 @@ def print_outline(outline: "Outline", output: Path) -> None:
             ("back end", outline.backend),
         ]
     )
+
+
+def print_grouping(batch: "Batch", groups: list["Group"]) -> None:
+    rows = [("result", "files", "from")]
+    for group in groups:
+        name = batch.output(group).name + " (finished)" * batch.is_finished(group)
+        ends = " to ".join(dict.fromkeys(str(group.files[index]) for index in (0, -1)))
+        rows.append((name if group.is_burst else "none: a single picture", str(len(group.files)), ends))
+    print_table([*rows])
+
+
+def print_verdicts(rows: list["Row"], groups: list["Group"], index: Path) -> None:
+    print_table(
+        [("burst", "state", "verdict"), *((row.name, row.state, row.verdict or row.text) for row in rows)]
+    )
+    if singles := [group.files[0].name for group in groups if not group.is_burst]:
+        say(
+            "passed over as single pictures: "
+            f"{', '.join(singles[:5])}{f' and {len(singles) - 5} more' * (len(singles) > 5)}"
+        )
+    say(f"open {index}")
 
 
 def print_interruption(output: Path) -> None:

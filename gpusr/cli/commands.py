@@ -1,4 +1,4 @@
-"""The six commands. Each imports what it needs when it runs, which keeps --help quick."""
+"""The seven commands. Each imports what it needs when it runs, which keeps --help quick."""
 
 import sys
 import time
@@ -10,9 +10,9 @@ from typer.core import TyperCommand, TyperGroup
 
 from ..version import __version__
 from . import flags
-from .accounts import print_account, print_interruption, print_outline
+from .accounts import print_account, print_grouping, print_interruption, print_outline, print_verdicts
 from .flags import frame_slice, rectangle, takes
-from .terminal import print_table, progress_bar, say
+from .terminal import complain, print_table, progress_bar, say
 
 if TYPE_CHECKING:
     from ..pipeline.files import Job
@@ -93,6 +93,42 @@ def reconstruct(
         print_interruption(output)
         raise typer.Exit(130) from None
     print_account(result, output, time.perf_counter() - start, blur_measured=options["psf"] is None)
+
+
+@command
+@takes(**flags.named("depth") | flags.RECONSTRUCTING | flags.BATCH, dry_run=flags.DRY_RUN)
+def batch(
+    inputs: Path,
+    output: Path,
+    ending: str | None,
+    depth: str | None,
+    force: bool,
+    dry_run: bool,
+    **options: Any,
+) -> None:
+    """Find the bursts in a folder, such as a camera's card, and reconstruct each.
+
+    \b
+    gpusr batch card/ -o sharp/ --dry-run
+    gpusr batch card/ -o sharp/ --format jpg
+
+    Run again, it skips what is finished.
+    """
+    from ..pipeline.batch import INDEX, Batch
+
+    work = Batch(_job([inputs], **options), output, ending, depth, force)
+    try:
+        with progress_bar() as progress:
+            groups = work.groups(progress)
+            rows = [] if dry_run else work.run(groups, progress)
+    except KeyboardInterrupt:
+        complain("stopped", "run the same command to go on")
+        raise typer.Exit(130) from None
+    if dry_run:
+        return print_grouping(work, groups)
+    print_verdicts(rows, groups, output / INDEX)
+    if failed := [row.name for row in rows if row.state == "failed"]:
+        raise RuntimeError(f"{len(failed)} of {len(rows)} bursts failed: {', '.join(failed)}")
 
 
 @command

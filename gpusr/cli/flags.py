@@ -27,7 +27,7 @@ def _switch(panel: str, default: bool | None, name: str, text: str) -> Flag:
 
 _INPUTS = typer.Argument(metavar="INPUT", hidden=True, readable=False)
 WRITING = {
-    "output": _flag(OUTPUT, Path, REQUIRED, "FILE", "PNG, TIFF, JPEG, FITS or .npy.", "--output", "-o"),
+    "output": _flag(OUTPUT, Path, REQUIRED, "FILE", "PNG, TIFF, JPEG, DNG, FITS or .npy.", "--output", "-o"),
     "depth": _flag(OUTPUT, str, None, "8|16|float", "By default, that of the input."),
     "report": _flag(
         OUTPUT, list[Path], None, "FILE", "An .html page about the run, or .json. May be repeated."
@@ -111,6 +111,16 @@ RECONSTRUCTING = {
     "scheduler": _flag(MACHINE, str, None, "ADDRESS", "Join a dask.distributed cluster."),
 }
 DRY_RUN = _switch(OUTPUT, False, "--dry-run", "Say what would be done, and write nothing.")
+BATCH = {
+    "inputs": Flag(Annotated[Path, typer.Argument(metavar="FOLDER", hidden=True, readable=False)], Path()),
+    "output": _flag(
+        OUTPUT, Path, Path("gpusr-batch"), "DIR", "The folder for the results.", "--output", "-o"
+    ),
+    "ending": _flag(
+        OUTPUT, str, None, "ENDING", "By default dng for raw files, fits for FITS, and else tif.", "--format"
+    ),
+    "force": _switch(OUTPUT, False, "--force", "Do finished bursts again."),
+}
 MACHINE_REPORT = _flag(OUTPUT, Path, None, "FILE", "Also time the back ends, and write it all to this .json.")
 TRANSFORM_FILE = _flag(OUTPUT, Path, REQUIRED, "FILE", ".json, .npy, .txt or .csv.", "--output", "-o")
 FOLDER = _flag(OUTPUT, Path, Path("gpusr-demo"), "DIR", "The folder to write to.", "--output", "-o")

@@ -50,7 +50,7 @@ def progress_bar() -> Iterator[Reporter | None]:
 
     countdown = Countdown()
     columns = (
-        progress.TextColumn("{task.description:20}"),
+        progress.TextColumn("{task.description:20}", markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
@@ -64,7 +64,7 @@ def progress_bar() -> Iterator[Reporter | None]:
 
         def report(stage: str, fraction: float) -> None:
             countdown.note(stage, fraction)
-            bar.update(task, description=stage, completed=fraction)
+            bar.update(task, description=printable(stage), completed=fraction)
 
         yield report
 

@@ -26,7 +26,7 @@ from ..solvers.sample_noise import SampleNoise
 from ..solvers.tuning import Tuning
 from .artefacts import Artefacts
 from .benefit import Benefit
-from .exposures import Exposures
+from .exposures import SAME_EXPOSURE, Exposures
 
 # As a share of the clipping level. Compression scatters clipped samples down to here, so a frame that is
 # brighter than another is not believed above it.
@@ -173,12 +173,46 @@ class Model:
 
     @cached_property
     def brightening(self) -> float:
-        return self.sensor.brightening(self.used[self.reference]) if self.develop else 1.0
+        return (
+            self.sensor.brightening(self.used[self.reference])
+            if self.develop and not self.sensor.is_bracket
+            else 1.0
+        )
+
+    @property
+    def ceiling(self) -> float | None:
+        """For a bracket: the light at which its shortest exposure clips, over the reference's."""
+        response = self.sensor.levels.response
+        top = response.table[-1] ** response.power if response else 1
+        return max(float(top / self._light.min()), 1) if self.sensor.is_bracket else None
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether this is a bracket with about one frame for each exposure.
+
+        No frame can then be left out to choose λ, and none has an equal to show its blur or its fringes.
+        """
+        steps = np.diff(np.sort(np.log2(self._light)), prepend=-np.inf, append=np.inf)
+        is_lone = np.minimum(steps[1:], steps[:-1]) > np.log2(SAME_EXPOSURE)
+        return self.sensor.is_bracket and bool(is_lone.mean() > 1 / 2)
+
+    @property
+    def stops(self) -> float:
+        """From the shortest exposure to the longest."""
+        return float(np.ptp(np.log2(self._light)))
+
+    @property
+    def _light(self) -> Floats:
+        """(k,): each frame's exposure over the reference's."""
+        response = self.sensor.levels.response
+        return np.asarray(self.exposures.gains.mean(axis=1) ** (response.power if response else 1))
 
     @property
     def development(self) -> Development:
         camera = self.sensor.burst.metadata[self.used[self.reference]].camera
-        return Development(self.sensor.levels, camera, self.brightening if self.develop else None)
+        return Development(
+            self.sensor.levels, camera, self.brightening if self.develop else None, self.ceiling
+        )
 
     def problem(self, *parts: Window, every_frame: bool = True) -> Problem:
         """The samples that bear on a part of the output, or on several, at the reference's brightness.
@@ -196,10 +230,17 @@ class Model:
         levels = (self.clipping * np.where(overexposed, NEARLY_CLIPPED, 1)).reshape(-1, 1, 1, 1, 1)
 
         def readout(number: int, window: Window) -> Readout:
-            own = self.sensor.readout(self.used[number], window, highlights=not overexposed[number])
+            own = self.sensor.readout(
+                self.used[number], window, highlights=self.sensor.is_bracket or not overexposed[number]
+            )
             own = own._replace(clipping=levels[number]) if np.isfinite(self.clipping) else own
             return self.exposures.undone_in(own, number, window, cfa)
 
+        # Under a camera's curve, as under a weight map, the noise does not grow with the exposure.
+        exposure_weights = self.exposures.inverse_variances(
+            weighted=self.sensor.is_weighted or bool(self.sensor.levels.response)
+        )
+        exposure_weights /= exposure_weights[self.reference] if self.sensor.is_bracket else 1
         sizes = [self.sensor.shape_of(index)[::-1] for index in some.used]
         return Problem(
             motion.within(patches.parts[0]) if len(parts) == 1 else motion,
@@ -217,8 +258,9 @@ class Model:
             self.sensor.is_weighted,
             numbers,
             self.depth,
-            self.exposures.inverse_variances(weighted=self.sensor.is_weighted)[numbers].tolist(),
+            exposure_weights[numbers].tolist(),
             some.kernels if some.kernels and any(each is not None for each in some.kernels) else None,
             some.noise,
             np.array([patches.origins[0], sizes]) if self.marks_gaps else None,
+            self.sensor.is_bracket,
         )

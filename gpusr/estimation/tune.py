@@ -120,7 +120,7 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
     """The places of the colours and each frame's blur, which show against the frames' plain average."""
     with model.problem(*parts).on(backend) as problem:
         image = problem.average(problem.relative_weights())
-        if any(choices.parameters) and model.sensor.channels == 3:
+        if any(choices.parameters) and model.sensor.channels == 3 and not model.is_thin:
             model = model.with_colours(measure_colours(problem, image))
         # Motion that is not followed would pass for blur.
         if choices.find_blur and choices.find_shake and len(model.used) > 1 and not choices.unfollowed:

@@ -8,6 +8,7 @@ import numpy as np
 from ..camera.burst import Burst, Metadata, describe
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
+from .raw import LOWEST_WHITE
 from .source import Frame, turned_frame
 
 # A repeat that was compressed anew differs by less than these shares of the usual change, and of the range.
@@ -45,7 +46,8 @@ class Collector:
         elif kind != self._kind:
             raise ValueError(
                 f"{path}: {name} is {kind}, but {self.names[0]} is {self._kind}; "
-                "give frames of one size and type, by name or with a glob"
+                "give frames of one size and type, by name or with a glob, "
+                "or use `gpusr batch` for several bursts"
             )
         if (own := frame.metadata.noise) and mask is not None:
             # The weights of all frames are in units of the first one's inverse variance.
@@ -74,9 +76,13 @@ class Collector:
     def burst(self) -> Burst:
         count, usual = len(self.names), np.percentile([*self._changes.values()] or [0], 90)
         least = min(REPEAT_CHANGE * usual, REPEAT_LEVEL * self._highest)
+        # Only the frames that clip show a sensor's true white level.
+        whites = [each.camera.white for each in self._metadata if each.camera]
+        is_shared = bool(whites) and min(whites) > LOWEST_WHITE * max(whites)
         metadata = (
             replace(
                 each,
+                camera=replace(each.camera, white=min(whites)) if each.camera and is_shared else each.camera,
                 repeats=bool(self._changes.get(index, np.inf) <= least),
                 # Some cameras state 12 bits, and store them at the top of 16.
                 full_scale=each.full_scale if self._highest <= (each.full_scale or 0) else None,

@@ -11,7 +11,7 @@ from ..runtime.spill import strips
 
 DEPTHS: dict[str, np.dtype[Any]] = {"8": np.dtype("u1"), "16": np.dtype("u2"), "float": np.dtype("f4")}
 # What the formats that cannot hold everything can, the best last.
-LIMITED_DEPTHS = {"PNG": ("8", "16"), "JPEG": ("8",)}
+LIMITED_DEPTHS = {"PNG": ("8", "16"), "JPEG": ("8",), "DNG": ("16", "float")}
 
 
 @dataclass(frozen=True)

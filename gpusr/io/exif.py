@@ -1,17 +1,16 @@
 """EXIF: what a frame's says, and the same made right for a result."""
 
+import io
 import struct
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
-from PIL import Image
 from PIL.ExifTags import IFD, Base
 
 from ..camera.orientation import swaps_axes
+from .directories import ASCII, HEADER, LONG, RATIONAL, SHORT, UNDEFINED, Directory, Entry, Reader, packed
 
 # The rest of the first directory says how that file's own pixels are stored.
 DESCRIPTIVE = (Base.Make, Base.Model, Base.DateTime, Base.Artist, Base.Copyright)
@@ -31,66 +30,116 @@ STORAGE = (
 )
 FOCAL_PLANE = Base.FocalPlaneXResolution, Base.FocalPlaneYResolution
 PREFIX = b"Exif\0\0"
-# Files are decoded side by side, and all threads share the warning filters.
-_changing_filters = threading.RLock()
+# By the camera file system's standard, this index says that a JPEG is in Adobe RGB.
+ADOBE_RGB = "R03"
 
 
-@contextmanager
-def _forgiving() -> Iterator[None]:
-    """Faulty EXIF is common, and must not cost a frame."""
-    with _changing_filters, suppress(Exception), warnings.catch_warnings(action="ignore"):
-        yield
+class Exif(NamedTuple):
+    main: Directory
+    details: Directory
+    position: Directory
+
+    @classmethod
+    def of(cls, reader: Reader) -> "Exif":
+        below = (next(iter(reader.below(reader.first, tag)), {}) for tag in (IFD.Exif, IFD.GPSInfo))
+        return cls(
+            {tag: each for tag, each in reader.first.items() if tag not in (IFD.Exif, IFD.GPSInfo)}, *below
+        )
+
+    @property
+    def below(self) -> list[tuple[int, Directory]]:
+        return [(IFD.Exif, self.details), (IFD.GPSInfo, self.position)]
+
+    def as_bytes(self) -> bytes:
+        return PREFIX + HEADER + packed(self.main, len(HEADER), self.below)
+
+    def number(self, tag: int) -> float | None:
+        """If it is there, and above 0."""
+        value = self.details[tag].numbers[0] if tag in self.details else 0
+        return value if value > 0 else None
 
 
-def packed(exif: Image.Exif, *, with_description: bool = True) -> bytes | None:
-    """What describes the exposure; None if that is nothing, or cannot be read."""
-    kept = Image.Exif()
-    with _forgiving():
+def loaded(data: bytes | None) -> Exif:
+    """Of what `described` has kept."""
+    return Exif.of(_reader(data)) if data else Exif({}, {}, {})
+
+
+def described(source: bytes | Path | None, *, with_description: bool = True) -> dict[str, Any]:
+    """Fields of the metadata, from EXIF or from a file that is TIFF, as most raw files are.
+
+    Faulty EXIF is common, and must not cost a frame.
+    """
+    with suppress(ValueError, struct.error, OverflowError):
+        if isinstance(source, Path):
+            with source.open("rb") as file:
+                exif = Exif.of(Reader(file))
+        else:
+            exif = loaded(source)
+        exif = Exif(
+            *({tag: each for tag, each in own.items() if each.kind != ASCII or each.text} for own in exif)
+        )
         tags = (*DESCRIPTIVE, *[Base.ImageDescription] * with_description)
-        kept.update({tag: exif[tag] for tag in tags if tag in exif})
-        for directory in (IFD.Exif, IFD.GPSInfo):
-            if entries := {
-                tag: value for tag, value in exif.get_ifd(directory).items() if tag not in STORAGE
-            }:
-                kept[directory] = {
-                    tag: b"\0" if tag == Base.MakerNote else value for tag, value in entries.items()
-                }
-        return kept.tobytes() if len(kept) else None
-    return None
+        details = {tag: each for tag, each in exif.details.items() if tag not in STORAGE}
+        details |= {Base.MakerNote: Entry(UNDEFINED, b"\0")} if Base.MakerNote in details else {}
+        kept = Exif({tag: exif.main[tag] for tag in tags if tag in exif.main}, details, exif.position)
+        return {"exif": kept.as_bytes() if any(kept) else None, "seconds": kept.number(Base.ExposureTime)}
+    return {"exif": None}
 
 
-def exif_of_tiff(path: Path) -> bytes | None:
-    """Most raw files are TIFF too."""
-    exif = Image.Exif()
-    with _forgiving(), path.open("rb") as file:
-        exif.load_from_fp(file)
-        return packed(exif, with_description=False)
+def is_adobe_rgb(data: bytes | None) -> bool:
+    with suppress(ValueError, struct.error, KeyError, IndexError):
+        reader = _reader(data or b"")
+        return reader.below(reader.below(reader.first, IFD.Exif)[0], IFD.Interop)[0][1].text == ADOBE_RGB
+    return False
+
+
+def exposure_of(data: bytes | None) -> float | None:
+    """In proportion to the signal that a given light makes."""
+    exif = loaded(data)
+    seconds, stop, speed = (
+        exif.number(tag) for tag in (Base.ExposureTime, Base.FNumber, Base.ISOSpeedRatings)
+    )
+    return seconds and seconds * (speed or 1) / (stop or 1) ** 2
+
+
+def taken_at(data: bytes | None) -> float | None:
+    """In seconds on the camera's clock."""
+    details = loaded(data).details
+    with suppress(KeyError, ValueError):
+        time = datetime.strptime(details[Base.DateTimeOriginal].text, "%Y:%m:%d %H:%M:%S")
+        fraction = details[Base.SubsecTimeOriginal].text if Base.SubsecTimeOriginal in details else ""
+        return (time - datetime(2000, 1, 1)).total_seconds() + float(
+            f"0.{fraction if fraction.isdecimal() else 0}"
+        )
     return None
 
 
 def for_result(
-    data: bytes, shape: tuple[int, ...], zoom: float, orientation: int | None, crop: float
-) -> tuple[Image.Exif, list[str]]:
+    data: bytes, shape: tuple[int, ...], zoom: float, orientation: int | None, crop: float, kind: str
+) -> tuple[Exif, list[str]]:
     """For an upright result that shows 1 / `crop` of the frame's diagonal; and what it leaves out."""
-    source, exif = Image.Exif(), Image.Exif()
-    source.load(data)
-    exif.update({tag: value for tag, value in source.items() if tag not in (IFD.Exif, IFD.GPSInfo)})
-    if position := source.get_ifd(IFD.GPSInfo):
-        exif[IFD.GPSInfo] = position
-    details = dict(source.get_ifd(IFD.Exif))
+    main, details, _ = exif = loaded(data)
     dropped = [name for tag, name in NOT_CARRIED.items() if details.pop(tag, None) is not None]
-    if all(tag in details for tag in FOCAL_PLANE):
-        densities = [zoom * float(details[tag]) for tag in FOCAL_PLANE]
+    if all(map(exif.number, FOCAL_PLANE)):
+        densities = [Entry.of(RATIONAL, zoom * details[tag].numbers[0]) for tag in FOCAL_PLANE]
         details.update(zip(FOCAL_PLANE, densities[:: -1 if swaps_axes(orientation) else 1], strict=True))
-    if Base.FocalLengthIn35mmFilm in details:
-        details[Base.FocalLengthIn35mmFilm] = min(round(details[Base.FocalLengthIn35mmFilm] * crop), 65535)
-    if details:
-        exif[IFD.Exif] = details | {Base.ExifImageWidth: shape[1], Base.ExifImageHeight: shape[0]}
-    exif.endian = "<"
+    if length := exif.number(Base.FocalLengthIn35mmFilm):
+        details[Base.FocalLengthIn35mmFilm] = Entry.of(SHORT, min(round(length * crop), 65535))
+    for tag, side in ((Base.ExifImageWidth, shape[1]), (Base.ExifImageHeight, shape[0])):
+        if kind == "DNG":
+            details.pop(tag, None)
+        elif details:
+            details[tag] = Entry.of(LONG, side)
+    if kind == "JPEG" and Base.ExifVersion in details:  # The standard then asks for all of these.
+        main |= dict.fromkeys((Base.XResolution, Base.YResolution), Entry.of(RATIONAL, 72))
+        main |= {Base.ResolutionUnit: Entry.of(SHORT, 2), Base.YCbCrPositioning: Entry.of(SHORT, 1)}
+        details[Base.ComponentsConfiguration] = Entry(UNDEFINED, b"\1\2\3\0" if shape[2:] else b"\1\0\0\0")
+        details.setdefault(Base.FlashPixVersion, Entry(UNDEFINED, b"0100"))
+        details.setdefault(Base.ColorSpace, Entry.of(SHORT, 0xFFFF))
     return exif, dropped
 
 
-def add_to_tiff(file: BinaryIO, exif: Image.Exif) -> None:
+def add_to_tiff(file: BinaryIO, exif: Exif) -> None:
     """tifffile writes no EXIF directory. This appends one, and a first directory that also points to it."""
 
     def entries(offset: int) -> tuple[dict[int, bytes], bytes]:
@@ -104,9 +153,13 @@ def add_to_tiff(file: BinaryIO, exif: Image.Exif) -> None:
     file.seek(4)
     own, following = entries(int.from_bytes(file.read(4), "little"))
     start = end()
-    file.write(exif.tobytes(start)[len(PREFIX) + 8 :])
+    file.write(packed(exif.main, start, exif.below))
     merged = entries(start)[0] | own
     start = end()
     file.write(struct.pack("<H", len(merged)) + b"".join(merged[tag] for tag in sorted(merged)) + following)
     file.seek(4)
     file.write(struct.pack("<I", start))
+
+
+def _reader(data: bytes) -> Reader:
+    return Reader(io.BytesIO(data.removeprefix(PREFIX)))

@@ -79,10 +79,18 @@ def without_companions(files: list[Path]) -> list[Path]:
     return files
 
 
+def frames_in(folder: Path) -> list[Path]:
+    return [file for file in folder.iterdir() if _holds_frames(file)]
+
+
 def _expanded(path: Path) -> list[Path]:
     if path.is_dir():
-        found = [file for file in path.iterdir() if _holds_frames(file)]
-        if not found:
+        if not (found := frames_in(path)):
+            if any(each.is_dir() and not each.name.startswith(".") for each in path.iterdir()):
+                raise FileNotFoundError(
+                    f"{path}: this folder holds no frames, only subfolders; give one of them, "
+                    "or use `gpusr batch` for all"
+                )
             raise FileNotFoundError(
                 f"{path}: this folder holds no frames; give the folder with the pictures in it"
             )

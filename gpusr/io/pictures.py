@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,8 +13,9 @@ from PIL import ExifTags, Image
 from ..camera.burst import Metadata, PixelSize
 from ..runtime.arrays import HostArray
 from ..runtime.extras import require
-from .exif import packed
+from .exif import described, is_adobe_rgb
 from .png import cicp_chunks, colour_chunks
+from .profiles import profile
 from .source import SIGNATURE, Context, Frame, Source, made_upright, split_alpha
 
 # libpng warns of things that do not touch the pixels, such as interlacing or a misplaced chunk.
@@ -59,12 +59,10 @@ def open_heif(path: Path, context: Context) -> Source:
                 if image.has_alpha
                 else (pixels, None)
             )
-            exif, colours = Image.Exif(), image.info.get("nclx_profile") or {}
-            with suppress(Exception):
-                exif.load(image.info["exif"])
+            colours = image.info.get("nclx_profile") or {}
             metadata = Metadata(
                 image.info.get("icc_profile"),
-                exif=packed(exif),
+                **described(image.info.get("exif")),
                 colour_chunks=cicp_chunks(
                     colours.get("color_primaries"), colours.get("transfer_characteristics")
                 ),
@@ -100,9 +98,15 @@ def _metadata(image: Image.Image, path: Path) -> Metadata:
         size = PixelSize(1 / float(dots[0]), 1 / float(dots[1]), "inch")
     elif min(dots := info.get("aspect") or info.get("jfif_density", (0, 0))) > 0 and dots[0] != dots[1]:
         size = PixelSize(1 / dots[0], 1 / dots[1])
+    # PNG may hold it as text, which only Pillow decodes.
+    exif = info.get("exif") or (image.getexif().tobytes() if "Raw profile type exif" in info else None)
+    # A camera's JPEG in Adobe RGB has no profile, and says so only in tags that describe its own storage.
+    colours = info.get("icc_profile") or (
+        profile("adobergb") if image.mode == "RGB" and is_adobe_rgb(exif) else None
+    )
     return Metadata(
-        None if image.mode == "CMYK" else info.get("icc_profile"),
-        exif=packed(image.getexif()),
+        None if image.mode == "CMYK" else colours,
+        **described(exif),
         colour_chunks=colour_chunks(path) if image.format == "PNG" else (),
         pixel_size=size,
         unread=tuple(name for key, name in (("xmp", "XMP"), ("photoshop", "IPTC")) if info.get(key)),

@@ -15,6 +15,7 @@ from ..runtime.progress import Progress, Reporter
 from ..runtime.threads import map_ahead
 from .collector import Collector
 from .fields import fields_of
+from .kinds import true_kind
 from .paths import PathLike, family_of, frame_files, without_companions
 from .source import Context, Frame, Source, UnusableError
 
@@ -23,6 +24,8 @@ VIDEO_PIXELS, VIDEO_FRAMES = 2**26, (16, 100)
 SHARE_OF_MEMORY = 1 / 8
 # For each pixel of a file that is being decoded: three floats, and a copy of them.
 DECODING_BYTES = 24
+# These come from a program that misuses a library, and not from a file.
+OWN_FAULTS = (AttributeError, NameError, TypeError, NotImplementedError)
 
 
 def read_frames(
@@ -130,10 +133,15 @@ def _padded(frame: Frame, shape: tuple[int, ...]) -> Frame:
     return Frame(pixels, mask, frame.cfa, replace(frame.metadata, shape=(height, width)))
 
 
+def source_of(path: Path) -> Source:
+    """As one of several files."""
+    return _open(path, Context(alone=False))
+
+
 def is_result(path: Path) -> bool:
     """Whether gpusr wrote this file."""
     with suppress(ValueError, OSError):
-        return family_of(path) is not None and _open(path, Context(alone=False)).is_result
+        return family_of(path) is not None and source_of(path).is_result
     return False
 
 
@@ -164,6 +172,14 @@ def _blaming(path: Path) -> Iterator[None]:
         raise OSError(f"{path}: {error.strerror}; make it readable, or leave it out") from None
     except Exception as error:
         detail = " ".join(str(error).split()) or type(error).__name__
+        if kind := true_kind(path):
+            raise ValueError(f"{path}: {kind}") from error
+        if isinstance(error, OWN_FAULTS):
+            raise RuntimeError(
+                f"{path}: gpusr failed while reading it ({type(error).__name__}: "
+                f"{detail}). The file may well be sound: "
+                "upgrade gpusr and its libraries, or report this"
+            ) from error
         raise ValueError(
             f"{path}: the file is truncated, damaged or not what its ending says ({detail}); "
             "copy it again, or leave it out"

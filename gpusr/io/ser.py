@@ -12,13 +12,19 @@ from ..runtime.arrays import HostArray
 from .source import Context, Frame, Source, UnusableError
 
 HEADER_BYTES = 178
+MARK = b"LUCAM-RECORDER"
+TIA_SERIES = b"II\x97\x01"
 MONO, RGB, BGR = 0, 100, 101
 MOSAICS = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR"}
 
 
 def open_ser(path: Path, context: Context) -> Source:
     with path.open("rb") as file:
-        _, _, colour, flag, width, height, bits, count = struct.unpack("<14s7i", file.read(42))
+        mark, _, colour, flag, width, height, bits, count = struct.unpack("<14s7i", file.read(42))
+    if mark.startswith(TIA_SERIES):
+        raise UnusableError("it is an electron microscope's TIA series, not SER video; export it as TIFF")
+    if mark != MARK and not (0 < bits <= 16 and 0 < width * height * count <= path.stat().st_size):
+        raise OSError("it has neither the mark nor the sizes of SER video")
     if colour not in (MONO, RGB, BGR, *MOSAICS):
         raise UnusableError(
             f"its colour ID is {colour}, a CYM mosaic or unknown; record in mono, Bayer or RGB"

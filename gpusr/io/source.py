@@ -93,6 +93,8 @@ def turned_frame(frame: Frame, wanted: int | None) -> Frame:
     if own is None or wanted is None or own == wanted:
         return frame
     sites = turned_sites(pixels.shape, own, wanted)
+    if camera and camera.gains is not None:
+        camera = replace(camera, gains=turned(camera.gains, own, wanted)[..., sites if cfa else slice(None)])
     if cfa and len(cfa) == 4:
         cfa = "".join(cfa[site] for site in sites)
         camera = camera and replace(camera, black=tuple(camera.black[site] for site in sites))

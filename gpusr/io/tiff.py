@@ -15,7 +15,7 @@ from tifffile import EXTRASAMPLE, PHOTOMETRIC
 from ..camera.burst import Metadata, PixelSize
 from ..runtime.arrays import HostArray
 from . import geotiff, ome
-from .exif import exif_of_tiff
+from .exif import described
 from .source import SIGNATURE, Context, Frame, Source, UnusableError, made_upright, split_alpha, with_no_data
 
 AXIS_NAMES = {"T": "time", "Z": "depth"}
@@ -68,7 +68,7 @@ def _metadata(file: Any, path: Path) -> Metadata:
             size = PixelSize(across, down, RESOLUTION_UNITS.get(page.resolutionunit, ""))
     world_file = ("a world file",) * path.with_suffix(".tfw").exists()
     return Metadata(
-        exif=exif_of_tiff(path),
+        **described(path, with_description=False),
         pixel_size=size,
         geotiff=tuple((tag, page.tags.valueof(tag)) for tag in geotiff.TYPES if tag in page.tags),
         unread=(*(name for tag, name in UNREAD_TAGS.items() if tag in page.tags), *world_file),

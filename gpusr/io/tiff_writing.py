@@ -8,7 +8,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from PIL import Image
 
 from ..runtime.arrays import HostArray
 from ..runtime.spill import strips
@@ -23,7 +22,7 @@ IMAGEJ_TYPES = ("uint8", "uint16", "float32")
 
 
 def write_tiff(
-    file: BinaryIO, image: HostArray, encoding: Encoding, origin: Origin, tags: Image.Exif | None
+    file: BinaryIO, image: HostArray, encoding: Encoding, origin: Origin, tags: exif.Exif | None
 ) -> list[str]:
     """Returns what it carried."""
     size, big = origin.pixel_size, image.size * encoding.dtype.itemsize > 2**31

@@ -16,6 +16,7 @@ from ..runtime.extras import require
 from ..runtime.spill import strips
 from . import exif
 from .atomic import check_destination, replacing
+from .dng_writing import Light, write_dng
 from .encoding import DEPTHS, LIMITED_DEPTHS, Encoding, choose_encoding
 from .origin import COLOUR_TAGS, EXIF, HEADER, METRES, PIXEL_SIZE, PROFILE, Origin
 from .png import write_png
@@ -23,7 +24,7 @@ from .source import SIGNATURE
 
 FORMATS = {
     ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".jpg": "JPEG", ".jpeg": "JPEG",
-    ".fits": "FITS", ".fit": "FITS", ".fts": "FITS", ".npy": "NumPy",
+    ".fits": "FITS", ".fit": "FITS", ".fts": "FITS", ".npy": "NumPy", ".dng": "DNG",
 }  # fmt: skip
 LARGEST_JPEG, LARGEST_SEGMENT = 65_500, 65_533
 JFIF_UNIT = 13  # its place in the file, before the two densities
@@ -61,21 +62,41 @@ def variance_path(path: Path) -> Path:
 
 
 def write_image(
-    path: Path, image: HostArray, origin: Origin, depth: int | str | None, *, force: bool
+    path: Path,
+    image: HostArray,
+    origin: Origin,
+    depth: int | str | None,
+    *,
+    force: bool,
+    light: Light | None = None,
 ) -> None:
+    """A DNG holds the `light`, and not the image."""
     variance = origin.combination.variance
     check_output(path, depth, origin.inputs, image.shape, force=force, variance=variance is not None)
     kind, metadata = FORMATS[path.suffix.lower()], origin.metadata
     image = _as_stored(image, origin, kind)
     if origin.has_gaps and depth is None and kind in ("FITS", "NumPy"):
         depth = "float"  # Only floats have NaN.
-    encoding, tags = choose_encoding(image, origin.sample_type, metadata.full_scale, kind, depth), None
+    encoding, tags = (
+        choose_encoding(image, origin.sample_type, metadata.full_scale, kind, "float" if light else depth),
+        None,
+    )
     dropped: list[str] = []
-    if metadata.exif and kind in ("PNG", "JPEG", "TIFF"):
+    if metadata.exif and kind in ("PNG", "JPEG", "TIFF", "DNG"):
         crop = np.hypot(*origin.frame_shape) / np.hypot(*origin.region.shape)
-        tags, dropped = exif.for_result(metadata.exif, image.shape, origin.zoom, metadata.orientation, crop)
+        tags, dropped = exif.for_result(
+            metadata.exif,
+            image.shape,
+            origin.zoom,
+            None if light and light.camera else metadata.orientation,
+            crop,
+            kind,
+        )
     with replacing(path) as file:
-        if kind == "TIFF":
+        if light:
+            write_dng(file, light, origin, tags, depth)
+            carried = [EXIF, PIXEL_SIZE, COLOUR_TAGS]
+        elif kind == "TIFF":
             from .tiff_writing import write_tiff
 
             carried = write_tiff(file, image, encoding, origin, tags)
@@ -136,20 +157,20 @@ def _write_npy(file: BinaryIO, image: HostArray, encoding: Encoding) -> list[str
     return []
 
 
-def _write_png(file: BinaryIO, pixels: HostArray, origin: Origin, tags: Image.Exif | None) -> list[str]:
+def _write_png(file: BinaryIO, pixels: HostArray, origin: Origin, tags: exif.Exif | None) -> list[str]:
     chunks = [b"tEXtSoftware\0" + SIGNATURE.encode(), *origin.metadata.colour_chunks]
     if profile := origin.metadata.icc_profile:
         chunks.append(b"iCCPprofile\0\0" + zlib.compress(profile))
     if tags:
-        chunks.append(b"eXIf" + tags.tobytes().removeprefix(exif.PREFIX))
+        chunks.append(b"eXIf" + tags.as_bytes().removeprefix(exif.PREFIX))
     if densities := origin.densities(1, 2**31 - 1):
         chunks.append(b"pHYs" + struct.pack(">IIB", *densities[0], densities[1]))
     write_png(file, pixels, chunks)
     return [EXIF, PROFILE, COLOUR_TAGS, *[PIXEL_SIZE] * bool(densities)]
 
 
-def _write_jpeg(file: BinaryIO, pixels: HostArray, origin: Origin, tags: Image.Exif | None) -> list[str]:
-    densities, packed = origin.densities(METRES["inch"], 65535), tags.tobytes() if tags else b""
+def _write_jpeg(file: BinaryIO, pixels: HostArray, origin: Origin, tags: exif.Exif | None) -> list[str]:
+    densities, packed = origin.densities(METRES["inch"], 65535), tags.as_bytes() if tags else b""
     fits_in = len(packed) <= LARGEST_SEGMENT
     Image.fromarray(pixels).save(
         file,

@@ -1,8 +1,9 @@
 """Chooses a back end, and builds its projectors."""
 
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
@@ -32,6 +33,7 @@ OPERATORS = ("polygon", "bilinear")
 # A trial times only the products, and CuPy speeds the rest of a solve too.
 CUPY_FAVOUR = 3
 Outcome = TypeVar("Outcome")
+_kept: ContextVar[list["Device"] | None] = ContextVar("kept devices", default=None)
 
 
 def check_choice(kind: str, value: object, choices: tuple[str, ...]) -> None:
@@ -136,7 +138,7 @@ class Backend:
 
     def close(self) -> None:
         device, self.device = self.device, None
-        if device:
+        if device and device not in (_kept.get() or ()):
             device.close()
 
     def __enter__(self) -> Self:
@@ -191,6 +193,8 @@ class Backend:
 
     def _give_way(self, error: BaseException) -> None:
         failure = f"the {self.name} back end failed ({in_one_line(error)})"
+        if kept := _kept.get():  # The next job opens it afresh.
+            kept.clear()
         if not self._spares:
             raise RuntimeError(f"{failure}: use --backend cpu, and see what `gpusr doctor` says") from error
         self.name, self.reason = self._spares.pop(0), failure
@@ -212,11 +216,26 @@ def _why_no_device(error: RuntimeError) -> str:
     return "no OpenGL context opens" if text.startswith("no OpenGL") else text
 
 
+@contextmanager
+def keeping_device() -> Iterator[None]:
+    """Meanwhile this thread's back ends share one device, with its compiled shaders."""
+    token = _kept.set(kept := list["Device"]())
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+        for device in kept:
+            device.close()
+
+
 def _open_device() -> "Device":
     from ..gpu.device import Device
 
     try:
-        return Device()
+        if (kept := _kept.get()) is None:
+            return Device()
+        kept[:] = kept or [Device()]
+        return kept[0]
     except Exception as error:
         if is_device_fault(error):
             raise RuntimeError(f"the GPU does not open ({in_one_line(error)}): use --backend cpu") from error

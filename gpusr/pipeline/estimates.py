@@ -3,8 +3,12 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..camera.pattern import Pattern
+from ..camera.sensor import Sensor
 from ..estimation.anchor import choose_anchor
+from ..estimation.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
 from ..estimation.field import around_hub, with_tuning_of
 from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
 from ..estimation.model import Model
@@ -12,9 +16,10 @@ from ..estimation.patches import choose_patches
 from ..estimation.photometry import match_exposures
 from ..estimation.sample_noise import measure_noise, stated_noise
 from ..estimation.seams import match_across_seams
-from ..estimation.tune import Choices, tune
+from ..estimation.tune import FIRST_DAMPING, Choices, tune
 from ..geometry.extent import union_of
 from ..geometry.grid import Grid
+from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..patterns.separation import Separation
 from ..registration.models import parameter_counts
@@ -22,9 +27,16 @@ from ..registration.network import repointed_together
 from ..registration.outcome import Registration, keeping, with_repeats_named
 from ..registration.sampling import sharpest_frames
 from ..registration.sky import repointed
+from ..registration.tracking import track
 from ..runtime.progress import Progress
 from ..solvers.sample_noise import SampleNoise
-from .alignment import find_motion, place_through_neighbours, reference_alone, repeated_frames
+from .alignment import (
+    SMALLEST_REGION,
+    find_motion,
+    place_through_neighbours,
+    reference_alone,
+    repeated_frames,
+)
 from .extent import COMMON, REFERENCE, UNION, grid_of, is_wide
 from .request import Request
 
@@ -35,14 +47,14 @@ GREY_SHARE = 1 / 8
 def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
     """All is measured on the reference frame's own grid, which the output's then replaces."""
     with request.sensor.keeping_greys(GREY_SHARE * request.budget):
-        model = plain_model(request, *_register(request, progress))
+        model = _bracket_model(request, progress) or plain_model(request, *_register(request, progress))
         grid, wide = grid_of(request.extent, model, request.sky), _is_wide(request, model)
         if wide and (request.local_motion or request.mean_geometry):
             raise ValueError(
                 "local motion is followed against the reference, which some of these frames hardly see: "
                 "leave it out, or take the frames around one reference"
             )
-        if request.photometric == "auto" and len(model.used) > 1:
+        if request.photometric == "auto" and len(model.used) > 1 and not model.sensor.is_bracket:
             with progress.stage("matching brightness"):
                 model = (
                     match_across_seams(model)
@@ -61,6 +73,39 @@ def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
     return model.on_grid(grid)
 
 
+def _bracket_model(request: Request, progress: Progress) -> Model | None:
+    """With its motion and exposures, if the frames are a bracket."""
+    sensor = request.sensor
+    is_free = request.photometric == "auto" and request.method != "lanczos" and request.keep is None
+    if (
+        not is_free
+        or request.sky
+        or min(request.region.shape) < SMALLEST_REGION
+        or not (bracket := find_bracket(sensor))
+    ):
+        return None
+    registration = request.supplied
+    if registration is None:
+        frames = sorted(set(range(len(sensor.burst))) - repeated_frames(sensor.burst, 0))
+        reference = int(request.reference or 0) if request.names_reference else bracket.reference(frames)
+
+        def follow(pair: Sensor) -> Registration:
+            arguments = request.motion, request.region, request.lens, request.budget
+            return track(pair, 0, *arguments, lambda _: None, in_part=True, kept=None)
+
+        with progress.stage("registering") as report:
+            registration = register_bracket(sensor, bracket, frames, reference, follow, report)
+    # A frame of another scene, or of another part of a scan, can make a burst look like a bracket.
+    model = plain_model(request, registration, Pattern())
+    if np.ptp(bracket.stops[model.used]) < np.log2(LEAST_RANGE) or is_wide(
+        model.edges, Window.whole(sensor.shape)
+    ):
+        return None
+    with progress.stage("matching brightness"):
+        model = match_bracket(model, bracket)
+    return model if model.stops > np.log2(LEAST_RANGE) else None
+
+
 def _is_wide(request: Request, model: Model) -> bool:
     return request.extent not in (REFERENCE, COMMON) and is_wide(model.edges, request.region)
 
@@ -75,7 +120,7 @@ def _noise(request: Request, model: Model, backend: Backend, *, wide: bool) -> S
 def _with_local_motion(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
     """Every frame has a mesh, but those that would all stay at zero are never made. That is the fast path."""
     reject, mean = request.reject is not False, request.mean_geometry
-    if reject and not request.names_reference:
+    if reject and not request.names_reference and not model.sensor.is_bracket:
         model = replace(model, anchor=choose_anchor(model, request.budget))
     moves = request.local_motion or mean or moves_locally(model, request.budget)
     model = replace(model, scene="moving" if moves else "flat")
@@ -96,10 +141,11 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
     parameters = (
         parameter_counts(models, request.motion) if request.refines and not wide else [0] * len(models)
     )
+    damping = FIRST_DAMPING if request.damping is None and model.is_thin else request.damping
     choices = Choices(
-        request.damping,
+        damping,
         parameters,
-        request.psf is None and request.method == "auto",
+        request.psf is None and request.method == "auto" and not model.is_thin,
         reject,
         mean,
         model.scene not in (None, "flat") and not model.motion.flow,

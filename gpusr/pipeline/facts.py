@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..camera.colour import looks_like_mosaic
+from ..camera.hdr_video import CURVES, coding_of
 from ..estimation.colours import largest_fringe
 from ..estimation.model import Model
 from ..operators.backend import Backend
@@ -32,9 +34,14 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         and request.keep is None
         and request.transforms is None
     )
+    unnamed &= not model.sensor.is_bracket
     if request.method == "lanczos":
-        return replaced_reference(model.registration) * unnamed
-    messages = left_out(model.registration, unnamed=unnamed) + _concerns_about_pattern(model)
+        return replaced_reference(model.registration) * unnamed + _concerns_about_files(request)
+    messages = (
+        left_out(model.registration, unnamed=unnamed)
+        + _concerns_about_pattern(model)
+        + _concerns_about_files(request)
+    )
     if request.extent == REFERENCE and request.roi is None:
         messages += lost_outside(model, model.registration)
     if request.implies_wcs and not request.target and not request.refine:
@@ -42,7 +49,11 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
     overruled = model.tuning and model.tuning.anchor not in (None, model.reference)
     for index, weight in zip(model.used, _weights(model), strict=True):
         # In a moving scene it is usual for a frame to count only in part.
-        excused = model.scene != "flat" or (overruled and index == model.registration.reference)
+        excused = (
+            model.scene != "flat"
+            or model.sensor.is_bracket
+            or (overruled and index == model.registration.reference)
+        )
         if weight < NEGLIGIBLE_WEIGHT and not excused:
             name = model.sensor.burst.names[index]
             messages.append(
@@ -59,6 +70,28 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         )
     variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)
     return [*messages, variety] if variety and not model.motion.flow else messages
+
+
+def _concerns_about_files(request: Request) -> list[str]:
+    sensor, messages = request.sensor, []
+    first = sensor.burst.metadata[0]
+    if first.camera and (names := first.camera.negative.unapplied):
+        carried = "; a DNG result carries WarpRectilinear on to the developer" * ("WarpRectilinear" in names)
+        messages.append(f"these opcodes of the raw files are not applied: {', '.join(names)}{carried}")
+    if request.encoding == "srgb" and (coding := coding_of(first.colour_chunks)) and coding[1] in CURVES:
+        messages.append(
+            f"the frames have the curve of {CURVES[coding[1]]}, not of sRGB: leave out --encoding"
+        )
+    if (
+        request.cfa is None
+        and not sensor.cfa
+        and looks_like_mosaic(sensor.burst.frames[len(sensor.burst) // 2])
+    ):
+        messages.append(
+            "the frames look like a Bayer mosaic, though their files name none: "
+            "give --cfa with RGGB, BGGR, GRBG or GBRG for colour, or --cfa none"
+        )
+    return messages
 
 
 def _concerns_about_pattern(model: Model) -> list[str]:
@@ -103,6 +136,7 @@ def gather_facts(
         "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
         "roi": list(motion.region),
+        "bracket_stops": round(model.stops, 2) if model.sensor.is_bracket else None,
         "extent": request.target.name if request.target else request.extent,
         "cfa": burst.cfa,
         "lens": motion.lens

@@ -1,6 +1,7 @@
 """Work that goes from files to files, as the commands ask for it."""
 
 import time
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -28,8 +29,10 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..tiling.plan import MARGINS, Planner
 from .alignment import WCS, checked_region, kept_count, register
+from .extent import REFERENCE
+from .grouping import count_bursts
 from .outline import Outline, outline
-from .reconstruction import reconstruct
+from .reconstruction import fulfil
 from .request import Request
 from .result import Result
 
@@ -61,7 +64,8 @@ class Job:
             start, steps = time.perf_counter(), Progress(progress)
             keywords = self._load_for(output, depth, force, progress)
             steps.seconds["reading"] = time.perf_counter() - start
-            result = reconstruct(**keywords, checkpoint=job_folder(output), progress=progress)
+            request = Request(**keywords, checkpoint=job_folder(output), progress=progress)
+            result = fulfil(request, with_light=output.suffix.lower() == ".dng")
             steps.seconds |= result.facts["seconds"]
             with steps.stage("writing"):
                 result.save(output, depth=depth, force=force)
@@ -103,7 +107,9 @@ class Job:
         burst = read_lights(
             self.inputs, selection, keywords.get("memory"), progress, keywords.get("cfa"), self._check_raws
         )
-        burst = as_burst(burst, keywords.pop("cfa", None))
+        burst = as_burst(burst, keywords.get("cfa"))
+        if burst.cfa:  # Else it stays, since "none" also says that the frames need not be looked at for one.
+            keywords.pop("cfa", None)
         calibration = partial(read_companions, memory=keywords.get("memory"), colour=burst.frames.ndim == 4)
         readers: dict[str, Callable[[Any], object]] = {
             "transforms": lambda path: (
@@ -144,6 +150,16 @@ class Job:
     ) -> dict[str, Any]:
         """Refuses an output that cannot hold the result of these frames."""
         keywords = self.load(progress)
+        is_folder = len(self.inputs) == 1 and self.inputs[0].is_dir()
+        is_plain = (
+            not {"transforms", "keep"} & set(keywords) and keywords.get("extent", REFERENCE) == REFERENCE
+        )
+        if is_folder and is_plain and (count := count_bursts(keywords["frames"])) > 1:
+            warnings.warn(
+                f"{self.inputs[0]} seems to hold {count} bursts, which are taken as one; "
+                "`gpusr batch` makes a result of each",
+                stacklevel=3,
+            )
         frames, zoom = keywords["frames"].frames, keywords.get("zoom", Request.zoom)
         region = checked_region(keywords.get("roi"), frames.shape[1:3], zoom)
         shape = (*(round(side * zoom) for side in region.shape), *frames.shape[3:])

@@ -36,6 +36,9 @@ def _parts(request: Request) -> Iterator[object]:
         "masks of the files": burst.masks,
         "cfa": burst.cfa,
         "cameras": [[each.black, each.white, each.balance, each.to_srgb] for each in cameras] or None,
+        "gain maps": np.array(maps)
+        if (maps := [each.gains for each in cameras if each.gains is not None])
+        else None,
         "masks": sensor.masks,
         "dark": sensor.dark,
         "flat": sensor.flat,

@@ -70,6 +70,11 @@ def reconstruct(request: Request) -> Result:
     progress     called with a stage's name and the fraction of it that is done
     preview      called with a part of the image as it sharpens, and that part's (x, y) in the output
     """
+    return fulfil(request, with_light=True)
+
+
+def fulfil(request: Request, *, with_light: bool) -> Result:
+    """Only `with_light` can a result from raw files be saved as DNG, which takes as much memory again."""
     sensor, progress = request.sensor, Progress(request.progress)
     checkpoint = None
     if request.checkpoint is not None:
@@ -88,7 +93,13 @@ def reconstruct(request: Request) -> Result:
                 backend.expect_local_motion()
             messages += _warned(concerns_about_frames(request, model))
             canvas = Canvas(
-                model, _method(request, model), plan, request.budget, finished, variance=request.variance
+                model,
+                _method(request, model),
+                plan,
+                request.budget,
+                finished,
+                variance=request.variance,
+                light=with_light and bool(sensor.burst.metadata[0].camera),
             )
             with progress.stage("solving") as report:
                 canvas.paint(backend, cluster, checkpoint, report, request.preview)
@@ -103,7 +114,15 @@ def reconstruct(request: Request) -> Result:
         None if canvas.variance is None else canvas.variance[..., channels],
     )
     return Result(
-        image, canvas.coverage, canvas.rejected, model.registration, facts, model, checkpoint, variance
+        image,
+        canvas.coverage,
+        canvas.rejected,
+        model.registration,
+        facts,
+        model,
+        checkpoint,
+        variance,
+        canvas.light,
     )
 
 
@@ -152,5 +171,5 @@ def _method(request: Request, model: Model) -> Method:
 
 def _warned(messages: list[str]) -> list[str]:
     for message in messages:
-        warnings.warn(printable(message), stacklevel=4)
+        warnings.warn(printable(message), stacklevel=5)
     return messages

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property, wraps
 from pathlib import Path
@@ -287,6 +287,13 @@ class Request:
             raise ValueError("frames are put on a file's grid by their WCS: leave out the transforms")
         if is_path and (self.local_motion or self.mean_geometry):
             raise ValueError("local motion is not followed on a file's grid: leave one of the two out")
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse settings that no frames could take, before any are read."""
+    names = {each.name for each in fields(Request) if not each.metadata} - {"refine"}
+    settings = {name: value for name, value in options.items() if name in names and value is not None}
+    Request(np.zeros((1, 2, 2)), **settings, memory=options.get("memory"))
 
 
 def with_arguments_of(

@@ -1,17 +1,21 @@
 """What a reconstruction returns."""
 
 import os
+import warnings
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..estimation.model import Model
+from ..geometry.window import Window
 from ..io.atomic import check_destination, replacing
+from ..io.dng_writing import Light
+from ..io.encoding import LIMITED_DEPTHS
 from ..io.origin import Combination, Origin
-from ..io.writing import write_image
+from ..io.writing import FORMATS, check_output, write_image
 from ..registration.outcome import Registration
 from ..report.maps import MAP_SIDE
 from ..report.page import REPORT_SUFFIXES, as_json, as_page
@@ -19,6 +23,10 @@ from ..report.pictures import Tone, encoded, reduced
 from ..runtime.arrays import HostArray
 from ..tiling.checkpoint import Checkpoint
 from .baselines import render_baseline
+from .rendition import Rendition
+
+# In pixels: the longer side of the preview in a DNG.
+PREVIEW_SIDE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,7 @@ class Result:
     _model: Model = field(repr=False)
     _checkpoint: Checkpoint | None = field(repr=False)
     variance: HostArray | None = field(default=None, repr=False)
+    _light: HostArray | None = field(default=None, repr=False)
 
     @property
     def transforms(self) -> HostArray:
@@ -50,12 +59,28 @@ class Result:
     def save(
         self, path: str | os.PathLike[str], *, depth: int | str | None = None, force: bool = False
     ) -> None:
-        """Write PNG, TIFF, JPEG, FITS or .npy, by the name's ending, and then drop any checkpoint.
+        """Write PNG, TIFF, JPEG, DNG, FITS or .npy, by the name's ending, and then drop any checkpoint.
 
         `depth` is 8, 16 or "float"; by default the input's sample type is kept. An existing file is
         overwritten only with `force`, and an input never.
         """
-        write_image(Path(path), self.image, self._origin, depth, force=force)
+        path, origin = Path(path), self._origin
+        check_output(path, depth, origin.inputs, self.image.shape, force=force)
+        if (kind := FORMATS[path.suffix.lower()]) == "DNG":
+            light = self._rendition.light() if self._light is None else self._light
+            preview = self._tone(reduced(self._rendition.for_screen, PREVIEW_SIDE))
+            negative = Light(np.atleast_3d(light), origin.metadata.camera, self._model.ceiling or 1, preview)
+            write_image(path, self.image, origin, depth, force=force, light=negative)
+        else:
+            if self._model.sensor.is_bracket and kind in ("FITS", "NumPy"):
+                depth = depth or "float"  # These hold measurements, and not pictures.
+            is_float = kind not in LIMITED_DEPTHS and (
+                str(depth) == "float" if depth else origin.sample_type.kind == "f"
+            )
+            image, metadata, note = self._rendition.for_file(kind, is_float=is_float)
+            write_image(path, image, replace(origin, metadata=metadata), depth, force=force)
+            if note:
+                warnings.warn(f"{path.name} {note}", stacklevel=2)
         if self._checkpoint:
             self._checkpoint.remove()
 
@@ -71,8 +96,14 @@ class Result:
                 "rejected": self.rejected,
                 "local motion": self._model.motion.local_motion_map(MAP_SIDE),
             }
-            baseline, upside_down = partial(render_baseline, self._model), self._origin.bottom_up
-            contents = as_page(self._title, self.facts, self.image, self._tone, maps, baseline, upside_down)
+
+            def baseline(name: str, window: Window) -> HostArray:
+                return self._rendition.shown(render_baseline(self._model, name, window), window.x, window.y)
+
+            image = self._rendition.for_screen
+            contents = as_page(
+                self._title, self.facts, image, self._tone, maps, baseline, self._origin.bottom_up
+            )
         with replacing(path) as file:
             file.write(contents)
 
@@ -84,12 +115,19 @@ class Result:
 
     def _repr_png_(self) -> bytes:
         """The picture that Jupyter shows."""
-        pixels = self._tone(reduced(self.image, 1600))
-        return encoded(pixels[::-1] if self._origin.bottom_up else pixels, "PNG")
+        return self._picture(1600, "PNG")
+
+    def _picture(self, side: int, kind: str) -> bytes:
+        pixels = self._tone(reduced(self._rendition.for_screen, side))
+        return encoded(pixels[::-1] if self._origin.bottom_up else pixels, kind)
+
+    @cached_property
+    def _rendition(self) -> Rendition:
+        return Rendition(self._model, self.image, self._origin.metadata)
 
     @property
     def _tone(self) -> Tone:
-        return Tone.of(self.image, self._origin.sample_type, self._origin.metadata.full_scale)
+        return Tone.of(self._rendition.for_screen, self._origin.sample_type, self._origin.metadata.full_scale)
 
     @property
     def _title(self) -> str:
@@ -106,7 +144,7 @@ class Result:
         unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
         seconds = [metadata[index].seconds for index in self._model.used]
         return Origin(
-            self._model.sensor.sample_type,
+            np.dtype(np.uint16) if own.camera else self._model.sensor.sample_type,
             replace(own, fits_header=self._model.fits_header or own.fits_header),
             inputs,
             motion.zoom,

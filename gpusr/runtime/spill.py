@@ -35,12 +35,20 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike, limit: float) -> HostArra
         ) from None
 
 
+def allocate_like(array: HostArray) -> HostArray:
+    """On disk if it is."""
+    return allocate(array.shape, array.dtype, 0 if isinstance(_owner(array), _Spilled) else np.inf)
+
+
+def _owner(array: object) -> object:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array
+
+
 def evict(array: HostArray | None) -> None:
     """Let go of the pages of a spilled array that were touched. Its contents stay."""
-    owner: object = array
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    if isinstance(owner, _Spilled) and hasattr(mmap, "MADV_DONTNEED"):
+    if isinstance(owner := _owner(array), _Spilled) and hasattr(mmap, "MADV_DONTNEED"):
         owner.madvise(mmap.MADV_DONTNEED)
 
 

@@ -75,6 +75,11 @@ class Stack(Method):
                 maps = _coverage_and_rejected(problem, weights, inliers)
                 # Where every sample is an outlier, all count alike.
                 weights = weights * (inliers + 1e-3 * (1 - inliers) * problem.sampled(maps[1][None]) ** 8)
+            if problem.is_bracket:
+                weights, shares = (
+                    problem.relative_weights() * (weights / (problem.weights + 1e-30)),
+                    [1] * len(shares),
+                )
             weights = problem.feathered(weights * per_plane(weights, shares))
             image = problem.average(weights)
             return Solution(image, *maps, [], finish and errors_of_average(problem, weights, image, finish))

@@ -19,7 +19,7 @@ from ..operators.projector import Projector
 from ..operators.shake import Kernels
 from ..runtime.arrays import Array, ArrayModule, HostArray, on_device
 from ..runtime.filters import central_differences, gaussian, smooth
-from ..runtime.fusion import fused
+from ..runtime.fusion import fused, per_plane
 from ..runtime.gaps import fill_gaps
 from ..runtime.threads import BAND_VALUES, parallel_map
 from .sample_noise import SampleNoise
@@ -56,6 +56,7 @@ class Problem:
     # (2, k, 2): the x and y of each window's origin, and its frame's size, where frames end inside the
     # output.
     bounds: HostArray | None = None
+    is_bracket: bool = False
     # The next five are there once it is `converted`.
     data: Array = None  # y: (planes, k, h, w)
     weights: Array = None  # (1, k, h, w): the masks, and on a back end 0 for empty rows
@@ -127,21 +128,39 @@ class Problem:
 
     @property
     def variance_scale(self) -> Array:
-        """(H, W), or 1: by how much the masks' weights raise a typical frame's variance on each pixel."""
+        """(H, W), or 1: by how much weights or a bracket's exposures raise a typical frame's variance."""
         operators, xp = self._built, self.projector.xp
-        if not self.is_weighted:
+        if not self.is_weighted and not self.is_bracket:
             return 1
         if operators.variance_scale is None:
             counted = self.density(self.counted(slice(None))[None])
-            operators.variance_scale = xp.where(
-                counted > 0, counted / (self.density(self.weights) + 1e-20), 1
-            )
+            density = self.density(self._by_exposure() if self.is_bracket else self.weights)
+            if self.is_bracket:
+                # At the rim of a place that all frames clip, the few sound samples must not escape the prior.
+                counted, density = (smooth(each, gaussian(self.zoom)) for each in (counted, density))
+                density = xp.maximum(density, min(self.exposure_weights) / self.depth * counted)
+            operators.variance_scale = xp.where(counted > 0, counted / (density + 1e-20), 1)
         return operators.variance_scale
 
     def relative_weights(self) -> Array:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
+        if self.is_bracket:
+            return self._by_exposure() * self.sampled(self.variance_scale[None])
         weights = self.weights * self.sampled(self.variance_scale[None]) if self.is_weighted else self.weights
         return weights if self.clipped is None else _slighted(weights, self.clipped.any(axis=0))[0]
+
+    def _by_exposure(self) -> Array:
+        """A bracket's weights.
+
+        A clipped sample counts for less than any that is not, however long its exposure.
+        """
+        weights = self.weights * per_plane(self.weights, self.exposure_weights)
+        least = SLIGHT**2 * min(self.exposure_weights) * self.weights
+        return (
+            weights
+            if self.clipped is None
+            else self.projector.xp.where(self.clipped.any(axis=0), least, weights)
+        )
 
     def feathered(self, weights: Array) -> Array:
         """The weights, fading toward the edge of each frame. A star across a sharp edge would lose flux."""

@@ -61,7 +61,13 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)
-    return Start(image, least_light(problem, xp.minimum(image, average), tuning.noise.sigma), scatter, sound)
+    floor = least_light(problem, xp.minimum(image, average), tuning.noise.sigma)
+    if problem.is_bracket and problem.clipped is not None:
+        # Where the anchor clips, it still shows that a dark thing in a shorter exposure is not there.
+        blown = greatest_nearby(problem.clipped[:, anchor].max(axis=0, keepdims=True).astype(np.float32), 1)
+        inside = problem.polygons.back_project_frame(least_nearby(blown, 2), anchor) * problem.zoom**2 > 1 / 2
+        floor = xp.where(inside, xp.maximum(floor, 0.9 * _enlarged(problem, anchor, values, average)), floor)
+    return Start(image, floor, scatter, sound)
 
 
 def _enlarged(problem: Problem, index: int, planes: Array, fallback: Array) -> Array:

@@ -36,6 +36,7 @@ class Canvas:
         finished: Iterable[Tile],
         *,
         variance: bool = False,
+        light: bool = False,
     ) -> None:
         self._model, self._method, self._plan = model, method, plan
         limit = SHARE_OF_MEMORY * budget
@@ -43,11 +44,12 @@ class Canvas:
         self.coverage = allocate(plan.output_shape, np.float32, limit)
         self.rejected = allocate(plan.output_shape, np.float32, limit)
         self.variance = allocate(self.image.shape, np.float32, limit) if variance else None
+        self.light = allocate(self.image.shape, np.float32, limit) if light else None
         self.finished: list[Window] = []
         self.history: list[float] = []  # of the tile that converged least, relative to its start
         self.workers = Workers({}, {})
         self._sums = np.zeros(5)  # for the summary
-        for tile in finished:
+        for tile in (each for each in finished if each.light is not None or not light):
             self._add(tile)
             self.finished.append(tile.core)
         self.resumed = len(self.finished)
@@ -63,7 +65,9 @@ class Canvas:
         """Solve whatever is not finished, on the cluster if there is a `client`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
         development = self._model.development
-        delivery = Delivery(development, self.variance is not None, self._model.marks_gaps)
+        delivery = Delivery(
+            development, self.variance is not None, self._model.marks_gaps, self.light is not None
+        )
         for core in [each for each in queue if self._model.marks_gaps and not self._touched(each)]:
             queue.remove(core)
             self._add(self._blank(core))
@@ -137,6 +141,7 @@ class Canvas:
             (self.coverage, tile.coverage),
             (self.rejected, tile.rejected),
             (self.variance, tile.variance),
+            (self.light, tile.light),
         ):
             if whole is not None:
                 whole[tile.core.slices] = part
@@ -168,7 +173,7 @@ class Canvas:
     def _blank(self, core: Window) -> Tile:
         picture = np.full((*core.shape, self.image.shape[2]), np.nan, np.float32)
         nothing = np.zeros(core.shape, np.float32)
-        return Tile(core, picture, nothing, nothing, [], picture)
+        return Tile(core, picture, nothing, nothing, [], picture, light=picture)
 
     def _problem(self, core: Window) -> Problem:
         return self._model.problem(self._plan.with_margin(core), every_frame=False)

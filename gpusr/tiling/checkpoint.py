@@ -171,9 +171,10 @@ class Checkpoint:
             if owner != self._identity:
                 continue
             core, image, coverage, rejected, history = arrays
+            light = development.light(image) if is_older and development.camera else parts.get("light")
             image = developed(np.moveaxis(image, -1, 0), development) if is_older else image
             errors = parts.get("variance"), float(parts.get("aperture_factor", 1))
-            yield Tile(Window(*core.tolist()), image, coverage, rejected, history.tolist(), *errors)
+            yield Tile(Window(*core.tolist()), image, coverage, rejected, history.tolist(), *errors, light)
 
     def remove(self) -> None:
         """Unless another job has taken the folder over."""

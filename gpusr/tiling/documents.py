@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..camera.readout import Response
 from ..estimation.artefacts import Artefacts
 from ..estimation.benefit import Benefit
 from ..estimation.exposures import Exposures, Shading
-from ..estimation.model import Model
+from ..estimation.model import NEARLY_CLIPPED, Model
 from ..registration.outcome import as_document
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
@@ -18,6 +19,7 @@ from ..solvers.tuning import Tuning
 
 def document_of(model: Model) -> dict[str, Any]:
     """All that was estimated, but for the arrays of the flow and the pattern."""
+    response = model.sensor.levels.response
     return {
         "registration": as_document(model.registration),
         "gains": model.exposures.gains.tolist(),
@@ -25,6 +27,8 @@ def document_of(model: Model) -> dict[str, Any]:
         "shadings": model.exposures.shadings,
         "vignetting": model.exposures.vignetting,
         "sample_noise": model.noise and asdict(model.noise),
+        "bracket": model.sensor.is_bracket
+        and {"white": model.clipping, "response": response and response.table},
         "region": model.motion.region,
         "blur": model.blur,
         "widest_blur": model.widest_blur,
@@ -58,6 +62,13 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
         artefacts=Artefacts(**stored.get("artefacts", {})),
         widest_blur=stored.get("widest_blur"),
     )
+    if bracket := stored.get("bracket"):
+        response = bracket["response"] and Response(bracket["white"], tuple(bracket["response"]))
+        model = replace(
+            model,
+            sensor=model.sensor.as_bracket(NEARLY_CLIPPED * bracket["white"], response),
+            clipping=bracket["white"],
+        )
     if stored.get("shake"):
         model = model.with_shake(np.array(stored["shake"]))
     if stored.get("colours"):

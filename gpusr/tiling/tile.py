@@ -1,5 +1,6 @@
 """Solves one tile, here or on a worker."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ class Tile(NamedTuple):
     history: list[float]
     variance: HostArray | None = None  # like the picture
     aperture_factor: float = 1.0
+    light: HostArray | None = None  # like the picture, in a raw camera's own colours
 
 
 class Workers(NamedTuple):
@@ -36,6 +38,7 @@ class Delivery(NamedTuple):
     development: Development
     variance: bool = False
     marks_gaps: bool = False  # whether what no frame covers is NaN
+    light: bool = False
 
 
 def core_of(planes: Array, core: Window, problem: Problem) -> Array:
@@ -44,7 +47,7 @@ def core_of(planes: Array, core: Window, problem: Problem) -> Array:
     return binned(planes[..., *core.scaled(factor).relative_to(problem.patches.parts[0]).slices], factor)
 
 
-def developed(planes: Array, development: Development) -> HostArray:
+def developed(planes: Array, development: Development | Callable[[Array], Array]) -> HostArray:
     """(h, w, c) on the host, from planes in working units. A device sends nothing but the finished pixels."""
     if on_device(planes):
         return to_host(from_planes(development(planes), colour=True))
@@ -75,8 +78,11 @@ def solve_tile(
         tile = Tile(
             core, developed(image, delivery.development), to_host(coverage), to_host(rejected), history
         )
-        if delivery.marks_gaps:
-            tile.picture[tile.coverage == 0] = np.nan
+        if delivery.light:
+            tile = tile._replace(light=developed(image, delivery.development.light))
+        for each in (tile.picture, tile.light) if delivery.marks_gaps else ():
+            if each is not None:
+                each[tile.coverage == 0] = np.nan
         if errors is None:
             return tile
         x, y = (each // problem.binning for each in problem.patches.parts[0][:2])

@@ -12,15 +12,19 @@ RESPONSE = np.diag([0.5, 1, 0.7]) @ [[0.7, 0.25, 0.05], [0.1, 0.75, 0.15], [0.03
 XYZ_TO_SRGB = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
 
 
-def write_dng(path, light, pattern=("RG", "GB"), orientation=1, border=0):
-    """`light` is linear sRGB. No pattern makes a linear DNG, and `border` adds invisible columns."""
-    samples, tags = light @ RESPONSE.T, []
+def write_dng(path, light, pattern=("RG", "GB"), orientation=1, border=0, tags=(), change=None, white=WHITE):
+    """`light` is linear sRGB. No pattern makes a linear DNG, and `border` adds invisible columns.
+
+    `tags` take the place of the usual ones, and `change` is applied to the counts.
+    """
+    samples, given, tags = light @ RESPONSE.T, tags, []
     if pattern:
         sites = np.array([["RGB".index(letter) for letter in row] for row in pattern])
         rows, columns = np.indices(light.shape[:2])
         samples = samples[rows, columns, sites[rows % len(sites), columns % len(sites)]]
         tags = [(33421, "H", 2, sites.shape), (33422, "B", sites.size, sites.ravel().tolist())]
     counts = np.rint(np.clip(BLACK + samples * (WHITE - BLACK), 0, WHITE)).astype(np.uint16)
+    counts = counts if change is None else np.rint(change(counts)).astype(np.uint16)
     if border:
         counts = np.pad(counts, ((0, 0), (border, 0)))
         tags.append((50829, "I", 4, (0, border, *counts.shape)))
@@ -34,11 +38,12 @@ def write_dng(path, light, pattern=("RG", "GB"), orientation=1, border=0):
         (274, "H", 1, orientation),
         (50706, "B", 4, (1, 4, 0, 0)),
         (50714, "H", 1 if pattern else 3, BLACK if pattern else [BLACK] * 3),
-        (50717, "H", 1 if pattern else 3, WHITE if pattern else [WHITE] * 3),
+        (50717, "H", 1 if pattern else 3, white if pattern else [white] * 3),
         (50721, "2i", 9, fractions(RESPONSE @ XYZ_TO_SRGB)),
         (50728, "2I", 3, fractions(RESPONSE.sum(axis=1))),
         (50778, "H", 1, 21),
     ]
+    tags = list({tag[0]: tag for tag in (*tags, *given)}.values())
     layout = {"photometric": "cfa"} if pattern else {"photometric": "linear_raw", "planarconfig": "contig"}
     tifffile.imwrite(path, counts, extratags=tags, metadata=None, **layout)
 
