@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from .camera.burst import Burst
     from .geometry.lens import Lens
     from .io.reading import read_frames
-    from .operators.public import Operator, bilinear_operator, polygon_operator
+    from .operators.building import bilinear_operator, polygon_operator
+    from .operators.public import Operator
     from .pipeline.alignment import register
     from .pipeline.reconstruction import reconstruct
     from .pipeline.result import Result
@@ -42,8 +43,8 @@ _HOMES = {
     "Operator": "operators.public",
     "Registration": "registration.outcome",
     "Result": "pipeline.result",
-    "bilinear_operator": "operators.public",
-    "polygon_operator": "operators.public",
+    "bilinear_operator": "operators.building",
+    "polygon_operator": "operators.building",
     "read_frames": "io.reading",
     "reconstruct": "pipeline.reconstruction",
     "register": "pipeline.alignment",

@@ -83,10 +83,27 @@ class Metadata:
 
 @dataclass(frozen=True, eq=False)
 class Burst:
-    """Frames (k, h, w) or (k, h, w, c), in RGB order and in their own sample type.
+    """Frames, with what their files said about them. `read_frames` makes one.
 
-    `masks` is None or (k, h, w), with True or a weight above 0 where a pixel counts. `cfa` is the
-    mosaic's top-left 2×2 sites, such as "RGGB". `names` and `metadata` have one entry for each frame.
+    Attributes
+    ----------
+    frames : (k, h, w) or (k, h, w, c) array
+        In RGB order, and in the files' own sample type and units.
+    masks : (k, h, w) array or None
+        True, or a weight above 0, where a pixel counts.
+    names : tuple of str
+        One for each frame.
+    cfa : str or None
+        The top left 2×2 sites of a mosaic, such as "RGGB".
+    metadata : tuple
+        One record for each frame, which a result carries on. Its fields may change between releases.
+
+    Examples
+    --------
+    >>> np.save("stack.npy", np.zeros((2, 20, 30)))
+    >>> burst = gpusr.read_frames("stack.npy")
+    >>> len(burst), burst.names
+    (2, ('stack.npy[0]', 'stack.npy[1]'))
     """
 
     frames: HostArray = field(repr=False)
@@ -119,7 +136,7 @@ def as_burst(frames: Frames, cfa: str | None = None) -> Burst:
         if burst.cfa not in CFA_PATTERNS and cfa is None and burst.metadata[0].fits_header:
             raise ValueError(
                 f"{burst.names[0]}: BAYERPAT is {burst.cfa!r}, which names no Bayer pattern; "
-                f"give --cfa with one of {', '.join(CFA_PATTERNS)}, or none"
+                f"give cfa= with one of {', '.join(CFA_PATTERNS)}, or none"
             )
         if burst.cfa not in CFA_PATTERNS:
             raise ValueError(
@@ -169,7 +186,7 @@ def check_size(name: str, count: int, shape: tuple[int, ...]) -> None:
         )
     if count > MOST_FRAMES:
         raise ValueError(
-            f"{name}: {count:,} frames are over the limit of {MOST_FRAMES:,}; choose some with --frames"
+            f"{name}: {count:,} frames are over the limit of {MOST_FRAMES:,}; choose some with frames="
         )
     if shape[2:] > (MOST_CHANNELS,):
         raise ValueError(

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from ..runtime.arrays import Array, module_of
+from ..runtime.arrays import Array, HostArray, module_of
 from .burst import Camera
-from .colour import camera_to_srgb, encode_srgb
+from .colour import camera_to_srgb, decode_srgb, encode_srgb
 from .readout import Levels
 
 DEVELOPED_WHITE = 65535
@@ -31,6 +31,14 @@ class Development(NamedTuple):
         if white := self.levels.display_white:
             return white * (values if self.ceiling else encode_srgb(xp.maximum(values, 0)))
         return values
+
+    def to_working(self, planes: HostArray) -> HostArray:
+        """The inverse: of `light` for raw frames, and of the whole development for others."""
+        if response := self.levels.response:
+            planes = response.white * (planes / response.white) ** (1 / response.power)
+        elif white := self.levels.display_white:
+            planes = planes / white if self.ceiling else decode_srgb(planes / white)
+        return (planes - self.levels.low) / self.levels.span
 
     def light(self, planes: Array) -> Array:
         """For raw frames, the camera's own colours, with 1 as its white."""

@@ -7,6 +7,7 @@ import warnings
 from ..runtime.notices import compile_listeners
 from .commands import app
 from .terminal import complain
+from .wording import with_flags
 
 # What the library raises for bad input or a missing part. Anything else is a bug, and keeps its traceback.
 EXPECTED = (ValueError, OSError, RuntimeError, ImportError, MemoryError)
@@ -23,7 +24,7 @@ def main() -> None:
     except EXPECTED as error:
         if os.environ.get("GPUSR_DEBUG"):
             raise
-        complain("error", str(error) or type(error).__name__)
+        complain("error", with_flags(str(error)) or type(error).__name__)
         sys.exit(1)
     finally:
         compile_listeners.clear()

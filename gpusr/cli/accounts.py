@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .terminal import complain, print_table, say
+from .wording import with_flags
 
 if TYPE_CHECKING:
     from ..pipeline.batch import Batch
@@ -108,7 +109,10 @@ def print_grouping(batch: "Batch", groups: list["Group"]) -> None:
 
 def print_verdicts(rows: list["Row"], groups: list["Group"], index: Path) -> None:
     print_table(
-        [("burst", "state", "verdict"), *((row.name, row.state, row.verdict or row.text) for row in rows)]
+        [
+            ("burst", "state", "verdict"),
+            *((row.name, row.state, row.verdict or with_flags(row.text)) for row in rows),
+        ]
     )
     if singles := [group.files[0].name for group in groups if not group.is_burst]:
         say(

@@ -18,6 +18,8 @@ from .model import Model
 BYTES_PER_PIXEL = 400
 # In pixels. Optical flow needs a view of at least this side.
 SMALLEST_SIDE = 32
+# In pixels. OpenCV's `remap` takes no side of 32,767, and a frame's window is larger than its view.
+LONGEST_SIDE = 16_000
 # A place counts as known if this share of its surroundings is.
 KNOWN = 0.95
 Outcome = TypeVar("Outcome")
@@ -37,7 +39,9 @@ class Views:
         # Things move into a region from outside it.
         window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.sensor.shape))
         most = min(most_pixels, budget / BYTES_PER_PIXEL)
-        self.factor = int(np.ceil(np.sqrt(window.width * window.height / most)))
+        self.factor = int(
+            np.ceil(max(np.sqrt(window.width * window.height / most), max(window.shape) / LONGEST_SIDE))
+        )
         self.shape = (
             max(window.height // self.factor, SMALLEST_SIDE),
             max(window.width // self.factor, SMALLEST_SIDE),

@@ -12,8 +12,23 @@ LARGEST_BULGE = 1e-3
 class Lens:
     """A calibrated lens, as `cv2.calibrateCamera` describes it.
 
-    `camera_matrix` is 3×3, in pixels of the frames. `distortion` holds 4, 5, 8, 12 or 14 of
-    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4, τx, τy. Undistorted points keep the camera matrix.
+    Parameters
+    ----------
+    camera_matrix : (3, 3) array
+        In pixels of the frames. Undistorted points keep it.
+    distortion : array of 4, 5, 8, 12 or 14 numbers
+        k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4, τx, τy.
+
+    Raises
+    ------
+    ValueError
+        If either has the wrong shape, or is not finite.
+
+    Examples
+    --------
+    >>> lens = gpusr.Lens([[100, 0, 50], [0, 100, 50], [0, 0, 1]], [-0.1, 0, 0, 0])
+    >>> lens.distort(np.array([[100.0, 50.0]])).round(2).tolist()
+    [[98.75, 50.0]]
     """
 
     def __init__(self, camera_matrix: ArrayLike, distortion: ArrayLike) -> None:

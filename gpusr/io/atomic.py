@@ -26,9 +26,7 @@ def check_destination(
                 f"{path} is one of the inputs, which are never overwritten: choose another name"
             )
         if not force:
-            raise FileExistsError(
-                f"{path} exists: choose another name, or overwrite it with --force (force=True)"
-            )
+            raise FileExistsError(f"{path} exists: choose another name, or overwrite it with force=True")
     try:
         _partial_name(path).touch()
     except OSError as error:

@@ -34,12 +34,39 @@ def read_frames(
     memory: int | str | None = None,
     progress: Reporter | None = None,
 ) -> Burst:
-    """Read folders, files, globs or a video, in natural order, upright and at full bit depth.
+    """Read the frames of a burst, in natural order, upright and at full bit depth.
 
-    `frames` chooses among all the frames, as a slice. Frames that take more than an eighth of `memory`
-    are kept in a temporary file. Alpha, NaN, no-data values and a raw file's clipped pixels become the
-    burst's masks. Each field of an interlaced video is a frame.
-    FITS frames with a WCS may differ in size, and are padded. FITS weight maps among them are passed over.
+    Parameters
+    ----------
+    *paths : path, or list of paths
+        Folders, files, globs or a video. FITS weight maps and gpusr's own results among them are passed over.
+    frames : slice, optional
+        Which of all the frames to take. By default a video gives only its first 16 to 100.
+    memory : int or str, optional
+        In bytes, or a size such as "4GB". Frames that take more than an eighth of it go to a temporary file.
+    progress : callable, optional
+        Called with "reading" and the fraction that is done.
+
+    Returns
+    -------
+    Burst
+        Alpha, NaN, no-data values, flags and a raw file's clipped pixels are in its masks. Each field of an
+        interlaced video is a frame. FITS frames with a WCS may differ in size, and are padded.
+
+    Raises
+    ------
+    ValueError
+        If a file is damaged, holds no frames, or is unlike the others.
+    OSError
+        If a path does not exist, or cannot be read.
+    ImportError
+        If the format needs an extra that is not installed.
+
+    Examples
+    --------
+    >>> np.save("stack.npy", np.zeros((5, 20, 30), np.uint16))
+    >>> gpusr.read_frames("stack.npy", frames=slice(1, 4)).frames.shape
+    (3, 20, 30)
     """
     listed = [
         each
@@ -118,7 +145,7 @@ def _read(
                 collector.add(_padded(frame, shape) if placed else frame, file, name, filmed=source.is_video)
             steps.report("reading", len(collector.names), total)
     if not collector.names:
-        raise ValueError(f"{file}: none of the chosen frames decodes; choose earlier ones with --frames")
+        raise ValueError(f"{file}: none of the chosen frames decodes; choose earlier ones with frames=")
     return collector.burst()
 
 

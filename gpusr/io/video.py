@@ -10,7 +10,7 @@ from typing import Any
 
 import av
 import numpy as np
-from av.video.reformatter import ColorRange, Colorspace, Interpolation
+from av.video.reformatter import ColorRange, Colorspace
 
 from ..camera.burst import MOST_PIXELS, Metadata, PixelSize
 from ..runtime.arrays import HostArray
@@ -19,6 +19,8 @@ from .source import Context, Frame, Source, UnusableError, made_upright
 
 UNSPECIFIED_COLOURS = 2
 BOTTOM_FIRST = (3, 5)  # of FFmpeg's field orders
+# These are swscale's flags for bicubic, full chroma and accurate rounding. PyAV names them only from 18 on.
+EXACT_BICUBIC = 0x4 | 0x2000 | 0x40000
 MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid")
 # The signs in the display matrix's top-left 2×2, as an EXIF orientation.
 ORIENTATIONS = {
@@ -33,7 +35,8 @@ def open_video(path: Path, context: Context) -> Source:
         if not container.streams.video:
             raise UnusableError("it holds no video stream; give a clip with pictures")
         stream = container.streams.video[0]
-        if stream.codec_context is None:
+        coding: Any = stream.codec_context
+        if coding is None:
             raise UnusableError(
                 f"FFmpeg has no decoder for its codec{_codec_tag(path)}; export it as SER or Y800"
             )
@@ -42,13 +45,20 @@ def open_video(path: Path, context: Context) -> Source:
             raise OSError(f"it breaks off after {len(packets)} frames")
         # A stream that was cut may begin with frames whose key frame is gone.
         start = next((number for number, (key, _) in enumerate(packets) if key), 0)
-        count, shape = sum(not discard for _, discard in packets[start:]), (stream.height, stream.width)
+        count, shape = sum(not discard for _, discard in packets[start:]), (coding.height, coding.width)
     if shape[0] * shape[1] > MOST_PIXELS:  # it will be refused, so nothing is decoded
         return Source(count, shape, lambda _: iter(()))
     with closing(_decoded(path, len(packets))) as frames:
         if (first := next(frames, None)) is None:
             raise OSError("no frame decodes")
         interlaced = bool(first[0].interlaced_frame) and not first[0].format.name.startswith("bayer")
+        if interlaced and not hasattr(first[1].codec_context, "field_order"):
+            warnings.warn(
+                f"{path.name} is interlaced, and this PyAV cannot tell which field is first, "
+                "so the top one is taken; "
+                "PyAV 18.1 can",
+                stacklevel=2,
+            )
 
     def decode(indices: range) -> Iterator[Frame]:
         with closing(_decoded(path, len(packets))) as frames:
@@ -132,7 +142,7 @@ def _pixels(frame: Any) -> HostArray:
         src_colorspace=Colorspace.ITU709 if untagged_hd else None,
         src_color_range=frame.color_range,
         dst_color_range=ColorRange.JPEG,
-        interpolation=Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT,
+        interpolation=EXACT_BICUBIC,
     )
     return np.asarray(converted.to_ndarray())
 

@@ -196,7 +196,7 @@ class Backend:
         if kept := _kept.get():  # The next job opens it afresh.
             kept.clear()
         if not self._spares:
-            raise RuntimeError(f"{failure}: use --backend cpu, and see what `gpusr doctor` says") from error
+            raise RuntimeError(f'{failure}: use backend="cpu", and see what `gpusr doctor` says') from error
         self.name, self.reason = self._spares.pop(0), failure
         warnings.warn(f"{failure}, so {self.name} goes on", stacklevel=3)
         if self.name == "cpu":
@@ -238,5 +238,5 @@ def _open_device() -> "Device":
         return kept[0]
     except Exception as error:
         if is_device_fault(error):
-            raise RuntimeError(f"the GPU does not open ({in_one_line(error)}): use --backend cpu") from error
+            raise RuntimeError(f'the GPU does not open ({in_one_line(error)}): use backend="cpu"') from error
         raise

@@ -42,8 +42,14 @@ class Operators:
         optics: Optics,
         windows: int = 1,
         own: HostArray | None = None,
+        *,
+        averaging: bool = True,
     ) -> None:
-        """Each frame has so many `windows` among the footprints. Only the pixels that are `own` count."""
+        """Each frame has so many `windows` among the footprints. Only the pixels that are `own` count.
+
+        Without `averaging`, only the whole `projector` is used.
+        """
+        self._averaging = averaging
         self.backend, self._optics, self._windows, self._owned = backend, optics, windows, ExitStack()
         self._own = None if own is None else backend.xp.asarray(own)
         self.variance_scale: Array | None = None
@@ -82,7 +88,8 @@ class Operators:
             self.polygons, self.coloured = self._polygons(self.backend, footprints, owned)
             self._green, self.sampler = self.polygons, sensed(self.coloured)
             drawn = self.sampler
-            if self.backend.operator == "bilinear":  # its four samples would leave holes in the average
+            # The bilinear operator's four samples would leave holes in an average.
+            if self.backend.operator == "bilinear" and self._averaging:
                 self.polygons, self.coloured = self._polygons(Backend("cpu"), footprints, owned)
                 self.sampler = sensed(self.coloured)
             self.shaken = ShakenProjector(self.sampler, kernels) if kernels else self.sampler

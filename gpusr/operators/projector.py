@@ -55,7 +55,7 @@ class Projector(ABC):
 
     def back_project_frames(self, frames: Array, some: range) -> Array:
         """Aᵀ y, where y is 0 but for some frames."""
-        every = self.xp.zeros((len(frames), *self.footprints.frames_shape), np.float32)
+        every = self.xp.zeros((len(frames), *self.footprints.frames_shape), self.dtype)
         every[:, some.start : some.stop] = frames
         return self.back_project(every)
 

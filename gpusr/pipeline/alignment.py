@@ -56,12 +56,41 @@ def register(
     lens: Lens | None = None,
     progress: Reporter | None = None,
 ) -> Registration:
-    """Find each frame's motion to a fraction of a pixel, and warn of each frame that cannot be aligned.
+    """Find each frame's motion, to a fraction of a pixel.
 
-    `reference` is a frame's index, or "auto" for the sharpest; by default the first that is sound.
-    `motion` is "translation", "similarity",
-    "affine", "homography", or "auto" for the simplest that the data support. With `roi`, an (x, y, width,
-    height) in the reference frame, only that subject is followed. The rest is as in `reconstruct`.
+    Parameters
+    ----------
+    frames : (k, h, w) or (k, h, w, c) array, list of arrays, or Burst
+    reference : int or str
+        A frame's index, or "auto" for the sharpest. If it is left out, it is the first frame that is sound; a
+        0 that is given holds even for a bad one.
+    motion : str
+        "translation", "similarity", "affine", "homography", or "auto" for the simplest that the data support.
+    roi : (x, y, width, height), optional
+        In pixels of the reference frame. Only this subject is followed.
+    masks, cfa, lens, progress : optional
+        As in `reconstruct`.
+
+    Returns
+    -------
+    Registration
+
+    Raises
+    ------
+    ValueError
+        If an argument cannot be used, or the reference is blank.
+
+    Warns
+    -----
+    UserWarning
+        Of each frame that cannot be aligned.
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> scene = ndimage.gaussian_filter(np.random.default_rng(0).random((70, 70)), 1.5)
+    >>> gpusr.register([scene[:64, :64], scene[2:66, 5:69]]).transforms[1, :2, 2].round(1).tolist()
+    [5.0, 2.0]
     """
     burst = as_burst(frames, cfa)
     check_choice("motion", motion, MOTIONS)
@@ -177,7 +206,7 @@ def _refuse_blank(sensor: Sensor, registration: Registration, region: Window) ->
     if shown := shown_frames(sensor, region, 1):
         raise ValueError(
             f"{name} is blank, so the picture would be: "
-            f"choose another reference, such as --reference {shown[0]}"
+            f"choose another reference, such as reference={shown[0]}"
         )
     if len(sensor.burst) > 1 and is_flat(sensor, index, region):
         raise ValueError(
@@ -310,7 +339,7 @@ def checked_region(roi: Sequence[int] | None, shape: Shape, zoom: float = 1) -> 
     if region.width * region.height * checked_zoom(zoom) ** 2 > MOST_OUTPUT_PIXELS:
         raise ValueError(
             f"the output would be over the limit of {MOST_OUTPUT_PIXELS:,} pixels: "
-            "lower the zoom, or use --roi"
+            "lower the zoom, or use roi="
         )
     return region
 

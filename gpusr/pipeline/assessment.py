@@ -44,7 +44,7 @@ LIMITS = {
 
 def assess(request: Request, model: Model, summary: Mapping[str, float]) -> dict[str, Any]:
     """`summary` is the canvas's. The advice names no flag that the request has."""
-    if request.method != "auto":  # What a stack's tuning measured is not of the stack.
+    if request.method != "auto" or request.own_prior:  # What the tuning measured is of `auto`'s own image.
         model = replace(model, benefit=None, artefacts=Artefacts(), tuning=None)
     method, benefit, zoom = request.method, model.benefit, model.motion.zoom
     counting = summary["mean_coverage"] * (1 - summary["rejected_share"])
@@ -60,7 +60,11 @@ def assess(request: Request, model: Model, summary: Mapping[str, float]) -> dict
     if model.scene == "seeing" and request.reference is None:
         advice = "the motion looks like seeing, so try --reference mean"
     if method == "auto" and limit == "method":
-        advice = "run the job afresh to have it assessed"
+        advice = (
+            "compare it with the built-in prior's result"
+            if request.own_prior
+            else "run the job afresh to have it assessed"
+        )
     artefacts = _artefacts(request, model)
     sentences = [
         *artefacts.values(),

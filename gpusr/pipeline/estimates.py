@@ -141,7 +141,8 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
     parameters = (
         parameter_counts(models, request.motion) if request.refines and not wide else [0] * len(models)
     )
-    damping = FIRST_DAMPING if request.damping is None and model.is_thin else request.damping
+    damping = None if request.own_prior else request.damping  # With a denoiser, it is that one's strength.
+    damping = FIRST_DAMPING if damping is None and model.is_thin else damping
     choices = Choices(
         damping,
         parameters,

@@ -29,11 +29,11 @@ def grid_of(extent: object, model: Model, sky: Sky | None) -> Grid:
     elif extent == COMMON:
         grid = Grid.over(common_of(model.edges), grid.zoom)
         if not min(grid.region.shape):
-            raise ValueError("no place is common to all the frames: leave some out, or use --extent union")
+            raise ValueError('no place is common to all the frames: leave some out, or use extent="union"')
     if (size := grid.shape[0] * grid.shape[1]) > MOST_OUTPUT_PIXELS:
         raise ValueError(
             f"the output would have {size:,} pixels, over the limit of {MOST_OUTPUT_PIXELS:,}: "
-            "lower the zoom, take fewer frames, or choose a smaller --extent"
+            "lower the zoom, take fewer frames, or choose a smaller extent"
         )
     return grid
 

@@ -131,13 +131,18 @@ def gather_facts(
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
-        "damping": model.tuning.prior.damping if model.tuning and request.method == "auto" else damping,
+        "damping": model.tuning.prior.damping
+        if model.tuning and request.method == "auto" and not request.own_prior
+        else damping,
         "noise": model.tuning and model.tuning.noise.sigma * model.sensor.span,
         "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
         "roi": list(motion.region),
         "bracket_stops": round(model.stops, 2) if model.sensor.is_bracket else None,
         "extent": request.target.name if request.target else request.extent,
+        "denoiser": None
+        if request.denoiser is None
+        else getattr(request.denoiser, "__name__", type(request.denoiser).__name__),
         "cfa": burst.cfa,
         "lens": motion.lens
         and {

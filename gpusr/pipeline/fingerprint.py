@@ -39,6 +39,7 @@ def _parts(request: Request) -> Iterator[object]:
         "gain maps": np.array(maps)
         if (maps := [each.gains for each in cameras if each.gains is not None])
         else None,
+        "denoiser": request.denoiser_digest,
         "masks": sensor.masks,
         "dark": sensor.dark,
         "flat": sensor.flat,
@@ -87,7 +88,7 @@ def _parts_of_version_1(request: Request) -> Iterator[object]:
     yield from sorted(
         set(request.settings(defaults=False)) - set(OPTIONS_1.split())
     )  # no such job used these
-    yield from [request.extent] * (request.extent != REFERENCE)
+    yield from [request.extent] * (request.extent != REFERENCE) + ["denoiser"] * bool(request.own_prior)
 
 
 def _digest(parts: Iterable[object]) -> str:

@@ -32,43 +32,110 @@ from .warm_up import compiling_ahead
 
 @with_arguments_of(Request)
 def reconstruct(request: Request) -> Result:
-    """Make one image of shape (round(h·zoom), round(w·zoom)) from frames (k, h, w) or (k, h, w, c).
+    """Make one sharper, larger image from the frames of a burst.
 
-    frames       an array, a list of arrays, or the burst that `read_frames` returns
-    transforms   (k, 3, 3) from each frame to the reference frame, what `register` returns, or "wcs" for
-                 the world coordinates of FITS frames; found if None
-    zoom         output pixels across one frame pixel, from 1 to 32
-    method       "auto", "paper", "stack" (the average) or "lanczos" (the reference frame alone)
-    damping      λ; "paper" uses 0.05, and "auto" chooses it from the data
-    masks        (k, h, w): True where a pixel counts, or its inverse variance at any scale
-    reference    the frame that the output overlays, or "auto" for the sharpest; by default the one that
-                 the transforms leave unmoved, or the first sound one. One that is named wins conflicts,
-                 but for its own outliers. "mean" gives the frames' mean geometry, for seeing
-    reject       False keeps a thin thing that only the reference shows, such as a meteor
-    roi          (x, y, width, height) in the reference frame: follow and reconstruct only this
-    extent       "reference", "union", "common", or the path of a FITS file whose WCS and shape give the grid
-    variance     whether the result also gives each pixel's variance
-    keep         use only the sharpest frames: a number, or a share such as "10%"
-    motion       "auto", "translation", "similarity", "affine" or "homography"
-    refine       whether "auto" refits the motion, and finds each colour's place; by default only for
-                 motion that it found itself
-    local_motion whether "auto" follows depth and moving things; by default where the frames show any,
-                 unless `motion` names a model or the motion is not refitted
-    photometric  "auto" fits each frame a gain and an offset; "none" does not
-    psf          optical blur to undo: a Gaussian's σ in frame pixels, a kernel on the output's grid,
-                 or one such kernel for each frame; by default "auto" measures it, and 0 means none
-    encoding     "srgb" solves in linear light, and encodes the result again
-    cfa, lens    the frames' Bayer pattern, such as "RGGB"; a `Lens` whose distortion is removed
-    dark, flat   calibration frames, or stacks of them, shaped like the frames
-    develop      whether a result from camera raw files gets the sRGB curve, or stays linear
-    operator     "polygon", or the paper's "bilinear"
-    solver       for "paper": "cg", "lsqr" or "lbfgs", stopping at `tolerance` or after `iterations`
-    backend      "auto", "gl", "gl-gather", "cpu" or "reference"
-    memory       bytes, or a size such as "4GB", for the arrays; larger jobs are tiled
-    workers      start a local cluster of so many processes; or join a dask `scheduler` (address or Client)
-    checkpoint   a folder for the work so far, from which the same call resumes; `Result.save` empties it
-    progress     called with a stage's name and the fraction of it that is done
-    preview      called with a part of the image as it sharpens, and that part's (x, y) in the output
+    Parameters
+    ----------
+    frames : (k, h, w) or (k, h, w, c) array, list of arrays, or Burst
+        In any units. Colours are in RGB order.
+    transforms : (k, 3, 3) array, Registration or "wcs", optional
+        From each frame to the reference frame, or by the FITS frames' world coordinates. By default they are
+        found.
+    zoom : float
+        Output pixels across one frame pixel, from 1 to 32.
+    method : str
+        "auto"; "paper", the paper's damped least squares; "stack", the average; or "lanczos", one frame
+        enlarged.
+    damping : float, optional
+        λ, the prior's weight. "paper" takes 0.05, and "auto" chooses it. With a denoiser it is a factor on
+        that one's weight, by default 1.
+    denoiser : callable, optional
+        `denoiser(image, sigma)` takes the place of the prior of "auto". It gets a float32 NumPy image (H, W)
+        or (H, W, c) of one tile, and one frame's noise, both in the frames' units. It returns an image like
+        it.
+    masks : (k, h, w) or (h, w) array, optional
+        True where a pixel counts, or its inverse variance at any scale.
+    reference : int or str, optional
+        The frame that the output overlays, "auto" for the sharpest, or "mean" for the frames' mean geometry.
+        By default it is the one that the transforms leave unmoved, or the first sound one. One that is named
+        wins where frames disagree, but for its own thin outliers.
+    roi : (x, y, width, height), optional
+        In pixels of the reference frame. Only this is followed and shown.
+    extent : str or path
+        "reference", "union", "common", or a FITS file whose WCS and shape give the grid and the zoom.
+    keep : int or str, optional
+        Use only so many of the sharpest frames, or a share such as "10%".
+    motion : str
+        "auto", "translation", "similarity", "affine" or "homography".
+    refine : bool, optional
+        Whether the motion is refitted to the image. By default only motion that was found is.
+    local_motion : bool, optional
+        Whether depth and moving things are followed. By default "auto" does so where the frames show any,
+        unless `motion` names a model or the motion is not refitted.
+    reject : bool, optional
+        True makes "stack" drop outliers. False makes "auto" keep a meteor that only the reference shows.
+    photometric : str
+        "auto" fits each frame a gain and an offset, and recognises a bracket; "none" does neither.
+    psf : float, (m, n) array or (k, m, n) array, optional
+        The blur to undo: a Gaussian's σ in frame pixels, a kernel with odd sides in output pixels, or one
+        such kernel for each frame. By default "auto" measures it, and 0 means none.
+    encoding : str
+        "srgb" solves in linear light, and encodes the result again; "linear" takes the values as they are.
+    cfa : str, optional
+        The frames' Bayer pattern, such as "RGGB", or "none". By default it is the files'.
+    lens : Lens, optional
+        Its distortion is removed.
+    dark, flat : array or Burst, optional
+        Calibration frames, or stacks of them, shaped like the frames.
+    develop : bool
+        Whether a result from camera raw files gets the sRGB curve, or stays linear.
+    variance : bool
+        Whether the result also gives each pixel's variance.
+    operator : str
+        "polygon", or the paper's "bilinear".
+    solver, tolerance, iterations
+        For "paper": "cg", "lsqr" or "lbfgs"; the relative residual to stop at; and the most steps.
+    backend : str
+        "auto", "gl", "gl-gather", "cpu" or "reference".
+    memory : int or str, optional
+        The budget for arrays, in bytes or as a size such as "4GB". By default it is 70 % of what is free.
+    workers, scheduler : optional
+        The number of processes of a local cluster to start; or a dask scheduler's address or Client.
+    checkpoint : path, optional
+        A folder for the work so far, from which the same call resumes. `Result.save` empties it.
+    progress : callable, optional
+        Called with a stage's name and the fraction of it that is done.
+    preview : callable, optional
+        Called with a part of the image as it sharpens, and that part's (x, y) in the output.
+
+    Returns
+    -------
+    Result
+        Its image has the shape (round(h·zoom), round(w·zoom)), unless `roi` or `extent` gives another.
+
+    Raises
+    ------
+    ValueError
+        If the frames or an option cannot be used. The message names the cause and the fix.
+    MemoryError
+        If `memory` is too small, with the figure that is needed.
+    RuntimeError
+        If the back end that was named cannot run.
+
+    Warns
+    -----
+    UserWarning
+        Of each frame that is left out, and of options that have no effect.
+
+    Examples
+    --------
+    >>> from scipy import ndimage
+    >>> scene = ndimage.gaussian_filter(np.random.default_rng(0).random((97, 97)), 1)
+    >>> shifted = [scene[y : y + 96, x : x + 96] for y, x in np.ndindex(2, 2)]
+    >>> frames = [each.reshape(48, 2, 48, 2).mean(axis=(1, 3)) for each in shifted]
+    >>> result = gpusr.reconstruct(frames, zoom=2, psf=0)
+    >>> result.image.shape, result.transforms[3, :2, 2].round(1).tolist()
+    ((96, 96), [0.5, 0.5])
     """
     return fulfil(request, with_light=True)
 
@@ -78,6 +145,7 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
     sensor, progress = request.sensor, Progress(request.progress)
     checkpoint = None
     if request.checkpoint is not None:
+        _ = request.denoiser_digest  # The user's function must not be called from the thread that digests.
         checkpoint = Checkpoint(Path(request.checkpoint), partial(fingerprint, request))
 
     with checkpoint.held() if checkpoint else nullcontext(), planning(request) as planner:
@@ -163,7 +231,7 @@ def _method(request: Request, model: Model) -> Method:
     if request.method == "stack":
         return Stack(model.tuning, bool(request.reject))
     if model.tuning:
-        return Auto(model.tuning)
+        return Auto(model.tuning, request.own_prior, request.damping or 1)
     if request.method == "paper":
         return Paper(request.damping, request.solver, request.tolerance, request.iterations)
     return Lanczos()

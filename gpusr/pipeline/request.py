@@ -27,6 +27,7 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
+from ..solvers.plug_and_play import Denoiser
 from .alignment import MOTIONS, WCS, check_reference, checked_region, kept_count, sky_motion, supplied_motion
 from .extent import COMMON, EXTENTS, REFERENCE, UNION, grid_of
 
@@ -52,6 +53,7 @@ class Request:
     zoom: float = 2.0
     method: str = "auto"
     damping: float | None = None
+    denoiser: Callable[[HostArray, float], ArrayLike] | None = field(default=None, metadata=INPUT)
     masks: ArrayLike | None = field(default=None, metadata=INPUT)
     reference: int | str | None = field(default=None, metadata=INPUT)
     roi: Sequence[int] | None = field(default=None, metadata=INPUT)
@@ -138,6 +140,18 @@ class Request:
         model = Model.of(self.sensor, self.supplied, self.region, self.zoom, self.lens)
         model = model.on_sky(self.sky) if self.sky else model
         return model.on_grid(grid_of(self.extent, model, self.sky))
+
+    @cached_property
+    def own_prior(self) -> Denoiser | None:
+        sensor = self.sensor
+        has_channels = bool(sensor.cfa) or sensor.burst.frames.ndim == 4
+        return (
+            None if self.denoiser is None else Denoiser(self.denoiser, sensor.low, sensor.span, has_channels)
+        )
+
+    @cached_property
+    def denoiser_digest(self) -> str | None:
+        return self.own_prior.digest(self.sensor.channels) if self.own_prior else None
 
     @property
     def is_tuned(self) -> bool:
@@ -246,7 +260,7 @@ class Request:
             raise ValueError(f"the {self.method} method has no λ: leave it out, or use auto or paper")
         if self.solver != "cg" and self.method != "paper":
             raise ValueError(
-                f"the {self.solver} solver is for the paper method: add --method paper, or use cg"
+                f'the {self.solver} solver is for the paper method: add method="paper", or use cg'
             )
         if self.refine and not (self.is_tuned or isinstance(self.transforms, str) or self.implies_wcs):
             raise ValueError(f"the {self.method} method does not refine motion: use the auto method")
@@ -265,6 +279,18 @@ class Request:
                 "the mean geometry comes from the frames' local motion: "
                 "use auto or stack with local motion, or name a frame as the reference"
             )
+        if self.denoiser is not None and not callable(self.denoiser):
+            raise ValueError(
+                f"the denoiser is {self.denoiser!r}: give a function of an image and its noise's σ"
+            )
+        if self.denoiser is not None and self.method != "auto":
+            raise ValueError(f'the {self.method} method takes no denoiser: give method="auto"')
+        if self.denoiser is not None and self.variance:
+            raise ValueError(
+                "a denoiser's result gets no error bars: leave out the variance, or the denoiser"
+            )
+        if self.denoiser is not None and self.damping == 0:
+            raise ValueError("at a damping of 0 the denoiser would not count: give more, or leave it out")
         if self.variance not in (True, False):
             raise ValueError(f"variance is {self.variance!r}: give True or False")
         if self.variance and self.method == "lanczos":

@@ -16,6 +16,7 @@ from ..io.dng_writing import Light
 from ..io.encoding import LIMITED_DEPTHS
 from ..io.origin import Combination, Origin
 from ..io.writing import FORMATS, check_output, write_image
+from ..operators.public import Operator
 from ..registration.outcome import Registration
 from ..report.maps import MAP_SIDE
 from ..report.page import REPORT_SUFFIXES, as_json, as_page
@@ -23,6 +24,7 @@ from ..report.pictures import Tone, encoded, reduced
 from ..runtime.arrays import HostArray
 from ..tiling.checkpoint import Checkpoint
 from .baselines import render_baseline
+from .rebuilding import recipe_of
 from .rendition import Rendition
 
 # In pixels: the longer side of the preview in a DNG.
@@ -33,12 +35,27 @@ PREVIEW_SIDE = 1024
 class Result:
     """The image, and the means to judge it.
 
-    image         (H, W) or (H, W, c) float32, in the input's units
-    coverage      (H, W): how many frames' worth of measurements fell on each pixel; 0 where none did
-    rejected      (H, W): the share of those that `auto` left out
-    variance      like the image, in its units squared, if it was asked for; else None
-    registration  the motion that was used, and the verdict on each frame
-    facts         assessment, settings, back end, frames, convergence, warnings and times: the JSON report
+    Attributes
+    ----------
+    image : (H, W) or (H, W, c) float32 array
+        In the input's units; from raw files, on a scale of 0..65535. A bracket's is linear light. Under an
+        `extent`, what no frame covers is NaN.
+    coverage : (H, W) array
+        How many frames' worth of measurements fell on each pixel.
+    rejected : (H, W) array
+        The share of those that were left out as outliers.
+    variance : array like the image, or None
+        In its units squared, if it was asked for. It leaves out the prior's bias.
+    transforms, registration
+        The motion that was used, without its local part; and the same with the verdict on each frame.
+    facts : dict
+        The JSON report: the assessment, settings, back end, frames, convergence, warnings and times.
+
+    Examples
+    --------
+    >>> result = gpusr.reconstruct(np.ones((3, 8, 8)), [np.eye(3)] * 3, method="stack")
+    >>> result.image.shape, round(float(result.coverage.mean()))
+    ((16, 16), 3)
     """
 
     image: HostArray = field(repr=False)
@@ -59,10 +76,28 @@ class Result:
     def save(
         self, path: str | os.PathLike[str], *, depth: int | str | None = None, force: bool = False
     ) -> None:
-        """Write PNG, TIFF, JPEG, DNG, FITS or .npy, by the name's ending, and then drop any checkpoint.
+        """Write the image with the reference frame's metadata, and then drop any checkpoint.
 
-        `depth` is 8, 16 or "float"; by default the input's sample type is kept. An existing file is
-        overwritten only with `force`, and an input never.
+        Parameters
+        ----------
+        path : path
+            Its ending chooses PNG, TIFF, JPEG, DNG, FITS or .npy. A variance goes into a FITS file, and
+            beside any other.
+        depth : 8, 16 or "float", optional
+            By default the input's sample type is kept.
+        force : bool
+            Whether an existing file is overwritten. An input never is.
+
+        Raises
+        ------
+        ValueError, OSError
+            If the format cannot hold the image, or the file exists or cannot be written.
+
+        Examples
+        --------
+        >>> gpusr.reconstruct(np.ones((1, 8, 8)), method="lanczos").save("large.npy", depth=8)
+        >>> int(np.load("large.npy").max())
+        255
         """
         path, origin = Path(path), self._origin
         check_output(path, depth, origin.inputs, self.image.shape, force=force)
@@ -85,7 +120,27 @@ class Result:
             self._checkpoint.remove()
 
     def save_report(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write a self-contained .html page, or the same facts as .json."""
+        """Write the account of the run.
+
+        Parameters
+        ----------
+        path : path
+            Ending in .html for a self-contained page, or in .json for the `facts`.
+        force : bool
+            Whether an existing file is overwritten.
+
+        Raises
+        ------
+        ValueError, OSError
+            If the ending is unknown, or the file exists or cannot be written.
+
+        Examples
+        --------
+        >>> import json, pathlib
+        >>> gpusr.reconstruct(np.ones((1, 8, 8)), method="lanczos").save_report("run.json")
+        >>> json.loads(pathlib.Path("run.json").read_text())["output"]["shape"]
+        [16, 16]
+        """
         path = Path(path)
         check_destination(path, REPORT_SUFFIXES, self._origin.inputs, force=force)
         if path.suffix.lower() == ".json":
@@ -106,6 +161,41 @@ class Result:
             )
         with replacing(path) as file:
             file.write(contents)
+
+    def operator(self, *, backend: str | None = None) -> Operator:
+        """The A of this result, whose `forward(image)` predicts the frames that were used.
+
+        It has their refined motion and meshes, the blur, the colours' places, the mosaic and each frame's
+        gain. An offset is not linear, and stays in `facts["frames"]`; smooth shadings, darks, flats and the
+        sensor's pattern are left out. For raw files, a bracket or `encoding="srgb"`, it acts on linear light
+        in the frames' own colours.
+
+        Parameters
+        ----------
+        backend : str, optional
+            By default the one that was asked for.
+
+        Returns
+        -------
+        Operator
+            From the image's grid to the whole frames `frames[registration.used]`. It is not tiled.
+
+        Raises
+        ------
+        RuntimeError
+            If the back end that was named cannot run here.
+
+        Examples
+        --------
+        >>> result = gpusr.reconstruct(np.full((2, 8, 8), 7.0), [np.eye(3)] * 2, method="stack")
+        >>> with result.operator() as A:
+        ...     np.allclose(A.forward(result.image), 7)
+        True
+        """
+        settings, light = self.facts["settings"], self.image if self._light is None else self._light
+        return Operator(
+            recipe_of(self._model, np.atleast_3d(light), backend or settings["backend"], settings["operator"])
+        )
 
     def __repr__(self) -> str:
         (height, width), used = self.coverage.shape, self.registration.used.sum()

@@ -29,9 +29,23 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """`transforms` (k, 3, 3) take each frame to the reference frame. That of a left-out frame is NaN.
+    """The frames' motion. Pass the whole object to `reconstruct`, which then leaves the same frames out.
 
-    Pass the whole object to `reconstruct`, which then leaves the same frames out.
+    Attributes
+    ----------
+    transforms : (k, 3, 3) array
+        Each takes (x, y, 1) from its frame to the reference frame. That of a left-out frame is NaN.
+    verdicts : tuple
+        For each frame: its `name`, whether it is `used`, the `reason` if not, its model of `motion`, and a
+        `score` of up to 1 for how well it matches.
+    reference : int
+        The reference frame's index.
+    used : (k,) bool array
+
+    Examples
+    --------
+    >>> gpusr.register(np.random.default_rng(0).random((1, 32, 32))).used.tolist()
+    [True]
     """
 
     transforms: Floats
@@ -46,7 +60,28 @@ class Registration:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Registration":
-        """Read our JSON, .npy, text of 3×3 matrices or of x,y shifts, or a VGG folder."""
+        """Read a transform file.
+
+        Parameters
+        ----------
+        path : path
+            Our JSON, .npy, text of 3×3 matrices or of x,y shifts in pixels, or a VGG folder.
+
+        Returns
+        -------
+        Registration
+
+        Raises
+        ------
+        ValueError, OSError
+            If it holds no transforms, or cannot be read.
+
+        Examples
+        --------
+        >>> np.savetxt("shifts.txt", [[0, 0], [1.5, -2]])
+        >>> gpusr.Registration.load("shifts.txt").transforms[1, :2, 2].tolist()
+        [1.5, -2.0]
+        """
         return registration_from(read_transforms(Path(path)))
 
     @property
@@ -55,7 +90,26 @@ class Registration:
         return np.array([verdict.used for verdict in self.verdicts])
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write .json, which keeps the verdicts, or bare matrices as .npy, .txt or .csv."""
+        """Write a transform file.
+
+        Parameters
+        ----------
+        path : path
+            Ending in .json, which keeps the verdicts, or in .npy, .txt or .csv for the bare matrices.
+        force : bool
+            Whether an existing file is overwritten.
+
+        Raises
+        ------
+        ValueError, OSError
+            If the ending is unknown, or the file exists or cannot be written.
+
+        Examples
+        --------
+        >>> gpusr.register(np.random.default_rng(0).random((1, 32, 32))).save("motion.npy")
+        >>> np.load("motion.npy").shape
+        (1, 3, 3)
+        """
         write_transforms(Path(path), as_document(self), force=force)
 
 

@@ -128,7 +128,11 @@ class Correlation:
 
     def __call__(self, planes: Array, out: Array | None = None) -> Array:
         """`out` must not be the input."""
-        out = module_of(planes).empty(planes.shape, np.float32) if out is None else out
+        out = (
+            module_of(planes).empty(planes.shape, np.result_type(planes.dtype, np.float32))
+            if out is None
+            else out
+        )
         if on_device(planes):
             return self._on_device(planes, out)
         # Bands must outweigh the rows that they share.
@@ -146,7 +150,7 @@ class Correlation:
                 None if each is None else each[channel % len(each)] for each in self._factors
             )
             source = (plane[around] if before is None else plane[around] * before[around]).astype(
-                np.float32, copy=False
+                out.dtype, copy=False
             )
             if self._taps:
                 filtered = cv2.sepFilter2D(source, -1, *self._taps, borderType=cv2.BORDER_CONSTANT)

@@ -10,6 +10,7 @@ from ..operators.backend import Backend
 from ..runtime.arrays import Array, module_of
 from ..runtime.fusion import per_plane
 from .paper import PAPER_DAMPING, solve_paper
+from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
 from .reweighted import ROUNDS, response_of, solve_auto
 from .sharpening import without_sharpening
@@ -138,6 +139,8 @@ class Paper(Method):
 @dataclass(frozen=True)
 class Auto(Method):
     tuning: Tuning
+    denoiser: Denoiser | None = None  # in place of the prior, once the weights are known
+    strength: float = 1.0  # of the denoiser
 
     def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         tuning = self.tuning.of_frames(problem.frames)
@@ -146,7 +149,15 @@ class Auto(Method):
             return without_sharpening(image, tuning.sharpening, problem.zoom)
 
         with problem.on(backend) as problem:
-            estimate, errors = solve_auto(problem, tuning, watch), None
+            estimate, errors = (
+                solve_auto(problem, tuning, (lambda *_: None) if self.denoiser else watch),
+                None,
+            )
+            if self.denoiser:
+                solved, history = solve_with_denoiser(
+                    estimate, self.denoiser, tuning.noise.sigma, self.strength, watch
+                )
+                estimate = estimate._replace(image=solved, history=history)
             maps, image = (
                 _coverage_and_rejected(problem, problem.weights, estimate.weights.kept),
                 plain(estimate.image),

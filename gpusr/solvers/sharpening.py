@@ -2,13 +2,21 @@
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, HostArray
 from ..runtime.filters import gaussian, smooth
 
 # In frame pixels: the σ of the mask's blur. Cameras sharpen at about the scale of their pixels.
 MASK_SIGMA = 0.9
 # In square frame pixels. A camera also makes up for its pixels' area, so up to this much of it is put back.
 PIXEL_VARIANCE = 0.08
+
+
+def sharpening_kernel(amount: float, zoom: float) -> HostArray:
+    """The mask that `without_sharpening` takes off, for all channels alike."""
+    taps = gaussian(MASK_SIGMA * zoom)
+    kernel = -amount * np.outer(taps, taps)
+    kernel[len(taps) // 2, len(taps) // 2] += 1 + amount
+    return np.asarray(kernel, np.float32)
 
 
 def without_sharpening(image: Array, amount: float, zoom: float) -> Array:

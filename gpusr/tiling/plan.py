@@ -147,7 +147,7 @@ class Planner:
             )  # with room for frames that turn
             raise MemoryError(
                 f"a memory budget of {self.budget / MEBIBYTE:.3g}MB is too small for this job: "
-                f"give --memory {enough}MB or more, or use fewer frames or --roi"
+                f'give memory="{enough}MB" or more, or use fewer frames or roi='
             )
 
     def _margin(self, zoom: float) -> int:

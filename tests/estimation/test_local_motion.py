@@ -173,3 +173,11 @@ def test_real_scenes_gain_over_bicubic(data, name):
         case.score(gpusr.reconstruct(case.frames, reference=case.reference).image)
         > case.score(case.upscaled()) + 2
     )
+
+
+def test_a_strip_wider_than_opencv_s_maps_is_reduced():
+    from gpusr.estimation.local_motion import moves_locally
+    from models import model_of
+
+    frames = np.random.default_rng(0).random((1, 32, 33_000)).repeat(2, axis=0)
+    assert not moves_locally(model_of(frames, np.array([np.eye(3)] * 2)), 2**32)

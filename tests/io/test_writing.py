@@ -95,7 +95,7 @@ def test_overwriting(folder):
         with pytest.raises(FileExistsError, match="one of the inputs"):
             result.save(path, force=True)
     result.save("out.png")
-    with pytest.raises(FileExistsError, match="--force"):
+    with pytest.raises(FileExistsError, match="force=True"):
         result.save("out.png")
     result.save("out.png", depth=16, force=True)
     assert cv2.imread("out.png", cv2.IMREAD_UNCHANGED).dtype == np.uint16

@@ -171,7 +171,7 @@ def test_a_bad_first_frame_is_replaced(small, kind):
 
 def test_a_blank_picture_is_no_success(small):
     frames = np.stack([0 * small.frames[0], *small.frames[:2]])
-    with pytest.raises(ValueError, match=r"frame 0 is blank.*--reference 1"):
+    with pytest.raises(ValueError, match=r"frame 0 is blank.*reference=1"):
         gpusr.reconstruct(frames, reference=0)
     with pytest.raises(ValueError, match="no frame pixel elsewhere shows anything"):
         gpusr.reconstruct(0 * frames)

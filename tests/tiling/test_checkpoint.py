@@ -1,5 +1,6 @@
 """A job that another cannot spoil."""
 
+import errno
 import shutil
 from pathlib import Path
 
@@ -93,3 +94,14 @@ def test_a_job_of_one_tile_keeps_its_motion_and_tuning(folder, command, monkeypa
     resumed = command(line)
     assert "resumed" in resumed.out and resumed.out.splitlines()[-1] == whole.out.splitlines()[-1]
     np.testing.assert_array_equal(np.load("a.npy"), np.load("whole.npy"))
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_gives_a_warning(code, folder, command, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    finished = command("reconstruct burst --method stack -o out.png")
+    assert (finished.status, "has no locks" in finished.err) == (0, True)
+    assert sorted(each.name for each in folder.parent.iterdir()) == ["burst", "out.png"]

@@ -81,10 +81,10 @@ def test_the_budget_holds_from_file_to_file(tmp_path, method):
 
 
 def test_a_small_budget_is_refused_with_one_that_works(burst):
-    with pytest.raises(MemoryError, match=r"too small.*--memory \d+MB") as refusal:
+    with pytest.raises(MemoryError, match=r'too small.*memory="\d+MB"') as refusal:
         solve(burst, memory="100kB")
     assert solve(
-        burst, memory=re.search(r"--memory (\w+)", str(refusal.value))[1], tolerance=0.3
+        burst, memory=re.search(r'memory="(\w+)', str(refusal.value))[1], tolerance=0.3
     ).image.shape == (440, 440)
 
 
@@ -208,7 +208,7 @@ def test_the_advised_budget_runs_whatever_blur_widens_the_margins(psf):
     frames = scenes.blurred(scene("astronaut")[130:, 130:], 0.6, 6, 192).frames
     with pytest.raises(MemoryError) as refusal:
         gpusr.reconstruct(frames, psf=psf, memory="1MB", progress=lambda *_: pytest.fail("the work began"))
-    result = gpusr.reconstruct(frames, psf=psf, memory=re.search(r"--memory (\w+)", str(refusal.value))[1])
+    result = gpusr.reconstruct(frames, psf=psf, memory=re.search(r'memory="(\w+)', str(refusal.value))[1])
     assert result.facts["settings"]["psf"] > 0.4
 
 
