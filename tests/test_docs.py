@@ -83,6 +83,7 @@ def write_card(frames):
 )
 def test_the_examples_run(page, colour, small, command, opengl, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CUPY_PYLOPS", "0")  # The tests' CuPy has no cuBLAS, which PyLops would load.
     frames = small.frames[..., None] * [1, 0.8, 0.5] if colour else small.frames
     Path("my_burst").mkdir()
     for number, frame in enumerate(as_bytes(frames)):

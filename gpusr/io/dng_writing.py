@@ -41,8 +41,6 @@ MODEL_NAME, COLOUR_MATRIX, NEUTRAL, WHITE_XY, BASELINE_EXPOSURE, ILLUMINANT = (
     50730,
     50778,
 )
-# As a share of white. Integers keep so much room below black, for the noise.
-PEDESTAL = 1 / 64
 # With more than this above white, 16 bits would have steps coarser than a sensor's.
 MOST_HEADROOM = 4
 LARGEST_FILE = 2**32 - 2**26  # in bytes, with room for the tags
@@ -69,9 +67,8 @@ def write_dng(
     white = light.ceiling
     if image.size * (4 if is_float else 2) > LARGEST_FILE:
         raise ValueError("a DNG ends at 4 GB, and this result is larger: write TIFF, or lower the zoom")
-    step = 1 if is_float else (max(peak, white) + PEDESTAL * white) / 65535
-    black, top = (0, 1) if is_float else (round(PEDESTAL * white / step), int((1 + PEDESTAL) * white / step))
-
+    # Black is 0, since darktable takes no other level from a linear DNG.
+    top = 1 if is_float else int(65535 * white / max(peak, white))
     # LibRaw reads compressed floats only from tiles, and only if there are several each way.
     side = min(TILE, max(16, min(image.shape[:2]) // 32 * 16)) if is_float else image.shape[1]
     rows = side if is_float else STRIP_ROWS
@@ -79,7 +76,7 @@ def write_dng(
     def encoded(piece: HostArray) -> bytes:
         values = np.nan_to_num(piece) / np.float32(white)
         if not is_float:
-            return bytes(np.rint(black + values * (top - black)).clip(0, 65535).astype("<u2").tobytes())
+            return bytes(np.rint(values * top).clip(0, 65535).astype("<u2").tobytes())
         values = np.pad(values, ((0, rows - len(piece)), (0, side - piece.shape[1]), (0, 0)))
         return bytes(
             imagecodecs.zlib_encode(
@@ -100,7 +97,7 @@ def write_dng(
         Base.TileOffsets if is_float else Base.StripOffsets: Entry.of(LONG, *offsets),
         Base.TileByteCounts if is_float else Base.StripByteCounts: Entry.of(LONG, *counts),
         Base.TileLength if is_float else Base.RowsPerStrip: Entry.of(LONG, rows),
-        dng.BLACK: Entry.of(LONG, *[black] * channels),
+        dng.BLACK: Entry.of(LONG, *[0] * channels),
         dng.WHITE: Entry.of(LONG, *[top] * channels),
     }
     if is_float:
