@@ -27,6 +27,8 @@ OVERVIEW_SIDE = 256
 LEAST_OVERLAP = 0.04
 # In pixels: the error of a match that its own scatter does not show, which is mostly the bias of aliasing.
 HIDDEN_ERROR = 0.01
+# In pixels. Smoothing mirrors a frame at its edge, which would pull every link the same way.
+RIM = 4
 # In pixels of the overview: the side of a place. One star or one corner fills up to four.
 PLACE_SIDE = 8
 # A small overlap that nothing predicted is believed only if so many places agree.
@@ -145,6 +147,7 @@ class Overlaps:
         if fault_of(warp, edge_of(ours)) or fault_of(np.linalg.inv(warp), edge_of(theirs)):
             return None
         region = union_of(apply(np.linalg.inv(warp), edge_of(theirs))[None]).clipped(ours)
+        region = region.grown(-RIM) if min(region.shape) > SMALLEST_SIDE + 2 * RIM else region
         seen = union_of(apply(warp, edge_of(region))[None]).clipped(theirs)
         return region if min(*region.shape, *seen.shape) >= SMALLEST_SIDE else None
 

@@ -50,7 +50,7 @@ class _Worker:
         # Choosing by sharpness could give each region another frame.
         self._frame = overview.registration.reference
         self._given["reference"] = self._frame if {"reference", "keep"} & set(self._given) else None
-        self._tone = Tone.of(overview.image, self._burst.frames.dtype, self._burst.metadata[0].full_scale)
+        self._tone = Tone.of(overview._rendition.for_screen, self._burst.frames.dtype, self._burst.metadata[0].full_scale)
         self._show("reference", overview, "")
 
     def run(self) -> None:
@@ -82,6 +82,8 @@ class _Worker:
         self._show("result", lanczos, "not solved yet")
         del lanczos
         self._result = reconstruct(**self._given, roi=roi, progress=self._report, preview=self._preview)
+        if self._result._rendition.for_screen is not self._result.image:  # The previews were not mapped.
+            self._show("result", self._result, "gpusr")
         self._connection.send(("label", "gpusr"))
         self._connection.send(("note", self._result.facts["assessment"]["text"]))
         (height, width), used = self._result.coverage.shape, self._result.registration.used
@@ -133,7 +135,7 @@ class _Worker:
         return reconstruct(**self._given | plain | changes, roi=roi)
 
     def _show(self, name: str, result: Result, label: str) -> None:
-        pixels = np.concatenate([self._tone(strip) for strip in strips(result.image)])
+        pixels = np.concatenate([self._tone(strip) for strip in strips(result._rendition.for_screen)])
         self._connection.send(("layer", name, Layer(pixels, Window(*result.facts["settings"]["roi"]), label)))
 
     def _preview(self, image: HostArray, corner: tuple[int, int]) -> None:
