@@ -32,7 +32,7 @@ LEAST_RESCUED = 0.005
 # As a share of white, in linear light. Below it, a sample is lost in noise.
 DARKEST = 0.005
 # The first frame stays the reference if it shows this share of what the best exposed one does.
-GOOD_ENOUGH = 0.75
+GOOD_ENOUGH = 0.5
 QUANTILES = np.linspace(0, 1, 257)
 
 

@@ -31,7 +31,8 @@ from .origin import Origin
 from .raw import SRGB_TO_XYZ
 from .source import SIGNATURE
 
-TILE, STRIP_ROWS = 256, 64
+TILE = 256  # in pixels
+STRIP_ROWS = 128
 LINEAR_RAW, DEFLATE, FLOAT_PREDICTOR, D65 = 34892, 8, 3, 21
 MODEL_NAME, COLOUR_MATRIX, NEUTRAL, WHITE_XY, BASELINE_EXPOSURE, ILLUMINANT = (
     50708,
@@ -86,7 +87,7 @@ def write_dng(
 
     file.write(HEADER)
     offsets, counts, channels = [], [], image.shape[2]
-    for strip in strips(image, rows):
+    for strip in map(_gathered, strips(image, rows)):
         for data in parallel_map(
             encoded, [strip[:, left : left + side] for left in range(0, image.shape[1], side)]
         ):
@@ -118,6 +119,11 @@ def write_dng(
     file.write(packed(main, start, [(dng.SUB_DIRECTORIES, raw), *(tags.below if tags else ())]))
     file.seek(4)
     file.write(start.to_bytes(4, "little"))
+
+
+def _gathered(strip: HostArray) -> HostArray:
+    """A copy, made in pieces. The rows of a turned picture run across all of a spilled one's pages."""
+    return np.concatenate([piece.copy() for piece in strips(strip.swapaxes(0, 1), TILE)]).swapaxes(0, 1)
 
 
 def _layout(shape: tuple[int, ...], bits: int, photometric: int, kind: int) -> Directory:

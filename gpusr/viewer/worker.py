@@ -50,7 +50,9 @@ class _Worker:
         # Choosing by sharpness could give each region another frame.
         self._frame = overview.registration.reference
         self._given["reference"] = self._frame if {"reference", "keep"} & set(self._given) else None
-        self._tone = Tone.of(overview._rendition.for_screen, self._burst.frames.dtype, self._burst.metadata[0].full_scale)
+        self._tone = Tone.of(
+            overview._rendition.for_screen, self._burst.frames.dtype, self._burst.metadata[0].full_scale
+        )
         self._show("reference", overview, "")
 
     def run(self) -> None:
