@@ -16,6 +16,7 @@ from ..runtime.threads import BAND_VALUES
 from .burst import Burst, Camera, Frames, checked_masks
 from .calibration import master_frame
 from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
+from .gain_maps import flat_from
 from .orientation import turned
 from .pattern import Pattern
 from .readout import Levels, Readout, Response
@@ -274,28 +275,10 @@ class Sensor:
         )
 
     def _shading(self, camera: Camera, window: Window) -> HostArray:
-        """(planes, 1, h, w): the share of the light that the lens lets through, by a raw file's own maps."""
-        shading = np.ones((1 if self.cfa else self.channels, *window.shape), np.float32)
-        if camera.gains is not None:
-            rows, columns = (
-                np.maximum(
-                    1
-                    - np.abs(
-                        (start + np.arange(size))[:, None] / max(side - 1, 1) * (nodes - 1) - np.arange(nodes)
-                    ),
-                    0,
-                ).astype(np.float32)
-                for start, size, side, nodes in zip(
-                    window[1::-1], window.shape, self.shape, camera.gains.shape, strict=False
-                )
-            )
-            for index, gains in enumerate(np.moveaxis(camera.gains, -1, 0)):
-                y, x = (
-                    slice((site - start) % 2, None, 2) if self.cfa else slice(None)
-                    for site, start in zip(divmod(index, 2), window[1::-1], strict=True)
-                )
-                shading[0 if self.cfa else index, y, x] = 1 / (rows[y] @ gains @ columns[x].T)
-        return shading[:, None]
+        """(planes, 1, h, w). If one frame has gain maps, all need a flat."""
+        if camera.gains is None:
+            return np.ones((1 if self.cfa else self.channels, 1, *window.shape), np.float32)
+        return flat_from(camera.gains, self.shape, window, mosaic=bool(self.cfa))[:, None]
 
     def _normalised_flat(self, flat: HostArray) -> HostArray:
         """Each colour has a mean of 1, so that the lamp leaves no tint. Dead sites become NaN."""

@@ -169,7 +169,7 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, Patte
             registration = with_repeats_named(
                 keeping(registration, set(range(len(sensor.burst))) - repeats), repeats
             )
-        wide = _is_wide(request, plain_model(request, registration, Pattern()))
+        wide = request.placed_model is not None and _is_wide(request, request.placed_model)
         if request.sky and request.refine:
             with progress.stage("registering"):
                 registration = (

@@ -62,28 +62,36 @@ class Stack(Method):
 
     def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with problem.on(backend) as problem:
-            if self.tuning:
-                # The last round would only improve the image, which is not used.
-                tuning = replace(self.tuning.of_frames(problem.frames), only_outliers=True)
-                inliers = solve_auto(problem, tuning, watch, rounds=ROUNDS - 1).weights.kept
-            weights, shares = _without_exceeded(problem), problem.exposure_weights
-            coverage = problem.coverage(weights)
-            maps = coverage, 0 * coverage
-            if self.reject:
-                assert problem.noise
-                shares = problem.noise.frame_weights(problem.exposures)
-                shares = (np.array(shares) / np.median(shares)).tolist()
-                maps = _coverage_and_rejected(problem, weights, inliers)
+            inliers = self._inliers(problem, watch)
+            counted = _without_exceeded(problem)
+            weights = counted * self._shares(problem)
+            if inliers is None or not self.reject:
+                solution = Solution.plain(None, problem.coverage(counted))
+            else:
+                solution = Solution(None, *_coverage_and_rejected(problem, counted, inliers), [])
                 # Where every sample is an outlier, all count alike.
-                weights = weights * (inliers + 1e-3 * (1 - inliers) * problem.sampled(maps[1][None]) ** 8)
-            if problem.is_bracket:
-                weights, shares = (
-                    problem.relative_weights() * (weights / (problem.weights + 1e-30)),
-                    [1] * len(shares),
-                )
-            weights = problem.feathered(weights * per_plane(weights, shares))
+                weights *= inliers + 1e-3 * (1 - inliers) * problem.sampled(solution.rejected[None]) ** 8
+            weights = problem.feathered(weights)
             image = problem.average(weights)
-            return Solution(image, *maps, [], finish and errors_of_average(problem, weights, image, finish))
+            return solution._replace(
+                image=image, errors=finish and errors_of_average(problem, weights, image, finish)
+            )
+
+    def _inliers(self, problem: Problem, watch: Watcher) -> Array | None:
+        if self.tuning is None:
+            return None
+        # The last round would only improve the image, which is not used.
+        tuning = replace(self.tuning.of_frames(problem.frames), only_outliers=True)
+        return solve_auto(problem, tuning, watch, rounds=ROUNDS - 1).weights.kept
+
+    def _shares(self, problem: Problem) -> Array:
+        """The factors on the masks' weights: by each frame's exposure, or by its noise if that was measured."""
+        if problem.is_bracket:
+            return problem.relative_weights() / (problem.weights + 1e-30)
+        if not (self.reject and problem.noise):
+            return per_plane(problem.weights, problem.exposure_weights)
+        shares = np.array(problem.noise.frame_weights(problem.exposures))
+        return per_plane(problem.weights, shares / np.median(shares))
 
 
 def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tuple[Array, Array]:

@@ -67,7 +67,9 @@ def test_gains_backgrounds_and_vignetting_leave_no_seam(scan):
 @pytest.mark.quality
 def test_a_pan_of_a_hundred_frames_is_as_good_as_with_its_true_motion():
     pan = fields.sweep(np.array([(6.0 * index, 6 * np.sin(index / 9)) for index in range(100)]), seed=3)
-    found, true = (error_of(union(pan.frames, each), pan).std() for each in (None, pan.transforms))
+    # The scene is soft by nature, so a step of 0.01 px in the blur that is measured would outweigh the
+    # motion.
+    found, true = (error_of(union(pan.frames, each, psf=0), pan).std() for each in (None, pan.transforms))
     assert 20 * np.log10(found / true) < 0.5
 
 
