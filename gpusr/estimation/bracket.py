@@ -23,8 +23,7 @@ from .exposures import SAME_EXPOSURE, Exposures
 from .model import NEARLY_CLIPPED, Model
 from .photometry import APERTURE, OVERVIEW_SIDE, compared, measure_gain
 
-# The longest exposure of a bracket has at least this much more light than its shortest, which is about a
-# stop.
+# A bracket's longest exposure has at least so many times the light of its shortest, which is about a stop.
 LEAST_RANGE = 1.8
 # As a share of the picture: what the longest exposure clips and the shortest does not. With less, one
 # exposure holds the scene, and the frames are an ordinary burst.
@@ -67,7 +66,10 @@ def find_bracket(sensor: Sensor) -> Bracket | None:
         white := camera.white if camera else sensor.clipping_level([*range(count)], every=True)
     ):
         return None
-    black, power = float(np.mean(camera.black)) if camera else 0.0, 2.2 if sensor.is_processed else 1
+    black, power = (
+        float(np.mean(camera.black)) if camera else 0.0,
+        Response.power if sensor.is_processed else 1,
+    )
     if white <= black:
         return None
     tables = np.array(
@@ -101,22 +103,16 @@ def register_bracket(
 ) -> Registration:
     """`track` aligns the second of two frames to the first."""
     names, chain = sensor.burst.names, bracket.chain(frames, reference)
-    transforms, verdicts = (
-        np.full((len(names), 3, 3), np.nan),
-        [Verdict(name, False, NOT_KEPT, "none") for name in names],
-    )
-    transforms[reference], verdicts[reference] = (
-        np.eye(3),
-        Verdict(names[reference], motion="reference", score=1.0),
-    )
+    transforms = np.full((len(names), 3, 3), np.nan)
+    verdicts = [Verdict(name, False, NOT_KEPT, "none") for name in names]
+    transforms[reference] = np.eye(3)
+    verdicts[reference] = Verdict(names[reference], motion="reference", score=1.0)
     for number, (partner, index) in enumerate(chain, 1):
         partner = partner if verdicts[partner].used else reference
         pair = track(Sensor(as_burst(_in_one_tone(sensor, bracket, partner, index))))
         transform = transforms[partner] @ pair.transforms[1]
-        transforms[index], verdicts[index] = (
-            transform / transform[2, 2],
-            replace(pair.verdicts[1], name=names[index]),
-        )
+        transforms[index] = transform / transform[2, 2]
+        verdicts[index] = replace(pair.verdicts[1], name=names[index])
         report(number / len(chain))
     return Registration(transforms, tuple(verdicts), reference)
 
@@ -155,10 +151,6 @@ def match_bracket(model: Model, bracket: Bracket) -> Model:
     ]
     factor = min(max(1, round(np.sqrt(np.prod(whole.shape)) / OVERVIEW_SIDE)), *whole.shape)
 
-    def overviews(model: Model, pair: tuple[int, int]) -> tuple[HostArray, HostArray, HostArray]:
-        ours = model.sensor.reduced(model.used[pair[0]], whole, factor, model.clipping)
-        return compared(model, ours, pair, [whole, whole], factor)
-
     model, response = replace(model, clipping=bracket.white), None
     if sensor.is_processed and not sensor.levels.display_white:
         response = Response(bracket.white, measure_response(model, chain, bracket.white))
@@ -168,7 +160,8 @@ def match_bracket(model: Model, bracket: Bracket) -> Model:
 
     def line(pair: tuple[int, int]) -> HostArray:
         """(2, c): the second's gains and offsets over the first's."""
-        first, second, known = overviews(measuring, pair)
+        reduced = model.sensor.reduced(model.used[pair[0]], whole, factor, measuring.clipping)
+        first, second, known = compared(measuring, reduced, pair, [whole, whole], factor)
         if known.sum() < APERTURE:
             stops = np.diff(bracket.stops[np.take(model.used, pair)])[0] / (response.power if response else 1)
             return np.outer([2**stops, (1 - 2**stops) * sensor.black], np.ones(sensor.channels))

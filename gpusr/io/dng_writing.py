@@ -33,15 +33,18 @@ from .source import SIGNATURE
 
 TILE = 256  # in pixels
 STRIP_ROWS = 128
-LINEAR_RAW, DEFLATE, FLOAT_PREDICTOR, D65 = 34892, 8, 3, 21
-MODEL_NAME, COLOUR_MATRIX, NEUTRAL, WHITE_XY, BASELINE_EXPOSURE, ILLUMINANT = (
-    50708,
-    50721,
-    50728,
-    50729,
-    50730,
-    50778,
-)
+# These are values of tags, as TIFF and DNG number them.
+LINEAR_RAW = 34892
+DEFLATE = 8
+FLOAT_PREDICTOR = 3
+D65 = 21
+# These are DNG's tags.
+MODEL_NAME = 50708
+COLOUR_MATRIX = 50721
+NEUTRAL = 50728
+WHITE_XY = 50729
+BASELINE_EXPOSURE = 50730
+ILLUMINANT = 50778
 # With more than this above white, 16 bits would have steps coarser than a sensor's.
 MOST_HEADROOM = 4
 LARGEST_FILE = 2**32 - 2**26  # in bytes, with room for the tags
@@ -52,7 +55,7 @@ class Light(NamedTuple):
 
     image: HostArray  # (H, W, c), upright
     camera: Camera | None  # None for the colours of sRGB
-    ceiling: float  # above 1 for a bracket: where its shortest exposure clips
+    ceiling: float | None  # for a bracket: where its shortest exposure clips
     preview: HostArray  # (h, w, 3) bytes
 
 
@@ -62,10 +65,9 @@ def write_dng(
     orientation = origin.metadata.orientation if light.camera and origin.metadata.orientation else 1
     image, preview = (turned(each, orientation, 1) for each in (light.image, light.preview))
     peak = max(1.0, *(float(np.nan_to_num(np.fmax.reduce(strip, None))) for strip in strips(light.image)))
-    is_float = str(depth) == "float" if depth else light.ceiling > 1 or peak > MOST_HEADROOM
-    # Developers cut off at white. So a bracket's whole range lies below it, and the exposure makes up for
-    # that.
-    white = light.ceiling
+    is_float = str(depth) == "float" if depth else light.ceiling is not None or peak > MOST_HEADROOM
+    # Developers cut off at white. So all of a bracket lies below it, and the baseline exposure is raised.
+    white = light.ceiling or 1
     if image.size * (4 if is_float else 2) > LARGEST_FILE:
         raise ValueError("a DNG ends at 4 GB, and this result is larger: write TIFF, or lower the zoom")
     # Black is 0, since darktable takes no other level from a linear DNG.
@@ -159,7 +161,12 @@ def _colours(light: Light, tags: Exif | None, channels: int) -> Directory:
     stops = own[BASELINE_EXPOSURE].numbers[0] if BASELINE_EXPOSURE in own else 0
     # A developer that knew the camera would take its matrix for these sRGB colours.
     named = {} if camera else {Base.Make: Entry.of_text("gpusr"), Base.Model: made[MODEL_NAME]}
-    return made | own | named | {BASELINE_EXPOSURE: Entry.of(SIGNED_RATIONAL, stops + np.log2(light.ceiling))}
+    return (
+        made
+        | own
+        | named
+        | {BASELINE_EXPOSURE: Entry.of(SIGNED_RATIONAL, stops + np.log2(light.ceiling or 1))}
+    )
 
 
 def _geometry(origin: Origin, camera: Camera | None, orientation: int) -> Directory:

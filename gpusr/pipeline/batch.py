@@ -15,7 +15,7 @@ from ..operators.backend import keeping_device
 from ..report.index import Row, as_index
 from ..runtime.progress import Reporter
 from ..tiling.cluster import connect
-from .files import FILE_OPTIONS, Job
+from .files import PICTURE_OPTIONS, Job
 from .grouping import Group, find_groups
 from .request import check_options
 
@@ -42,7 +42,7 @@ class Batch:
                 f"there is no format {self.ending!r}: choose one of png, tif, jpg, dng, fits and npy"
             )
         check_options(self.job.options)
-        given = [Path(value) for name, value in self.job.options.items() if name in FILE_OPTIONS and value]
+        given = [Path(value) for name, value in self.job.options.items() if name in PICTURE_OPTIONS and value]
         groups = find_groups(self.job.inputs[0], [self.folder, self.folder / REPORTS, *given], progress)
         if not any(group.is_burst for group in groups):
             raise FileNotFoundError(

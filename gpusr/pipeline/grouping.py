@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from ..runtime.progress import Progress, Reporter
 from ..runtime.spill import thumbnail
+from ..runtime.threads import parallel_map
 
 # In seconds, beyond the exposure: the longest pause within a burst. Many clocks give only whole seconds.
 LONGEST_PAUSE = 3
@@ -86,7 +87,7 @@ def count_bursts(burst: Burst) -> int:
     paths = [each.path for each in burst.metadata]
     if any(path and family_of(path) in ("video", "ser") for path in paths) or len(set(paths)) < len(paths):
         return len({path for path in paths if path and family_of(path) in ("video", "ser")}) or 1
-    runs = _runs([Glance.of(burst, index) for index in range(len(burst))])
+    runs = _runs([*parallel_map(partial(Glance.of, burst), range(len(burst)))])
     return sum(len(run) > 1 for run in runs)
 
 

@@ -104,7 +104,7 @@ class Result:
         if (kind := FORMATS[path.suffix.lower()]) == "DNG":
             light = self._rendition.light() if self._light is None else self._light
             preview = self._tone(reduced(self._rendition.for_screen, PREVIEW_SIDE))
-            negative = Light(np.atleast_3d(light), origin.metadata.camera, self._model.ceiling or 1, preview)
+            negative = Light(np.atleast_3d(light), origin.metadata.camera, self._model.ceiling, preview)
             write_image(path, self.image, origin, depth, force=force, light=negative)
         else:
             if self._model.sensor.is_bracket and kind in ("FITS", "NumPy"):

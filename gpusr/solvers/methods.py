@@ -85,7 +85,7 @@ class Stack(Method):
         return solve_auto(problem, tuning, watch, rounds=ROUNDS - 1).weights.kept
 
     def _shares(self, problem: Problem) -> Array:
-        """The factors on the masks' weights: by each frame's exposure, or by its noise if that was measured."""
+        """The factors on the masks' weights: by each frame's exposure, or with `reject` by its noise."""
         if problem.is_bracket:
             return problem.relative_weights() / (problem.weights + 1e-30)
         if not (self.reject and problem.noise):

@@ -201,3 +201,8 @@ def test_quad_bayer_is_refused_by_name(tmp_path):
     write_dng(tmp_path / "a.dng", GREY, ("RRGG", "RRGG", "GGBB", "GGBB"))
     with pytest.raises(ValueError, match="quad-Bayer"):
         gpusr.read_frames(tmp_path)
+
+
+def test_a_grey_picture_becomes_a_monochrome_dng(tmp_path):
+    gpusr.reconstruct(np.full((1, 32, 32), 0.25), method="lanczos", reference=0).save(tmp_path / "out.dng")
+    assert np.allclose(gpusr.read_frames(tmp_path / "out.dng").frames, 0.25 * 65535, atol=1)
