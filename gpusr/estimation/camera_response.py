@@ -13,6 +13,7 @@ from ..io.exif import exposure_of
 from ..runtime.arrays import HostArray
 from ..runtime.spill import evict
 from .model import Model
+from .noise import interpolation_matrix
 
 # The logarithm of the curve differs from sRGB's by a function that is linear between so many knots.
 KNOTS = 18
@@ -32,7 +33,7 @@ def measure_response(model: Model, chain: list[tuple[int, int]], white: float) -
     count, rows, targets = len(model.used), [], []
 
     def hats(values: HostArray) -> HostArray:
-        return np.column_stack([np.interp(values, np.linspace(0, 1, KNOTS), row) for row in np.eye(KNOTS)])
+        return interpolation_matrix(values, np.linspace(0, 1, KNOTS))
 
     def add(
         weight: HostArray | float, curve: HostArray, exposures: HostArray, target: HostArray | float

@@ -7,7 +7,8 @@ gain for each small block, since an edge has another contrast in each colour.
 import cv2
 import numpy as np
 
-from ..geometry.homography import Floats, apply, outline
+from ..geometry.extent import edge_of
+from ..geometry.homography import Floats, apply
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..registration.models import Steps, surprise
@@ -46,7 +47,7 @@ def measure_colours(problem: Problem, image: Array) -> Floats | None:
 
 def largest_fringe(colours: Floats, region: Window) -> float:
     """In frame pixels."""
-    corners = outline(region.shape) + region[:2]
+    corners = edge_of(region)
     return float(max(np.linalg.norm(apply(each, corners) - corners, axis=1).max() for each in colours))
 
 

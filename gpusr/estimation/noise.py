@@ -78,16 +78,21 @@ class Samples(NamedTuple):
         return cls(frame.astype(int), gain * brightness + offset, energy, moves, robust, *squares)
 
 
+def interpolation_matrix(points: HostArray, levels: HostArray) -> HostArray:
+    """(n, knots): the matrix that interpolates between values at the levels."""
+    return np.column_stack([np.interp(points, levels, row) for row in np.eye(len(levels))])
+
+
 def fit_noise(noise: Noise, samples: Samples) -> Noise:
     """Robust gamma regression of the local mean squares on the brightness and on the gradient's energy."""
     if len(samples.detail) < LEVELS**2:
         return noise
     levels = np.quantile(samples.brightness, np.linspace(0, 1, LEVELS)) + 1e-5 * np.arange(LEVELS)
-    hats = [np.interp(samples.brightness, levels, row) for row in np.eye(LEVELS)]
-    design, guard = np.column_stack([*hats, samples.energy]), (LEAST_NOISE / 2) ** 2
+    hats = interpolation_matrix(samples.brightness, levels)
+    design, guard = np.column_stack([hats, samples.energy]), (LEAST_NOISE / 2) ** 2
     observed = samples.detail.astype(np.float64) / np.array(noise.factors)[samples.frame] + guard
     known = MESH_ERROR**2 / 2 * samples.moved * samples.energy + guard
-    quiet = [np.quantile(observed[hat >= hat.max() / 2], QUIET) for hat in hats]
+    quiet = [np.quantile(observed[hat >= hat.max() / 2], QUIET) for hat in hats.T]
     expected = np.interp(samples.brightness, levels, quiet) + MOST_ROUGHNESS**2 * samples.energy
     steps = np.diff(np.eye(LEVELS, LEVELS + 1), axis=0)
     # Graduated non-convexity: the limit tightens, so that no level is stuck below its samples from the start.

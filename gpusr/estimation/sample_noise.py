@@ -23,7 +23,7 @@ from ..solvers.preconditioner import preconditioner
 from ..solvers.problem import Problem
 from ..solvers.sample_noise import SampleNoise
 from .model import Model
-from .noise import non_negative
+from .noise import interpolation_matrix, non_negative
 
 # The solve has this zoom whatever the job's, since it holds nearly all that the frames' aliasing shows.
 ZOOM = 2
@@ -187,10 +187,10 @@ def _refitted(noise: SampleNoise, squares: Squares) -> SampleNoise:
     levels = low + max(high - low, 1e-3) * np.linspace(0, 1, KNOTS) ** 2
     factors, channels = np.mean(noise.variances, axis=1), np.array(noise.channels)
     shape = np.array(noise.variances[0]) / factors[0]
-    before = _interpolation(squares.brightness, np.array(noise.levels[0])) @ shape
+    before = interpolation_matrix(squares.brightness, np.array(noise.levels[0])) @ shape
     hats, values = (
-        _interpolation(squares.brightness, levels),
-        _interpolation(levels, np.array(noise.levels[0])) @ shape,
+        interpolation_matrix(squares.brightness, levels),
+        interpolation_matrix(levels, np.array(noise.levels[0])) @ shape,
     )
     hats *= (squares.usual / before)[:, None]
     # The probe shows by how much the cut lowers a mean.
@@ -231,8 +231,3 @@ def _refitted(noise: SampleNoise, squares: Squares) -> SampleNoise:
         variances=variances.tolist(),
         channels=(channels * by_plane).tolist(),
     )
-
-
-def _interpolation(points: HostArray, levels: HostArray) -> HostArray:
-    """(n, knots): the matrix that interpolates between values at the levels."""
-    return np.column_stack([np.interp(points, levels, row) for row in np.eye(len(levels))])

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 
 from ..camera.sensor import Sensor
+from ..geometry.extent import edge_of
 from ..geometry.homography import Floats, apply, fault_of, outline, translation
 from ..geometry.lens import Lens
 from ..geometry.window import Window
@@ -237,7 +238,7 @@ class _Tracker:
 
     def _neighbourhood(self, guess: Floats) -> Window:
         """The part of a frame in which the region is looked for."""
-        points = apply(guess, outline(self._region.shape) + self._region[:2])
+        points = apply(guess, edge_of(self._region))
         low, high = points.min(axis=0).astype(int), points.max(axis=0).astype(int)
         window = (
             Window(*low.tolist(), *(high - low).tolist())
@@ -248,7 +249,7 @@ class _Tracker:
 
     def _plausible(self, warp: Floats) -> bool:
         """No horizon in the frame, no mirror, and no side of the region changed more than fourfold."""
-        corners = outline(self._region.shape) + self._region[:2]
+        corners = edge_of(self._region)
         if fault_of(warp, corners) or fault_of(np.linalg.inv(warp), outline(self._sensor.shape)):
             return False
         before, after = (each - np.roll(each, 1, axis=0) for each in (corners, apply(warp, corners)))
