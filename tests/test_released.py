@@ -11,10 +11,22 @@ import gpusr
 from gpusr.pipeline import estimates
 from gpusr.solvers.methods import REVISIONS
 from gpusr.tiling.documents import restored
-from released import COMMAND, FOLDER, SECOND, interface, with_every_input, with_local_motion
+from released import (
+    COMMAND,
+    FOLDER,
+    SECOND,
+    THIRD,
+    THIRD_JOBS,
+    interface,
+    third_job,
+    with_every_input,
+    with_local_motion,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is left out")
-each_interface = pytest.mark.parametrize("path", ["interface.json", "1ea238b/interface.json"])
+each_interface = pytest.mark.parametrize(
+    "path", ["interface.json", "1ea238b/interface.json", "5e56611/interface.json"]
+)
 
 
 def stored(name):
@@ -27,7 +39,7 @@ def assert_tiles_kept(job, image, compare):
     for path in paths:
         with np.load(path) as tile:
             x, y, width, height = tile["core"]
-            compare(image[y : y + height, x : x + width], tile["image"])
+            compare(image[y : y + height, x : x + width], tile["picture" if "picture" in tile else "image"])
     return len(paths)
 
 
@@ -133,3 +145,23 @@ def test_a_job_with_local_motion_resumes_with_what_it_stored(tmp_path):
     assert [frame["gain"] for frame in facts["frames"]] == settings["gains"]
     assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 2  # grey levels
     assert_has_all_of(facts, stored("1ea238b/report.json") | {"seconds": {}})
+
+
+@pytest.mark.filterwarnings("ignore:the method has changed", "ignore:too little sub-pixel variety")
+@pytest.mark.parametrize("name", THIRD_JOBS)
+def test_a_job_of_version_3_resumes_with_what_it_stored(name, tmp_path):
+    shutil.copytree(THIRD / f"{name}-job", tmp_path / "job")
+    resumed = third_job(name, checkpoint=tmp_path / "job")
+    facts = resumed.facts
+    report = stored(f"5e56611/{name}-report.json")
+    kept = assert_tiles_kept(f"5e56611/{name}-job", resumed.image, np.testing.assert_array_equal)
+    assert facts["resumed_tiles"] == kept == 2
+    for key in ("damping", "psf", "sharpening", "colour_shift", "bracket_stops"):
+        assert facts["settings"][key] == report["settings"][key]
+    for key in ("gain", "transform", "blur"):
+        ours, theirs = ([frame[key] or 0 for frame in each["frames"]] for each in (facts, report))
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+    assert facts["assessment"]["gain_db"] == report["assessment"]["gain_db"]
+    assert np.sqrt(np.mean((resumed.image - np.load(THIRD / f"{name}-image.npy")) ** 2)) < 1.5  # grey levels
+    assert (resumed.variance is None) == (name != "camera")
+    assert_has_all_of(facts, report | {"seconds": {}})

@@ -21,6 +21,9 @@ import gpusr
 FOLDER = Path(__file__).resolve().parents[1] / "released"
 COMMAND = "reconstruct burst -o out.npy --memory 3MB"
 SECOND = FOLDER / "1ea238b"
+THIRD = FOLDER / "5e56611"
+# The jobs of version 3. A camera's pictures store shake, fringes, sharpening and the samples' noise.
+THIRD_JOBS = {"camera": {"variance": True}, "bracket": {}}
 
 
 def interface():
@@ -90,6 +93,10 @@ def with_local_motion(**more):
     )
 
 
+def third_job(name, **more):
+    return gpusr.reconstruct(np.load(THIRD / f"{name}-frames.npy"), backend="cpu", **THIRD_JOBS[name], **more)
+
+
 def _write_interface(folder):
     text = json.dumps(interface(), separators=(",", ":")).replace('],"', '],\n"')
     (folder / "interface.json").write_text(text + "\n")
@@ -156,5 +163,35 @@ def _make_second():
         with_local_motion(checkpoint=SECOND / "job", progress=_stop_halfway)
 
 
+def _make_third():
+    import cv2
+
+    from bursts import scene, simulate
+    from gpusr.tiling import plan
+    from needs import as_bytes
+
+    THIRD.mkdir()
+    warnings.simplefilter("ignore")
+    _write_interface(THIRD)
+    picture = scene("astronaut", True)[60:, 110:].copy()
+    light = simulate(picture, 3, size=96, colour=True, noise=0.002).frames.clip(0) ** 2.2
+    exposures = np.reshape([2, 0.5, 8], (3, 1, 1, 1))
+    np.save(THIRD / "bracket-frames.npy", as_bytes((light * exposures) ** (1 / 2.2)))
+    picture[..., 0] = np.roll(picture[..., 0], 1, axis=1)  # a colour fringe
+    frames = simulate(picture, 6, size=96, colour=True).frames
+    frames[2] = cv2.blur(frames[2], (5, 1))  # a shaken frame
+    # A camera smooths the colour, and sharpens the brightness.
+    greys = frames.mean(axis=3, keepdims=True)
+    sharpened = [cv2.GaussianBlur(each, (0, 0), 0.9) for each in frames - 2 * greys] + 2 * greys
+    np.save(THIRD / "camera-frames.npy", as_bytes(sharpened))
+    for name, side in (("camera", 48), ("bracket", 48)):
+        plan.LARGEST_SIDE = side
+        result = third_job(name)
+        np.save(THIRD / f"{name}-image.npy", result.image.astype(np.float16))
+        result.save_report(THIRD / f"{name}-report.json")
+        with suppress(KeyboardInterrupt):
+            third_job(name, checkpoint=THIRD / f"{name}-job", progress=_stop_halfway)
+
+
 if __name__ == "__main__":
-    {"eda1e52": _make_first, "1ea238b": _make_second}[sys.argv[1]]()
+    {"eda1e52": _make_first, "1ea238b": _make_second, "5e56611": _make_third}[sys.argv[1]]()
