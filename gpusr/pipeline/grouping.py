@@ -1,6 +1,7 @@
 """Finds the bursts in a folder: by subfolder, by file, by the time of capture, or else by what they show."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from functools import cache, partial
@@ -15,7 +16,7 @@ from scipy.stats import rankdata
 from ..camera.burst import Burst
 from ..io.exif import taken_at
 from ..io.paths import family_of, frames_in, natural_key, without_companions
-from ..io.reading import read_frames, source_of
+from ..io.reading import is_result, read_frames, source_of
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from ..runtime.progress import Progress, Reporter
@@ -108,7 +109,7 @@ def _split(
     In a subfolder, which someone has sorted, so does one that has no time and is merely unlike them.
     """
     pictures: list[tuple[Path, tuple[object, ...], Glance | None]] = []
-    for file in without_companions(files):
+    for file in without_companions(_without_results_of_namesakes(files)):
         tick()
         kind, glance = pictures[-1][1] if pictures else (), None
         with (
@@ -134,6 +135,19 @@ def _split(
             runs = [list(range(*ends)) for ends in pairwise(starts)]
         for run in runs:
             yield [own[index] for index in run], len(run) > 1 or glances[run[0]] is None
+
+
+def _without_results_of_namesakes(files: list[Path]) -> list[Path]:
+    """A result clip.jpg would pass for a live photo, and hide the clip.mp4 that it was made from."""
+    stems = Counter(file.stem for file in files)
+    suspects = [file for file in files if stems[file.stem] > 1 and family_of(file) in ("raw", "picture")]
+    results = set()
+    for file in suspects:
+        # A file that cannot be opened is reported when its burst is read.
+        with suppress(RuntimeError, ImportError), warnings.catch_warnings(action="ignore"):
+            if is_result(file):
+                results.add(file)
+    return [file for file in files if file not in results]
 
 
 def _runs(glances: list[Glance | None]) -> list[list[int]]:
