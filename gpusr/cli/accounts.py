@@ -100,14 +100,20 @@ def print_outline(outline: "Outline", output: Path) -> None:
 
 def print_grouping(batch: "Batch", groups: list["Group"]) -> None:
     rows = [("result", "files", "from")]
+    choices = iter(batch.plan([group for group in groups if group.is_burst], None))
     for group in groups:
-        name = batch.output(group).name + " (finished)" * batch.is_finished(group)
+        name = "none: a single picture"
+        if group.is_burst:
+            slot, is_skipped = next(choices)
+            name = slot.output.name + " (finished)" * is_skipped
         ends = " to ".join(dict.fromkeys(str(group.files[index]) for index in (0, -1)))
-        rows.append((name if group.is_burst else "none: a single picture", str(len(group.files)), ends))
+        rows.append((name, str(len(group.files)), ends))
     print_table([*rows])
 
 
 def print_verdicts(rows: list["Row"], groups: list["Group"], index: Path) -> None:
+    from ..report.index import index_path
+
     print_table(
         [
             ("burst", "state", "verdict"),
@@ -119,7 +125,7 @@ def print_verdicts(rows: list["Row"], groups: list["Group"], index: Path) -> Non
             "passed over as single pictures: "
             f"{', '.join(singles[:5])}{f' and {len(singles) - 5} more' * (len(singles) > 5)}"
         )
-    say(f"open {index}")
+    say(f"open {index_path(index.parent)}")  # The page has another name if a file was in its way.
 
 
 def print_interruption(output: Path) -> None:

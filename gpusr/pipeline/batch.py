@@ -1,30 +1,34 @@
 """Reconstructs every burst of a folder, with one back end, and goes on past those that fail."""
 
-import json
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..io.atomic import replacing
+from ..io.digests import burst_digest
 from ..io.paths import family_of
-from ..io.reading import is_result
 from ..io.writing import FORMATS
 from ..operators.backend import keeping_device
-from ..report.index import Row, as_index
-from ..runtime.progress import Reporter
+from ..report.index import INDEX, Row, as_index, index_path
+from ..runtime.progress import Progress, Reporter
 from ..tiling.cluster import connect
 from .files import PICTURE_OPTIONS, Job
 from .grouping import Group, find_groups
+from .naming import Choice, choose
+from .records import RECORDS, Record, read_records
 from .request import check_options
+from .slots import REPORTS, Slot, report_paths
 
-INDEX, REPORTS = "index.html", "reports"
+__all__ = ["INDEX", "Batch"]
+
 # By default a raw burst goes back to a raw developer, and FITS stays FITS.
 USUAL_FORMATS = {"raw": "dng", "fits": "fits"}
 # For each stage, about how much of a burst's time is gone when it begins and when it ends.
 STAGES = {"reading": (0, 0.05), "registering": (0.05, 0.15), "tuning": (0.2, 0.35), "solving": (0.35, 0.95)}
 THUMBNAIL_SIDE = 480  # in pixels
+# These say where the work is done, and not which picture is wanted.
+MACHINE_OPTIONS = ("backend", "memory", "workers", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -50,60 +54,109 @@ class Batch:
             )
         return groups
 
-    def output(self, group: Group) -> Path:
-        ending = self.ending or USUAL_FORMATS.get(family_of(group.files[0]) or "", "tif")
-        return self.folder / f"{group.name}.{ending.lstrip('.')}"
-
-    def is_finished(self, group: Group) -> bool:
-        return not self.force and self._stored(group) is not None
+    def plan(self, bursts: list[Group], progress: Reporter | None) -> list[Choice]:
+        """Where each result goes, and whether it is there already. Nothing is written."""
+        steps = Progress(progress)
+        wishes = []
+        for number, group in enumerate(bursts):
+            steps.report("recognising", number, len(bursts))
+            wishes.append(self._wish(group))
+        return choose(wishes, read_records(self.folder))
 
     def run(self, groups: list[Group], progress: Reporter | None) -> list[Row]:
         """The page of thumbnails is renewed after each burst."""
-        (self.folder / REPORTS).mkdir(parents=True, exist_ok=True)
-        bursts, rows, options = [group for group in groups if group.is_burst], [], self.job.options
+        for name in (REPORTS, RECORDS):
+            (self.folder / name).mkdir(parents=True, exist_ok=True)
+        bursts = [group for group in groups if group.is_burst]
+        choices = self.plan(bursts, progress)
+        records = read_records(self.folder)
+        earlier = self._earlier_rows(records)
+        options = self.job.options
+        rows = []
         with keeping_device(), connect(options.get("workers"), options.get("scheduler")) as cluster:
             job = replace(self.job, options={**options, "workers": None, "scheduler": cluster})
-            for group, report in zip(bursts, _over_the_whole(bursts, progress), strict=True):
-                stored = None if self.force else self._stored(group)
-                rows.append(stored._replace(state="skipped") if stored else self._attempt(job, group, report))
-                with replacing(self.folder / INDEX) as file:
-                    file.write(as_index(self.job.inputs[0].resolve().name, rows))
+            reporters = _over_the_whole(bursts, progress)
+            for group, (slot, is_skipped), report in zip(bursts, choices, reporters, strict=True):
+                if is_skipped:
+                    record = records[slot.name]
+                    links = self._links(slot.name, slot.output)
+                    rows.append(Row(slot.name, "skipped", record.verdict, record.text, links))
+                else:
+                    rows.append(self._attempt(replace(job, inputs=group.files), slot, report))
+                self._write_index(rows, earlier)
         return rows
 
-    def _attempt(self, job: Job, group: Group, progress: Reporter | None) -> Row:
-        output, (page, picture, facts) = self.output(group), self._reports(group)
+    @property
+    def _card(self) -> str:
+        return self.job.inputs[0].resolve().name
+
+    def _wish(self, group: Group) -> Slot:
+        ending = self.ending or USUAL_FORMATS.get(family_of(group.files[0]) or "", "tif")
+        options = [
+            (name, str(value))
+            for name, value in sorted(self.job.options.items())
+            if value is not None and name not in MACHINE_OPTIONS
+        ]
+        return Slot(
+            self.folder,
+            group.name,
+            ending.lstrip("."),
+            burst_digest(group.files),
+            flags=str([self.depth, self.job.selection, *options]),
+            with_variance=bool(self.job.options.get("variance")),
+            force=self.force,
+        )
+
+    def _attempt(self, job: Job, slot: Slot, progress: Reporter | None) -> Row:
         try:
-            with warnings.catch_warnings(record=True) as caught:
+            with warnings.catch_warnings(record=True) as caught, slot.drafting() as draft:
                 warnings.simplefilter("always", UserWarning)
-                facts.unlink(missing_ok=True)
-                # A result without its report is from a run that was stopped. Any other file stays.
-                force = self.force or (output.exists() and is_result(output))
-                result = replace(job, inputs=group.files).run(
-                    output, self.depth, force=force, progress=progress
-                )
-                result.save_report(page, force=True)
+                # Only the draft is written here. `publish` decides whether it may replace anything.
+                result = job.run(slot.output, self.depth, force=True, progress=progress, draft=draft.output)
+                page, picture, facts = draft.reports
+                result.save_report(page)
                 with replacing(picture) as file:
                     file.write(result._picture(THUMBNAIL_SIDE, "JPEG"))
-                result.save_report(facts, force=True)  # It comes last, and so marks the burst as finished.
+                result.save_report(facts)
+                if burst_digest(job.inputs) != slot.burst:
+                    raise RuntimeError("its files changed during the run: run the same command again")
+                assessment = result.facts["assessment"]
+                gain = "" if assessment["gain_db"] is None else f", {assessment['gain_db']:+.1f} dB"
+                verdict = assessment["verdict"] + gain
+                slot.publish(draft, self._card, verdict, assessment["text"])
         except Exception as error:
-            return Row(group.name, "failed", "", " ".join(str(error).split()) or type(error).__name__)
+            return Row(slot.name, "failed", "", " ".join(str(error).split()) or type(error).__name__)
         finally:
             for each in caught:
-                warnings.warn(f"{group.name}: {each.message}", each.category, stacklevel=2)
-        return self._stored(group) or Row(group.name, "failed", "", "its result has vanished")
+                warnings.warn(f"{slot.name}: {each.message}", each.category, stacklevel=2)
+        return Row(slot.name, "done", verdict, assessment["text"], self._links(slot.name, slot.output))
 
-    def _reports(self, group: Group) -> list[Path]:
-        return [self.folder / REPORTS / f"{group.name}.{ending}" for ending in ("html", "jpg", "json")]
+    def _links(self, name: str, output: Path) -> tuple[str, ...]:
+        page, picture, _ = report_paths(self.folder, name)
+        return tuple(each.relative_to(self.folder).as_posix() for each in (output, page, picture))
 
-    def _stored(self, group: Group) -> Row | None:
-        output, (page, picture, facts) = self.output(group), self._reports(group)
-        with suppress(OSError, ValueError, KeyError):
-            assessment = json.loads(facts.read_bytes())["assessment"]
-            gain = "" if assessment["gain_db"] is None else f", {assessment['gain_db']:+.1f} dB"
-            links = tuple(each.relative_to(self.folder).as_posix() for each in (output, page, picture))
-            if output.is_file():
-                return Row(group.name, "done", assessment["verdict"] + gain, assessment["text"], links)
-        return None
+    def _earlier_rows(self, records: dict[str, Record]) -> list[tuple[str, Row]]:
+        """The results that are still there with their reports, each after the name of its card."""
+        rows = []
+        for name, record in records.items():
+            for result in reversed(record.finished):
+                links = self._links(name, self.folder / result)
+                if all((self.folder / link).is_file() for link in links):
+                    rows.append((record.card, Row(name, "done", record.verdict, record.text, links)))
+                    break
+        return rows
+
+    def _write_index(self, rows: list[Row], earlier: list[tuple[str, Row]]) -> None:
+        path = index_path(self.folder)
+        if path.name != INDEX and not path.exists():
+            warnings.warn(
+                f"{self.folder / INDEX} may hold other work, and stays; the thumbnails are in {path.name}",
+                stacklevel=2,
+            )
+        shown = {row.name for row in rows if row.links}
+        others = [(card, row) for card, row in earlier if row.name not in shown]
+        with replacing(path) as file:
+            file.write(as_index(self._card, rows, others))
 
 
 def _over_the_whole(bursts: list[Group], progress: Reporter | None) -> Iterator[Reporter | None]:

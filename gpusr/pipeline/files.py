@@ -57,8 +57,12 @@ class Job:
         *,
         force: bool,
         progress: Reporter | None,
+        draft: Path | None = None,
     ) -> Result:
-        """Reconstruct and save. Until then, the work so far waits in a hidden folder beside the output."""
+        """Reconstruct and save. Until then, the work so far waits in a hidden folder beside the output.
+
+        With a `draft`, the result is saved there instead, and the caller moves it to `output`.
+        """
         self._check_outputs(output, depth, reports, force)
         with locked(output.with_name(f".{output.name[:100]}.gpusr-lock"), output):
             start, steps = time.perf_counter(), Progress(progress)
@@ -68,7 +72,7 @@ class Job:
             result = fulfil(request, with_light=output.suffix.lower() == ".dng")
             steps.seconds |= result.facts["seconds"]
             with steps.stage("writing"):
-                result.save(output, depth=depth, force=force)
+                result.save(draft or output, depth=depth, force=force)
             result.facts["seconds"] = steps.seconds
             for report in dict.fromkeys(reports):
                 with steps.stage("reporting"):
