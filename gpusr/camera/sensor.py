@@ -20,6 +20,7 @@ from .gain_maps import flat_from
 from .orientation import turned
 from .pattern import Pattern
 from .readout import Levels, Readout, Response
+from .scan_offset import Realignment, ScanOffset
 
 ENCODINGS = ("linear", "srgb")
 LARGEST_BRIGHTENING = 8.0
@@ -64,6 +65,8 @@ class Sensor:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
         self.pattern = Pattern()
+        self.scan_offset: ScanOffset | None = None
+        self._scan_clipping = np.inf  # the stored level at which samples clip, if lines are realigned
         self._highest = np.inf
         self._response: Response | None = None
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
@@ -79,7 +82,20 @@ class Sensor:
         return reading.values[:, 0], reading.weights[0, 0]
 
     def readout(self, index: int, window: Window, *, highlights: bool) -> Readout:
-        """Views of what is stored. With `highlights`, areas that a raw frame clipped count as white."""
+        """With `highlights`, areas that a raw frame clipped count as white."""
+        if self.scan_offset is None:
+            return self._as_stored(index, window, highlights=highlights)
+        lines = Realignment(self.scan_offset, window, Window.whole(self.shape))
+        stored = self._as_stored(index, lines.source, highlights=highlights)
+        # The pattern was measured on frames that were realigned already.
+        dust, offsets = (
+            None if each is None else each[:, None, *window.slices]
+            for each in (self.pattern.flat, self.pattern.offset)
+        )
+        return lines.readout(stored, self._scan_clipping)._replace(dust=dust, pattern=offsets)
+
+    def _as_stored(self, index: int, window: Window, *, highlights: bool) -> Readout:
+        """Views of what is stored."""
 
         def cut(planes: HostArray | None) -> HostArray | None:
             return None if planes is None else planes[:, None, *window.slices]
@@ -137,16 +153,28 @@ class Sensor:
         sensor.pattern = pattern
         return sensor
 
+    def realigned(self, offset: ScanOffset | None) -> "Sensor":
+        """The same sensor, with the odd lines of all that is read moved back onto the even ones."""
+        if offset is None:
+            return self
+        sensor = copy(self)
+        sensor.scan_offset = offset
+        sensor._scan_clipping = self.clipping_level(list(range(len(self.burst))))
+        sensor._greys = {}
+        return sensor
+
     def shape_of(self, index: int) -> Shape:
         """A frame's own size."""
         return self.burst.metadata[index].shape or self.shape
 
     def clipped(self, index: int, window: Window, level: float) -> HostArray:
         """(planes, h, w): the samples that stand at `level`, in stored units, or above."""
-        stored = self.burst.frames[index][window.slices].reshape(*window.shape, -1)
+        lines = self.scan_offset and Realignment(self.scan_offset, window, Window.whole(self.shape))
+        source = lines.source if lines else window
+        stored = self.burst.frames[index][source.slices].reshape(*source.shape, -1)
         at_level = np.ascontiguousarray(np.moveaxis(stored >= level, -1, 0))
         evict(self.burst.frames)
-        return at_level
+        return lines.nearest(at_level) if lines else at_level
 
     @contextmanager
     def keeping_greys(self, budget: float) -> Iterator[None]:

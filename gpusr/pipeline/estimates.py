@@ -21,6 +21,7 @@ from ..geometry.extent import union_of
 from ..geometry.grid import Grid
 from ..geometry.window import Window
 from ..operators.backend import Backend
+from ..patterns.scan import find_scan_offset
 from ..patterns.separation import Separation
 from ..registration.models import parameter_counts
 from ..registration.network import repointed_together
@@ -46,8 +47,12 @@ GREY_SHARE = 1 / 8
 
 def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
     """All is measured on the reference frame's own grid, which the output's then replaces."""
-    with request.sensor.keeping_greys(GREY_SHARE * request.budget):
-        model = _bracket_model(request, progress) or plain_model(request, *_register(request, progress))
+    offset = None if request.method == "lanczos" else find_scan_offset(request.sensor)
+    realigned = request.with_sensor(request.sensor.realigned(offset))
+    # As with the sensor's pattern, every method registers without the offset, but only `auto` takes it out.
+    request = realigned if request.is_tuned else request
+    with realigned.sensor.keeping_greys(GREY_SHARE * request.budget):
+        model = _bracket_model(request, progress) or plain_model(request, *_register(realigned, progress))
         grid, wide = grid_of(request.extent, model, request.sky), _is_wide(request, model)
         if wide and (request.local_motion or request.mean_geometry):
             raise ValueError(

@@ -39,6 +39,7 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         return replaced_reference(model.registration) * unnamed + _concerns_about_files(request)
     messages = (
         left_out(model.registration, unnamed=unnamed)
+        + _concerns_about_scan(model)
         + _concerns_about_pattern(model)
         + _concerns_about_files(request)
     )
@@ -92,6 +93,16 @@ def _concerns_about_files(request: Request) -> list[str]:
             "give --cfa with RGGB, BGGR, GRBG or GBRG for colour, or --cfa none"
         )
     return messages
+
+
+def _concerns_about_scan(model: Model) -> list[str]:
+    if (offset := model.sensor.scan_offset) is None:
+        return []
+    sides = ("to the left of", "to the right of") if offset.lines == "rows" else ("higher than", "lower than")
+    return [
+        f"took out the offset of a two-way scan: odd {offset.lines} lay {abs(offset.shift):.2f} ± "
+        f"{max(offset.error, 0.01):.2f} px {sides[offset.shift > 0]} even ones; --method stack keeps it"
+    ]
 
 
 def _concerns_about_pattern(model: Model) -> list[str]:

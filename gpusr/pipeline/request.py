@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, fields
 from functools import cached_property, wraps
 from pathlib import Path
@@ -105,6 +106,12 @@ class Request:
     @cached_property
     def sensor(self) -> Sensor:
         return Sensor(as_burst(self.frames, self.cfa), self.masks, self.dark, self.flat, self.encoding)
+
+    def with_sensor(self, sensor: Sensor) -> "Request":
+        """The same request, whose frames are read in another way."""
+        request = copy(self)
+        vars(request)["sensor"] = sensor
+        return request
 
     @cached_property
     def region(self) -> Window:

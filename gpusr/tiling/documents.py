@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..camera.readout import Response
+from ..camera.scan_offset import ScanOffset
 from ..estimation.artefacts import Artefacts
 from ..estimation.benefit import Benefit
 from ..estimation.exposures import Exposures, Shading
@@ -29,6 +30,7 @@ def document_of(model: Model) -> dict[str, Any]:
         "sample_noise": model.noise and asdict(model.noise),
         "bracket": model.sensor.is_bracket
         and {"white": model.clipping, "response": response and response.table},
+        "scan_offset": model.sensor.scan_offset and model.sensor.scan_offset._asdict(),
         "region": model.motion.region,
         "blur": model.blur,
         "widest_blur": model.widest_blur,
@@ -62,6 +64,8 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
         artefacts=Artefacts(**stored.get("artefacts", {})),
         widest_blur=stored.get("widest_blur"),
     )
+    if offset := stored.get("scan_offset"):
+        model = replace(model, sensor=model.sensor.realigned(ScanOffset(**offset)))
     if bracket := stored.get("bracket"):
         response = bracket["response"] and Response(bracket["white"], tuple(bracket["response"]))
         model = replace(
