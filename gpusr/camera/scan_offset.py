@@ -1,5 +1,6 @@
 """The offset between the odd and the even lines of a sensor that scans both ways, and its removal."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +21,48 @@ class ScanOffset(NamedTuple):
     shift: float  # in pixels: how far to the right, or down, the odd lines show what the even ones show
     error: float  # the standard error of the shift
 
+    @property
+    def even_shift(self) -> float:
+        """How far the even lines lie from the picture, whose place is theirs unless the offset is small.
+
+        A small one is shared. That halves the distance over which aliases are moved the wrong way, and leaves
+        the picture where it would be if the offset had been too small to find.
+        """
+        return -self.shift / 2 if abs(self.shift) < 1 / 2 else 0.0
+
+
+class _Lines(NamedTuple):
+    """The even or the odd lines of a window."""
+
+    rows: slice
+    places: HostArray  # for each pixel: the nearest stored one, which may lie beyond the frame's end
+    fraction: float  # in pixels: from that one to the place that is wanted
+
+    def taken(self, planes: HostArray, tap: int = 0) -> HostArray:
+        """`tap` pixels on from the nearest samples. The frame's border is repeated."""
+        return planes[..., self.rows, :].take(self.places + tap, axis=-1, mode="clip")
+
+    def masks(self, planes: HostArray) -> HostArray:
+        """The end of a line, which the scan did not reach, has the weight 0."""
+        return np.asarray(self.taken(planes) * ((self.places >= 0) & (self.places < planes.shape[-1])))
+
+    def interpolated(self, planes: HostArray, known: HostArray, clipping: float) -> HostArray:
+        nearest = self.taken(planes)
+        if not self.fraction:
+            return nearest
+        taps = np.arange(-LOBES, LOBES + 1)
+        distances = taps - self.fraction
+        kernel = np.sinc(distances) * np.sinc(distances / LOBES) * (np.abs(distances) < LOBES)
+        values = nearest.copy()
+        with np.errstate(all="ignore"):
+            for tap, weight in zip(taps.tolist(), (kernel / kernel.sum()).tolist(), strict=True):
+                # The nearest sample stands in for a neighbour that is missing.
+                values += weight * np.where(self.taken(known, tap), self.taken(planes, tap) - nearest, 0)
+        return np.where(nearest >= clipping, nearest, np.minimum(values, clipping))
+
 
 class Realignment:
-    """Moves the odd lines of one window back. The even lines stay exactly as they are.
+    """Moves the lines of one window back onto each other.
 
     Each method takes planes (..., h, w) that were cut to `source`, and gives planes of the window. A sample
     depends only on its place in the frame, so that all windows agree where they overlap.
@@ -32,15 +72,15 @@ class Realignment:
         self._is_turned = offset.lines == "columns"
         if self._is_turned:
             window, frame = _transposed(window), _transposed(frame)
-        step = round(offset.shift)
-        reach = abs(step) + LOBES
+        reach = abs(round(offset.shift)) + LOBES
         source = Window(window.x - reach, window.y, window.width + 2 * reach, window.height).clipped(frame)
         self.source = _transposed(source) if self._is_turned else source
-        self._odd = np.s_[..., 1 - window.y % 2 :: 2, :]
-        self._inner = np.s_[..., window.x - source.x : window.x - source.x + window.width]
-        # For each pixel of an odd line: the nearest stored one, which may lie beyond the frame's end.
-        self._places = np.arange(window.width) + window.x - source.x + step
-        self._fraction = offset.shift - step
+        self._shape = window.shape
+        self._lines = []
+        for parity, shift in enumerate((offset.even_shift, offset.even_shift + offset.shift)):
+            rows = slice((parity - window.y) % 2, None, 2)
+            places = np.arange(window.width) + window.x - source.x + round(shift)
+            self._lines.append(_Lines(rows, places, shift - round(shift)))
 
     def readout(self, own: Readout, clipping: float) -> Readout:
         """The masks and the calibration go with their samples. The result converts like any other readout."""
@@ -58,8 +98,8 @@ class Realignment:
         )
         realigned = own._replace(
             stored=self.interpolated(own.stored, known, clipping),
-            file_masks=self._masks(file_masks),
-            masks=None if own.masks is None else self._masks(own.masks),
+            file_masks=self._moved(_Lines.masks, file_masks),
+            masks=None if own.masks is None else self._moved(_Lines.masks, own.masks),
             black=black,
             flat=flat,
         )
@@ -69,41 +109,23 @@ class Realignment:
 
     def nearest(self, planes: HostArray) -> HostArray:
         """For what cannot be interpolated, such as whether a sample is clipped."""
-        return self._with_odd_lines(planes, self._taken(planes, 0))
-
-    def _masks(self, planes: HostArray) -> HostArray:
-        """The end of an odd line, which the scan did not reach, has the weight 0."""
-        is_inside = (self._places >= 0) & (self._places < self._along_rows(planes).shape[-1])
-        return self._with_odd_lines(planes, self._taken(planes, 0) * is_inside)
+        return self._moved(_Lines.taken, planes)
 
     def interpolated(self, planes: HostArray, known: HostArray, clipping: float = np.inf) -> HostArray:
         """Only samples that are `known` bear on others. Those at the level `clipping` stay there."""
-        planes = planes.astype(np.result_type(planes.dtype, np.float32))
-        taps = np.arange(-LOBES, LOBES + 1)
-        distances = taps - self._fraction
-        kernel = np.sinc(distances) * np.sinc(distances / LOBES) * (np.abs(distances) < LOBES)
-        nearest = self._taken(planes, 0)
-        values = nearest.copy()
-        with np.errstate(all="ignore"):
-            for tap, weight in zip(taps.tolist(), (kernel / kernel.sum()).tolist(), strict=True):
-                # The nearest sample stands in for a neighbour that is missing.
-                difference = self._taken(planes, tap) - nearest
-                values += weight * np.where(self._taken(known, tap), difference, 0)
-        return self._with_odd_lines(
-            planes, np.where(nearest >= clipping, nearest, np.minimum(values, clipping))
+        return self._moved(
+            lambda lines, own: lines.interpolated(own, self._along_rows(known), clipping),
+            planes.astype(np.result_type(planes.dtype, np.float32)),
         )
 
     def _along_rows(self, planes: HostArray) -> HostArray:
         return planes.swapaxes(-1, -2) if self._is_turned else planes
 
-    def _taken(self, planes: HostArray, tap: int) -> HostArray:
-        """The odd lines, `tap` pixels on from the nearest sample. The frame's border is repeated."""
-        return self._along_rows(planes)[self._odd].take(self._places + tap, axis=-1, mode="clip")
-
-    def _with_odd_lines(self, planes: HostArray, lines: HostArray) -> HostArray:
-        whole = self._along_rows(planes)[self._inner].copy(order="K")
-        whole[self._odd] = lines
-        return self._along_rows(whole)
+    def _moved(self, move: Callable[[_Lines, HostArray], HostArray], planes: HostArray) -> HostArray:
+        moved = np.empty((*planes.shape[:-2], *self._shape), planes.dtype)
+        for lines in self._lines:
+            moved[..., lines.rows, :] = move(lines, self._along_rows(planes))
+        return np.ascontiguousarray(self._along_rows(moved))
 
 
 def _transposed(window: Window) -> Window:

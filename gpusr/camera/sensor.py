@@ -154,7 +154,7 @@ class Sensor:
         return sensor
 
     def realigned(self, offset: ScanOffset | None) -> "Sensor":
-        """The same sensor, with the odd lines of all that is read moved back onto the even ones."""
+        """The same sensor, with the odd and even lines of all that is read moved onto each other."""
         if offset is None:
             return self
         sensor = copy(self)

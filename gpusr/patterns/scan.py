@@ -6,7 +6,6 @@ offset changes its sign from line to line. No motion is needed, so it is measure
 
 import numpy as np
 
-from ..camera.colour import looks_like_mosaic
 from ..camera.scan_offset import Realignment, ScanOffset
 from ..camera.sensor import Sensor
 from ..geometry.window import Window
@@ -30,6 +29,8 @@ RIVAL_PEAK = 0.75
 SIGNIFICANT = 4
 # In pixels: the side of the cells that vote on an offset. Smaller ones would not be independent.
 CELL = 8
+# As a ratio of powers. Scans give about 1, and mosaics of coloured scenes tens to thousands.
+COLOUR_CARRIER = 5
 # In spans of the data: brighter samples are cut off, so that a cosmic ray cannot outweigh the scene.
 BRIGHTEST = 4
 
@@ -71,7 +72,7 @@ def _measured(probes: HostArray, lines: str) -> ScanOffset | None:
         abs(shift) > SIGNIFICANT * error
         and spectra.has_one_peak()
         and _agreement_of_cells(probes, shift) > SIGNIFICANT
-        and not looks_like_mosaic(probes[0])
+        and not _has_colour_carrier(probes)
         and _is_on_both_lattices(probes, shift)
     )
     return _refined(probes, ScanOffset(lines, shift, error)) if is_real else None
@@ -165,11 +166,24 @@ def _agreement_of_cells(probes: HostArray, shift: float) -> float:
     return float(votes.sum() / max(float(np.linalg.norm(votes)), 1e-30))
 
 
+def _has_colour_carrier(probes: HostArray) -> bool:
+    """Whether the spectrum peaks at a chessboard's frequency, as that of a Bayer mosaic does.
+
+    In a mosaic that nobody named, lateral colour shifts the red rows against the blue ones, as a scan would.
+    """
+    count, height, width = probes.shape
+    alternating = np.nan_to_num(probes[:, ::2] - probes[:, 1::2])
+    bands = alternating.reshape(count, height // CELL, CELL // 2, width).sum(axis=2)
+    power = np.mean(np.abs(np.fft.rfft(bands * np.hanning(width))) ** 2, axis=(0, 1))
+    # The last bins are at Nyquist, and those from three quarters of it on show what is usual nearby.
+    return bool(power[-2:].mean() > COLOUR_CARRIER * np.median(power[3 * width // 8 :]))
+
+
 def _is_on_both_lattices(probes: HostArray, shift: float) -> bool:
     """Whether the black and the white squares of a chessboard each show at least half of the shift.
 
-    In a Bayer mosaic that nobody named, lateral colour shifts the red rows against the blue ones. Its greens
-    fill one of these lattices, and show no shift. This tells even the mosaic of a scene without colour.
+    A mosaic's greens fill one of these lattices, and show no shift. This tells one with too little colour
+    for a carrier.
     """
     for first in (0, 1):
         sites = probes[..., first::2].copy()

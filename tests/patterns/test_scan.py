@@ -82,12 +82,25 @@ def test_lateral_colour_in_a_mosaic_is_none():
     assert offset_of(demosaicked(mosaic(frames))) is None
 
 
+@pytest.mark.parametrize(("shift", "place"), [(0.4, 0.2), (-0.3, -0.15), (0.8, 0), (-3.5, 0)])
+def test_the_picture_lies_on_the_even_rows_or_halfway(shift, place):
+    def waves(x, y):
+        return np.sin(0.6 * x + 0.3 * y) + x / SIDE  # The slope keeps equal crests from passing for clipped.
+
+    frames = scanned(waves, shift, count=1, noise=0)[0]
+    expected = scanned(lambda x, y: waves(x - place, y), count=1, noise=0)[0]
+    sensor = Sensor(as_burst(frames)).realigned(ScanOffset("rows", shift, 0))
+    values = sensor.read(0, WHOLE)[0] * sensor.span + sensor.low
+    np.testing.assert_allclose(values[..., 8:-8], expected[..., 8:-8], atol=0.02)
+
+
+@pytest.mark.parametrize("shift", [0.3, -4.4])
 @pytest.mark.parametrize("lines", ["rows", "columns"])
-def test_windows_agree_with_the_whole_frame(lines):
+def test_windows_agree_with_the_whole_frame(lines, shift):
     random = np.random.default_rng(0)
     frames = random.integers(0, 256, (1, SIDE, SIDE, 2), np.uint8)
     masks = random.random((SIDE, SIDE)) > 0.1
-    sensor = Sensor(as_burst(frames), masks).realigned(ScanOffset(lines, -4.4, 0))
+    sensor = Sensor(as_burst(frames), masks).realigned(ScanOffset(lines, shift, 0))
     whole = *sensor.read(0, WHOLE), sensor.clipped(0, WHOLE, 200)
     for window in (Window(0, 0, 2, 3), Window(13, 21, 30, 17), Window(90, 95, 6, 1), Window(8, 8, 1, 1)):
         for part, every in zip((*sensor.read(0, window), sensor.clipped(0, window, 200)), whole, strict=True):
