@@ -13,6 +13,8 @@ from numpy.typing import ArrayLike
 from ..camera.burst import Burst, Frames, as_burst
 from ..camera.pattern import Pattern
 from ..camera.sensor import Sensor
+from ..estimation.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
+from ..estimation.model import Model
 from ..geometry.grid import Grid
 from ..geometry.homography import Shape, apply, outline, rebased
 from ..geometry.lens import Lens, polygon_order
@@ -23,10 +25,20 @@ from ..operators.backend import check_choice
 from ..patterns.separation import Separation
 from ..registration.models import MODELS
 from ..registration.network import Network
-from ..registration.outcome import NOT_KEPT, REPEATED, Registration, Verdict, for_frames, with_repeats_named
+from ..registration.outcome import (
+    NOT_KEPT,
+    REPEATED,
+    SHARPER,
+    Registration,
+    Verdict,
+    for_frames,
+    with_repeats_named,
+    with_sharper_reference,
+)
 from ..registration.reference import better_reference, is_blank, is_flat, shown_frames
 from ..registration.sampling import sharpest_frames
 from ..registration.sky import Sky, place_by_wcs
+from ..registration.softness import Choice, sharper_frame
 from ..registration.tracking import track
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
@@ -62,12 +74,12 @@ def register(
     ----------
     frames : (k, h, w) or (k, h, w, c) array, list of arrays, or Burst
     reference : int or str
-        A frame's index, or "auto" for the sharpest. If it is left out, it is the first frame that is sound; a
-        0 that is given holds even for a bad one.
+        A frame's index, or "auto" for the sharpest. If it is left out, it is the first frame, unless that is
+        blank, foreign or much softer than the best; a 0 that is given holds even for a bad one.
     motion : str
         "translation", "similarity", "affine", "homography", or "auto" for the simplest that the data support.
     roi : (x, y, width, height), optional
-        In pixels of the reference frame. Only this subject is followed.
+        In pixels of the reference that is named, or else of the first frame. Only this subject is followed.
     masks, cfa, lens, progress : optional
         As in `reconstruct`.
 
@@ -99,8 +111,8 @@ def register(
     region, budget = checked_region(roi, sensor.shape), budget_in_bytes(None)
     named = None if reference is FIRST else reference
     with serial_blas(), Progress(progress).stage("registering") as report:
-        registration = find_motion(sensor, named, motion, region, lens, budget, report)[0]
-    for message in left_out(registration, unnamed=named is None):
+        registration, _, moved = find_motion(sensor, named, motion, region, lens, budget, report)
+    for message in left_out(registration, unnamed=named is None, region=None if roi is None else moved):
         warnings.warn(message, stacklevel=2)
     return registration
 
@@ -116,8 +128,8 @@ def find_motion(
     *,
     in_part: bool = False,
     kept: Sequence[int] | None = None,
-) -> tuple[Registration, Pattern]:
-    """The motion, and the pattern that stays with the sensor if there is one."""
+) -> tuple[Registration, Pattern, Window]:
+    """The motion, any pattern that stays with the sensor, and the region in the reference's pixels."""
     if lens:
         polygon_order(lens, sensor.shape)  # refuses a fold
     if min(region.shape) < SMALLEST_REGION and len(sensor.burst) > 1:
@@ -127,6 +139,9 @@ def find_motion(
         )
 
     first = chosen_reference(sensor, reference or 0, region)
+    if reference is None:
+        first, region = _sharp_enough(sensor, first, region, budget)
+    is_sharper = reference is None and first > 0
     if repeats := repeated_frames(sensor.burst, first):
         kept = [index for index in kept or range(len(sensor.burst)) if index not in repeats]
 
@@ -144,9 +159,9 @@ def find_motion(
         )
 
     registration = follow(sensor, first, None)
-    if reference is None and (
-        better := better_reference(registration, sensor, region, partial(follow, sensor))
-    ):
+    is_in_doubt = reference is None and not is_sharper
+    if is_in_doubt and (better := better_reference(registration, sensor, region, partial(follow, sensor))):
+        better, region = _sharp_enough(sensor, better, region, budget)
         registration = follow(sensor, better, None)
     _refuse_blank(sensor, registration, region)
     registration, pattern = Separation(
@@ -156,7 +171,32 @@ def find_motion(
         partial(motion_of, sensor, lens),
         lambda seen, some: follow(seen, registration.reference, some),
     ).separated(registration)
-    return with_repeats_named(registration, repeats), pattern
+    registration = with_repeats_named(registration, repeats)
+    return with_sharper_reference(registration) if is_sharper else registration, pattern, region
+
+
+def _sharp_enough(sensor: Sensor, index: int, region: Window, budget: int) -> Choice:
+    """This frame and region, unless it is much softer than the best."""
+    sharper = sharper_frame(sensor, index, region, budget)
+    # A bracket's long exposures are often its softest, but its reference sets the picture's brightness.
+    return sharper if sharper and not _is_bracket(sensor, region, budget) else Choice(index, region)
+
+
+def _is_bracket(sensor: Sensor, region: Window, budget: int) -> bool:
+    """Shake also changes a night frame's histogram, so only aligned frames can tell."""
+    if not (bracket := find_bracket(sensor)):
+        return False
+
+    def follow(pair: Sensor) -> Registration:
+        return track(pair, 0, "auto", region, None, budget, lambda _: None, in_part=True, kept=None)
+
+    frames = list(range(len(sensor.burst)))
+    registration = register_bracket(
+        sensor, bracket, frames, bracket.reference(frames), follow, lambda _: None
+    )
+    model = Model.of(sensor, registration, region, 1, None)
+    least = np.log2(LEAST_RANGE)
+    return bool(np.ptp(bracket.stops[model.used]) >= least and match_bracket(model, bracket).stops > least)
 
 
 def place_through_neighbours(
@@ -282,10 +322,17 @@ def sky_motion(
     return place_by_wcs(sensor, index, union=union, target=target)
 
 
-def reference_alone(sensor: Sensor, reference: int | str | None, region: Window) -> Registration:
+def reference_alone(
+    sensor: Sensor, reference: int | str | None, region: Window, budget: int
+) -> tuple[Registration, Window]:
+    """With the region in that frame's pixels."""
     index = chosen_reference(sensor, reference or 0, region)
-    if reference is None and is_blank(sensor, index, region):
-        index = next(iter(shown_frames(sensor, region, 1)), index)
+    if reference is None:
+        index, region = _sharp_enough(sensor, index, region, budget)
+    is_sharper = reference is None and index > 0
+    if reference is None and not is_sharper and is_blank(sensor, index, region):
+        shown = next(iter(shown_frames(sensor, region, 1)), index)
+        index, region = _sharp_enough(sensor, shown, region, budget)
     transforms = np.full((len(sensor.burst), 3, 3), np.nan)
     transforms[index] = np.eye(3)
     verdicts = [
@@ -294,21 +341,26 @@ def reference_alone(sensor: Sensor, reference: int | str | None, region: Window)
     verdicts[index] = Verdict(sensor.burst.names[index], motion="reference")
     registration = Registration(transforms, tuple(verdicts), index)
     _refuse_blank(sensor, registration, region)
-    return registration
+    return with_sharper_reference(registration) if is_sharper else registration, region
 
 
-def replaced_reference(registration: Registration) -> list[str]:
-    """The warning for a reference that the caller left to be the first frame, if it is not."""
-    first, chosen = (registration.verdicts[index].name for index in (0, registration.reference))
-    message = (
-        f"{first} is blank, ruined or of another scene, so {chosen} is the reference; "
-        "to insist on it, give --reference 0"
-    )
-    return [message] if registration.reference else []
+def replaced_reference(registration: Registration, region: Window | None) -> list[str]:
+    """The warning for a reference that the caller left to be the first frame, if it is not.
+
+    If the caller gave a region, `region` is where the reference shows it.
+    """
+    first = registration.verdicts[0]
+    chosen = registration.verdicts[registration.reference]
+    if chosen.reason == SHARPER:
+        place = f", with the region at {','.join(map(str, region))}" if region else ""
+        change = f"{first.name} is much softer than the best frame, so {chosen.name} is the reference{place}"
+    else:
+        change = f"{first.name} is blank, ruined or of another scene, so {chosen.name} is the reference"
+    return [f"{change}; to insist on it, give --reference 0"] if registration.reference else []
 
 
-def left_out(registration: Registration, *, unnamed: bool) -> list[str]:
-    messages = replaced_reference(registration) * unnamed + [
+def left_out(registration: Registration, *, unnamed: bool, region: Window | None) -> list[str]:
+    messages = replaced_reference(registration, region) * unnamed + [
         f"{each.name} is left out: {each.reason}"
         for each in registration.verdicts
         if not each.used and each.reason not in (NOT_KEPT, REPEATED)

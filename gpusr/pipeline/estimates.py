@@ -164,8 +164,8 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
         return backend.run(work, divisible=False)
 
 
-def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern]:
-    """The motion, and the pattern that stays with the sensor."""
+def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern, Window]:
+    """The motion, the pattern that stays with the sensor, and the region in the reference's pixels."""
     sensor, region, auto = request.sensor, request.region, request.is_tuned
     kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
@@ -183,26 +183,28 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, Patte
                     else repointed(request.sky, registration, sensor, region)
                 )
         if wide or not auto:
-            return registration, Pattern()
+            return registration, Pattern(), region
         model = plain_model(request, registration, Pattern())
-        return Separation(
+        registration, pattern = Separation(
             sensor,
             region,
             request.budget,
             lambda _, some: model.motion.of_frames([model.used.index(each) for each in some]),
             None,
         ).separated(registration)
+        return registration, pattern, region
     reference = kept[0] if kept else request.reference_frame
     if request.method == "lanczos":
-        return reference_alone(sensor, reference, region), Pattern()
+        registration, region = reference_alone(sensor, reference, region, request.budget)
+        return registration, Pattern(), region
     with progress.stage("registering") as report:
         if request.extent == UNION and (
             placed := place_through_neighbours(
                 sensor, reference, request.motion, request.lens, request.budget, report, kept
             )
         ):
-            return placed, Pattern()
-        registration, pattern = find_motion(
+            return placed, Pattern(), region
+        registration, pattern, region = find_motion(
             sensor,
             reference,
             request.motion,
@@ -213,7 +215,7 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, Patte
             in_part=auto,
             kept=kept,
         )
-    return registration, pattern if auto else Pattern()
+    return registration, pattern if auto else Pattern(), region
 
 
 def _sharpest(request: Request, progress: Progress) -> list[int]:
@@ -229,9 +231,11 @@ def _sharpest(request: Request, progress: Progress) -> list[int]:
     return list(dict.fromkeys(ranked))[: request.count]
 
 
-def plain_model(request: Request, registration: Registration, pattern: Pattern) -> Model:
+def plain_model(
+    request: Request, registration: Registration, pattern: Pattern, region: Window | None = None
+) -> Model:
     model = Model.of(
-        request.sensor.without(pattern), registration, request.region, request.zoom, request.lens
+        request.sensor.without(pattern), registration, region or request.region, request.zoom, request.lens
     )
     model = replace(
         model,

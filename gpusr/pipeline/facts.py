@@ -35,10 +35,11 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         and request.transforms is None
     )
     unnamed &= not model.sensor.is_bracket
+    region = None if request.roi is None else model.motion.region
     if request.method == "lanczos":
-        return replaced_reference(model.registration) * unnamed + _concerns_about_files(request)
+        return replaced_reference(model.registration, region) * unnamed + _concerns_about_files(request)
     messages = (
-        left_out(model.registration, unnamed=unnamed)
+        left_out(model.registration, unnamed=unnamed, region=region)
         + _concerns_about_scan(model)
         + _concerns_about_pattern(model)
         + _concerns_about_files(request)

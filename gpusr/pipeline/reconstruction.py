@@ -60,7 +60,7 @@ def reconstruct(request: Request) -> Result:
         By default it is the one that the transforms leave unmoved, or the first sound one. One that is named
         wins where frames disagree, but for its own thin outliers.
     roi : (x, y, width, height), optional
-        In pixels of the reference frame. Only this is followed and shown.
+        In pixels of the reference, or of a soft first frame that gives way. Only this is followed and shown.
     extent : str or path
         "reference", "union", "common", or a FITS file whose WCS and shape give the grid and the zoom.
     keep : int or str, optional

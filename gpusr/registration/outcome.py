@@ -14,11 +14,16 @@ from ..io.transforms import FORMAT, VERSION, matrices_of, read_transforms, write
 from ..runtime.arrays import HostArray
 
 NOT_KEPT, REPEATED = "it is not among the sharpest frames", "it repeats the frame before it"
+# The reference's own reason. It travels with the verdicts, so a resumed job still knows it.
+SHARPER = "it is much sharper than the first frame"
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """One frame's fate. `reason` says why it is left out, and `score` how well it matches, up to 1."""
+    """One frame's fate. `score` says how well it matches, up to 1.
+
+    `reason` says why it is left out, or that it is the reference because the first frame is much softer.
+    """
 
     name: str
     used: bool = True
@@ -125,6 +130,12 @@ def with_repeats_named(registration: Registration, repeats: Collection[int]) -> 
         replace(verdict, reason=REPEATED) if index in repeats and verdict.reason == NOT_KEPT else verdict
         for index, verdict in enumerate(registration.verdicts)
     )
+    return replace(registration, verdicts=tuple(verdicts))
+
+
+def with_sharper_reference(registration: Registration) -> Registration:
+    verdicts = list(registration.verdicts)
+    verdicts[registration.reference] = replace(verdicts[registration.reference], reason=SHARPER)
     return replace(registration, verdicts=tuple(verdicts))
 
 
