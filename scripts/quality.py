@@ -1,6 +1,8 @@
 """Print the tables of docs/quality.md. Name some of them to print only those.
 
-Most of those on real pictures need GPUSR_TEST_DATA, the folder of sequences that the page lists.
+`quick` takes the main scores in under ten minutes, and prints each gain and loss against scripts/scores.csv.
+`store` renews that file. Those two, and most tables on real pictures, need GPUSR_TEST_DATA: the folder of
+sequences that the page lists.
 """
 
 import os
@@ -11,7 +13,9 @@ import numpy as np
 
 import gpusr
 import random_camera
+import real_sequences
 import scenes
+import scores
 from bursts import (
     STANDARD,
     barrel_lens,
@@ -29,6 +33,10 @@ from unseen import Unseen
 
 # No constant was chosen on these.
 HELD_OUT_SEEDS = range(200, 248)
+CAMERA_COLUMNS = (
+    "bursts", "count", "auto dB", "over one frame", "mean lead", "worst lead", "least crispness",
+    "claims 3 too high", "median error of claims", "resolution within 20 %",
+)  # fmt: skip
 # Picture, frames, noise. None is among the standard bursts.
 OTHERS = (
     ("moon", 16, 0.01), ("moon", 30, 0.05), ("brick", 16, 0.01), ("brick", 4, 0.002), ("grass", 8, 0.02),
@@ -48,40 +56,74 @@ def score(frames: np.ndarray, truth: np.ndarray, **options: object) -> float:
 
 
 def photos() -> Rows:
-    yield "burst", "one frame dB", "stack", "auto", "gain over one frame", "claimed"
+    yield "burst", "one frame dB", "stack", "auto", "equalised, over the stack", "crispness", "claimed gain"
     for folder in sorted((scenes.data_folder() / "optical-truth").iterdir()):
-        photo = Photo.read(folder)
-        (one, _), (stack, _), (auto, claimed) = (photo.scored(each) for each in ("lanczos", "stack", "auto"))
-        yield folder.name, one, stack, auto, f"{auto - one:+.2f}", f"{claimed:+.1f}"
+        yield folder.name, *Photo.read(folder).figures()
+
+
+def sequences() -> Rows:
+    yield "sequence", "measure", "auto"
+    yield "library", "faint detail kept", real_sequences.bricks()
+    yield "soft-phone", "crispness", real_sequences.soft_phone()
+    yield "shaken-night", "distance, over the stack's", real_sequences.shaken_night()
+
+
+def stars() -> Rows:
+    fields = {name: real_sequences.stars(name) for name in ("hat-p-32", "m27")}
+    yield "field", *fields["m27"]
+    for name, figures in fields.items():
+        yield name, *map(float, figures.values())
 
 
 def cameras() -> Rows:
-    yield (
-        "bursts",
-        "count",
-        "auto dB",
-        "over one frame",
-        "mean lead",
-        "worst lead",
-        "behind by 0.3",
-        "claims 3 too high",
-        "median error of claims",
+    yield CAMERA_COLUMNS
+    kinds = random_camera.CAMERAS
+    outcomes = random_camera.measure(HELD_OUT_SEEDS, _stills())
+    for number, camera in enumerate(kinds):
+        own = [
+            each for seed, each in zip(HELD_OUT_SEEDS, outcomes, strict=True) if seed % len(kinds) == number
+        ]
+        yield _camera_row(camera, own)
+    yield _camera_row("all four", outcomes)
+
+
+def deep() -> Rows:
+    yield CAMERA_COLUMNS
+    yield _camera_row("deep", random_camera.measure(HELD_OUT_SEEDS[:16], _stills(), deep=True))
+
+
+def troubles() -> Rows:
+    yield CAMERA_COLUMNS
+    for extra in random_camera.EXTRAS:
+        yield _camera_row(f"with {extra}", random_camera.measure(HELD_OUT_SEEDS[:8], _stills(), extra))
+
+
+def _stills() -> list[np.ndarray]:
+    return random_camera.read_photos(scenes.data_folder() / "stills")
+
+
+def _camera_row(name: str, outcomes: list[random_camera.Outcome]) -> tuple[object, ...]:
+    frame, rival, auto, claimed, crispness, resolution = np.transpose(outcomes)
+    gain = auto - frame
+    lead = auto - rival
+    gains = (f"{each:+.2f}" for each in (gain.mean(), lead.mean(), lead.min()))
+    claims = np.sum(claimed > gain + 3), np.nanmedian(np.abs(claimed - gain))
+    return (
+        name,
+        len(lead),
+        auto.mean(),
+        *gains,
+        crispness.min(),
+        *claims,
+        np.sum(np.abs(resolution - 1) < 0.2),
     )
 
-    def row(name: str, scores: np.ndarray) -> tuple[object, ...]:
-        one, stack, auto, claimed = scores.T
-        gain, lead = auto - one, auto - np.maximum(one, stack)
-        figures = (f"{each:+.2f}" for each in (gain.mean(), lead.mean(), lead.min()))
-        claims = np.sum(claimed > gain + 3), np.median(np.abs(claimed - gain))
-        return name, len(lead), auto.mean(), *figures, np.sum(lead < -0.3), *claims
 
-    stills, kinds = random_camera.read_photos(scenes.data_folder() / "stills"), random_camera.CAMERAS
-    scores = random_camera.measure(HELD_OUT_SEEDS, stills)
-    for number, camera in enumerate(kinds):
-        yield row(camera, scores[np.array(HELD_OUT_SEEDS) % len(kinds) == number])
-    yield row("all four", scores)
-    for extra in random_camera.EXTRAS:
-        yield row(f"with {extra}", random_camera.measure(HELD_OUT_SEEDS[:8], stills, extra))
+def textured() -> Rows:
+    yield "still", *range(1, 9), "mean"
+    _, paper, auto = np.transpose([scores.textured(number) for number in range(1, 9)])
+    for name, gains in (("paper", paper), ("auto", auto)):
+        yield name, *(f"{gain:+.2f}" for gain in (*gains, gains.mean()))
 
 
 def standard() -> Rows:
@@ -225,20 +267,20 @@ def blur() -> Rows:
 
 
 def seeing() -> Rows:
-    yield "still", *range(1, 9), "mean"
-    cases = [scenes.through_seeing(scenes.still(number)) for number in range(1, 9)]
+    numbers = 1, 3, 5, 7
+    yield "still", *numbers, "mean"
+    cases = [scenes.through_seeing(scenes.still(number)) for number in numbers]
     stacks = [
         scenes.unwarped_score(
             case, gpusr.reconstruct(case.frames, method="stack", motion="translation").image
         )
         for case in cases
     ]
-    for name, reference in (("no options", None), ("--reference mean", "mean")):
-        gains = [
-            scenes.unwarped_score(case, gpusr.reconstruct(case.frames, reference=reference).image) - stack
-            for case, stack in zip(cases, stacks, strict=True)
-        ]
-        yield name, *(f"{gain:+.2f}" for gain in (*gains, np.mean(gains)))
+    gains = [
+        scenes.unwarped_score(case, gpusr.reconstruct(case.frames, reference="mean").image) - stack
+        for case, stack in zip(cases, stacks, strict=True)
+    ]
+    yield "--reference mean", *(f"{gain:+.2f}" for gain in (*gains, np.mean(gains)))
 
 
 def published() -> Rows:
@@ -273,8 +315,23 @@ def real() -> Rows:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # some bursts have a bad frame on purpose
     with_data = (
-        [photos, cameras, moving, little, blur, seeing, published, real]
+        [
+            photos,
+            sequences,
+            stars,
+            cameras,
+            deep,
+            troubles,
+            textured,
+            moving,
+            little,
+            blur,
+            seeing,
+            published,
+            real,
+        ]
         if os.environ.get("GPUSR_TEST_DATA")
         else []
     )
-    print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data])
+    on_request = [scores.quick, scores.store] if with_data else []
+    print_tables(__doc__, [standard, others, outliers, mosaics, lenses, *with_data], on_request)

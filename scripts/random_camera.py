@@ -17,11 +17,14 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 import gpusr
+from gpusr.diagnostics.simulation import psnr
+from looks import crispness, equalised, ring_resolution
 
 SIDE = 240  # of the scene, in its own pixels
 FINE = 2  # samples along each of those
 BORDER = 18  # of the scene's pixels, left out of the score
 CAMERAS = ("raw", "phone", "video", "mono")
+DEEP_CAMERAS = ("mono", "raw", "mono", "phone")
 SCENES = ("flat", "flat", "tripod", "parallax", "parallax", "walker", "water")
 # Any burst can be given one of these on top of what its seed draws.
 EXTRAS = ("stars", "seeing", "vignetting", "bracket")
@@ -33,6 +36,19 @@ class Burst(NamedTuple):
     truths: NDArray  # one for each frame, in 0..1, as displayed
     options: dict[str, Any]  # only what a file's header or the user's wish would give
     camera: str
+
+
+class Outcome(NamedTuple):
+    frame: float  # in dB, as are the next three
+    rival: float  # the best of one frame, the stack and `paper`
+    auto: float
+    claimed: float  # the gain over one frame that the run states
+    crispness: float
+    resolution_ratio: float  # the resolution that the run states, over that against the truth
+
+    @property
+    def lead(self) -> float:
+        return self.auto - self.rival
 
 
 def blurred(image: NDArray, sigma: float) -> NDArray:
@@ -146,10 +162,16 @@ def star_field(rng: Generator, shape: tuple[int, ...], pixel: int) -> NDArray:
     return 0.02 + np.dstack([blurred(points, sigma) * 2 * np.pi * sigma**2] * 3)
 
 
-def draw(seed: int, photos: list[NDArray], extra: str | None = None) -> Burst:
+def draw(seed: int, photos: list[NDArray], extra: str | None = None, *, deep: bool = False) -> Burst:
+    """A `deep` burst is like the paper's: many frames through a sharp lens, in good light, at zoom 3 or 4."""
     rng = np.random.default_rng(seed)
     camera, scene = CAMERAS[seed % len(CAMERAS)], rng.choice(SCENES)
     zoom, count = int(rng.choice([1, 2, 2, 2, 2, 2, 2, 3])), int(rng.choice([4, 6, 9, 12, 16]))
+    if deep:
+        camera = DEEP_CAMERAS[seed % len(DEEP_CAMERAS)]
+        scene = rng.choice(["flat", "flat", "flat", "walker"])
+        zoom = int(rng.choice([3, 4, 4]))
+        count = int(rng.choice([24, 30, 40]))
     pixel = max(zoom, 2)
     side, fine = SIDE // pixel, FINE * pixel
     photo, other = (as_light(photos[index]) * 0.9 for index in rng.choice(len(photos), 2, replace=False))
@@ -159,6 +181,9 @@ def draw(seed: int, photos: list[NDArray], extra: str | None = None) -> Burst:
     if camera == "mono":
         photo, other = ((each @ BT601)[..., None].repeat(3, axis=2) for each in (photo, other))
     lens, full_well = rng.uniform(0, 0.6), np.exp(rng.uniform(np.log(60), np.log(20000)))
+    if deep:
+        lens /= 3
+        full_well = max(full_well, 1500)
     chances = {
         "shake": 0.25,
         "flicker": 0.25,
@@ -202,28 +227,51 @@ def draw(seed: int, photos: list[NDArray], extra: str | None = None) -> Burst:
     return Burst(np.array(frames), truths, options, camera)
 
 
-def scored(burst: Burst, **options: Any) -> tuple[float, float | None]:
-    """The PSNR of the picture as it is displayed, and the gain that the run claims."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = gpusr.reconstruct(burst.frames, **burst.options, **options)
-    picture = displayed(result.image) if burst.camera in ("raw", "mono") else result.image.clip(0, 255) / 255
-    if burst.camera in ("phone", "video") and result.facts["settings"]["bracket_stops"]:
-        picture = displayed(picture)  # A bracket comes out in linear light.
-    truth, border = burst.truths[result.registration.reference], BORDER * len(picture) // SIDE
-    error = (picture - truth)[border:-border, border:-border]
-    return float(-10 * np.log10(np.mean(error**2))), result.facts["assessment"]["gain_db"]
+def outcome_of(burst: Burst) -> Outcome:
+    zoom = burst.options["zoom"]
+    border = BORDER * burst.truths.shape[1] // SIDE
+    pictures = {}
+    truths = {}
+    scores = {}
+    for method in ("lanczos", "stack", "paper", "auto"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = gpusr.reconstruct(burst.frames, method=method, **burst.options)
+        pictures[method] = _as_displayed(burst, result)
+        truths[method] = burst.truths[result.registration.reference]
+        judged = pictures[method]
+        if burst.camera in ("phone", "video"):  # How sharp a camera's pictures should look is taste.
+            judged = equalised(judged, truths[method], zoom, border)
+        scores[method] = psnr(judged, truths[method], border)
+    auto = scores.pop("auto")
+    ours, frames = (
+        ring_resolution(pictures[each], truths[each], zoom, border) for each in ("auto", "lanczos")
+    )
+    claimed = result.facts["assessment"]["gain_db"]
+    stated = result.facts["resolution"]
+    return Outcome(
+        scores["lanczos"],
+        max(scores.values()),
+        auto,
+        np.nan if claimed is None else claimed,
+        crispness(pictures["auto"], pictures["lanczos"], pictures["stack"], zoom, border),
+        stated["multiple"] / (ours / frames) if stated else np.nan,
+    )
+
+
+def _as_displayed(burst: Burst, result: gpusr.Result) -> NDArray:
+    if burst.camera in ("raw", "mono"):
+        return displayed(result.image)
+    picture = result.image.clip(0, 255) / 255
+    # A bracket comes out in linear light.
+    return displayed(picture) if result.facts["settings"]["bracket_stops"] else picture
 
 
 def read_photos(folder: Path) -> list[NDArray]:
     return [cv2.imread(str(path))[..., ::-1] / np.float32(255) for path in sorted(Path(folder).glob("*.png"))]
 
 
-def measure(seeds: Iterable[int], photos: list[NDArray], extra: str | None = None) -> NDArray:
-    """For each seed: the dB of one frame, of the stack and of `auto`, and the gain that `auto` claims."""
-    rows = []
-    for seed in seeds:
-        burst = draw(seed, photos, extra)
-        one, stack, auto = (scored(burst, method=method) for method in ("lanczos", "stack", "auto"))
-        rows.append([one[0], stack[0], *auto])
-    return np.array(rows, np.float64)
+def measure(
+    seeds: Iterable[int], photos: list[NDArray], extra: str | None = None, *, deep: bool = False
+) -> list[Outcome]:
+    return [outcome_of(draw(seed, photos, extra, deep=deep)) for seed in seeds]

@@ -8,12 +8,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 import gpusr
+from gpusr.diagnostics.simulation import psnr
+from looks import crispness, equalised
 
 # The black level and the white balance of the data set's camera.
 BLACK = 512
 BALANCE = (2.46, 1, 1.7)
 # In output pixels: the rim that is not scored.
 RIM = 12
+
+
+class Figures(NamedTuple):
+    """All but the crispness are in dB."""
+
+    frame: float
+    stack: float
+    auto: float
+    equalised_lead: float  # of `auto` over the stack
+    crispness: float
+    claimed: float  # the gain over one frame that the run states
 
 
 class Photo(NamedTuple):
@@ -37,11 +50,20 @@ class Photo(NamedTuple):
             sites[:, row::2, column::2] = frames[..., channel]
         return cls(sites, truth, "RGGB")
 
-    def scored(self, method: str) -> tuple[float, float | None]:
-        """The PSNR as displayed, and the gain that the run claims."""
-        result = gpusr.reconstruct(self.frames, method=method, cfa=self.cfa)
-        ours, truth = self._displayed(result.image), self._displayed(self.truth)
-        return _psnr(ours, _aligned(truth, ours)), result.facts["assessment"]["gain_db"]
+    def figures(self) -> Figures:
+        results = [
+            gpusr.reconstruct(self.frames, method=each, cfa=self.cfa) for each in ("lanczos", "stack", "auto")
+        ]
+        pictures = [self._displayed(result.image) for result in results]
+        frame, stack, auto = (_scores(each, self._displayed(self.truth)) for each in pictures)
+        return Figures(
+            frame[0],
+            stack[0],
+            auto[0],
+            auto[1] - stack[1],
+            crispness(pictures[2], pictures[0], pictures[1], 2, RIM),
+            results[2].facts["assessment"]["gain_db"],
+        )
 
     def _displayed(self, image: NDArray) -> NDArray:
         if not self.cfa:
@@ -62,8 +84,12 @@ def _aligned(truth: NDArray, onto: NDArray) -> NDArray:
     )
 
 
-def _psnr(image: NDArray, truth: NDArray) -> float:
-    """After a quadratic map of the colours. It is fitted to blurred copies, so it cannot mend sharpness."""
+def _scores(image: NDArray, truth: NDArray) -> list[float]:
+    """The PSNR, plain and equalised, after a quadratic map of the colours.
+
+    That map is fitted to blurred copies, so it cannot mend sharpness.
+    """
+    truth = _aligned(truth, image)
 
     def rows(planes: NDArray, sigma: float = 0) -> NDArray:
         planes = cv2.GaussianBlur(planes, (0, 0), sigma) if sigma else planes
@@ -71,4 +97,5 @@ def _psnr(image: NDArray, truth: NDArray) -> float:
 
     design = np.concatenate([np.ones_like(image[..., :1]), image, image * image], axis=2)
     mapping = np.linalg.lstsq(rows(design, 4).astype(float), rows(truth, 4))[0]
-    return float(-10 * np.log10(np.mean((np.clip(rows(design) @ mapping, 0, 1) - rows(truth)) ** 2)))
+    mapped = np.clip(design @ mapping, 0, 1)
+    return [psnr(each, truth, RIM) for each in (mapped, equalised(mapped, truth, 2, RIM))]

@@ -15,8 +15,6 @@ from gpusr.estimation.photometry import match_exposures
 from gpusr.geometry.window import Window
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, psf_kernel
-from gpusr.runtime.filters import blurred
-from gpusr.solvers.sharpening import MASK_SIGMA
 
 BUDGET = 2**32
 
@@ -50,9 +48,6 @@ class Unseen:
         if (kernel := psf_kernel(result.facts["settings"]["psf"], self._zoom)) is not None:
             projector = BlurredProjector(projector, kernel)
         planes = np.ascontiguousarray(np.moveaxis(np.atleast_3d(result.image), -1, 0))
-        if amount := result.facts["settings"]["sharpening"]:
-            grey = planes.mean(axis=0)
-            planes = planes + amount * (grey - blurred(grey, MASK_SIGMA * self._zoom))
         predictions = np.minimum(np.moveaxis(projector.project(planes), 0, -1), self._white)
         errors = []
         for predicted, observed, inside in zip(

@@ -35,6 +35,8 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
             f"bracket: {stops:.1f} stops from the shortest exposure to the longest; "
             f"the result overlays {name}"
         )
+    if resolution := facts["resolution"]:
+        say(f"resolution: {resolution['multiple']:.1f} times a frame's, by Fourier ring correlation")
     if facts["resumed_tiles"]:
         say(f"resumed {facts['resumed_tiles']} of {settings['tiles']} tiles from an earlier run")
     elif facts["resumed"]:
@@ -69,6 +71,10 @@ def _optics(facts: dict[str, Any], *, blur_measured: bool) -> list[str]:
     else:
         blur = f"σ = {sigma:g} px, measured"
     lines = [f"blur undone: {blur}"]
+    if settings["softening"]:
+        lines.append(
+            f"the camera's halos were kept from growing, by a blur of σ = {settings['softening']:g} px"
+        )
     if soft := [each["blur"][0] for each in facts["frames"] if each["blur"] and each["blur"][0]]:
         lines.append(f"frames with a blur of their own: {len(soft)}, of up to σ = {max(soft):.1f} px")
     if settings["colour_shift"]:
@@ -111,7 +117,7 @@ def print_grouping(batch: "Batch", groups: list["Group"]) -> None:
     print_table([*rows])
 
 
-def print_verdicts(rows: list["Row"], groups: list["Group"], index: Path) -> None:
+def print_verdicts(rows: list["Row"], groups: list["Group"], folder: Path) -> None:
     from ..report.index import index_path
 
     print_table(
@@ -125,7 +131,7 @@ def print_verdicts(rows: list["Row"], groups: list["Group"], index: Path) -> Non
             "passed over as single pictures: "
             f"{', '.join(singles[:5])}{f' and {len(singles) - 5} more' * (len(singles) > 5)}"
         )
-    say(f"open {index_path(index.parent)}")  # The page has another name if a file was in its way.
+    say(f"open {index_path(folder)}")  # The page has another name if a file was in its way.
 
 
 def print_interruption(output: Path) -> None:

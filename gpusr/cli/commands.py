@@ -114,7 +114,7 @@ def batch(
 
     Run again, it skips what is finished.
     """
-    from ..pipeline.batch import INDEX, Batch
+    from ..pipeline.batch import Batch
 
     work = Batch(_job([inputs], **options), output, ending, depth, force)
     try:
@@ -126,7 +126,7 @@ def batch(
         raise typer.Exit(130) from None
     if dry_run:
         return print_grouping(work, groups)
-    print_verdicts(rows, groups, output / INDEX)
+    print_verdicts(rows, groups, output)
     if failed := [row.name for row in rows if row.state == "failed"]:
         raise RuntimeError(f"{len(failed)} of {len(rows)} bursts failed: {', '.join(failed)}")
 
@@ -150,10 +150,8 @@ def register(output: Path, force: bool, **options: Any) -> None:
 @command
 @takes(
     output=flags.WRITING["output"]._replace(default=Path("gpusr-view.png")),
-    **flags.named(
-        "inputs frames roi reference masks keep zoom method damping psf transforms motion local_motion"
-    ),
-    **flags.named("cfa lens dark flat backend memory"),
+    **flags.named("inputs frames roi reference masks keep zoom method damping psf sharpen transforms motion"),
+    **flags.named("local_motion cfa lens dark flat backend memory"),
 )
 def view(output: Path, **options: Any) -> None:
     """Watch the image sharpen in a window. S saves it, under a number if the name is taken.

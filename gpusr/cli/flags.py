@@ -69,6 +69,7 @@ RECONSTRUCTING = {
         "SIGMA|FILE",
         "Blur to undo: a Gaussian's width in frame pixels, a kernel, or 0 for none. auto measures it.",
     ),
+    "sharpen": _flag(METHOD, float, 0, "AMOUNT", "To taste: 1 is clearly crisper, and -1 clearly softer."),
     "variance": _switch(
         OUTPUT, False, "--variance", "Also give each pixel's variance: in a FITS file, or beside it."
     ),

@@ -20,20 +20,18 @@ from ..solvers.reweighted import Estimate
 from ..solvers.tuning import Tuning
 from ..solvers.upscale import upscaled
 
-# The next six estimate the result's own error. They were fitted on random cameras and standard bursts.
+# The next four estimate the result's own error. They were fitted on random cameras and standard bursts.
 
 # As a share of the result's finest detail: what lies beyond the reach of any burst.
-OUT_OF_REACH = 0.03
+OUT_OF_REACH = 0.02
 # As the same share: what frames from one sub-pixel position cannot show.
-UNSAMPLED = 0.8
+UNSAMPLED = 0.9
 # As the same share: what a camera's own processing has changed in all frames alike.
-LOST_IN_CAMERA = 2.7
-# A frame shows about one part in so many of the power of an error in the finest detail.
-DETAIL_PER_ALIAS = 7
-# The result keeps so many times the noise of the frames' plain average.
-KEPT_NOISE = 1.3
+LOST_IN_CAMERA = 4
 # As a share of the change by undoing a blur: the error that this leaves.
 BLUR_LEFT = 0.06
+# Frames that show a smaller share of a difference's power say little about it, as on a tripod.
+LEAST_SEEN = 0.005
 # In pixels: the side of JPEG's blocks, and of most video codecs'.
 BLOCK = 8
 # JPEG of quality 40 has a blockiness of 1.5, and of quality 90 about 1.1.
@@ -85,13 +83,14 @@ def measure_benefit(
     if not sums.misfit[0] or not sums.squares[3]:
         return None
     noise, sharpening, finest, variance = sums.squares[1:] / sums.squares[0]
-    gains = [_gain(*each) / sums.squares[0] for each in zip(*sums[:3], strict=True)]
+    samples_per_pixel = sums.misfit[0] / sums.squares[0]
+    gains = [_gain(*each, samples_per_pixel) / sums.squares[0] for each in zip(*sums[:3], strict=True)]
     steps = sums.steps[0] / np.maximum(sums.steps[1], 1)
     blockiness = (steps.max(axis=1) / (np.median(steps, axis=1) + 1e-20)).min()
     detail, misfit = gains[0].sum() - noise, sums.misfit[1] / sums.misfit[0]
     variety = _variety(estimate.problem)
     remaining = (OUT_OF_REACH + UNSAMPLED / variety**2 + LOST_IN_CAMERA * processed) * finest
-    remaining += KEPT_NOISE * variance + DETAIL_PER_ALIAS * max(misfit, 0) + max(detail, 0) / np.sqrt(variety)
+    remaining += variance + max(misfit, 0) + max(detail, 0) / np.sqrt(variety)
     remaining += BLUR_LEFT * sharpening
     figures = detail, sharpening, noise, remaining, gains[0][1] / finest, blockiness, gains[1].sum()
     return Benefit(*map(float, figures))
@@ -107,11 +106,11 @@ def _variety(problem: Problem) -> float:
     return float(positions / (2 if problem.cfa else 1) / (problem.zoom / 2) ** 2)
 
 
-def _gain(normal: HostArray, scores: HostArray, products: HostArray) -> HostArray:
+def _gain(normal: HostArray, scores: HostArray, products: HostArray, samples_per_pixel: float) -> HostArray:
     """(2,): by how much the coarse and the fine difference lower the squared error."""
-    shares = np.linalg.solve(normal + 1e-6 * np.trace(normal) * np.eye(2) + 1e-30 * np.eye(2), scores).clip(
-        0, 1
-    )
+    # Of a difference that the frames cannot see, half is taken to be real, which is neither gain nor loss.
+    ridge = LEAST_SEEN * samples_per_pixel * np.diag(products) + 1e-30
+    shares = np.linalg.solve(normal + np.diag(ridge), scores + ridge / 2).clip(0, 1)
     return np.asarray((2 * shares - 1) * products.sum(axis=1))
 
 

@@ -16,8 +16,12 @@ from ..solvers.sharpening import MASK_SIGMA
 
 # In frame pixels: where a profile is sampled.
 STEPS = np.arange(-12, 13) / 4
+# Things beside an edge should not count, so its profile is weighted toward the middle.
+STEP_WINDOW = np.exp(-(STEPS**2) / 2)
 # In frame pixels: the σ of the sharpest edge that a reconstruction holds. Variances count from there.
 FINEST = 0.2
+# In frame pixels: the σ of the halos that a scene has of its own, in print, on a screen or along a lit edge.
+OWN_HALO_SIGMA = 0.6
 # In frame pixels: the widest σ that a profile can tell. A wider edge counts as this.
 WIDEST = 2
 # The share of a profile's power that even a perfect edge leaves unexplained.
@@ -40,6 +44,7 @@ class Edges(NamedTuple):
     variances: HostArray  # in square frame pixels
     weights: HostArray  # high for an edge that is strong and clean
     places: float  # the effective number of places that they come from
+    cores: HostArray  # in square frame pixels: the variance of each one's slope, with any halo set aside
     overshoot: float = 0.0  # of a typical edge, on its lesser side, as a share of its step
 
     @classmethod
@@ -48,10 +53,11 @@ class Edges(NamedTuple):
         shrink, zoom = min(1, 4 / zoom), min(zoom, 4)  # No burst resolves more, so finer images are reduced.
         sizes = [[max(round(side * shrink), 1) for side in each.shape[::-1]] for each in images]
         images = [cv2.resize(*pair, interpolation=cv2.INTER_AREA) for pair in zip(images, sizes, strict=True)]
-        steps, stars, places, overshoots = [], [], [], []
+        steps, stars, places, overshoots, cores = [], [], [], [], []
         for image in images:
             across = across_edges(image, zoom)
             steps.append(step_fits(profiles := sampled(image, across)))
+            cores.append(_fit(profiles, STEP_WINDOW, _core_templates())[0])
             overshoots.append(_overshoots(profiles))
             stars.append(_star_fits(sampled(image, through_peaks(image, zoom))))
             y, x = (across[..., len(STEPS) // 2] / (PLACE * zoom)).astype(int)
@@ -60,10 +66,16 @@ class Edges(NamedTuple):
         starry = np.hstack(stars)[1].sum() / (weights.sum() + 1e-30)
         number = _effective_number(np.concatenate(places)) * (1 + STAR_PLACES * float(starry))
         overshoot = weighted_quantile(np.concatenate(overshoots), np.hstack(steps)[1], 0.5) * (1 - starry)
-        return cls(variances, weights, number * _sparseness(images, zoom), float(overshoot))
+        cores.append(np.hstack(stars)[0])  # A star has no halo.
+        return cls(
+            variances, weights, number * _sparseness(images, zoom), np.concatenate(cores), float(overshoot)
+        )
 
     def quantile(self, share: float) -> float:
         return weighted_quantile(self.variances, self.weights, share)
+
+    def core_quantile(self, share: float) -> float:
+        return weighted_quantile(self.cores, self.weights, share)
 
     @property
     def sharpened(self) -> float:
@@ -80,7 +92,7 @@ def weighted_quantile(values: HostArray, weights: HostArray, share: float) -> fl
 
 
 def across_edges(image: HostArray, zoom: float) -> HostArray:
-    """(2, n, m): y and x at STEPS across the steepest edges, of which there is one to eight frame pixels."""
+    """(2, n, m): y and x at STEPS across the steepest edges, of which one is taken for eight frame pixels."""
     if not (ridge := _inner(image.shape, zoom)).any():
         return np.zeros((2, 0, len(STEPS)))
     dy, dx = np.gradient(blurred(image, zoom / 2))
@@ -109,9 +121,8 @@ def sampled(image: HostArray, places: HostArray) -> HostArray:
 
 def step_fits(profiles: HostArray) -> HostArray:
     """(2, n): the variances and the weights of the profiles (n, m) of edges."""
-    window = np.exp(-(STEPS**2) / 2)
-    variances, misfits = _fit(profiles, window, star=False)
-    heights = 2 * np.abs(profiles @ (window * STEPS)) / (window @ np.abs(STEPS))
+    variances, misfits = _fit(profiles, STEP_WINDOW, _templates(star=False))
+    heights = 2 * np.abs(profiles @ (STEP_WINDOW * STEPS)) / (STEP_WINDOW @ np.abs(STEPS))
     return np.array([variances, heights**3 / misfits])
 
 
@@ -136,18 +147,20 @@ def _sparseness(images: list[HostArray], zoom: float) -> float:
 
 
 def _star_fits(profiles: HostArray) -> HostArray:
-    """The same for peaks (4, n, m), which count as far as they are Gaussian in every direction."""
+    """Like `step_fits`, for peaks (4, n, m), which count as far as they are Gaussian in every direction."""
     variances, misfits = (
         each.reshape(profiles.shape[:2])
-        for each in _fit(profiles.reshape(-1, len(STEPS)), np.ones(len(STEPS)), star=True)
+        for each in _fit(profiles.reshape(-1, len(STEPS)), np.ones(len(STEPS)), _templates(star=True))
     )
     heights = (profiles[..., len(STEPS) // 2] - profiles[..., [0, -1]].max(axis=2)).min(axis=0).clip(0)
     return np.array([(variances.min(axis=0) - LEAST_STAR) / 2, 4 * heights**3 / misfits.max(axis=0)])
 
 
-def _fit(profiles: HostArray, window: HostArray, *, star: bool) -> tuple[HostArray, HostArray]:
+def _fit(
+    profiles: HostArray, window: HostArray, models: tuple[HostArray, HostArray]
+) -> tuple[HostArray, HostArray]:
     """Each profile's variance, as a posterior mean over the templates, and the share that they miss."""
-    variances, templates = _templates(star)
+    variances, templates = models
     matches = _normalised(profiles, window) @ _normalised(templates, window).swapaxes(1, 2)
     misfits = 1 - matches.max(axis=0).clip(0, 1) ** 2 + LEAST_MISFIT / 4
     least = misfits.min(axis=1)
@@ -157,7 +170,7 @@ def _fit(profiles: HostArray, window: HostArray, *, star: bool) -> tuple[HostArr
 
 @cache
 def _templates(star: bool) -> tuple[HostArray, HostArray]:
-    """The variances (n,), and the profiles (places, n, m) of a step or of a point that has each."""
+    """The variances (n,), and the profiles (shifts, n, m) of a step or of a point that has each."""
     roots = np.linspace(0 if star else -1, WIDEST, 61)
     variances, offsets = roots * np.abs(roots), STEPS - np.linspace(-3, 3, 19)[:, None, None] / 4
     widths = np.sqrt(FINEST**2 + variances.clip(0))[:, None]
@@ -165,6 +178,16 @@ def _templates(star: bool) -> tuple[HostArray, HostArray]:
         return variances + FINEST**2, np.exp(-((offsets / widths) ** 2) / 2)
     step, wide = (special.ndtr(offsets / each) for each in (widths, np.hypot(widths, MASK_SIGMA)))
     return variances, step - variances.clip(None, 0)[:, None] / MASK_SIGMA**2 * (step - wide)
+
+
+@cache
+def _core_templates() -> tuple[HostArray, HostArray]:
+    """Like `_templates`, for steps of every width with several halos. The variance is the width's alone."""
+    widths = np.linspace(0.05, WIDEST, 50)[:, None]
+    offsets = STEPS - np.linspace(-3, 3, 19)[:, None, None] / 4
+    step, wide = (special.ndtr(offsets / each) for each in (widths, np.hypot(widths, OWN_HALO_SIGMA)))
+    profiles = [step + amount * (step - wide) for amount in (0, 0.5, 1)]
+    return np.tile(widths[:, 0] ** 2 - FINEST**2, len(profiles)), np.concatenate(profiles, axis=1)
 
 
 def _normalised(rows: HostArray, window: HostArray) -> HostArray:

@@ -39,6 +39,7 @@ def with_tuning_of(local: Model, model: Model) -> Model:
         tuning=replace(local.tuning.of_frames(numbers), anchor=model.reference),
         widest_blur=local.widest_blur,
         benefit=local.benefit,
+        resolution=local.resolution,
         artefacts=local.artefacts,
         scene="flat",
     )

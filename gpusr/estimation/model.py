@@ -27,6 +27,7 @@ from ..solvers.tuning import Tuning
 from .artefacts import Artefacts
 from .benefit import Benefit
 from .exposures import SAME_EXPOSURE, Exposures
+from .resolution import Resolution
 
 # As a share of the clipping level. Compression scatters clipped samples down to here, so a frame that is
 # brighter than another is not believed above it.
@@ -52,6 +53,7 @@ class Model:
     scene: str | None = None  # "flat", or else "moving" or "seeing", which only the report tells apart
     tuning: Tuning | None = None
     benefit: Benefit | None = None
+    resolution: Resolution | None = None
     artefacts: Artefacts = field(default_factory=Artefacts)
     develop: bool = True  # whether a result from raw files gets the sRGB curve
     fits_header: str | None = None  # in place of the reference's, if the frames were placed by their WCS

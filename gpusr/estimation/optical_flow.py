@@ -13,7 +13,7 @@ import numpy as np
 from ..camera.colour import binomial_blur
 from ..geometry.homography import grid_points
 from ..runtime.arrays import HostArray
-from ..runtime.filters import blurred
+from ..runtime.filters import blurred, greatest_nearby
 from .views import KNOWN, View
 
 # In pixels: the σ of the neighbourhood over which residuals are compared.
@@ -22,6 +22,12 @@ NEIGHBOURHOOD = 2.5
 LEAST_SHIFT = 0.25
 # The share of the squared residual that the flow must explain in order to count in full.
 SURE_GAIN = 0.3
+# In working units, in which nearly all of a picture lies below 1. A bright star or a lamp glares above this.
+GLARE = 2
+# In pixels: how far such a thing rules the comparison of residuals around it.
+GLARE_REACH = 10
+# In pixels. Its outline changes by up to this much with seeing, clipping and bleeding, while it stands still.
+GLARE_SHIFT = 2
 
 
 class Matcher:
@@ -64,7 +70,9 @@ class Matcher:
         fits = self._error(detail, shifts) < SURE_GAIN * blurred(detail**2, NEIGHBOURHOOD)
         # Compression's errors lie on the edges of its blocks, so the noise is taken from above the median.
         # What another homography explains is left to the refinement of this one.
-        local = np.minimum(_lengths(shifts), 2 * _lengths(shifts - self._homography_of(shifts))) > LEAST_SHIFT
+        lengths = np.minimum(_lengths(shifts), 2 * _lengths(shifts - self._homography_of(shifts)))
+        glaring = greatest_nearby(view.grey, GLARE_REACH) > GLARE
+        local = lengths > np.where(glaring, GLARE_SHIFT, LEAST_SHIFT)
         return np.asarray(known & fits & local & (self._gain(view, shifts, 75) > SURE_GAIN))
 
     def _homography_of(self, shifts: HostArray) -> HostArray:

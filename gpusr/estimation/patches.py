@@ -19,7 +19,7 @@ def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[W
     """
     region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
     bytes_per_pixel = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * model.sensor.channels)
-    bytes_per_pixel += 400 * (3 if model.sensor.cfa else 1)  # This is for a stencil, at zoom 2.
+    bytes_per_pixel += 800 * (3 if model.sensor.cfa else 1)  # This is for both halves' stencils, at zoom 2.
     rows, columns, side = _layout(region, budget / 2 / bytes_per_pixel)
     if not side:
         return [whole]

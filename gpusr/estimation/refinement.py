@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.homography import Floats
 from ..registration.models import Steps, surprise
 from ..runtime.arrays import Array, HostArray, module_of, to_host
+from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import mean_product
 from ..solvers.residuals import residual_of
 from ..solvers.reweighted import Estimate
@@ -26,11 +27,19 @@ class Evidence(NamedTuple):
     sums: HostArray  # (5, k, n): of the prediction's gradients x and y and the residual r: xx xy yy xr yr
 
     @classmethod
-    def of(cls, estimate: Estimate) -> "Evidence":
+    def of(cls, estimate: Estimate, anchor: int | None) -> "Evidence":
         problem = estimate.problem
         xp, origins, shape = problem.projector.xp, problem.patches.origins, problem.patches.frame_shape
         predicted, x, y = problem.with_gradients(estimate.image)
         residual = residual_of(problem, slice(None), predicted)
+        if anchor is not None and problem.kernels and (kernel := problem.kernels[anchor]) is not None:
+            # A shaken frame's fine detail lies where the hand paused, and its coarse detail at the middle
+            # of the trail. The anchor places the whole result, so it takes the middle.
+            taps = gaussian(max(kernel.shape) / 3 / problem.zoom)
+            for planes in (x, y, residual):
+                planes[:, anchor] = smooth(
+                    planes[:, anchor] * problem.counted(slice(anchor, anchor + 1)), taps
+                )
         pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual)
         products = xp.stack([mean_product(*pair) for pair in pairs]) * estimate.weights.samples
         sums = _cluster_sums(products.reshape(len(pairs), -1, *shape)).reshape(*products.shape[:2], -1)

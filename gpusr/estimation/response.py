@@ -1,39 +1,43 @@
-"""What lens and camera did to all frames alike, as one signed variance: blur above 0, sharpening below.
+"""The blur that lens and camera gave all frames alike.
 
-Predicting left-out frames cannot see it, and a soft scene looks like a soft lens. Undoing too wide a blur
-draws halos, so each doubt lowers the estimate.
+Frames cannot check each other for it, and a soft scene looks like a soft lens. So it is read from the
+sharpest edges. Undoing too wide a blur draws halos, so each uncertainty lowers the estimate.
 """
 
 import math
 from typing import NamedTuple
 
-from ..solvers.sharpening import MASK_SIGMA
 from .edges import WIDEST, Edges
 
 # The quantile of the edges that speaks for the lens. The others may be soft by nature, or out of focus.
 SHARPEST = 0.12
 # A lens piles its edges up at one width. So much of their spread, up to the median, counts against it.
-SPREAD_DOUBT = 0.55
+SPREAD_PENALTY = 0.55
 # In square frame pixels. Edges spread by up to so much through any lens, and that hardly counts.
 USUAL_SPREAD = 0.11
 # That usual spread grows by this share of the blur's own variance.
 SPREAD_GROWTH = 0.4
 # In square frame pixels: the variance that one frame's edges have for want of other frames.
 UNRESOLVED = 0.2
+# In square frame pixels: what edges keep of that if all frames are from one position, however many they are.
+UNSHIFTED = 0.04
 # As a share of a step. Wide edges that overshoot by so much were sharpened already, and get no more of it.
 SHARPENED = 0.065
+# In square frame pixels: the variance of those wide edges. Narrower ones may overshoot more by nature.
+WIDE = 0.15
 # In square frame pixels: the prior narrows wide edges by so much.
-STEEPENING = 0.23
+STEEPENING = 0.16
 # In square frame pixels: it narrows an edge of this variance by half as much.
 HALF_STEEPENED = 0.2
-# In square frame pixels: the usual response of a camera that has processed its frames, and sharpened them.
-PROCESSED = -0.26
 # Edges in fewer places may all belong to one soft thing. With this many, half of their variance is believed.
 FEW_PLACES = 15
-# Scenes have halos too, so the edges move that response only this share of the way.
-EDGE_SHARE = 0.15
-# In square frame pixels: the variance of a sharp scene's sharpest edges, with its doubt taken off.
+# In square frame pixels: what the sharpest edges measure when there is no blur.
 SHARP_SCENE = -0.02
+# A halo makes a whole edge seem sharper than its core. The core is believed up to so many times the whole
+# edge's variance, so that a soft photograph that was sharpened to look right is left alone.
+MOST_HIDDEN = 4
+# In frame pixels. A smaller σ changes nothing that can be seen, and would only cost a convolution.
+LEAST_BLUR = 0.1
 
 
 class Response(NamedTuple):
@@ -43,34 +47,40 @@ class Response(NamedTuple):
     @property
     def blur(self) -> float:
         """The σ of the Gaussian that is undone, in frame pixels."""
-        return round(math.sqrt(max(self.variance, 0)), 2)
-
-    @property
-    def sharpening(self) -> float:
-        """The amount of the unsharp mask that is undone."""
-        return round(max(0, -self.variance) / MASK_SIGMA**2, 2)
+        return round(math.sqrt(self.variance), 2) if self.variance > LEAST_BLUR**2 else 0.0
 
 
-def measure_response(edges: Edges, support: float, processed: float) -> Response:
+def measure_response(edges: Edges, support: float, processed: float, variety: float = 1) -> Response:
     """From the edges of a first reconstruction, on which `support` frames' worth of samples fell.
 
-    `processed` is from 0 to 1. In frames that no camera has processed, a halo belongs to the scene.
+    `processed`, from 0 to 1, is how surely a camera has sharpened the frames. It has then chosen how sharp
+    they look, and to undo more would raise its halos. `variety` is 0 for frames from one position, and 1 for
+    evenly spread ones.
     """
-    sharpest, typical = edges.quantile(SHARPEST), edges.quantile(0.5)
-    spread, usual = typical - sharpest, USUAL_SPREAD + SPREAD_GROWTH * max(sharpest, 0)
-    doubt = SPREAD_DOUBT * spread * math.tanh((spread / usual) ** 2) + UNRESOLVED / max(support, 1)
+    whole = edges.quantile(SHARPEST) - SHARP_SCENE
+    core = edges.core_quantile(SHARPEST)
+    margin = _soft_by_nature(edges) + UNRESOLVED / max(support, 1) + UNSHIFTED * (1 - variety) ** 2
+    variance = min(core - margin, MOST_HIDDEN * (whole - margin))
     # Toward the width of the profiles, an edge can no longer be told from a slope.
-    doubt += max(sharpest, 0) ** 3 / WIDEST**4
-    doubt += max(sharpest, 0) * (edges.overshoot / SHARPENED) ** 4
-    variance = _before_steepening(sharpest - doubt + processed * PROCESSED)
+    variance -= max(core, 0) ** 3 / WIDEST**4
+    variance = _before_steepening(variance)
+    # The 8th powers make soft switches: at an overshoot of SHARPENED, and at FEW_PLACES.
+    variance *= max(1 - (whole / WIDE) ** 2 * (edges.overshoot / SHARPENED) ** 8, 0)
     variance *= edges.places**8 / (edges.places**8 + FEW_PLACES**8)
-    variance += processed * min(PROCESSED + EDGE_SHARE * sharpest, 0)
-    return Response(
-        variance, round(_before_steepening(sharpest) ** 0.5, 2) if edges.places > FEW_PLACES else None
-    )
+    variance *= 1 - processed
+    widest = round(math.sqrt(max(_before_steepening(whole), variance)), 2)
+    return Response(variance, widest if edges.places > FEW_PLACES else None)
+
+
+def _soft_by_nature(edges: Edges) -> float:
+    """In square frame pixels: how much of the sharpest edges' variance may be the scene's own."""
+    sharpest = edges.quantile(SHARPEST)
+    spread = edges.quantile(0.5) - sharpest
+    usual_spread = USUAL_SPREAD + SPREAD_GROWTH * max(sharpest, 0)
+    return SPREAD_PENALTY * spread * math.tanh((spread / usual_spread) ** 2)
 
 
 def _before_steepening(variance: float) -> float:
     """The variance of the blur that leaves edges of this variance in a reconstruction."""
-    variance = max(variance - SHARP_SCENE, 0)
+    variance = max(variance, 0)
     return variance * (1 + STEEPENING / (variance + HALF_STEEPENED))

@@ -9,25 +9,24 @@ from ..geometry.homography import apply, spread_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
-from ..runtime.arrays import HostArray, to_host
-from ..runtime.fusion import per_plane
+from ..registration.sampling import phase_variety
+from ..runtime.arrays import Array, HostArray, to_host
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
-from ..solvers.sharpening import without_sharpening
 from ..solvers.tuning import Tuning
-from .artefacts import find_artefacts
-from .benefit import measure_benefit
 from .colours import measure_colours
 from .edges import Edges
+from .halves import Half, HalfPictures, anchors_half, shared_weight
+from .judging import judged
 from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
+from .prior_choice import best_prior, pictures_for
 from .processing import measure_processing
 from .refinement import Evidence, refined_transforms
 from .response import measure_response
 from .shake import measure_shake
-from .validation import Validation
 
 # The homographies are refitted at most so many times.
 MOST_REFITS = 4
@@ -35,7 +34,7 @@ MOST_REFITS = 4
 SETTLED = 0.008
 # Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
 KERNEL_ERROR = 0.1
-# The λ of the solves that come before it is chosen.
+# The λ of a typical burst. It serves until λ is chosen, and where the frames cannot choose.
 FIRST_DAMPING = 0.35
 # So many frames are enough to tell whether the noise was demosaicked.
 MOST_NOISE_FRAMES = 8
@@ -67,11 +66,10 @@ def tune(
     with model.problem(*parts).on(backend) as problem:
         tuning = _first_tuning(problem, model.anchor, choices)
         estimate = solve_auto(problem, tuning, rounds=3)
-        validation = Validation(estimate, tuning.anchor)
-        image = validation.image(tuning.prior, rounds=2)
-        tuning = _remeasured(model, tuning, problem, estimate, validation.residuals(image))
-        del validation  # This frees its stencil.
-        evidence = Evidence.of(estimate) if refits else None
+        members = _first_half(estimate, tuning)
+        picture = Half(estimate, tuning, members).solved(tuning.prior, rounds=1)
+        tuning = _remeasured(model, tuning, estimate, picture, np.flatnonzero(~members).tolist())
+        evidence = Evidence.of(estimate, tuning.anchor) if refits else None
         processed = _processed(model, estimate)
     report(1 / 3)
     for number in range(MOST_REFITS * refits):
@@ -82,38 +80,55 @@ def tune(
             break
         with model.problem(*parts).on(backend) as problem:
             estimate = solve_auto(problem, tuning, rounds=2, earlier=estimate)
-            evidence, processed = Evidence.of(estimate), _processed(model, estimate)
+            evidence = Evidence.of(estimate, tuning.anchor)
+            processed = _processed(model, estimate)
     report(1 / 2)
-    split, zoom, renewed = problem.patches.split, problem.zoom, choices.find_blur and bool(model.kernels)
-    if renewed:
+    if choices.find_blur and model.kernels:
         model, estimate = _with_shake_refitted(model, parts, backend, estimate, tuning)
-        image = estimate.start.image
     if choices.find_blur:
-        edges = Edges.of(split(estimate.image.mean(axis=0)), zoom)
-        processed = max(processed, edges.sharpened * model.sensor.is_8_bit_colour)
-        support = np.mean([np.median(each) for each in split(estimate.weights.density)]) * zoom**2
-        response = measure_response(edges, float(support), processed)
-        renewed |= response.blur > 0
-        model = replace(model.with_blur(response.blur), widest_blur=response.widest)
-        tuning = replace(tuning, sharpening=response.sharpening)
+        model, processed = _with_shared_blur(model, estimate, processed)
     with model.problem(*parts).on(backend) as problem:
         estimate = solve_auto(problem, tuning, rounds=2, earlier=estimate)
-        validation = Validation(estimate, tuning.anchor)
-        image = validation.image(tuning.prior, image, rounds=3 if renewed else 1)
-        tuning = _remeasured(model, tuning, problem, estimate, validation.residuals(image))
         report(2 / 3)
-        if choices.damping is None:
-            prior, image = validation.best_prior(tuning.prior, image)
-        else:
-            prior = replace(tuning.prior, damping=choices.damping)
-            image = validation.image(prior, image, rounds=1)
-        unseen = validation.unseen
-        del validation
-        stack = _stack(model, parts, backend, unseen)
-        benefit = measure_benefit(estimate, image, stack, unseen, tuning, processed)
-        greys = split(without_sharpening(image, tuning.sharpening, zoom).mean(axis=0))
-    artefacts = find_artefacts(greys, split(stack.mean(axis=0)), zoom, tuning.noise.sigma)
-    return replace(model, tuning=replace(tuning, prior=prior), benefit=benefit, artefacts=artefacts)
+        if choices.damping is not None:
+            tuning = replace(tuning, prior=replace(tuning.prior, damping=choices.damping))
+        if len(model.used) == 1:
+            return replace(model, tuning=tuning)
+        prior, halves = _solved_halves(estimate, tuning, choose_damping=choices.damping is None)
+        tuning = _remeasured(model, replace(tuning, prior=prior), estimate, halves.best[0], halves.unseen)
+        model = replace(model, tuning=tuning)
+        return judged(model, parts, backend, estimate, halves, processed, curb_halos=choices.find_blur)
+
+
+def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tuple[Model, float]:
+    """With the blur that all frames share. Halos around edges are a further sign that they were processed."""
+    split = estimate.problem.patches.split
+    zoom = estimate.problem.zoom
+    edges = Edges.of(split(estimate.image.mean(axis=0)), zoom)
+    processed = max(processed, edges.sharpened * model.sensor.is_8_bit_colour)
+    support = np.mean([np.median(each) for each in split(estimate.weights.density)]) * zoom**2
+    response = measure_response(edges, float(support), processed, phase_variety(model.motion))
+    return replace(model.with_blur(response.blur), widest_blur=response.widest), processed
+
+
+def _first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
+    """It holds the frame that the result is compared with, which must not judge that comparison."""
+    single = estimate.problem.reference if tuning.anchor is None else tuning.anchor
+    return anchors_half(len(tuning.frame_weights), single)
+
+
+def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) -> tuple[Prior, HalfPictures]:
+    """The prior for all frames, and the halves' pictures."""
+    members = _first_half(estimate, tuning)
+    halves = Half(estimate, tuning, members), Half(estimate, tuning, ~members)
+    weight = shared_weight(*halves, estimate.problem.zoom)
+    if choose_damping:
+        prior, best = best_prior(estimate, halves, tuning.prior, weight)
+    else:
+        prior = tuning.prior
+        best = pictures_for(halves, prior)
+    plain = [half.plain(prior) for half in halves]
+    return prior, HalfPictures(best, plain, weight, np.flatnonzero(~members).tolist())
 
 
 def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: Choices) -> Model:
@@ -151,7 +166,7 @@ def _first_tuning(problem: Problem, anchor: int, choices: Choices) -> Tuning:
     image, count = problem.average(problem.relative_weights()), problem.weights.shape[1]
     samples = Samples.of(problem, image, [*range(count)], None, None)
     noise = fit_blurs(fit_frames(fit_noise(Noise.least(count), samples), samples), samples)
-    prior = Prior(FIRST_DAMPING, [], [], noise.roughness).with_colours_of(problem.patches.split(image))
+    prior = Prior(FIRST_DAMPING, [], []).with_colours_of(problem.patches.split(image))
     return Tuning(
         noise,
         prior,
@@ -174,13 +189,6 @@ def _processed(model: Model, estimate: Estimate) -> float:
     return measure_processing(np.split(residuals, residuals.shape[1], axis=1))
 
 
-def _stack(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> HostArray:
-    """The plain average of the other frames, on the grid of the solve."""
-    seen = ~np.isin(np.arange(len(model.used)), unseen)
-    with replace(model.plain(), binning=model.binning).problem(*parts).on(backend) as problem:
-        return to_host(problem.average(problem.relative_weights() * per_plane(problem.weights, seen)))
-
-
 def _movement(before: Motion, after: Motion) -> float:
     """How far the typical frame has moved, in pixels."""
     points = spread_points(before.region.shape) + before.region[:2]
@@ -189,9 +197,15 @@ def _movement(before: Motion, after: Motion) -> float:
 
 
 def _remeasured(
-    model: Model, tuning: Tuning, problem: Problem, estimate: Estimate, unseen: Samples
+    model: Model, tuning: Tuning, estimate: Estimate, picture: Array, others: list[int]
 ) -> Tuning:
-    """The noise comes from the frames that a solve has not seen, and each frame's part from all."""
+    """With the noise model fitted anew. `picture` was solved without the frames `others`.
+
+    It cannot have absorbed their noise, so the noise level comes from them. Each frame's own part comes from
+    the estimate, which has seen all.
+    """
+    problem = estimate.problem
+    unseen = Samples.of(problem, picture, others, estimate.moved, None)
     frames = [*range(len(tuning.frame_weights))]
     seen = Samples.of(problem, estimate.image, frames, estimate.moved, estimate.weights.kept)
     if model.shake is not None and len(unseen.frame):
@@ -205,7 +219,6 @@ def _remeasured(
     if model.shake is not None:
         blurs = np.hypot(blurs, KERNEL_ERROR * np.sqrt(np.trace(model.shake, axis1=1, axis2=2)))
     noise = replace(noise, blurs=blurs.tolist())
-    prior = replace(tuning.prior, roughness=noise.roughness).with_colours_of(
-        problem.patches.split(estimate.image)
-    )
+    patches = problem.patches.split(estimate.image)
+    prior = tuning.prior.with_colours_of(patches).with_rounding_for(patches, problem.zoom)
     return replace(tuning, noise=noise, prior=prior, frame_weights=frame_weights(noise, seen))

@@ -20,8 +20,6 @@ from .records import RECORDS, Record, read_records
 from .request import check_options
 from .slots import REPORTS, Slot, report_paths
 
-__all__ = ["INDEX", "Batch"]
-
 # By default a raw burst goes back to a raw developer, and FITS stays FITS.
 USUAL_FORMATS = {"raw": "dng", "fits": "fits"}
 # For each stage, about how much of a burst's time is gone when it begins and when it ends.

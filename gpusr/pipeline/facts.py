@@ -9,6 +9,7 @@ from ..camera.colour import looks_like_mosaic
 from ..camera.hdr_video import CURVES, coding_of
 from ..estimation.colours import largest_fringe
 from ..estimation.model import Model
+from ..estimation.resolution import WITH_OTHER_HALF
 from ..operators.backend import Backend
 from ..registration.models import Steps
 from ..registration.sampling import subpixel_offsets, variety_warning
@@ -143,9 +144,7 @@ def gather_facts(
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
-        "damping": model.tuning.prior.damping
-        if model.tuning and request.method == "auto" and not request.own_prior
-        else damping,
+        "damping": model.tuning.prior.damping if model.tuning and request.shows_tuned_image else damping,
         "noise": model.tuning and model.tuning.noise.sigma * model.sensor.span,
         "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
@@ -164,6 +163,7 @@ def gather_facts(
         "psf": model.blur,
         "widest_psf": model.widest_blur,
         "colour_shift": _colour_shift(model),
+        "softening": model.tuning and model.tuning.softening,
         "sharpening": model.tuning and model.tuning.sharpening,
         "geometry": "mean" if model.tuning and model.tuning.anchor is None else "reference",
         "scene": model.scene,
@@ -176,6 +176,7 @@ def gather_facts(
         "version": VERSION,
         "gpusr": __version__,
         "assessment": assess(request, model, canvas.summary()),
+        "resolution": _resolution(request, model),
         "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
         "output": {"shape": list(motion.output_shape), "channels": model.sensor.channels, **canvas.summary()},
         "settings": settings,
@@ -185,6 +186,17 @@ def gather_facts(
         "warnings": messages,
         "resumed_tiles": canvas.resumed,
         "seconds": seconds,
+    }
+
+
+def _resolution(request: Request, model: Model) -> dict[str, Any] | None:
+    if not model.resolution or not request.shows_tuned_image:
+        return None
+    threshold = round(WITH_OTHER_HALF, 3)
+    return {
+        "multiple": round(model.resolution.multiple, 2),
+        "threshold": threshold,
+        **model.resolution._asdict(),
     }
 
 

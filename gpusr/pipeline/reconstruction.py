@@ -79,6 +79,9 @@ def reconstruct(request: Request) -> Result:
     psf : float, (m, n) array or (k, m, n) array, optional
         The blur to undo: a Gaussian's σ in frame pixels, a kernel with odd sides in output pixels, or one
         such kernel for each frame. By default "auto" measures it, and 0 means none.
+    sharpen : float
+        How sharp the result of "auto" looks: 1 is clearly crisper, −1 clearly softer, and 3 either way is the
+        most. It draws no halos or noise, adds no detail, and is not for photometry.
     encoding : str
         "srgb" solves in linear light, and encodes the result again; "linear" takes the values as they are.
     cfa : str, optional
@@ -231,7 +234,7 @@ def _method(request: Request, model: Model) -> Method:
     if request.method == "stack":
         return Stack(model.tuning, bool(request.reject))
     if model.tuning:
-        return Auto(model.tuning, request.own_prior, request.damping or 1)
+        return Auto(model.tuning, request.own_prior, request.damping or 1, request.sharpen)
     if request.method == "paper":
         return Paper(request.damping, request.solver, request.tolerance, request.iterations)
     return Lanczos()

@@ -38,6 +38,8 @@ MEAN = "mean"
 TUNED = ("auto", "stack")
 # At a lower zoom the output's pixels cannot hold what shifted frames show, so `auto` solves finer and bins.
 LEAST_ZOOM = 1.5
+# Beyond this amount either way, a picture is a poster or a smear. A larger number is likely a percentage.
+MOST_SHARPENING = 3
 # A plain field is a setting. Inputs describe the frames, and resources do not change the result.
 INPUT, RESOURCE = {"kind": "input"}, {"kind": "resource"}
 Arguments = ParamSpec("Arguments")
@@ -66,6 +68,7 @@ class Request:
     reject: bool | None = None
     photometric: str = "auto"
     psf: float | ArrayLike | None = field(default=None, metadata=INPUT)
+    sharpen: float = 0.0
     encoding: str = "linear"
     cfa: str | None = field(default=None, metadata=INPUT)
     lens: Lens | None = field(default=None, metadata=INPUT)
@@ -165,6 +168,11 @@ class Request:
         """Whether `auto`'s model is estimated: for its image, or for a stack's outliers and meshes."""
         return self.method == "auto" or bool(self.reject or self.local_motion or self.mean_geometry)
 
+    @property
+    def shows_tuned_image(self) -> bool:
+        """Whether the result is `auto`'s own image, which is the one that tuning judges."""
+        return self.method == "auto" and not self.own_prior
+
     @cached_property
     def budget(self) -> int:
         return budget_in_bytes(self.memory)
@@ -251,7 +259,7 @@ class Request:
 
     def _check_settings(self) -> None:
         checked_zoom(self.zoom)
-        for name in ("damping", "tolerance", "iterations"):
+        for name in ("damping", "sharpen", "tolerance", "iterations"):
             if isinstance(value := getattr(self, name), str | bytes):
                 raise ValueError(f"{name} is the text {value!r}: give a number")
         check_choice("method", self.method, METHODS)
@@ -265,6 +273,13 @@ class Request:
             raise ValueError(f"λ is {self.damping}: give a finite number, 0 or more")
         if self.damping is not None and self.method in ("stack", "lanczos"):
             raise ValueError(f"the {self.method} method has no λ: leave it out, or use auto or paper")
+        if not abs(self.sharpen) <= MOST_SHARPENING:
+            raise ValueError(
+                f"sharpen is {self.sharpen}: give −{MOST_SHARPENING} to {MOST_SHARPENING}, "
+                "where 1 is clearly crisper and −1 clearly softer"
+            )
+        if self.sharpen and self.method != "auto":
+            raise ValueError(f"the {self.method} method does not sharpen: leave the amount out, or use auto")
         if self.solver != "cg" and self.method != "paper":
             raise ValueError(
                 f'the {self.solver} solver is for the paper method: add method="paper", or use cg'

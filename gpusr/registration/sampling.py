@@ -7,6 +7,7 @@ import numpy as np
 
 from ..camera.sensor import Sensor
 from ..geometry.homography import Floats, apply, spread_points
+from ..geometry.motion import Motion
 from ..geometry.window import Window
 
 SHARPNESS_SIDE = 1024
@@ -60,6 +61,16 @@ def distinct_positions(transforms: Floats, region: Window, steps: int) -> int:
     offsets = subpixel_offsets(transforms, spread_points(region.shape, 7).round() + region[:2])
     cells = (np.rint((offsets - offsets[0]) * steps) % steps) @ [1, steps]
     return int(np.median([len(set(column)) for column in cells.T.tolist()]))
+
+
+def phase_variety(motion: Motion) -> float:
+    """The circular variance of the frames' sub-pixel offsets: 0 if all are alike, and 1 if evenly spread."""
+    points = spread_points(motion.region.shape, 7).round() + motion.region[:2]
+    offsets = subpixel_offsets(motion.transforms, points)
+    if motion.flow:
+        x, y = points.T[:, None]
+        offsets -= [motion.flow.at(index, x, y)[:, 0].T for index in range(len(offsets))]
+    return float(1 - np.mean(np.abs(np.exp(2j * np.pi * offsets).mean(axis=0)) ** 2))
 
 
 def variety_warning(transforms: Floats, region: Window, zoom: float) -> str | None:

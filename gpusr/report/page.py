@@ -16,7 +16,7 @@ from ..runtime.arrays import HostArray
 from ..runtime.spill import evict
 from .maps import MAP_SIDE, heat_map, overview
 from .pictures import Tone, encoded, reduced
-from .plots import convergence_plot, offsets_plot
+from .plots import convergence_plot, offsets_plot, resolution_plot
 
 REPORT_SUFFIXES = (".html", ".htm", ".json")
 # In output pixels. They bound the page's size, whatever the result's.
@@ -113,7 +113,15 @@ def _maps(facts: dict[str, Any], maps: Mapping[str, HostArray], used: int) -> li
 
 def _plots(facts: dict[str, Any]) -> str:
     settings = facts["settings"]
-    plots = _figure(
+    plots = ""
+    if resolution := facts["resolution"]:
+        plots += _figure(
+            resolution_plot(resolution),
+            f"Resolution: {resolution['multiple']:.1f} times a frame's. The curve is how well two halves of "
+            "the frames agree, from coarse detail to fine (Fourier ring correlation). "
+            "Detail is real while the curve stays above the low line.",
+        )
+    plots += _figure(
         offsets_plot(facts["frames"], settings["reference"], settings["zoom"]),
         "Where each frame samples the middle pixel. New detail needs dots in every cell.",
     )

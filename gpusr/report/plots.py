@@ -1,9 +1,11 @@
-"""The report's two plots, as inline SVG."""
+"""The report's plots, as inline SVG."""
 
 from html import escape
 from typing import Any
 
 import numpy as np
+
+from ..runtime.arrays import HostArray
 
 SIDE, MARGIN = 260, 44
 
@@ -29,11 +31,29 @@ def convergence_plot(history: list[float]) -> str:
     x, y = np.linspace(0, SIDE, len(history)), SIDE * (top - logarithms) / (top - bottom)
     decades = np.linspace(0, SIDE, int(top - bottom) + 1)
     shapes = [f'<path class="grid" d="M0 {line:.1f}H{SIDE}"/>' for line in decades]
-    points = " ".join(f"{across:.1f},{down:.1f}" for across, down in zip(x, y, strict=True))
-    shapes.append(f'<polyline class="curve" points="{points}"/>')
+    shapes.append(_curve(x, y))
     return _plot(
         "convergence", shapes, ("0", "steps", str(len(history) - 1)), (f"{10**top:g}", f"{10**bottom:g}")
     )
+
+
+def resolution_plot(resolution: dict[str, Any]) -> str:
+    """The halves' correlation by frequency, with lines at its threshold and at both resolutions."""
+    highest = resolution["frequencies"][-1]
+    x = SIDE * np.array(resolution["frequencies"]) / highest
+    y = SIDE * (1 - np.clip(resolution["correlations"], 0, 1))
+    shapes = [f'<path class="grid" d="M0 {SIDE * (1 - resolution["threshold"]):.1f}H{SIDE}"/>']
+    for name, height in (("frame", 0.5), ("result", 0.6)):
+        line = SIDE * resolution[name] / highest
+        shapes.append(f'<path class="grid" d="M{line:.1f} 0V{SIDE}"/>')
+        shapes.append(f'<text x="{line - 4:.1f}" y="{SIDE * height}" text-anchor="end">{name}</text>')
+    shapes.append(_curve(x, y))
+    return _plot("resolution", shapes, ("0", "cycles per frame pixel", f"{highest:g}"), ("1", "0"))
+
+
+def _curve(x: HostArray, y: HostArray) -> str:
+    points = " ".join(f"{across:.1f},{down:.1f}" for across, down in zip(x, y, strict=True))
+    return f'<polyline class="curve" points="{points}"/>'
 
 
 def _plot(name: str, shapes: list[str], below: tuple[str, str, str], beside: tuple[str, str]) -> str:

@@ -22,7 +22,7 @@ UNRESOLVED = 0.07
 UNRESOLVED_AT_FIRST = 0.9
 # The same where only outliers are sought. A frame that seeing has softened or moved still belongs in a stack.
 UNRESOLVED_IN_STACK = 0.35
-# How many independent values the image has for each frame pixel. It sets the samples' leverage.
+# How many independent values the image has for each frame pixel. The frames share out over those.
 UNKNOWNS = 6
 # In variances: the squared residual at which a sample is as likely an outlier as not.
 OUTLIER_LIMIT = 25
@@ -36,9 +36,6 @@ MESH_ERROR = 0.05
 MESH_NOISE = 2
 # Under a mesh, a residual is so many times as likely the mesh's error as detail that the image lacks.
 MESH_ODDS = 12
-# In output pixels. Times the gradient, it is the least error that the prior assumes. Without it, the prior
-# would take the flanks of a bright star for an edge, and steepen them.
-EDGE_ERROR = 0.22
 
 
 class Start(NamedTuple):
@@ -54,7 +51,7 @@ class Weights(NamedTuple):
     samples: Array  # (1, k, h, w)
     kept: Array  # (1, k, h, w): the robust weight, which is the share that its residual leaves each sample
     density: Array  # (H, W): the sum of the samples' weights on each pixel
-    sigma: Array  # (H, W): the standard deviation of a sample whose weight is 1
+    sigma: Array  # (H, W): the scale that the prior measures gradients by
 
 
 def sensor_variance(problem: Problem, noise: Noise, frames: slice, prediction: Array) -> Array:
@@ -75,10 +72,9 @@ def weigh(
     before: Weights | None,
     start: Start,
     moved: Array,
-) -> tuple[Weights, Array]:
-    """The weights, and each frame's shading (planes, k, h, w).
+) -> Weights:
+    """`image` was solved with the weights `before`, or is the first.
 
-    `image` was solved with the weights `before`, or is the first.
     `moved` (k, h or 1, w or 1) is 0 where a mesh is at rest, and 1 where it has left the homography.
     """
     xp, noise, anchor = problem.projector.xp, tuning.noise, tuning.anchor
@@ -89,12 +85,12 @@ def weigh(
     # lack far more than makes the other frames differ, whatever the anchor alone shows.
     solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
-    typical, lacking, sigma = _pixel_variances(
-        energy, flat_variance, start.scatter, noise.roughness**2, unresolved, (EDGE_ERROR / problem.zoom) ** 2
-    )
+    typical, lacking = _pixel_variances(energy, flat_variance, start.scatter, noise.roughness**2, unresolved)
+    sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
     maps = problem.sampled(xp.stack([energy, typical, support, lacking]))
     del typical, lacking
-    samples, kept, shading = (xp.empty_like(each) for each in (problem.weights, problem.weights, predictions))
+    samples = xp.empty_like(problem.weights)
+    kept = xp.empty_like(problem.weights)
 
     def weigh_frames(frames: slice) -> None:
         (energy, typical, support, lacking), prediction = maps[:, frames], predictions[:, frames]
@@ -102,7 +98,6 @@ def weigh(
         sensor = sensor_variance(problem, noise, frames, prediction)
         own, lacking, limit = _tolerances(sensor, energy, mesh, noise.roughness**2, lacking)
         residuals = Residuals.of(problem, frames, prediction, limit)
-        shading[:, frames] = residuals.shading
         sums = (
             smooth(each, gaussian(2 * NEIGHBOURHOOD))
             for each in residuals.against_blur(problem, frames, prediction)
@@ -146,7 +141,7 @@ def weigh(
     if anchor is not None:
         samples[0, anchor] *= start.anchor_inliers
         kept[0, anchor] *= start.anchor_inliers
-    return Weights(samples, kept, problem.density(samples), sigma), shading
+    return Weights(samples, kept, problem.density(samples), sigma)
 
 
 def inlier_probability(ratio: Array) -> Array:
@@ -167,20 +162,10 @@ def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
 
 @fused
 def _pixel_variances(
-    xp: ArrayModule,
-    energy: Array,
-    flat: Array,
-    scatter: Array,
-    roughness: float,
-    unresolved: float,
-    edge: float,
-) -> tuple[Array, Array, Array]:
-    """That of a typical frame, that of the detail which the image lacks, and the root of the prior's."""
-    return (
-        flat + roughness * energy,
-        xp.minimum(unresolved * energy, 4 * scatter),
-        xp.sqrt(flat + edge * energy),
-    )
+    xp: ArrayModule, energy: Array, flat: Array, scatter: Array, roughness: float, unresolved: float
+) -> tuple[Array, Array]:
+    """That of a typical frame, and that of the detail which the image lacks."""
+    return flat + roughness * energy, xp.minimum(unresolved * energy, 4 * scatter)
 
 
 @fused
@@ -248,16 +233,11 @@ def _excess(
     support: Array,
     previous: Array,
 ) -> tuple[Array, Array]:
-    """The local mean square that counts against a frame, and the variance that it shows beyond the model's.
-
-    The image absorbs a share of each sample's error, its leverage. Studentising the residual undoes that, as
-    leaving the frame out would, and needs no further solve.
-    """
+    """The local mean square that counts against a frame, and its variance beyond the model's."""
     others = xp.maximum(support - previous, 0) / UNKNOWNS
-    predictive = lacking * typical / (others * lacking + typical)  # of the image, were this frame left out
-    unabsorbed = typical / (typical + previous * predictive)  # 1 − leverage
+    predictive = lacking * typical / (others * lacking + typical)  # of the image, without this frame
     detail = xp.maximum(local_square - excused, 0)
-    return detail, xp.maximum(detail / unabsorbed - CHANCE * variance - predictive * unabsorbed, 0)
+    return detail, xp.maximum(detail - CHANCE * variance - predictive, 0)
 
 
 @fused

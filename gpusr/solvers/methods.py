@@ -12,14 +12,14 @@ from ..runtime.fusion import per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
-from .reweighted import ROUNDS, response_of, solve_auto
-from .sharpening import without_sharpening
+from .reweighted import NUDGE, ROUNDS, Estimate, response_of, solve_auto, variance_of_average
+from .sharpening import sharpened, softened, without_sharpening
 from .tuning import Tuning
 from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 4, "paper": 2, "stack": 3, "lanczos": 1}
+REVISIONS = {"auto": 5, "paper": 2, "stack": 4, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 
@@ -149,30 +149,34 @@ class Auto(Method):
     tuning: Tuning
     denoiser: Denoiser | None = None  # in place of the prior, once the weights are known
     strength: float = 1.0  # of the denoiser
+    sharpen: float = 0.0  # the user's amount
 
     def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         tuning = self.tuning.of_frames(problem.frames)
-
-        def plain(image: Array) -> Array:
-            return without_sharpening(image, tuning.sharpening, problem.zoom)
-
         with problem.on(backend) as problem:
-            estimate, errors = (
-                solve_auto(problem, tuning, (lambda *_: None) if self.denoiser else watch),
-                None,
-            )
+            estimate = solve_auto(problem, tuning, (lambda *_: None) if self.denoiser else watch)
             if self.denoiser:
                 solved, history = solve_with_denoiser(
                     estimate, self.denoiser, tuning.noise.sigma, self.strength, watch
                 )
                 estimate = estimate._replace(image=solved, history=history)
-            maps, image = (
-                _coverage_and_rejected(problem, problem.weights, estimate.weights.kept),
-                plain(estimate.image),
-            )
+            maps = _coverage_and_rejected(problem, problem.weights, estimate.weights.kept)
+            image = self._shown(estimate.image, estimate)
+            errors = None
             if finish:
                 respond = response_of(estimate, tuning)
-                errors = errors_by_probes(
-                    problem, estimate.weights.samples, image, lambda noise: plain(respond(noise)), finish
-                )
+
+                def change(noise: Array) -> Array:
+                    step = NUDGE * respond(noise)
+                    return (self._shown(estimate.image + step, estimate) - image) / NUDGE
+
+                errors = errors_by_probes(problem, estimate.weights.samples, image, change, finish)
             return Solution(image, *maps, estimate.history, errors)
+
+    def _shown(self, image: Array, estimate: Estimate) -> Array:
+        """A solved image, as sharp as it should look."""
+        zoom = estimate.problem.zoom
+        image = softened(without_sharpening(image, self.tuning.sharpening, zoom), self.tuning.softening, zoom)
+        if not self.sharpen:
+            return image
+        return sharpened(image, self.sharpen, zoom, variance_of_average(estimate, self.tuning))

@@ -10,7 +10,7 @@ from ..runtime.fusion import fused
 from .bending import LAPLACIAN
 from .links import Links, structure_tensor
 
-# As a share of the noise, at λ = 1. A smaller gradient counts as flat, and is smoothed fully.
+# As a share of `Prior.sigma`, at λ = 1. A smaller gradient counts as flat, and is smoothed fully.
 EDGE_SCALE = 0.28
 # A greater λ leaves less noise in the image, so fainter edges stand out: that scale falls as this power of λ.
 EDGE_FALL = 0.3
@@ -18,13 +18,15 @@ EDGE_FALL = 0.3
 TENSOR_SIGMA = 0.65
 # The weight of curvature over that of the gradient. It removes noise without widening a star.
 CURVATURE = 0.1
-# Frames share the model's own error, so it grows against their noise as the root of their number. Detail that
-# is finer than this share of that length is not believed, since it would be drawn as stairs.
-SHARED_ERROR = 0.9
-# Beyond so many frames that length grows no further, or a long film would lose real detail.
-MOST_SHARING = 32
 # A colour component with n times smaller gradients than the main one is smoothed n times as much, up to this.
 MOST_STIFFNESS = 100
+# In output pixels: the prior's rounding for a scene of steps, as in print, and of spots, such as stars.
+ROUNDING_OF_STEPS = 0.22
+ROUNDING_OF_SPOTS = 0.45
+# In frame pixels: the σ of the surroundings that a spot stands out from.
+SPOT_SIGMA = 3
+# In output pixels. At a patch's rim a shifted channel lacks samples, and that would pass for colour.
+RIM = 8
 
 
 class QuadraticForm:
@@ -44,24 +46,43 @@ class Prior:
     damping: float  # λ: the prior's weight where the image is flat
     components: list[list[float]]  # orthonormal rows that turn the channels into uncorrelated components
     stiffness: list[float]  # the factor on λ for each component
-    roughness: float = 0.0  # in frame pixels: the model's own error, as the noise model has it
+    rounding: float = (
+        ROUNDING_OF_STEPS  # in output pixels: the more of it, the less the prior steepens a slope
+    )
 
-    def around(self, image: Array, sigma: Array, density: Array, zoom: float) -> QuadraticForm:
-        """`sigma` is the noise of a sample of weight 1, and `density` one channel's sum of weights."""
+    def sigma(self, variance: Array, energy: Array, zoom: float) -> Array:
+        """(H, W): the size of a gradient that is no edge yet, from one frame's noise and the local |∇x|²."""
+        return _sigma(variance, energy, (self.rounding / zoom) ** 2)[0]
+
+    def around(self, image: Array, sigma: Array) -> QuadraticForm:
+        """`sigma` (H, W) came from `Prior.sigma`, when the samples were last weighed."""
         damping, taps = max(self.damping, 1e-6), gaussian(TENSOR_SIGMA)
         tensor = structure_tensor(image, EDGE_SCALE * damping**-EDGE_FALL * sigma[1:, 1:], taps)
         curvature, mean = module_of(image).zeros_like(sigma), tensor[0]
         cells = mean[1:, 1:], mean[:-1, :-1], mean[1:, :-1], mean[:-1, 1:]
-        shared = (SHARED_ERROR * self.roughness * zoom) ** 4 / damping
-        (curvature[1:-1, 1:-1],) = _curvature(*cells, density[1:-1, 1:-1], zoom**2, CURVATURE, shared)
+        (curvature[1:-1, 1:-1],) = _curvature(*cells, CURVATURE)
         return QuadraticForm(Links(tensor, taps), curvature, [damping * each for each in self.stiffness])
+
+    def with_rounding_for(self, images: list[HostArray], zoom: float) -> "Prior":
+        """Take the rounding from patches (c, H, W), by how much of their detail is bright.
+
+        Around a step there is as much dark detail as bright. Stars and fluorescent spots have hardly any.
+        """
+        greys = (image.mean(axis=0) for image in images)
+        detail = np.concatenate(
+            [(grey - smooth(grey, gaussian(SPOT_SIGMA * zoom))).ravel() for grey in greys]
+        )
+        power = np.square(detail, dtype=np.float64)
+        spottiness = max(power @ np.sign(detail) / (power.sum() + 1e-30), 0) ** 2
+        rounding = ROUNDING_OF_STEPS + spottiness * (ROUNDING_OF_SPOTS - ROUNDING_OF_STEPS)
+        return replace(self, rounding=round(float(rounding), 3))
 
     def with_colours_of(self, images: list[HostArray]) -> "Prior":
         """Take the components from a principal component analysis of the gradients of patches (c, H, W).
 
         In photographs the channels share nearly all their detail, and in fluorescence they share none.
         """
-        soft = [smooth(image, gaussian(1)) for image in images]
+        soft = [smooth(_without_rim(image), gaussian(1)) for image in images]
         gradients = np.hstack(
             [np.diff(image, axis=axis).reshape(len(image), -1) for image in soft for axis in (1, 2)]
         )
@@ -71,10 +92,19 @@ class Prior:
         return replace(self, components=vectors.T.tolist(), stiffness=stiffness.tolist())
 
 
+def _without_rim(image: HostArray) -> HostArray:
+    rim = min(RIM, min(image.shape[1:]) // 4)
+    return np.ascontiguousarray(image[:, rim : image.shape[1] - rim, rim : image.shape[2] - rim])
+
+
+@fused
+def _sigma(xp: ArrayModule, variance: Array, energy: Array, rounding: float) -> tuple[Array]:
+    return (xp.sqrt(variance + rounding * energy),)
+
+
 @fused
 def _curvature(xp: ArrayModule, *values: Array) -> tuple[Array]:
     """It falls more slowly at an edge than the links do, so that a slope does not break into stairs."""
-    first, second, third, fourth, density, area, own, shared = values
+    first, second, third, fourth, weight = values
     flatness = 1 / xp.sqrt(1 + (first + second + third + fourth) / 2)
-    frames = xp.minimum(density * area, MOST_SHARING)
-    return (flatness * (own * xp.sqrt(flatness) + shared * frames * frames * density),)
+    return (weight * flatness * xp.sqrt(flatness),)

@@ -1,13 +1,11 @@
-"""The loop of `auto`: meshes, weights and shading, and then the image by conjugate gradients."""
+"""The loop of `auto`: meshes and weights, and then the image by conjugate gradients."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from ..runtime.arrays import Array, ArrayModule
-from ..runtime.fusion import fused, per_plane
+from ..runtime.arrays import Array
+from ..runtime.fusion import per_plane
 from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
 from .links import mix
@@ -28,7 +26,7 @@ NUDGE = 0.25
 
 
 class Estimate(NamedTuple):
-    problem: Problem  # as it was solved, with the frames' shading matched
+    problem: Problem
     image: Array
     weights: Weights
     history: list[float]
@@ -53,27 +51,32 @@ def solve_auto(
     else:
         start, weights = first_image(problem, tuning), None
     image, history = earlier.image if earlier else start.image, []
-    matched, data_term, frames = problem, None, range(problem.weights.shape[1])
+    data_term = None
+    frames = range(problem.weights.shape[1])
     # A homography that must stand in for a mesh is as uncertain as one.
     moved = per_plane(image, [tuning.unfollowed and index != tuning.anchor for index in frames])
     for number in range(rounds):
         # Renewing the weights is most of the work, and they settle better with two rounds between changes.
         if data_term is None or (number % 2 and not earlier):
-            data_term, matched = None, problem  # This frees their memory.
+            data_term = None  # This frees its memory.
             if problem.motion.flow:
                 moved = refit_meshes(problem, image, tuning.anchor)
             predictions = problem.predicted(image)
-            weights, shading = weigh(problem, image, predictions, tuning, weights, start, moved)
-            if number or earlier:  # Against the first image, its own aliasing would pass for shading.
-                matched = with_shading_matched(problem, weights, shading)
-            del shading
-            data_term = DataTerm(matched, weights, tuning.prior, image, predictions)
+            weights = weigh(problem, image, predictions, tuning, weights, start, moved)
+            data_term = DataTerm(problem, weights, tuning.prior, image, predictions)
             del predictions
         image, norms = improve(data_term, tuning.prior, image, start.floor)
         history += norms
         watch((number + 1) / rounds, image.copy)
     assert weights
-    return Estimate(matched, image, weights, history, problem.shifts, moved, start)
+    return Estimate(problem, image, weights, history, problem.shifts, moved, start)
+
+
+def variance_of_average(estimate: Estimate, tuning: Tuning) -> Array:
+    """(H, W): the noise that is left in the frames' weighted average, over one frame pixel."""
+    problem = estimate.problem
+    variance = tuning.noise.variance(estimate.image.mean(axis=0)) * problem.variance_scale
+    return variance / problem.projector.xp.maximum(estimate.weights.density * problem.zoom**2, 1)
 
 
 def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
@@ -95,31 +98,10 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     return lambda noise: (solved(problem.data + NUDGE * noise) - unchanged) / NUDGE
 
 
-def with_shading_matched(problem: Problem, weights: Weights, shading: Array) -> Problem:
-    """Move each frame's smooth background to the frames' weighted mean. `shading` is overwritten.
-
-    Least squares would explain haze or a shadow as the alias of a fine grid, and draw that grid. Real detail
-    that aliases to such low frequencies is next to a zero of the pixel's own response, so hardly any is lost.
-    """
-    xp = problem.projector.xp
-    mean = replace(problem, data=shading).average(weights.samples, xp.zeros((), np.float32), weights.density)
-    return replace(
-        problem,
-        data=_matched(
-            problem.data, shading, problem.sampler.project(mean).astype(np.float32, copy=False), spare=shading
-        )[0],
-    )
-
-
-@fused
-def _matched(xp: ArrayModule, data: Array, shading: Array, mean: Array) -> tuple[Array]:
-    return (data - shading + mean,)
-
-
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
     """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
     problem, weights, xp = data_term.problem, data_term.weights, data_term.problem.projector.xp
-    form = prior.around(image, weights.sigma, weights.density / (3 if problem.cfa else 1), problem.zoom)
+    form = prior.around(image, weights.sigma)
 
     def apply(components: Array, out: Array) -> None:
         data_term.apply(components, out)

@@ -26,16 +26,16 @@ STRIDE = 16
 MOVING_AREA = 8
 # In frame pixels: the reach of the Lanczos window.
 LOBES = 4
+# Shake is no true Gaussian. A frame's kernel misses about this share of the change that it makes.
+KERNEL_MISFIT = 0.5
+# In variances of the other frames. An anchor whose local mean square is larger shows another thing than they.
+DISPUTE = 6
 
 
 def first_image(problem: Problem, tuning: Tuning) -> Start:
     xp, anchor, count = problem.projector.xp, tuning.anchor, problem.weights.shape[1]
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
-    if problem.kernels:  # The sum of a kernel's squares is the share of the power that it lets through.
-        shares *= [
-            1 if each is None else min(problem.zoom**2 * np.sum(each**2), 1) for each in problem.kernels
-        ]
     weights = problem.relative_weights() * per_plane(problem.weights, shares)
     inliers, squares = _against_average(problem, tuning, weights)
     weights *= inliers
@@ -49,15 +49,28 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     sharp = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
     theirs = problem.shaken.project_frame(average, anchor).astype(values.dtype) if problem.kernels else sharp
     variance = sensor_variance(problem, tuning.noise, own, theirs[:, None])[0]
+    if problem.kernels:
+        blurring = sharp - theirs
+        variance += KERNEL_MISFIT**2 * smooth(mean_product(blurring, blurring), gaussian(NEIGHBOURHOOD))
     residual, sound = residual_of(problem, own, theirs[:, None])[:, 0], xp.ones_like(variance)
+    spread = xp.maximum(
+        variance, problem.polygons.project_frame(scatter[None], anchor)[0], dtype=values.dtype
+    )
     if tuning.reject and count > 1:
-        maps = xp.stack([scatter, _moving_area(problem, anchor, inliers)])
-        spread, moving = problem.polygons.project_frame(maps, anchor).astype(values.dtype, copy=False)
-        sound = anchor_inliers(values, residual, xp.maximum(variance, spread), moving)
+        moving = problem.polygons.project_frame(_moving_area(problem, anchor, inliers)[None], anchor)[0]
+        sound = anchor_inliers(values, residual, spread, moving)
     # A Wiener gain leaves the average wherever the anchor differs from it by no more than its noise.
     energy = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
     share = sound * (problem.weights[0, anchor] > 0) * xp.maximum(1 - CHANCE * variance / (energy + 1e-12), 0)
-    planes = sharp + share * (values - theirs)
+    # Where the others show a star wider than the anchor does, taking that off must not dig a pit beside it.
+    planes = xp.maximum(sharp + share * (values - theirs), xp.minimum(sharp, values))
+    if not tuning.only_outliers:
+        # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
+        # thing than the other frames, it must not, or they would be blended in.
+        disputed = (1 - inlier_probability(energy / (DISPUTE * spread)))[None]
+        scatter *= xp.maximum(
+            1 - problem.polygons.back_project_frame(disputed, anchor)[0] * problem.zoom**2, 0
+        )
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)

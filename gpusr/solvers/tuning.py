@@ -17,7 +17,8 @@ class Tuning:
     reject: bool  # whether a thin thing that only the anchor shows is an outlier
     frame_weights: list[float]  # each frame's mean robust weight where there is detail
     unfollowed: bool = False  # whether the scene has local motion that no mesh may follow
-    sharpening: float = 0.0  # the amount of the camera's unsharp mask that is undone
+    softening: float = 0.0  # in frame pixels: the σ of the blur that keeps a camera's halos from growing
+    sharpening: float = 0.0  # only in jobs of earlier releases: the amount of an unsharp mask that is undone
     only_outliers: bool = False  # whether the weights that are `kept` are the bare inlier probabilities
 
     def of_frames(self, numbers: Sequence[int | None]) -> "Tuning":

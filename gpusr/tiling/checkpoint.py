@@ -23,7 +23,7 @@ from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
 from .tile import Tile, developed
 
-FORMAT, VERSION = "gpusr-job", 3
+FORMAT, VERSION = "gpusr-job", 4
 PATTERN_FILES = ("pattern", "flat")  # for its offset and its flat
 # Only these are ever deleted, in case the folder is also used for something else.
 OWN_FILES = (

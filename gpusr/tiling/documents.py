@@ -11,6 +11,7 @@ from ..estimation.artefacts import Artefacts
 from ..estimation.benefit import Benefit
 from ..estimation.exposures import Exposures, Shading
 from ..estimation.model import NEARLY_CLIPPED, Model
+from ..estimation.resolution import Resolution
 from ..registration.outcome import as_document
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
@@ -41,6 +42,7 @@ def document_of(model: Model) -> dict[str, Any]:
         "scene": model.scene,
         "tuning": model.tuning and asdict(model.tuning),
         "benefit": model.benefit and model.benefit._asdict(),
+        "resolution": model.resolution and model.resolution._asdict(),
     }
 
 
@@ -61,6 +63,7 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
         scene=stored.get("scene", tuning and tuning.get("scene", "flat")),
         tuning=tuning and _tuning_from(tuning),
         benefit=Benefit(**stored["benefit"]) if stored.get("benefit") else None,
+        resolution=Resolution(**stored["resolution"]) if stored.get("resolution") else None,
         artefacts=Artefacts(**stored.get("artefacts", {})),
         widest_blur=stored.get("widest_blur"),
     )
@@ -84,7 +87,9 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
 def _tuning_from(stored: dict[str, Any]) -> Tuning:
     if "prior" not in stored:
         return _migrated(stored)
-    parts: dict[str, Any] = {"noise": Noise(**stored["noise"]), "prior": Prior(**stored["prior"])}
+    # Up to version 3 the prior also held the noise model's roughness, which it no longer uses.
+    prior = Prior(**{name: value for name, value in stored["prior"].items() if name != "roughness"})
+    parts: dict[str, Any] = {"noise": Noise(**stored["noise"]), "prior": prior}
     return Tuning(**stored | parts)
 
 

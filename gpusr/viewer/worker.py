@@ -131,6 +131,7 @@ class _Worker:
             "method": "lanczos",
             "damping": None,
             "psf": None,
+            "sharpen": 0,
             "local_motion": None,
             "refine": None,
         }

@@ -12,6 +12,7 @@ from gpusr.diagnostics.simulation import psnr
 from gpusr.estimation.edges import Edges
 from gpusr.estimation.response import measure_response
 from gpusr.tiling import plan
+from looks import crispness
 from needs import as_bytes, relative_error
 
 SHARP, COLOUR = scene("camera")[60:, 150:], scene("astronaut", True)[60:, 110:]
@@ -61,12 +62,12 @@ def test_a_weak_halo_shows_at_half_its_size_or_more():
 @pytest.mark.parametrize("processed", [0, 0.5, 1])
 def test_the_response_never_jumps(processed):
     def response(variance):
-        edges = Edges(variance + np.linspace(0, 0.05, 500), np.ones(500), 100)
-        return measure_response(edges, 12, processed).variance
+        variances = variance + np.linspace(0, 0.05, 500)
+        return measure_response(Edges(variances, np.ones(500), 100, variances + 0.05), 12, processed).variance
 
     found = np.array([response(each) for each in np.arange(-1, 4, 0.001)])
     assert np.abs(np.diff(found)).max() < 0.01 and found.max() < 1.4**2
-    assert (found[0] < -0.4 * processed) if processed else (found[0] == 0)
+    assert found[0] == 0 and found.any() == (processed < 1)
 
 
 @pytest.mark.quality
@@ -178,20 +179,28 @@ def test_shake_and_fringes_agree_on_opengl(troubled, vectors, request):
 
 @pytest.mark.quality
 @pytest.mark.parametrize("scale", [1, np.float32(1 / 255)], ids=["bytes", "floats"])
-def test_a_cameras_sharpening_is_taken_off(scale):
+def test_a_cameras_halos_do_not_grow_and_its_edges_stay_as_crisp(scale):
     frames, _, truth = simulate(COLOUR, 12, size=160, colour=True)
     frames = as_bytes([2 * each - cv2.GaussianBlur(each, (0, 0), 0.9) for each in frames]) * np.asarray(
         scale, np.uint8 if scale == 1 else None
     )
-    ours, left, stack = (gpusr.reconstruct(frames, **each) for each in ({}, {"psf": 0}, {"method": "stack"}))
-    score = [psnr(each.image / (255 * scale), truth) for each in (ours, left, stack)]
-    assert ours.facts["settings"]["sharpening"] > 0.3 and score[0] > max(score[1] + 1, score[2])
+    options = {}, {"psf": 0}, {"method": "lanczos"}, {"method": "stack"}
+    ours, left, frame, stack = (gpusr.reconstruct(frames, **each).image / (255 * scale) for each in options)
+    assert psnr(ours, truth) > max(psnr(left, truth) + 1, psnr(frame, truth))
+    assert crispness(ours, frame, stack, 2, 12) >= 1
 
 
 @pytest.mark.quality
 def test_colour_of_8_bits_that_no_camera_has_processed_is_not_softened():
     frames = as_bytes(simulate(COLOUR, 12, size=160, colour=True).frames)
-    assert gpusr.reconstruct(frames).facts["settings"]["sharpening"] < 0.05
+    assert gpusr.reconstruct(frames).facts["settings"]["softening"] < 0.05
+
+
+@pytest.mark.quality
+def test_a_scenes_own_halos_do_not_hide_a_slight_blur():
+    picture = 1.6 * SHARP - 0.6 * cv2.GaussianBlur(SHARP, (0, 0), 1.2)
+    found = gpusr.reconstruct(scenes.blurred(picture, 0.4, 16, 200).frames).facts["settings"]["psf"]
+    assert found == pytest.approx(0.4, abs=0.06)
 
 
 @pytest.mark.quality

@@ -150,11 +150,11 @@ def test_a_blur_is_measured_on_edges(discs, sigma):
     assert Edges.of([noisy(image, 0.001)], 2).quantile(0.5) == pytest.approx(sigma**2, rel=0.1, abs=0.05)
 
 
-def test_a_halo_is_undone_only_in_processed_frames(discs):
+def test_no_blur_is_undone_where_a_camera_has_sharpened(discs):
     soft = blurred(discs, 0.8)
-    edges = Edges.of([noisy(2 * soft - blurred(soft, 1.8), 0.001)], 2)
-    plain, processed = (measure_response(edges, 16, each) for each in (0, 1))
-    assert (plain.blur, plain.sharpening, processed.blur) == (0, 0, 0) and processed.sharpening > 0.3
+    haloed, plain = (Edges.of([noisy(each, 0.001)], 2) for each in (2 * soft - blurred(soft, 1.8), soft))
+    assert measure_response(haloed, 16, 0).blur == 0
+    assert measure_response(plain, 16, 1).blur == 0 < measure_response(plain, 16, 0).blur
 
 
 def test_one_soft_thing_is_not_taken_for_a_soft_lens(discs):

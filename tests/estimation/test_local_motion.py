@@ -85,6 +85,7 @@ def test_it_works_through_a_lens():
     assert psnr(ours.image, truth, 16) > psnr(rigid.image, truth, 16) + 2
 
 
+@pytest.mark.quality
 def test_tiles_show_no_seam_and_resume(deep, result, monkeypatch, tmp_path):
     def interrupt(stage, fraction):
         if stage == "solving" and fraction > 0.6:

@@ -164,7 +164,8 @@ def test_calibration_and_development_agree_with_numpy(burst, tmp_path):
 
 def test_several_patches_with_meshes_agree_with_numpy(burst, monkeypatch):
     monkeypatch.setattr(patches, "_layout", lambda *_: (2, 1, 14))
-    assert_same_as_numpy(mosaic(burst.frames), burst.transforms, cfa="RGGB", local_motion=True)
+    # Patches this small would choose so slight a λ that the meshes amplify rounding.
+    assert_same_as_numpy(mosaic(burst.frames), burst.transforms, cfa="RGGB", local_motion=True, damping=0.35)
 
 
 def test_a_tile_comes_down_once(host_cuda, burst):

@@ -34,8 +34,8 @@ def assert_twins(work, *arrays):
 @pytest.mark.parametrize("shape", [(3, 9, 14), (1, 2, 2)])
 def test_the_prior(shape):
     def gradient(image, planes, out, maps):
-        prior = Prior(0.5, [], [1, 4, 14][: len(image)], 0.06)
-        prior.around(image, abs(maps[0]) + 0.3, 5 * abs(maps[0]), 2).add_gradient(out, planes)
+        prior = Prior(0.5, [], [1, 4, 14][: len(image)])
+        prior.around(image, prior.sigma(abs(maps[0]) + 0.1, 5 * abs(maps[0]), 2)).add_gradient(out, planes)
         return out
 
     assert_twins(gradient, *noise(4, *shape))
@@ -80,7 +80,7 @@ def test_relaxing_a_mesh(shape):
 @pytest.mark.parametrize("local_motion", [False, True])
 def test_few_launches_and_the_frames_go_up_once_as_bytes(host_cuda, local_motion):
     found = counts.count(host_cuda, local_motion=local_motion)
-    assert found.step <= 8 and found.tile <= (1100 if local_motion else 800) and found.tuning <= 3000
+    assert found.step <= 8 and found.tile <= (1100 if local_motion else 800) and found.tuning <= 3600
     # Besides the frames there are the areas, or the first shifts, and constants.
     geometry, frames, *rest = sorted(found.uploads, reverse=True)
     assert frames == 3 * found.samples and geometry < (9 if local_motion else 5) * found.samples

@@ -151,6 +151,7 @@ def test_the_stack_keeps_it(burst):
     np.testing.assert_allclose(result.transforms[:, :2, 2], burst[1][:, :2, 2], atol=0.15)
 
 
+@pytest.mark.quality
 def test_a_tiled_job_resumes_with_it(burst, tmp_path, monkeypatch):
     def interrupt(stage, fraction):
         if stage == "solving" and fraction > 0.6:
@@ -167,6 +168,7 @@ def test_a_tiled_job_resumes_with_it(burst, tmp_path, monkeypatch):
     assert relative_error(result.image, whole.image) < 2e-3
 
 
+@pytest.mark.quality
 def test_cupy_agrees_with_numpy(burst, cuda):
     frames = burst[0][:4, :64, :64]
     ours, theirs = (

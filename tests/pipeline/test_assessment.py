@@ -59,6 +59,46 @@ def test_the_stated_gain_ranks_as_the_true_one(runs):
         assert all(told["gain_db"] > other["gain_db"] for other, its in runs.values() if true > its + 1)
 
 
+def test_the_closing_words_are_three_sentences_at_most_and_advise_only_what_helps(runs):
+    texts = {name: told["text"] for name, (told, _) in runs.items()}
+    assert all(len(re.findall(r"\.(?: |$)", text)) <= 3 for text in texts.values())
+    assert "times a frame's resolution" in texts["good"] and "take 8 or more" in texts["four frames"]
+    assert [name for name, text in texts.items() if "let the camera shift" in text] == [
+        "tripod",
+        "clean tripod",
+    ]
+
+
+@pytest.mark.parametrize("method", ["stack", "paper", "lanczos"])
+def test_a_chosen_method_is_not_sent_to_another(small, method):
+    text = gpusr.reconstruct(small.frames, method=method).facts["assessment"]["text"]
+    assert "auto" not in text and "take" not in text
+
+
+def test_a_pan_is_not_told_to_take_fewer_frames_than_it_has():
+    picture = scenes.halved(scene("astronaut")[None, :160])[0]
+    frames = np.stack([picture[:, left : left + 64] for left in range(0, 181, 22)])
+    noisy = frames + np.random.default_rng(0).normal(0, 0.01, frames.shape)
+    text = gpusr.reconstruct(noisy, extent="union").facts["assessment"]["text"]
+    assert len(frames) == 9 and "overlap more" in text and "take" not in text
+
+
+def test_a_brackets_range_is_a_gain():
+    light = simulate("coffee", 3, size=200, noise=0.002).frames.clip(0) ** 2.2 * np.reshape(
+        [1, 0.25, 4], (3, 1, 1)
+    )
+    told = gpusr.reconstruct(as_bytes((2 * light).clip(0, 1) ** (1 / 2.2)), zoom=1).facts["assessment"]
+    assert told["verdict"] == "detail" and re.fullmatch(
+        r"The bracket gave [34]\.\d stops more range[^.]*\.", told["text"]
+    )
+
+
+def test_a_scenes_own_halos_get_no_warning():
+    picture = scene("coins")
+    frames = simulate(3 * picture - 2 * cv2.GaussianBlur(picture, (0, 0), 1.5), 12, size=160).frames
+    assert gpusr.reconstruct(frames).facts["assessment"]["artefacts"] == []
+
+
 def test_a_dark_burst_is_not_told_to_check_the_focus():
     frames = simulate(scene("moon"), noise=0.1).frames
     assert gpusr.reconstruct(frames).facts["assessment"]["limit"] == "noise"

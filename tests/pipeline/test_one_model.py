@@ -140,5 +140,5 @@ def test_a_damaged_frame_does_not_draw_the_picture_though_it_seems_sharpest():
 @pytest.mark.parametrize("seed", [301, 304, 311])
 def test_no_random_camera_is_far_behind_one_frame_or_the_stack(seed, extra):
     photos = [np.float32(scene(name, True)[:400, :400]) for name in ("astronaut", "coffee")]
-    ((one, stack, auto, _),) = random_camera.measure([seed], photos, extra)
-    assert auto > max(one, stack) - 1
+    (outcome,) = random_camera.measure([seed], photos, extra)
+    assert outcome.lead > -1

@@ -127,10 +127,12 @@ def test_stars(sigma, taken):
 
 
 @pytest.mark.parametrize("name", ["jupiter", "stars/hat-p-32", "library/png", "soft-phone", "video/text.avi"])
+@pytest.mark.quality
 def test_real_bursts_keep_their_first_frame(data, name):
     assert choice(gpusr.read_frames(data / name)) == 0
 
 
+@pytest.mark.quality
 def test_a_real_shaken_frame_gives_way_though_its_histogram_suggests_a_bracket(data):
     with pytest.warns(UserWarning, match="0.png is much softer"):
         result = gpusr.reconstruct(gpusr.read_frames(data / "shaken-night"), method="lanczos", zoom=1)
@@ -167,6 +169,7 @@ def test_a_blank_frame_does_not_give_way_to_a_soft_one(burst):
 
 
 @pytest.mark.parametrize("method", ["lanczos", "stack"])
+@pytest.mark.quality
 def test_a_region_keeps_its_subject_also_in_a_resumed_job(sharp, method, tmp_path, monkeypatch):
     frames = shoot([defocused(sharp), sharp, defocused(sharp)], [(100, 100), (85, 111), (90, 105)])
     options = {"method": method, "zoom": 1, "roi": (30, 40, 64, 56), "checkpoint": tmp_path / "job"}

@@ -39,7 +39,7 @@ def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST,
         for _ in range(2):
             weights = weigh(
                 problem, image, problem.predicted(image), tuning, weights, Start(image, 0, 1, 1), moved
-            )[0]
+            )
     return weights.samples[0], weights.kept[0]
 
 

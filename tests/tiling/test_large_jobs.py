@@ -64,6 +64,7 @@ def test_tiles_with_a_mosaic_a_lens_blur_and_a_fractional_zoom(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["paper", "auto"])
+@pytest.mark.quality
 def test_the_budget_holds_from_file_to_file(tmp_path, method):
     frames = as_bytes(
         np.stack([np.tile(scene("camera"), (2, 2))[index : index + 900, :900] for index in range(4)])

@@ -1,0 +1,96 @@
+"""Two halves of the frames, each solved alone. They share the scene, but not the noise.
+
+This is the half-set validation of cryo-electron microscopy (Scheres and Chen, 2012).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.arrays import Array, HostArray
+from ..runtime.filters import gaussian, least_nearby, smooth
+from ..runtime.fusion import per_plane
+from ..solvers.objective import DataTerm
+from ..solvers.prior import Prior
+from ..solvers.reweighted import Estimate, improve
+from ..solvers.tuning import Tuning
+
+# Neighbouring frames of a video share their errors. So the sequence is cut into this many consecutive runs,
+# which go to the halves in turn.
+RUNS = 4
+# In frame pixels: the rim of a patch, where samples are missing and the prior alone draws the picture.
+RIM = 3
+# Rounds of the solver for one picture of a half. Its weights are known, so it needs fewer than a tile.
+ROUNDS = 2
+# With no edges the prior smooths everywhere, so this λ is smaller still than any that is tried for a result.
+PLAIN_DAMPING = 0.01
+# In the data's range: a scale of gradients so large that the prior takes none for an edge.
+NO_EDGES = 1e3
+
+
+class HalfPictures(NamedTuple):
+    """Each pair (c, H, W) starts with the picture of the half that holds the anchor."""
+
+    best: list[Array]  # under the chosen prior
+    plain: list[Array]  # see `Half.plain`
+    weight: Array  # (H, W): how well both cover each pixel
+    unseen: list[int]  # the frames of the second half, which the first has not seen
+
+
+def anchors_half(count: int, anchor: int) -> HostArray:
+    """(k,): True for the frames of the half that holds this one."""
+    sides = np.arange(count) * min(RUNS, count) // count % 2
+    return np.asarray(sides == sides[anchor])
+
+
+class Half:
+    """Some of the frames, with the motion and the weights that an estimate from all of them ended with."""
+
+    def __init__(self, estimate: Estimate, tuning: Tuning, members: HostArray) -> None:
+        """`members` (k,) is True for its frames."""
+        problem = estimate.problem
+        samples = estimate.weights.samples * per_plane(estimate.image, members)
+        self.density = problem.density(samples)
+        self._floor = estimate.start.floor
+        # To start from the estimate's own image would hand this half the other's noise.
+        coarse = smooth(estimate.image, gaussian(problem.zoom))
+        self._average = problem.average(samples, coarse, self.density)
+        weights = estimate.weights._replace(samples=samples, density=self.density)
+        self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))
+        # All trials of a prior go on from this one picture, so that none is favoured by its turn.
+        self._start = improve(self._term, tuning.prior, self._average, self._floor)[0]
+
+    def solved(self, prior: Prior, rounds: int = ROUNDS) -> Array:
+        """Its picture (c, H, W) under a prior."""
+        return self._improved(self._start, prior, self._floor, rounds)
+
+    def plain(self, prior: Prior) -> Array:
+        """Its picture by nearly plain least squares.
+
+        A prior that keeps edges, or the floor, would draw the same fine detail into both halves, which would
+        then seem to agree.
+        """
+        weights = self._term.weights
+        self._term.weights = weights._replace(sigma=weights.sigma + NO_EDGES)
+        image = self._improved(self._average, replace(prior, damping=PLAIN_DAMPING), -np.inf, 1)
+        self._term.weights = weights
+        return image
+
+    def _improved(self, image: Array, prior: Prior, floor: Array, rounds: int) -> Array:
+        problem = self._term.problem
+        if problem.kernels:  # With each frame's own blur, the data term is exact only where it was expanded.
+            self._term.expand(image, problem.predicted(image))
+        for _ in range(rounds):
+            image = improve(self._term, prior, image, floor)[0]
+        return image
+
+
+def shared_weight(first: Half, second: Half, zoom: float) -> Array:
+    """(H, W): how well both halves cover each pixel, by the harmonic mean of their weights."""
+    ours = smooth(first.density, gaussian(zoom))
+    theirs = smooth(second.density, gaussian(zoom))
+    covered = (first.density * second.density > 0).astype(np.float32)
+    covered[[0, -1]] = 0
+    covered[:, [0, -1]] = 0
+    return 2 * ours * theirs / (ours + theirs + 1e-12) * least_nearby(covered, round(RIM * zoom))

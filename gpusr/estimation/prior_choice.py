@@ -1,0 +1,111 @@
+"""Chooses the prior's weight λ: it is the one under which each half of the frames best predicts the other.
+
+The other half is solved under hardly any prior, so that it keeps all that it shows. Its noise is independent,
+and adds nearly the same to the distance of every trial. The trial nearest to it is thus also nearest to the
+scene, as in Noise2Noise (Lehtinen and others, 2018).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ..registration.sampling import phase_variety
+from ..runtime.arrays import Array, module_of
+from ..runtime.filters import gaussian, smooth
+from ..runtime.fusion import mean_product
+from ..solvers.likelihood import OUTLIER_LIMIT
+from ..solvers.noise import gradient_energy
+from ..solvers.prior import Prior
+from ..solvers.reweighted import Estimate
+from .halves import Half
+
+# The values of λ that are tried. The first is so slight that it keeps all that a half shows, noise included.
+DAMPINGS = 0.02 * 3.0 ** np.arange(9)
+# The search starts from this one of them, which suits a typical burst.
+TYPICAL = 3
+# Twice the frames need the same λ against their independent noise, and twice the λ against errors that they
+# share. Real frames have both, so the geometric mean carries a half's λ over to all frames.
+WHOLE_OVER_HALF = 2**0.5
+# Meshes are fitted to the image of all frames, so both halves share their errors and agree on too much.
+# Where all samples lie under a mesh, λ is greater by this share.
+UNDER_MESHES = 0.5
+# The squared gradient at which a place counts half, in units of the prior's σ² over the number of frames.
+FAINT = 25
+
+
+def best_prior(
+    estimate: Estimate, halves: Sequence[Half], prior: Prior, weight: Array
+) -> tuple[Prior, list[Array]]:
+    """The prior for all frames, and the best picture of each of the two halves.
+
+    `prior` has the first guess of λ, and `weight` (H, W) is how well both cover each pixel.
+    """
+    weight = weight * _interest(estimate)
+    if not weight.any():
+        return prior, pictures_for(halves, prior)
+    witnesses = [half.solved(replace(prior, damping=float(DAMPINGS[0]))) for half in halves]
+    least = np.inf
+    best = witnesses
+
+    @cache
+    def distance(index: int) -> float:
+        nonlocal least, best
+        trial = replace(prior, damping=float(DAMPINGS[index]))
+        pictures = [half.solved(trial) for half in halves] if index else witnesses
+        pairs = zip(pictures, reversed(witnesses), strict=True)
+        value = sum(_distance(*pair, weight, estimate.weights.sigma) for pair in pairs)
+        if value < least:
+            least = value
+            best = pictures
+        return value
+
+    index = _downhill(distance, TYPICAL, len(DAMPINGS) - 1)
+    damping = WHOLE_OVER_HALF * math.exp(np.interp(index, range(len(DAMPINGS)), np.log(DAMPINGS)))
+    damping *= 1 + UNDER_MESHES * float(estimate.moved.mean())
+    # Frames from one position share their aliasing, so their halves agree on more than is real.
+    floor = prior.damping * (1 - phase_variety(estimate.problem.motion)) ** 2
+    # More digits would mean nothing, and would differ between back ends.
+    chosen = replace(prior, damping=float(f"{max(damping, floor):.2g}"))
+    return chosen, pictures_for(halves, chosen) if floor > damping else best
+
+
+def pictures_for(halves: Sequence[Half], prior: Prior) -> list[Array]:
+    """The halves' pictures that stand for a result from all frames under this prior."""
+    return [half.solved(replace(prior, damping=prior.damping / WHOLE_OVER_HALF)) for half in halves]
+
+
+def _downhill(function: Callable[[int], float], start: int, last: int) -> float:
+    """Where a function of 0, 1, … `last` is least, refined by a parabola through the best three.
+
+    Its value at 0 costs nothing, and often shows which way to go.
+    """
+    here = start
+    direction = 1 if function(0) > function(here) > function(here + 1) else -1
+    while 0 <= here + direction <= last and function(here + direction) < function(here):
+        here += direction
+    here = min(0, here, key=function)
+    if not 0 < here < last:
+        return here
+    below, middle, above = (function(here + each) for each in (-1, 0, 1))
+    return here + float(np.clip((below - above) / (2 * max(below - 2 * middle + above, 1e-30)), -1, 1))
+
+
+def _interest(estimate: Estimate) -> Array:
+    """(H, W), from 0 to 1: how clearly each place shows anything.
+
+    An empty sky is best predicted by the greatest λ, and would otherwise outvote the faint stars in it.
+    """
+    zoom = estimate.problem.zoom
+    energy = gradient_energy(smooth(estimate.image, gaussian(zoom)), zoom)
+    variance = estimate.weights.sigma**2 / (estimate.weights.density * zoom**2 + 1)
+    return energy / (energy + FAINT * variance)
+
+
+def _distance(picture: Array, witness: Array, weight: Array, sigma: Array) -> float:
+    """Cauchy's loss, in units of the prior's scale. It keeps a few bright stars from ruling."""
+    difference = picture - witness
+    ratio = mean_product(difference, difference) / (OUTLIER_LIMIT * sigma * sigma)
+    return float((weight * module_of(ratio).log1p(ratio)).sum(dtype=np.float64))

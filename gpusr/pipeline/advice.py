@@ -1,0 +1,77 @@
+"""The one thing to try next, if anything is likely to help.
+
+Only `auto` measures enough to advise, so no two methods send a user to each other. No advice names a flag
+that was given.
+"""
+
+import math
+
+from ..estimation.model import Model
+from .request import Request
+
+# A zoom of z needs this many times z² frames, and twice that on a mosaic.
+FRAMES_PER_PIXEL = 1.5
+# In frame pixels. A lens in focus blurs by a smaller σ.
+OUT_OF_FOCUS = 0.7
+# In cycles per frame pixel. A frame that resolves less has no aliasing for movement to turn into detail.
+SHARP_FRAME = 0.4
+
+
+def advice_for(request: Request, model: Model, verdict: str, limit: str) -> str | None:
+    """A sentence, without its full stop. `verdict` and `limit` are the assessment's."""
+    if model.sensor.is_bracket or not request.shows_tuned_image or len(model.used) == 1:
+        return None
+    if verdict == "harm":
+        return _against_harm(request, model)
+    if model.scene == "seeing" and request.reference is None:
+        return "The motion looks like seeing, so try --reference mean for a picture without its warp"
+    if limit == "frames":
+        return _more_frames(request, model)
+    if limit == "blur":
+        return _against_blur(model)
+    resolution = model.resolution
+    if limit == "movement" and resolution and resolution.frame > SHARP_FRAME:
+        return "The frames hardly moved, so let the camera shift a little between them"
+    if limit == "zoom" and resolution and resolution.fills_output:
+        return f"The detail fills the output's pixels, so try a zoom of {int(model.motion.zoom) + 1}"
+    if limit == "compression":
+        return "Compression hid the finest detail, so use raw files or the camera's best quality"
+    if limit == "noise" and model.benefit and model.benefit.noise > model.benefit.detail:
+        return "Noise hid the finest detail, so take more frames or give them more light"
+    return None
+
+
+def frames_needed(model: Model, zoom: float) -> float:
+    return FRAMES_PER_PIXEL * zoom**2 * (2 if model.sensor.cfa else 1)
+
+
+def _against_harm(request: Request, model: Model) -> str:
+    if request.damping is not None or request.psf is not None:
+        return "Leave λ and the blur to be measured"
+    benefit = model.benefit
+    stack_is_best = benefit and benefit.lead is not None and benefit.lead < benefit.decibels
+    return f"The {'stack' if stack_is_best else 'lanczos'} method should do better here"
+
+
+def _more_frames(request: Request, model: Model) -> str | None:
+    needed = math.ceil(frames_needed(model, model.motion.zoom))
+    if model.depth >= needed:
+        return None
+    if model.depth < len(model.used):
+        return f"Each place was in only about {model.depth} of the frames, so let them overlap more"
+    # There were frames enough, but some were left out.
+    if request.keep is not None or len(model.registration.used) >= needed:
+        return None
+    # The frames that a high zoom asks for add nothing if the lens has no such detail.
+    enough = max(math.ceil(2 * model.resolution.result), 2) if model.resolution else math.inf
+    if enough <= model.motion.zoom - 1:
+        return f"A zoom of {enough} would hold all the detail that was found"
+    return f"This zoom needs more frames, so take {max(needed, 2 * model.depth)} or more"
+
+
+def _against_blur(model: Model) -> str | None:
+    if model.sensor.is_8_bit_colour:
+        return "A camera's processed pictures hold little fine detail, so use raw files if you can"
+    if (model.blur or 0) > OUT_OF_FOCUS and model.scene != "seeing":
+        return "The frames are softer than their pixels, so check the focus"
+    return None
