@@ -20,7 +20,7 @@ from ..solvers.reweighted import Estimate
 from ..solvers.tuning import Tuning
 from ..solvers.upscale import upscaled
 
-# The next four estimate the result's own error. They were fitted on random cameras and standard bursts.
+# The next five estimate the result's own error. They were fitted on random cameras and standard bursts.
 
 # As a share of the result's finest detail: what lies beyond the reach of any burst.
 OUT_OF_REACH = 0.02
@@ -28,8 +28,12 @@ OUT_OF_REACH = 0.02
 UNSAMPLED = 0.9
 # As the same share: what a camera's own processing has changed in all frames alike.
 LOST_IN_CAMERA = 4
+# A frame shows about one part in so many of the power of an error in the finest detail.
+DETAIL_PER_ALIAS = 7
 # As a share of the change by undoing a blur: the error that this leaves.
 BLUR_LEFT = 0.06
+# So many sub-pixel positions just determine an image at zoom 2.
+POSITIONS_AT_ZOOM_2 = 4
 # Frames that show a smaller share of a difference's power say little about it, as on a tripod.
 LEAST_SEEN = 0.005
 # In pixels: the side of JPEG's blocks, and of most video codecs'.
@@ -90,7 +94,9 @@ def measure_benefit(
     detail, misfit = gains[0].sum() - noise, sums.misfit[1] / sums.misfit[0]
     variety = _variety(estimate.problem)
     remaining = (OUT_OF_REACH + UNSAMPLED / variety**2 + LOST_IN_CAMERA * processed) * finest
-    remaining += variance + max(misfit, 0) + max(detail, 0) / np.sqrt(variety)
+    # With few positions, most of a half's misfit is its want of the other half, and does not remain.
+    unexplained = max(misfit, 0) * min(variety / POSITIONS_AT_ZOOM_2, DETAIL_PER_ALIAS)
+    remaining += variance + unexplained + max(detail, 0) / np.sqrt(variety)
     remaining += BLUR_LEFT * sharpening
     figures = detail, sharpening, noise, remaining, gains[0][1] / finest, blockiness, gains[1].sum()
     return Benefit(*map(float, figures))

@@ -17,7 +17,7 @@ from ..registration.tracking import REGISTRATION_BYTES
 from ..runtime.memory import MEBIBYTE
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
-MARGINS = {"auto": 14, "paper": 20, "stack": 4, "lanczos": 5}
+MARGINS = {"auto": 16, "paper": 20, "stack": 4, "lanczos": 5}
 # Budgets are judged by these, so that none which an earlier release took is refused. Its other half has room.
 CHECKED_MARGINS = MARGINS | {"auto": 12}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
