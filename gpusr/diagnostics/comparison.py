@@ -15,7 +15,9 @@ from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..operators.backend import GL_BACKENDS, Backend, check_choice
-from ..pipeline.alignment import check_reference, checked_region, register, sky_motion, supplied_motion
+from ..pipeline.alignment import register
+from ..pipeline.checks import check_reference, checked_region
+from ..pipeline.supplied import sky_motion, supplied_motion
 from ..registration.outcome import Registration
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.memory import budget_in_bytes

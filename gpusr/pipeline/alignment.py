@@ -1,11 +1,8 @@
-"""Which frames count and how they move: found from the frames, or checked as the caller gave it."""
+"""Finds which frames count, which of them is the reference, and how they move."""
 
-import re
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from functools import partial
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,37 +13,32 @@ from ..camera.sensor import Sensor
 from ..estimation.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
 from ..estimation.model import Model
 from ..geometry.grid import Grid
-from ..geometry.homography import Shape, apply, outline, rebased
+from ..geometry.homography import apply, outline
 from ..geometry.lens import Lens, polygon_order
-from ..geometry.motion import Motion, checked_zoom
+from ..geometry.motion import Motion
 from ..geometry.window import Window
-from ..io.wcs import Target
 from ..operators.backend import check_choice
 from ..patterns.separation import Separation
 from ..registration.models import MODELS
 from ..registration.network import Network
 from ..registration.outcome import (
-    NOT_KEPT,
-    REPEATED,
-    SHARPER,
     Registration,
     Verdict,
-    for_frames,
     with_repeats_named,
     with_sharper_reference,
 )
 from ..registration.reference import better_reference, is_blank, is_flat, shown_frames
 from ..registration.sampling import sharpest_frames
-from ..registration.sky import Sky, place_by_wcs
 from ..registration.softness import Choice, sharper_frame
 from ..registration.tracking import track
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..runtime.threads import serial_blas
-from .extent import MOST_OUTPUT_PIXELS, is_wide
+from .checks import check_reference, checked_region
+from .extent import is_wide
+from .left_out import left_out
 
 MOTIONS = ("auto", *MODELS)
-WCS = "wcs"
 SMALLEST_REGION = 8
 
 
@@ -259,69 +251,6 @@ def chosen_reference(sensor: Sensor, reference: int | str, region: Window) -> in
     return sharpest_frames(sensor, region)[0] if reference == "auto" else int(reference)
 
 
-def supplied_motion(
-    transforms: ArrayLike | Registration,
-    sensor: Sensor,
-    reference: int | str | None,
-    region: Window,
-    lens: Lens | None,
-) -> Registration:
-    """Check what the caller gave. Naming another reference than it was made for moves the output there."""
-    names = sensor.burst.names
-    if isinstance(transforms, Registration):
-        registration = transforms
-        # A table's names decide. What `register` found may be meant for other files, such as another band.
-        from_table = all(each.motion == "given" for each in registration.verdicts)
-        all_named = {each.name for each in registration.verdicts} >= set(names)
-        if sensor.burst.metadata[0].path and (from_table or all_named):
-            registration = for_frames(registration, names, None, "the registration")
-        if len(registration.verdicts) != len(names):
-            raise ValueError(
-                f"the registration is of {len(registration.verdicts)} frames, "
-                f"not these {len(names)}: register them"
-            )
-    else:
-        Motion.checked(transforms, sensor.shape, 1, lens=lens, names=names)
-        registration = Registration.given(np.array(transforms, np.float64))
-    verdicts = tuple(
-        replace(verdict, name=name) for verdict, name in zip(registration.verdicts, names, strict=True)
-    )
-    used = np.flatnonzero(registration.used)
-    scaled = Motion.checked(
-        registration.transforms[used], sensor.shape, 1, lens=lens, names=[names[index] for index in used]
-    ).transforms
-    unmoved = used[np.abs(scaled - np.eye(3)).max(axis=(1, 2)) < 1e-9].tolist()
-    own = registration.reference if registration.reference in unmoved or not unmoved else unmoved[0]
-    index = own if reference is None else chosen_reference(sensor, reference, region)
-    if reference is None and not verdicts[index].used:
-        index = int(used[0])
-    if not verdicts[index].used:
-        raise ValueError(f"{names[index]} was left out, so it cannot be the reference: choose another")
-    moved = reference is not None and index not in unmoved and (unmoved or index != own)
-    return Registration(
-        rebased(registration.transforms, index) if moved else registration.transforms, verdicts, index
-    )
-
-
-def sky_motion(
-    transforms: str,
-    sensor: Sensor,
-    reference: int | str | None,
-    lens: Lens | None,
-    *,
-    union: bool = False,
-    target: Target | None = None,
-) -> Sky:
-    if transforms != WCS:
-        raise ValueError(
-            f"the transforms are {transforms!r}: give matrices, 'wcs', or Registration.load(path)"
-        )
-    if lens:
-        raise ValueError("a WCS holds the distortion already: leave out the lens")
-    index = None if reference is None else chosen_reference(sensor, reference, Window.whole(sensor.shape))
-    return place_by_wcs(sensor, index, union=union, target=target)
-
-
 def reference_alone(
     sensor: Sensor, reference: int | str | None, region: Window, budget: int
 ) -> tuple[Registration, Window]:
@@ -342,74 +271,3 @@ def reference_alone(
     registration = Registration(transforms, tuple(verdicts), index)
     _refuse_blank(sensor, registration, region)
     return with_sharper_reference(registration) if is_sharper else registration, region
-
-
-def replaced_reference(registration: Registration, region: Window | None) -> list[str]:
-    """The warning for a reference that the caller left to be the first frame, if it is not.
-
-    If the caller gave a region, `region` is where the reference shows it.
-    """
-    first = registration.verdicts[0]
-    chosen = registration.verdicts[registration.reference]
-    if chosen.reason == SHARPER:
-        place = f", with the region at {','.join(map(str, region))}" if region else ""
-        change = f"{first.name} is much softer than the best frame, so {chosen.name} is the reference{place}"
-    else:
-        change = f"{first.name} is blank, ruined or of another scene, so {chosen.name} is the reference"
-    return [f"{change}; to insist on it, give --reference 0"] if registration.reference else []
-
-
-def left_out(registration: Registration, *, unnamed: bool, region: Window | None) -> list[str]:
-    messages = replaced_reference(registration, region) * unnamed + [
-        f"{each.name} is left out: {each.reason}"
-        for each in registration.verdicts
-        if not each.used and each.reason not in (NOT_KEPT, REPEATED)
-    ]
-    if repeats := [each.name for each in registration.verdicts if each.reason == REPEATED]:
-        messages.append(f"{len(repeats)} frames repeat the one before, as {repeats[0]} does, and count once")
-    if messages and registration.used.sum() == 1:
-        name = registration.verdicts[registration.reference].name
-        messages.append(
-            f"ONLY ONE FRAME IS USED: no frame matches {name}, so the result is a plain upscale with no "
-            "new detail; check that the frames show one scene, or try --reference auto, "
-            "or --extent union for a scan"
-        )
-    return messages
-
-
-def checked_region(roi: Sequence[int] | None, shape: Shape, zoom: float = 1) -> Window:
-    region = whole = Window.whole(shape)
-    if roi is not None:
-        if len(roi) != 4 or not all(isinstance(value, Integral) for value in roi):
-            raise ValueError(f"the region is {roi}: give X, Y, width and height, in whole pixels")
-        region = Window(*map(int, roi))
-        if min(region.shape) < 1 or region.clipped(whole) != region:
-            raise ValueError(
-                f"the region {','.join(map(str, region))} does not lie in the "
-                f"{whole.width}×{whole.height} frame: give X,Y,W,H inside it"
-            )
-    if region.width * region.height * checked_zoom(zoom) ** 2 > MOST_OUTPUT_PIXELS:
-        raise ValueError(
-            f"the output would be over the limit of {MOST_OUTPUT_PIXELS:,} pixels: "
-            "lower the zoom, or use roi="
-        )
-    return region
-
-
-def kept_count(keep: int | str | None, count: int) -> int:
-    """Of `count` frames, by a number or a percentage such as "10%"."""
-    if keep is None:
-        return count
-    text = str(keep).strip()
-    if re.fullmatch(r"[0-9]+", text) and int(text) > 0:
-        return min(int(text), count)
-    if re.fullmatch(r"[0-9]*\.?[0-9]+ ?%", text) and 0 < float(text[:-1]) <= 100:
-        return max(1, round(count * float(text[:-1]) / 100))
-    raise ValueError(f"cannot keep {keep!r} of the frames: give a number such as 50, or a share such as 10%")
-
-
-def check_reference(reference: int | str, burst: Burst) -> None:
-    if reference != "auto" and not (isinstance(reference, Integral) and 0 <= int(reference) < len(burst)):
-        raise ValueError(
-            f"the reference is {reference!r}: give a frame from 0 to {len(burst) - 1}, or 'auto'"
-        )

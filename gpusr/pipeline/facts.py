@@ -17,9 +17,9 @@ from ..runtime.spill import thumbnail
 from ..solvers.paper import PAPER_DAMPING
 from ..tiling.canvas import Canvas
 from ..version import __version__
-from .alignment import left_out, replaced_reference
 from .assessment import assess
 from .extent import REFERENCE, lost_outside
+from .left_out import left_out, replaced_reference
 from .request import Request
 
 FORMAT, VERSION = "gpusr-report", 1

@@ -28,13 +28,15 @@ from ..runtime.arrays import HostArray
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..tiling.plan import MARGINS, Planner
-from .alignment import WCS, checked_region, kept_count, register
+from .alignment import register
+from .checks import checked_region, kept_count
 from .extent import REFERENCE
 from .grouping import count_bursts
 from .outline import Outline, outline
 from .reconstruction import fulfil
 from .request import Request
 from .result import Result
+from .supplied import WCS
 
 PICTURE_OPTIONS = ("masks", "dark", "flat")
 FILE_OPTIONS = (*PICTURE_OPTIONS, "lens", "transforms", "psf", "extent")

@@ -29,8 +29,10 @@ from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
 from ..solvers.plug_and_play import Denoiser
-from .alignment import MOTIONS, WCS, check_reference, checked_region, kept_count, sky_motion, supplied_motion
+from .alignment import MOTIONS
+from .checks import check_reference, checked_region, kept_count
 from .extent import COMMON, EXTENTS, REFERENCE, UNION, grid_of
+from .supplied import WCS, sky_motion, supplied_motion
 
 PHOTOMETRIC = ("auto", "none")
 MEAN = "mean"
