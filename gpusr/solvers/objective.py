@@ -24,6 +24,11 @@ class DataTerm:
         self._normal = problem.pooled.normal(weights.samples, 2 * STEPS)
         if problem.parts_channels:
             self._scratch = problem.projector.xp.empty((3, *problem.shape), np.float32)
+        self.density = weights.density  # (H, W): the most weight that any channel puts on each pixel
+        if problem.motion.colours is not None:
+            # A displaced colour piles its outer samples up on the border. Unless the preconditioner knows
+            # of them, they slow the whole solve.
+            self.density = problem.coloured.back_project(weights.samples.repeat(3, axis=0)).max(axis=0)
         self.expand(image, predictions)
 
     def expand(self, image: Array, predictions: Array) -> None:

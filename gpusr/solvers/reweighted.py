@@ -111,7 +111,7 @@ def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tu
     residual = xp.empty_like(solution)
     apply(solution, residual)
     xp.subtract(data_term.right_hand_side, residual, out=residual)
-    precondition = preconditioner(problem, weights.density, form.diagonal, form.strengths)
+    precondition = preconditioner(problem, data_term.density, form.diagonal, form.strengths)
     # Blur, a mosaic or a mesh leave the preconditioner more to miss.
     steps = STEPS + bool(problem.projector is not problem.polygons or problem.motion.flow)
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)

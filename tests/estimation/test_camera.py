@@ -135,7 +135,7 @@ def test_colour_fringes_cost_little(cfa, shift):
     )
     assert ours.facts["settings"]["colour_shift"] == pytest.approx(np.hypot(*shift) / 2, abs=0.15)
     # The truth has a fringe of its own, of 0.1 output pixels, which is removed with the rest.
-    assert psnr(ours.image, clean.truth) > psnr(without.image, clean.truth) - 2
+    assert psnr(ours.image, clean.truth) > psnr(without.image, clean.truth) - 1.5
 
 
 def test_channels_that_share_no_edges_stay_where_they_are():
