@@ -11,7 +11,7 @@ import numpy as np
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused, mean_product, per_plane
-from .noise import Noise, gradient_energy
+from .noise import SHADING_FACTOR, Noise, gradient_energy
 from .problem import SLIGHT, Problem
 from .residuals import NEIGHBOURHOOD, Residuals
 from .tuning import Tuning
@@ -85,18 +85,20 @@ def weigh(
     # lack far more than makes the other frames differ, whatever the anchor alone shows.
     solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
-    typical, lacking = _pixel_variances(energy, flat_variance, start.scatter, noise.roughness**2, unresolved)
+    typical = flat_variance + noise.roughness**2 * energy
     sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
-    maps = problem.sampled(xp.stack([energy, typical, support, lacking]))
-    del typical, lacking
+    maps = problem.sampled(xp.stack([energy, typical, support, start.scatter]))
+    del typical
     samples = xp.empty_like(problem.weights)
     kept = xp.empty_like(problem.weights)
 
     def weigh_frames(frames: slice) -> None:
-        (energy, typical, support, lacking), prediction = maps[:, frames], predictions[:, frames]
+        (energy, typical, support, scatter), prediction = maps[:, frames], predictions[:, frames]
         mesh = moved[frames]
         sensor = sensor_variance(problem, noise, frames, prediction)
-        own, lacking, limit = _tolerances(sensor, energy, mesh, noise.roughness**2, lacking)
+        own, lacking, scatter, limit = _tolerances(
+            sensor, energy, mesh, noise.roughness**2, unresolved, scatter
+        )
         residuals = Residuals.of(problem, frames, prediction, limit)
         sums = (
             smooth(each, gaussian(2 * NEIGHBOURHOOD))
@@ -110,14 +112,13 @@ def weigh(
             excused *= per_plane(own, [each is None for each in problem.kernels[frames]])
         judged = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
         previous = before.samples[0, frames] if before else 0
-        detail, excess = _excess(
-            residuals.local_square, excused, variance, lacking, typical, support, previous
-        )
         broad = mean_product(residuals.shading, residuals.shading)
+        nearby, excess = _excess(
+            residuals.local_square, broad, excused, variance, lacking, scatter, typical, support, previous
+        )
         kept[0, frames], samples[0, frames] = _weights(
             residuals.square,
-            detail,
-            broad,
+            nearby,
             limit,
             judged,
             own,
@@ -161,14 +162,6 @@ def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
 
 
 @fused
-def _pixel_variances(
-    xp: ArrayModule, energy: Array, flat: Array, scatter: Array, roughness: float, unresolved: float
-) -> tuple[Array, Array]:
-    """That of a typical frame, and that of the detail which the image lacks."""
-    return flat + roughness * energy, xp.minimum(unresolved * energy, 4 * scatter)
-
-
-@fused
 def _slack(
     xp: ArrayModule, prediction: Array, data: Array, clipped: Array, judged: Array, own: Array
 ) -> tuple[Array]:
@@ -194,14 +187,23 @@ def _weighted(xp: ArrayModule, variance: Array, factor: Array, weight: Array) ->
 
 @fused
 def _tolerances(
-    xp: ArrayModule, sensor: Array, energy: Array, mesh: Array, roughness: float, lacking: Array
-) -> tuple[Array, Array, Array]:
-    """A sample's own variance, that of the detail which the image lacks, and the outlier limit for both.
+    xp: ArrayModule,
+    sensor: Array,
+    energy: Array,
+    mesh: Array,
+    roughness: float,
+    unresolved: float,
+    scatter: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """A sample's own variance, that of lacking detail, the frames' scatter, and the outlier limit.
 
-    Under a mesh, what is left unexplained is far likelier the mesh's error than detail that the image lacks.
+    Under a mesh, what is left unexplained is far likelier the mesh's error than detail that the image lacks,
+    so less of it is excused.
     """
-    own, lacking = sensor + roughness * energy, lacking / (1 + MESH_ODDS * mesh)
-    return own, lacking, OUTLIER_LIMIT * (own + lacking)
+    own = sensor + roughness * energy
+    excused = 1 / (1 + MESH_ODDS * mesh)
+    lacking = xp.minimum(unresolved * energy, 4 * scatter) * excused
+    return own, lacking, scatter * excused, OUTLIER_LIMIT * (own + lacking)
 
 
 @fused
@@ -226,26 +228,33 @@ def _with_blur(
 def _excess(
     xp: ArrayModule,
     local_square: Array,
+    broad: Array,
     excused: Array,
     variance: Array,
     lacking: Array,
+    scatter: Array,
     typical: Array,
     support: Array,
     previous: Array,
 ) -> tuple[Array, Array]:
-    """The local mean square that counts against a frame, and its variance beyond the model's."""
+    """The local mean square that counts against a frame, and its variance beyond the model's.
+
+    `broad` is the square of the residual's smooth part. Moiré makes all frames scatter in that way, and a
+    wave's crest has twice its variance. What goes beyond is another thing, like the ground behind a walker.
+    """
     others = xp.maximum(support - previous, 0) / UNKNOWNS
     predictive = lacking * typical / (others * lacking + typical)  # of the image, without this frame
     detail = xp.maximum(local_square - excused, 0)
-    return detail, xp.maximum(detail - CHANCE * variance - predictive, 0)
+    excess = xp.maximum(detail - CHANCE * variance - predictive, 0)
+    excess += xp.maximum(SHADING_FACTOR * (broad - 2 * scatter) - CHANCE * variance, 0)
+    return detail + SHADING_FACTOR * broad, excess
 
 
 @fused
 def _weights(
     xp: ArrayModule,
     square: Array,
-    detail: Array,
-    broad: Array,
+    nearby: Array,
     limit: Array,
     judged: Array,
     own: Array,
@@ -258,7 +267,7 @@ def _weights(
 ) -> tuple[Array, Array]:
     """The robust weight and the whole weight. `judged` is 0 for the anchor, which always counts."""
     # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
-    inlier = _probability(xp, judged * xp.maximum(square, detail + 5 * broad) / limit)
+    inlier = _probability(xp, judged * xp.maximum(square, nearby) / limit)
     variance = variance + judged * excess
     warp = mesh * (MESH_ERROR**2 * energy + MESH_NOISE * own)
     return inlier * (is_graded * own / variance + (1 - is_graded)), inlier * typical / (variance + warp)

@@ -26,7 +26,7 @@ def burst():
     return simulate(cv2.GaussianBlur(scene("camera"), (0, 0), 1.5), 6, size=96, noise=SIGMA)
 
 
-def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST, **noise):
+def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST, scatter=1, **noise):
     """(k, h, w): the whole weights, and the robust ones."""
     model = model_of(burst.frames if frames is None else frames, burst.transforms, masks)
     model.exposures.gains[:, 0] = gains
@@ -36,10 +36,9 @@ def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST,
     tuning = Tuning(noise, Prior(1, [[1]], [1]), 0, True, [1] * 6)
     with whole_problem(model) as problem:
         weights = None
+        start = Start(image, 0, np.full_like(image[0], scatter), 1)
         for _ in range(2):
-            weights = weigh(
-                problem, image, problem.predicted(image), tuning, weights, Start(image, 0, 1, 1), moved
-            )
+            weights = weigh(problem, image, problem.predicted(image), tuning, weights, start, moved)
     return weights.samples[0], weights.kept[0]
 
 
@@ -86,6 +85,13 @@ def test_an_occlusion_is_rejected_whole_but_never_in_the_anchor(burst):
     frames[[0, 3], 14:26, 14:26] -= 0.2
     kept = weights_at_the_truth(burst, frames)[1]
     assert kept[3, 15:25, 15:25].max() < 0.02 and kept[0, 17:23, 17:23].min() > 0.9
+
+
+def test_a_smooth_misfit_counts_against_a_frame_unless_all_frames_scatter_as_much(burst):
+    frames = burst.frames.copy()
+    frames[3] += 2 * SIGMA
+    alone, in_moire = (means(weights_at_the_truth(burst, frames, scatter=each)[0]) for each in (SIGMA**2, 1))
+    assert alone[3] < in_moire[3] / 3 and alone[2] > 0.95 * in_moire[2]
 
 
 def test_the_uncertainty_of_a_mesh_enters_the_variance(burst):
