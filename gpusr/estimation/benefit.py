@@ -13,12 +13,13 @@ import numpy as np
 from ..camera.burst import FILLED
 from ..operators.optics import Blur
 from ..registration.sampling import distinct_positions
-from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.arrays import HostArray, to_host
 from ..runtime.filters import gaussian, smooth
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate
 from ..solvers.tuning import Tuning
-from ..solvers.upscale import upscaled
+from .halves import HalfPictures
+from .single_frame import SingleFrame
 
 # The next five estimate the result's own error. They were fitted on random cameras and standard bursts.
 
@@ -72,21 +73,23 @@ class _Sums(NamedTuple):
     normal: HostArray  # (2, 2, 2): of the regression of a baseline's residual on the differences' predictions
     scores: HostArray  # (2, 2)
     products: HostArray  # (2, 2, 2): of the differences themselves, on the output
-    squares: HostArray  # on the output: 1, the frame's noise, the sharpening, the finest detail, the variance
+    # On the output: 1, the frame's noise, the sharpening, the finest detail, the variance, and half of the
+    # halves' difference.
+    squares: HostArray
     misfit: HostArray  # on the unseen frames: 1, and the result's squared residual beyond the noise
     steps: HostArray  # (2, 2, BLOCK)
 
 
 def measure_benefit(
-    estimate: Estimate, image: Array, stack: HostArray, unseen: list[int], tuning: Tuning, processed: float
+    estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tuning, processed: float
 ) -> Benefit | None:
-    """`image` and `stack` were made without the frames `unseen`. None if nothing counts in those."""
-    if not unseen:
+    """`stack` was made of the first half's frames. None if nothing counts in the second half."""
+    if not halves.unseen:
         return None
-    sums = _sums(estimate, image, stack, unseen, tuning)
+    sums = _sums(estimate, halves, stack, tuning)
     if not sums.misfit[0] or not sums.squares[3]:
         return None
-    noise, sharpening, finest, variance = sums.squares[1:] / sums.squares[0]
+    noise, sharpening, finest, variance, averaged = sums.squares[1:] / sums.squares[0]
     samples_per_pixel = sums.misfit[0] / sums.squares[0]
     gains = [_gain(*each, samples_per_pixel) / sums.squares[0] for each in zip(*sums[:3], strict=True)]
     steps = sums.steps[0] / np.maximum(sums.steps[1], 1)
@@ -98,7 +101,16 @@ def measure_benefit(
     unexplained = max(misfit, 0) * min(variety / POSITIONS_AT_ZOOM_2, DETAIL_PER_ALIAS)
     remaining += variance + unexplained + max(detail, 0) / np.sqrt(variety)
     remaining += BLUR_LEFT * sharpening
-    figures = detail, sharpening, noise, remaining, gains[0][1] / finest, blockiness, gains[1].sum()
+    # All that is of one half. The other half of the frames averages out half of its independent error.
+    figures = (
+        detail + averaged,
+        sharpening,
+        noise,
+        remaining,
+        gains[0][1] / finest,
+        blockiness,
+        gains[1].sum(),
+    )
     return Benefit(*map(float, figures))
 
 
@@ -120,23 +132,25 @@ def _gain(normal: HostArray, scores: HostArray, products: HostArray, samples_per
     return np.asarray((2 * shares - 1) * products.sum(axis=1))
 
 
-def _sums(estimate: Estimate, image: Array, stack: HostArray, unseen: list[int], tuning: Tuning) -> _Sums:
-    problem, index = estimate.problem, estimate.problem.reference if tuning.anchor is None else tuning.anchor
-    xp, known, sharp = problem.projector.xp, to_host(problem.weights[0, index] > 0), to_host(image)
-    result = sharp if problem.psf is None else Blur(problem.psf, np, sharp.shape[1:]).forward(sharp)
+def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tuning) -> _Sums:
+    image = halves.best[0]
+    unseen = halves.unseen
+    problem = estimate.problem
+    xp = problem.projector.xp
+    sharp = to_host(image)
+
+    def with_blur(planes: HostArray) -> HostArray:
+        return planes if problem.psf is None else Blur(problem.psf, np, sharp.shape[1:]).forward(planes)
+
+    result = with_blur(sharp)
 
     def predicted(planes: HostArray) -> HostArray:
         return to_host(problem.shaken.project(xp.asarray(planes, np.float32))[:, unseen])
 
-    def enlarged(frame: Array) -> tuple[HostArray, HostArray]:
-        planes, covered = upscaled(
-            problem, index, to_host(frame).astype(np.float32), known, flow=tuning.anchor is None
-        )
-        return np.where(covered > 0, planes, result), covered
-
     # To remove an outlier is no gain that an upscale's error could be measured by.
-    clean = problem.projector.project_frame(image, index)
-    single, covered = enlarged(clean + estimate.start.anchor_inliers * (problem.data[:, index] - clean))
+    frame = SingleFrame(estimate, tuning.anchor)
+    clean = frame.predicted(image)
+    single, covered = frame.enlarged(frame.without_outliers(clean), result)
     # Errors count against the noise at their brightness, much as a display's curve shows them.
     variance = tuning.noise.variance(result.mean(axis=0))
     on_output = covered * tuning.noise.sigma**2 / variance
@@ -156,11 +170,13 @@ def _sums(estimate: Estimate, image: Array, stack: HostArray, unseen: list[int],
         scores = _products(seen, [residual + seen[0] + seen[1]], on_frames)[:, 0]
         regressions.append((_products(seen, seen, on_frames), scores, _products(parts, parts, on_output)))
     support = np.maximum(to_host(estimate.weights.density) * problem.zoom**2, 1)
+    both = halves.weight / (estimate.weights.density / 2 + 1e-12)  # It is 1 where the halves count alike.
     changes = (
-        single - enlarged(clean)[0],
+        single - frame.enlarged(clean, result)[0],
         sharp - result,
         sharp - smooth(sharp, taps),
         np.sqrt(variance / support)[None],
+        with_blur(to_host(image - halves.best[1])) / 2 * to_host(both),
     )
     normal, scores, products = map(np.array, zip(*regressions, strict=True))
     return _Sums(

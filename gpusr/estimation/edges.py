@@ -16,6 +16,8 @@ from ..solvers.sharpening import MASK_SIGMA
 
 # In frame pixels: where a profile is sampled.
 STEPS = np.arange(-12, 13) / 4
+# In frame pixels, (shifts, 1, m): the same places, from a template whose middle lies up to 0.75 px off.
+OFFSETS = STEPS - np.linspace(-3, 3, 19)[:, None, None] / 4
 # Things beside an edge should not count, so its profile is weighted toward the middle.
 STEP_WINDOW = np.exp(-(STEPS**2) / 2)
 # In frame pixels: the σ of the sharpest edge that a reconstruction holds. Variances count from there.
@@ -172,22 +174,26 @@ def _fit(
 def _templates(star: bool) -> tuple[HostArray, HostArray]:
     """The variances (n,), and the profiles (shifts, n, m) of a step or of a point that has each."""
     roots = np.linspace(0 if star else -1, WIDEST, 61)
-    variances, offsets = roots * np.abs(roots), STEPS - np.linspace(-3, 3, 19)[:, None, None] / 4
+    variances = roots * np.abs(roots)
     widths = np.sqrt(FINEST**2 + variances.clip(0))[:, None]
     if star:
-        return variances + FINEST**2, np.exp(-((offsets / widths) ** 2) / 2)
-    step, wide = (special.ndtr(offsets / each) for each in (widths, np.hypot(widths, MASK_SIGMA)))
-    return variances, step - variances.clip(None, 0)[:, None] / MASK_SIGMA**2 * (step - wide)
+        return variances + FINEST**2, np.exp(-((OFFSETS / widths) ** 2) / 2)
+    return variances, _sharpened_steps(widths, -variances.clip(None, 0)[:, None] / MASK_SIGMA**2, MASK_SIGMA)
 
 
 @cache
 def _core_templates() -> tuple[HostArray, HostArray]:
     """Like `_templates`, for steps of every width with several halos. The variance is the width's alone."""
     widths = np.linspace(0.05, WIDEST, 50)[:, None]
-    offsets = STEPS - np.linspace(-3, 3, 19)[:, None, None] / 4
-    step, wide = (special.ndtr(offsets / each) for each in (widths, np.hypot(widths, OWN_HALO_SIGMA)))
-    profiles = [step + amount * (step - wide) for amount in (0, 0.5, 1)]
+    profiles = [_sharpened_steps(widths, amount, OWN_HALO_SIGMA) for amount in (0, 0.5, 1)]
     return np.tile(widths[:, 0] ** 2 - FINEST**2, len(profiles)), np.concatenate(profiles, axis=1)
+
+
+def _sharpened_steps(widths: HostArray, amount: HostArray | float, radius: float) -> HostArray:
+    """(shifts, n, m): steps of these σ (n, 1), under an unsharp mask."""
+    step = special.ndtr(OFFSETS / widths)
+    wide = special.ndtr(OFFSETS / np.hypot(widths, radius))
+    return np.asarray(step + amount * (step - wide))
 
 
 def _normalised(rows: HostArray, window: HostArray) -> HostArray:

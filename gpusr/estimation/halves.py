@@ -16,9 +16,6 @@ from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate, improve
 from ..solvers.tuning import Tuning
 
-# Neighbouring frames of a video share their errors. So the sequence is cut into this many consecutive runs,
-# which go to the halves in turn.
-RUNS = 4
 # In frame pixels: the rim of a patch, where samples are missing and the prior alone draws the picture.
 RIM = 3
 # Rounds of the solver for one picture of a half. Its weights are known, so it needs fewer than a tile.
@@ -39,8 +36,12 @@ class HalfPictures(NamedTuple):
 
 
 def anchors_half(count: int, anchor: int) -> HostArray:
-    """(k,): True for the frames of the half that holds this one."""
-    sides = np.arange(count) * min(RUNS, count) // count % 2
+    """(k,): True for the frames of the half that holds this one.
+
+    The halves are the earlier and the later frames. Neighbours in a video share their errors, such as a slow
+    drift, so odd and even frames would agree on more than is real.
+    """
+    sides = np.arange(count) * 2 // count
     return np.asarray(sides == sides[anchor])
 
 
@@ -50,6 +51,7 @@ class Half:
     def __init__(self, estimate: Estimate, tuning: Tuning, members: HostArray) -> None:
         """`members` (k,) is True for its frames."""
         problem = estimate.problem
+        self.count = int(members.sum())
         samples = estimate.weights.samples * per_plane(estimate.image, members)
         self.density = problem.density(samples)
         self._floor = estimate.start.floor

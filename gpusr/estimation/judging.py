@@ -11,13 +11,13 @@ from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.fusion import per_plane
 from ..solvers.reweighted import Estimate
 from ..solvers.sharpening import softened
-from ..solvers.upscale import upscaled
 from .artefacts import find_artefacts
 from .benefit import measure_benefit
 from .halo import softening_against_halos
 from .halves import HalfPictures
 from .model import Model
 from .resolution import NYQUIST, measure_resolution
+from .single_frame import SingleFrame
 
 
 def judged(
@@ -43,7 +43,9 @@ def judged(
         return split(image.mean(axis=0))
 
     stack = _stack(model, parts, backend, halves.unseen)
-    frame = greys(_enlarged_anchor(estimate, tuning.anchor))
+    single = SingleFrame(estimate, tuning.anchor)
+    samples = single.without_outliers(single.predicted(estimate.image))
+    frame = greys(single.enlarged(samples, to_host(estimate.image))[0])
     if curb_halos and processed:
         whole = greys((halves.best[0] + halves.best[1]) / 2)
         tuning = replace(
@@ -62,23 +64,10 @@ def judged(
     return replace(
         model,
         tuning=tuning,
-        benefit=measure_benefit(estimate, halves.best[0], stack, halves.unseen, tuning, processed),
+        benefit=measure_benefit(estimate, halves, stack, tuning, processed),
         resolution=resolution,
         artefacts=find_artefacts(greys(shown), greys(stack), zoom, tuning.noise.sigma),
     )
-
-
-def _enlarged_anchor(estimate: Estimate, anchor: int | None) -> HostArray:
-    """(c, H, W): the anchor, or else the reference, by Lanczos and without its outliers."""
-    problem = estimate.problem
-    index = problem.reference if anchor is None else anchor
-    predicted = problem.projector.project_frame(estimate.image, index)
-    samples = predicted + estimate.start.anchor_inliers * (problem.data[:, index] - predicted)
-    known = to_host(problem.weights[0, index] > 0)
-    planes, covered = upscaled(
-        problem, index, to_host(samples).astype(np.float32), known, flow=anchor is None
-    )
-    return np.where(covered > 0, planes, to_host(estimate.image))
 
 
 def _stack(model: Model, parts: list[Window], backend: Backend, unseen: list[int]) -> HostArray:

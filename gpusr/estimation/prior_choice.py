@@ -65,6 +65,9 @@ def best_prior(
     index = _downhill(distance, TYPICAL, len(DAMPINGS) - 1)
     damping = WHOLE_OVER_HALF * math.exp(np.interp(index, range(len(DAMPINGS)), np.log(DAMPINGS)))
     damping *= 1 + UNDER_MESHES * float(estimate.moved.mean())
+    if min(half.count for half in halves) == 1:
+        # One frame cannot tell its aliasing from noise, so its choice counts no more than the first guess.
+        damping = math.sqrt(damping * prior.damping)
     # Frames from one position share their aliasing, so their halves agree on more than is real.
     floor = prior.damping * (1 - phase_variety(estimate.problem.motion)) ** 2
     # More digits would mean nothing, and would differ between back ends.

@@ -27,6 +27,7 @@ from .processing import measure_processing
 from .refinement import Evidence, refined_transforms
 from .response import measure_response
 from .shake import measure_shake
+from .single_frame import SingleFrame
 
 # The homographies are refitted at most so many times.
 MOST_REFITS = 4
@@ -113,8 +114,7 @@ def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tup
 
 def _first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
     """It holds the frame that the result is compared with, which must not judge that comparison."""
-    single = estimate.problem.reference if tuning.anchor is None else tuning.anchor
-    return anchors_half(len(tuning.frame_weights), single)
+    return anchors_half(len(tuning.frame_weights), SingleFrame(estimate, tuning.anchor).index)
 
 
 def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) -> tuple[Prior, HalfPictures]:

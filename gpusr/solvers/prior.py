@@ -46,9 +46,8 @@ class Prior:
     damping: float  # λ: the prior's weight where the image is flat
     components: list[list[float]]  # orthonormal rows that turn the channels into uncorrelated components
     stiffness: list[float]  # the factor on λ for each component
-    rounding: float = (
-        ROUNDING_OF_STEPS  # in output pixels: the more of it, the less the prior steepens a slope
-    )
+    # In output pixels. The more of it, the less the prior steepens a slope.
+    rounding: float = ROUNDING_OF_STEPS
 
     def sigma(self, variance: Array, energy: Array, zoom: float) -> Array:
         """(H, W): the size of a gradient that is no edge yet, from one frame's noise and the local |∇x|²."""

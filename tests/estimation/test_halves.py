@@ -46,7 +46,7 @@ def discs(width, amount=0):
 def test_the_halves_are_even_and_the_first_holds_the_anchor(count, anchor):
     members = anchors_half(count, anchor)
     assert members[anchor] and abs(members.sum() - count / 2) <= 1
-    assert np.count_nonzero(np.diff(members)) <= 3, "neighbours in a video share their errors"
+    assert np.count_nonzero(np.diff(members)) == 1, "neighbours in a video share their errors"
 
 
 @pytest.mark.parametrize("finest", [0.45, 0.6, 0.8])
