@@ -21,6 +21,8 @@ STORED = Path(__file__).with_name("scores.csv")
 # No constant was chosen on these seeds.
 RANDOM_SEEDS = range(200, 212)
 DEEP_SEEDS = range(200, 204)
+# Scenes of PROBA-V whose frames differ much in haze.
+HAZY = "imgset0029", "imgset0635"
 # What is best for a score, where that is no number.
 MORE = np.inf
 LESS = -np.inf
@@ -78,6 +80,8 @@ def quick_scores() -> Iterator[Score]:
     seeing = scenes.through_seeing(scenes.still(4))
     image = gpusr.reconstruct(seeing.frames, reference="mean").image
     yield Score("seeing, dB: still 4", scenes.unwarped_score(seeing, image))
+    for name in HAZY:
+        yield Score(f"PROBA-V, dB over bicubic: {name}", satellite(name))
     yield from _photos()
     yield Score("bricks kept", real_sequences.bricks())
     yield Score("soft phone, crispness", real_sequences.soft_phone())
@@ -95,6 +99,13 @@ def textured(number: int) -> tuple[float, float, float]:
         psnr(gpusr.reconstruct(frames, zoom=4, method=method).image, truth) for method in ("paper", "auto")
     )
     return base, paper - base, auto - base
+
+
+def satellite(name: str) -> float:
+    """The dB by which a scene of PROBA-V beats ESA's bicubic baseline."""
+    case = scenes.Satellite.read(scenes.data_folder() / "probav-truth" / name)
+    image = gpusr.reconstruct(case.frames, zoom=3, masks=case.masks, reference=case.clearest).image
+    return case.baseline / case.score(image) - case.baseline
 
 
 def _with_mean(name: str, values: dict[str, float]) -> Iterator[Score]:

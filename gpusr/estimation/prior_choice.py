@@ -37,11 +37,12 @@ FAINT = 25
 
 
 def best_prior(
-    estimate: Estimate, halves: Sequence[Half], prior: Prior, weight: Array
+    estimate: Estimate, halves: Sequence[Half], prior: Prior, weight: Array, haze: float
 ) -> tuple[Prior, list[Array]]:
     """The prior for all frames, and the best picture of each of the two halves.
 
-    `prior` has the first guess of λ, and `weight` (H, W) is how well both cover each pixel.
+    `prior` has the first guess of λ, and `weight` (H, W) is how well both cover each pixel. `haze` is from
+    0 to 1, as `haze_share` gives it.
     """
     weight = weight * _interest(estimate)
     if not weight.any():
@@ -69,7 +70,8 @@ def best_prior(
         # One frame cannot tell its aliasing from noise, so its choice counts no more than the first guess.
         damping = math.sqrt(damping * prior.damping)
     # Frames from one position share their aliasing, so their halves agree on more than is real.
-    floor = prior.damping * (1 - phase_variety(estimate.problem.motion)) ** 2
+    # The stripes that haze draws grow too slowly to show in a half's short solve.
+    floor = prior.damping * max((1 - phase_variety(estimate.problem.motion)) ** 2, haze)
     # More digits would mean nothing, and would differ between back ends.
     chosen = replace(prior, damping=float(f"{max(damping, floor):.2g}"))
     return chosen, pictures_for(halves, chosen) if floor > damping else best

@@ -11,6 +11,7 @@ from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..registration.sampling import phase_variety
 from ..runtime.arrays import Array, HostArray, to_host
+from ..solvers.haze import haze_share
 from ..solvers.noise import Noise
 from ..solvers.prior import Prior
 from ..solvers.problem import Problem
@@ -123,7 +124,7 @@ def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) 
     halves = Half(estimate, tuning, members), Half(estimate, tuning, ~members)
     weight = shared_weight(*halves, estimate.problem.zoom)
     if choose_damping:
-        prior, best = best_prior(estimate, halves, tuning.prior, weight)
+        prior, best = best_prior(estimate, halves, tuning.prior, weight, haze_share(tuning.noise))
     else:
         prior = tuning.prior
         best = pictures_for(halves, prior)

@@ -11,6 +11,7 @@ import numpy as np
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused, mean_product, per_plane
+from .haze import haze_in, haze_share
 from .noise import SHADING_FACTOR, Noise, gradient_energy
 from .problem import SLIGHT, Problem
 from .residuals import NEIGHBOURHOOD, Residuals
@@ -52,6 +53,7 @@ class Weights(NamedTuple):
     kept: Array  # (1, k, h, w): the robust weight, which is the share that its residual leaves each sample
     density: Array  # (H, W): the sum of the samples' weights on each pixel
     sigma: Array  # (H, W): the scale that the prior measures gradients by
+    haze: Array | None = None  # like the data: what is taken off the samples before they are fitted
 
 
 def sensor_variance(problem: Problem, noise: Noise, frames: slice, prediction: Array) -> Array:
@@ -91,6 +93,7 @@ def weigh(
     del typical
     samples = xp.empty_like(problem.weights)
     kept = xp.empty_like(problem.weights)
+    shading = xp.empty_like(predictions) if haze_share(noise) else None
 
     def weigh_frames(frames: slice) -> None:
         (energy, typical, support, scatter), prediction = maps[:, frames], predictions[:, frames]
@@ -100,6 +103,8 @@ def weigh(
             sensor, energy, mesh, noise.roughness**2, unresolved, scatter
         )
         residuals = Residuals.of(problem, frames, prediction, limit)
+        if shading is not None:
+            shading[:, frames] = residuals.shading
         sums = (
             smooth(each, gaussian(2 * NEIGHBOURHOOD))
             for each in residuals.against_blur(problem, frames, prediction)
@@ -142,7 +147,9 @@ def weigh(
     if anchor is not None:
         samples[0, anchor] *= start.anchor_inliers
         kept[0, anchor] *= start.anchor_inliers
-    return Weights(samples, kept, problem.density(samples), sigma)
+    density = problem.density(samples)
+    haze = None if shading is None else haze_in(problem, shading, samples, density, haze_share(noise))
+    return Weights(samples, kept, density, sigma, haze)
 
 
 def inlier_probability(ratio: Array) -> Array:

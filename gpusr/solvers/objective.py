@@ -36,7 +36,8 @@ class DataTerm:
         problem, weights = self.problem, self.weights.samples
         # With kernels the curvature is approximate. A quasi-Newton step has the same fixed point.
         clipped, relative = 0 if problem.clipped is None else problem.clipped, bool(problem.kernels)
-        (targets,) = _targets(problem.data, predictions, clipped, weights, relative, spare=predictions)
+        data = problem.data if self.weights.haze is None else problem.data - self.weights.haze
+        (targets,) = _targets(data, predictions, clipped, weights, relative, spare=predictions)
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
         if problem.kernels:
             self.apply(mix(self.basis, image), product := problem.projector.xp.empty_like(image))

@@ -11,6 +11,7 @@ from gpusr.diagnostics.demo import draw_chart
 from gpusr.diagnostics.simulation import psnr
 from needs import relative_error
 from peers import best_drizzle_psnr
+from scores import satellite
 from unseen import Unseen
 
 pytestmark = pytest.mark.quality
@@ -102,6 +103,12 @@ def test_haze_that_differs_between_frames_draws_no_grid():
     clear = gpusr.reconstruct(frames, transforms).image - truth
     fine = [(each - cv2.GaussianBlur(each, (0, 0), 1.5))[10:-10, 10:-10].std() for each in (error, clear)]
     assert fine[0] < 1.3 * fine[1]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_real_haze_draws_no_stripes(data):
+    # With stripes, this scene is further from the truth than a bicubic upscale.
+    assert satellite("imgset0635") > 3
 
 
 def test_overexposed_frames_leave_highlights_alone():
