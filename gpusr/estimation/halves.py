@@ -58,7 +58,8 @@ class Half:
         # To start from the estimate's own image would hand this half the other's noise.
         coarse = smooth(estimate.image, gaussian(problem.zoom))
         self._average = problem.average(samples, coarse, self.density)
-        weights = estimate.weights._replace(samples=samples, density=self.density)
+        # The haze was measured against all frames, so to take it off would make the halves more alike.
+        weights = estimate.weights._replace(samples=samples, density=self.density, haze=None)
         self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))
         # All trials of a prior go on from this one picture, so that none is favoured by its turn.
         self._start = improve(self._term, tuning.prior, self._average, self._floor)[0]
