@@ -37,8 +37,8 @@ PLACINGS = 4
 # What a device does in tuning. `cpu` stands in for it, and its time is left out.
 DEVICE_WORK = (
     (tune, "solve_auto"),
-    (tune.Validation, "image"),
-    (tune.Validation, "best_prior"),
+    (tune.Half, "__init__"),
+    (tune.Half, "_improved"),
     (tune.Samples, "of"),
     (tune.Evidence, "of"),
     (Problem, "average"),
