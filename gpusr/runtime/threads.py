@@ -11,17 +11,34 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from .quota import cpu_quota
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 THREAD_PREFIX = "gpusr-pool"
 BAND_VALUES = 2**17  # enough to outweigh a thread's start, and few enough for the cache
 
 
+# The threads that each have work of their own, such as a tile.
+_occupied: set[int] = set()
+
+
 def thread_count() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS where that is set."""
     if asked := os.environ.get("NUMBA_NUM_THREADS"):
         return max(1, int(asked))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(cores, cpu_quota()))
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For a thread that works beside others. While they fill the cores, it leaves the pool alone."""
+    _occupied.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _occupied.discard(threading.get_ident())
 
 
 @cache
@@ -32,7 +49,7 @@ def _pool(process: int, threads: int) -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
     items = list(items)
-    if _is_nested() or min(len(items), thread_count()) < 2:
+    if _works_alone() or min(len(items), thread_count()) < 2:
         return [function(item) for item in items]
     return list(_pool(os.getpid(), thread_count()).map(function, items))
 
@@ -40,7 +57,7 @@ def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
 def map_ahead(function: Callable[[Item], Outcome], items: Iterable[Item], most: float) -> Iterator[Outcome]:
     """The outcomes in order, with at `most` so many under way at once, which bounds their memory."""
     width = int(min(most, thread_count()))
-    if _is_nested() or width < 2:
+    if _works_alone() or width < 2:
         yield from map(function, items)
         return
     running: deque[Future[Outcome]] = deque()
@@ -55,8 +72,10 @@ def map_ahead(function: Callable[[Item], Outcome], items: Iterable[Item], most: 
         wait(running)
 
 
-def _is_nested() -> bool:
-    """A pool thread that waited for the pool could wait for ever."""
+def _works_alone() -> bool:
+    """A pool thread that waited for the pool could wait for ever. With all cores busy, it is no help."""
+    if threading.get_ident() in _occupied and len(_occupied) >= thread_count():
+        return True
     return threading.current_thread().name.startswith(THREAD_PREFIX)
 
 
