@@ -113,14 +113,14 @@ def _seconds(folder: Path, backend: Backend) -> dict[str | None, np.ndarray]:
     ) -> None:
         # With another module than NumPy, the frames are gathered for an upload, as they are for CuPy.
         with mock.patch.object(Backend, "xp", None):
-            paint(self, backend, *rest)
+            paint(self, backend, *rest[:-1], 1)
 
     with ExitStack() as patches:
         for owner, name in DEVICE_WORK:
             patches.enter_context(mock.patch.object(owner, name, unbooked(getattr(owner, name))))
         patches.enter_context(mock.patch.object(canvas, "solve_tile", solve_tile))
         patches.enter_context(mock.patch.object(canvas.Canvas, "paint", paint))
-        patches.enter_context(mock.patch.object(plan, "LARGEST_CUT_SIDE", plan.LARGEST_SIDE))
+        patches.enter_context(mock.patch.object(plan, "LARGEST_CPU_SIDE", plan.LARGEST_SIDE))
         Job([folder], options={"backend": "cpu"}).run(folder / "out.tif", force=True, progress=clock.turn_to)
     clock.turn_to(None)
     return clock.seconds

@@ -172,8 +172,10 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
                 variance=request.variance,
                 light=with_light and bool(sensor.burst.metadata[0].camera),
             )
+            # The user's denoiser need not be safe to call from other threads.
+            at_once = 1 if request.own_prior else planner.tiles_at_once(plan, model.motion)
             with progress.stage("solving") as report:
-                canvas.paint(backend, cluster, checkpoint, report, request.preview)
+                canvas.paint(backend, cluster, checkpoint, report, request.preview, at_once)
 
     canvas.check_covered()
     messages += _warned([*canvas.workers.warnings, *concerns_about_solve(request, canvas)])

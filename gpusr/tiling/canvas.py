@@ -1,10 +1,9 @@
 """Runs the tiles, and puts them together."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,9 @@ from ..operators.backend import Backend
 from ..runtime.arrays import Array, HostArray
 from ..runtime.spill import allocate, evict
 from ..solvers.methods import Method
-from ..solvers.problem import Problem
+from ..solvers.problem import Problem, Watcher
 from .checkpoint import Checkpoint
+from .local import Steps, in_turn, side_by_side
 from .plan import SMALLEST_SIDE, Plan, quarters
 from .tile import Delivery, Tile, Workers, core_of, developed, solve_tile
 
@@ -61,8 +61,9 @@ class Canvas:
         checkpoint: Checkpoint | None,
         report: Callable[[float], None],
         preview: Callable[[HostArray, tuple[int, int]], None] | None,
+        at_once: int,
     ) -> None:
-        """Solve whatever is not finished, on the cluster if there is a `client`."""
+        """Solve what is not finished: on the cluster if there is a `client`, or here, so many `at_once`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
         development = self._model.development
         delivery = Delivery(
@@ -77,10 +78,14 @@ class Canvas:
             if preview:
                 preview(np.array(picture[..., 0] if picture.shape[2] == 1 else picture), (core.x, core.y))
 
-        def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
-            report(self._share(self.finished) + fraction * self._share([core]))
-            if preview:
-                show(developed(core_of(image(), core, problem), development), core)
+        def picture_of(core: Window, problem: Problem, image: Callable[[], Array]) -> HostArray | None:
+            return developed(core_of(image(), core, problem), development) if preview else None
+
+        def tell(core: Window, fraction: float, picture: HostArray | None) -> None:
+            begun[core] = fraction * self._share([core])
+            report(min(self._share(self.finished) + sum(begun.values()), 1))
+            if picture is not None:
+                show(picture, core)
 
         def keep(tile: Tile) -> None:
             if checkpoint and tile.core != Window.whole(self._plan.output_shape):  # the whole is saved next
@@ -90,41 +95,34 @@ class Canvas:
         def prepare(core: Window) -> Problem:
             return self._method.prepared(self._problem(core), backend)
 
-        def solve_here() -> Iterator[tuple[Window, Tile | None]]:
-            ahead: dict[Window, Future[Problem]] = {}
-            with ThreadPoolExecutor(1) as reader:
-                while queue:
-                    core, tile = queue.pop(0), None
-                    with suppress(MemoryError):
-                        problem = ahead.pop(core).result() if core in ahead else prepare(core)
-                        # A device leaves the host free for the next tile.
-                        ahead = {each: reader.submit(prepare, each) for each in queue[:1] if backend.device}
-                        tile = solve_tile(
-                            core, problem, self._method, delivery, backend, partial(watch, core, problem)
-                        )
-                        del problem
-                    yield core, tile
+        def solve(core: Window, problem: Problem, watch: Watcher) -> Tile:
+            return solve_tile(core, problem, self._method, delivery, backend, watch)
 
+        begun: dict[Window, float] = {}  # the share of the whole that each unfinished tile has done
+        steps = Steps(prepare, solve, picture_of, tell)
         report(self._share(self.finished))
-        if client is None:
-            outcomes = solve_here()
-        else:
+        if client is not None:
             from .cluster import solve_remotely
 
             outcomes = solve_remotely(
                 client, queue, self._problem, self._method, delivery, backend, self.workers
             )
+        elif min(at_once, len(queue)) > 1:
+            outcomes = side_by_side(queue, steps, at_once)
+        else:
+            outcomes = in_turn(queue, steps, ahead=bool(backend.device))
         # A tile is stored while the next is solved. Whatever ends the job, the last one is waited for.
-        with ThreadPoolExecutor(1) as writer:
+        with ThreadPoolExecutor(1) as writer, closing(outcomes):
             storing = writer.submit(lambda: None)
             for core, tile in outcomes:
+                begun.pop(core, None)
                 if tile is None:
                     queue[:] = self._shrunk(core, queue)
                     continue
                 storing.result()
                 storing = writer.submit(keep, tile)
                 self.finished.append(core)
-                report(self._share(self.finished))
+                report(min(self._share(self.finished) + sum(begun.values()), 1))
                 show(tile.picture, core)
                 del tile
             storing.result()

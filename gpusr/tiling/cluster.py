@@ -16,6 +16,7 @@ from ..runtime.extras import require
 from ..runtime.threads import thread_count
 from ..solvers.methods import Method
 from ..solvers.problem import Problem
+from .local import Outcomes
 from .tile import Delivery, Tile, Workers, solve_tile
 
 SECONDS_TO_CONNECT, SECONDS_FOR_WORKERS = 10, 120
@@ -59,7 +60,7 @@ def solve_remotely(
     delivery: Delivery,
     backend: Backend,
     workers: Workers,
-) -> Iterator[tuple[Window, Tile | None]]:
+) -> Outcomes:
     """Empty the queue, which may grow meanwhile. A tile that ran out of memory comes back as None."""
     from distributed import KilledWorker, as_completed
 

@@ -15,6 +15,7 @@ from ..operators.backend import Backend
 from ..operators.cpu.projector import stencil_suits
 from ..registration.tracking import REGISTRATION_BYTES
 from ..runtime.memory import MEBIBYTE
+from ..runtime.threads import thread_count
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
 MARGINS = {"auto": 16, "paper": 20, "stack": 4, "lanczos": 5}
@@ -22,8 +23,8 @@ MARGINS = {"auto": 16, "paper": 20, "stack": 4, "lanczos": 5}
 CHECKED_MARGINS = MARGINS | {"auto": 12}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
 LARGEST_SIDE = 2048
-# Once an output must be cut anyway, the CPU is as quick on smaller tiles, which take less memory.
-LARGEST_CUT_SIDE = 1600
+# The CPU solves tiles side by side, so it takes smaller ones. Smaller still, their margins cost too much.
+LARGEST_CPU_SIDE = 1024
 SMALLEST_SIDE = 32
 # Below this, a tile's fixed costs outweigh what it saves by reading fewer frames.
 SMALLEST_WIDE_SIDE = 320
@@ -117,9 +118,8 @@ class Planner:
         allowance = SHARE_OF_MEMORY * self.budget
         if device and device.cuda:
             allowance = min(allowance, SHARE_OF_DEVICE * device.cuda.free_memory())
-        side = max(motion.output_shape)
-        if side * self.binning > LARGEST_SIDE:
-            side = (LARGEST_SIDE if device else min(LARGEST_SIDE, LARGEST_CUT_SIDE)) // self.binning
+        largest = LARGEST_SIDE if device else min(LARGEST_SIDE, LARGEST_CPU_SIDE)
+        side = min(max(motion.output_shape), largest // self.binning)
         side = min(side, _side_for_spread_frames(motion))
         while True:
             plan = Plan(motion.output_shape, side, margin)
@@ -135,6 +135,11 @@ class Planner:
                     )
                 return plan
             side = max(int(side * 0.9), smallest)
+
+    def tiles_at_once(self, plan: Plan, motion: Motion) -> int:
+        """As many as there are cores and memory for. The plan does not depend on it, so no picture does."""
+        affordable = int(SHARE_OF_MEMORY * self.budget / self.working_bytes(plan, motion))
+        return 1 if self.backend.device else max(1, min(thread_count(), affordable))
 
     def working_bytes(self, plan: Plan, motion: Motion) -> float:
         """What the solve of one tile takes."""

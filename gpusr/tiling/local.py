@@ -1,0 +1,81 @@
+"""Solves tiles on this machine: one after the other, or several side by side on the CPU's cores."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from queue import SimpleQueue
+from typing import NamedTuple, TypeAlias
+
+from ..geometry.window import Window
+from ..runtime.arrays import Array, HostArray
+from ..runtime.threads import on_one_core
+from ..solvers.problem import Problem, Watcher
+from .tile import Tile
+
+# Each tile that was tried. None means that memory ran out, and the caller may then change the queue.
+Outcomes: TypeAlias = Generator[tuple[Window, Tile | None], None, None]
+
+
+class Steps(NamedTuple):
+    """What is done for each tile, which its core names. `tell` is called on the job's own thread."""
+
+    prepare: Callable[[Window], Problem]
+    solve: Callable[[Window, Problem, Watcher], Tile]
+    preview: Callable[[Window, Problem, Callable[[], Array]], HostArray | None]
+    tell: Callable[[Window, float, HostArray | None], None]  # of the fraction done, and the preview
+
+
+def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
+    """With `ahead`, the next tile is prepared meanwhile, since a device leaves the host free."""
+
+    def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
+        steps.tell(core, fraction, steps.preview(core, problem, image))
+
+    ready: dict[Window, Future[Problem]] = {}
+    with ThreadPoolExecutor(1) as reader:
+        while queue:
+            core, tile = queue.pop(0), None
+            with suppress(MemoryError):
+                problem = ready.pop(core).result() if core in ready else steps.prepare(core)
+                ready = {each: reader.submit(steps.prepare, each) for each in queue[:1] if ahead}
+                tile = steps.solve(core, problem, partial(watch, core, problem))
+                del problem
+            yield core, tile
+
+
+def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
+    """On so many threads. Unlike the bands of one tile, they never wait for each other."""
+    news: SimpleQueue[tuple[Window, float, HostArray | None] | None] = SimpleQueue()
+    stopped = threading.Event()
+
+    def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
+        if stopped.is_set():
+            raise CancelledError
+        news.put((core, fraction, steps.preview(core, problem, image)))
+
+    def solve(core: Window) -> Tile | None:
+        with on_one_core(), suppress(MemoryError):
+            problem = steps.prepare(core)
+            return steps.solve(core, problem, partial(watch, core, problem))
+        return None
+
+    running: deque[tuple[Window, Future[Tile | None]]] = deque()
+    pool = ThreadPoolExecutor(count, "gpusr-tile")
+    try:
+        while queue or running:
+            # More are handed in than can run, so that a slow first one keeps no thread waiting.
+            while queue and len(running) < 2 * count:
+                future = pool.submit(solve, core := queue.pop(0))
+                future.add_done_callback(lambda _: news.put(None))
+                running.append((core, future))
+            core, future = running.popleft()
+            while not (future.done() and news.empty()):
+                if message := news.get():
+                    steps.tell(*message)
+            yield core, future.result()
+    finally:
+        stopped.set()
+        pool.shutdown(cancel_futures=True)
