@@ -37,8 +37,8 @@ def moves_locally(model: Model, budget: int) -> bool:
         sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
         Views(model, budget),
     )
-    reference = views[model.anchor]
-    verdicts = views.map(lambda index: Matcher(reference).moving(views[index]), probes)
+    matcher = Matcher(views[model.anchor])
+    verdicts = views.map(lambda index: matcher.moving(views[index]), probes)
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
     for _ in range(4):
         if moving.mean() < LEAST_SHARE:

@@ -41,15 +41,17 @@ class Matcher:
         `ways` are the shifts from this view to the next, and so on to the reference's.
         """
         detail, best = _detail(view.grey), np.zeros_like(self._grid)
-        error = self._error(detail, best)
+        error = self._error(detail, None)
 
         def consider(shifts: HostArray) -> None:
             its_error = self._error(detail, shifts)
             np.copyto(best, shifts, where=(its_error < error)[..., None])
             np.minimum(error, its_error, out=error)
 
-        if ways:
-            consider(reduce(self._joined, ways))
+        if not ways:
+            consider(shifts_between(view, self._reference))
+            return best
+        consider(reduce(self._joined, ways))
         guess = blurred(best, 1)
         nearer = View(*(self._moved(each, guess) for each in self._reference))
         consider(self._joined(shifts_between(view, nearer), guess))
@@ -90,15 +92,16 @@ class Matcher:
         The noise is the percentile `usual` of what they leave.
         """
         detail = _detail(view.grey)
-        before, after = self._error(detail, 0 * shifts), self._error(detail, shifts)
+        before, after = self._error(detail, None), self._error(detail, shifts)
         noise = np.percentile(after[::4, ::4], usual)
         return blurred((before - after - noise) / (before + noise + 1e-7), 2)
 
     def _joined(self, first: HostArray, then: HostArray) -> HostArray:
         return np.asarray(first + self._moved(then, first))
 
-    def _error(self, detail: HostArray, shifts: HostArray) -> HostArray:
-        return blurred((self._moved(self._detail, shifts) - detail) ** 2, NEIGHBOURHOOD)
+    def _error(self, detail: HostArray, shifts: HostArray | None) -> HostArray:
+        theirs = self._detail if shifts is None else self._moved(self._detail, shifts)
+        return blurred((theirs - detail) ** 2, NEIGHBOURHOOD)
 
     def _moved(self, picture: HostArray, shifts: HostArray) -> HostArray:
         kind = cv2.INTER_CUBIC if picture.ndim == 2 else cv2.INTER_LINEAR

@@ -25,6 +25,8 @@ SIGNIFICANT = 2.5
 ROBUST_SCALE = 4
 # As a share of its light: how far one star or place may stray from the gain before it is an outlier.
 GAIN_SCATTER = 0.1
+# About so many samples are enough for a median.
+MEDIAN_SAMPLES = 4096
 # Shading counts only if it makes the residual smaller by more than this factor.
 LEAST_IMPROVEMENT = 1.5
 
@@ -91,12 +93,14 @@ def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[
     """
     side = min(APERTURE, min(known.shape) // 8 * 2 + 1)
     sums = [_local_mean(each, known, box(side)) for each in (ours, theirs)]
-    # Neighbouring apertures overlap, so on a large overview every second one says as much as all.
-    stride = 2 if known.sum() > (OVERVIEW_SIDE / 2) ** 2 else 1
-    known = known & (np.indices(known.shape) % stride == 0).all(axis=0)
-    x, y, x_edge, y_edge = (each[known].astype(np.float64) for each in (*sums, *map(_steepness, sums)))
-    rows, columns = np.nonzero(known)
+    # Neighbouring apertures overlap, so on a large overview every third one says as much as all.
+    stride = 3 if known.sum() > (OVERVIEW_SIDE / 2) ** 2 else 1
+    rows, columns = (stride * each for each in np.nonzero(known[::stride, ::stride]))
+    x, y, x_edge, y_edge = (
+        each[rows, columns].astype(np.float64) for each in (*sums, *map(_steepness, sums))
+    )
     plane = np.stack([np.ones(len(x)), rows - rows.mean(), columns - columns.mean()])
+    both = np.stack([x, y])
     gain, offset = _least_median_line(x, y)
     residual, heights = y - gain * x - offset, (y - np.median(y)) ** 2
     # A plain sky cannot tell the gain, so at first all that stands out from it may differ by its height.
@@ -106,10 +110,8 @@ def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[
         weights = 1 / (1 + residual**2 / (ROBUST_SCALE**2 * variance + slack**2 * heights)) ** 2 / variance
         weights /= weights.sum()
         # A sloping background is projected out, or it would pass for a gain.
-        dx, dy = (
-            each - np.linalg.lstsq(plane * weights @ plane.T, plane @ (weights * each))[0] @ plane
-            for each in (x, y)
-        )
+        weighted = plane * weights
+        dx, dy = both - np.linalg.lstsq(weighted @ plane.T, weighted @ both.T)[0].T @ plane
         gain = float(np.sqrt((weights @ dy**2 + 1e-12) / (weights @ dx**2 + 1e-12)))
         residual = dy - gain * dx
     # The standard error is a sandwich estimate, from how squares of the picture disagree.
@@ -131,12 +133,13 @@ def fit_shading(
     expected, observed = (_local_mean(each, known, gaussian(SMOOTHING)) for each in (expected, observed))
     difference, steepness = observed - expected, _steepness(expected)
     usual = np.quantile(np.abs(difference[known]), 3 / 4) + 1e-9
-    fits = []
+    fits, some = [], np.flatnonzero(known)[:: known.size // MEDIAN_SAMPLES | 1]
+    rough = (steepness / 4) ** 2 + 1e-18
     for multiplies in (False, True):
         design = np.abs(expected - black) if multiplies else np.ones_like(expected)
         profiles, residual = [np.zeros((1, known.shape[1])), np.zeros((known.shape[0], 1))], difference
         for axis in (0, 1) * 4:
-            variance = np.median(np.abs(residual[known])) ** 2 + (steepness / 4) ** 2 + 1e-18
+            variance = np.median(np.abs(residual.take(some))) ** 2 + rough
             weights = known * design / (variance + (residual / ROBUST_SCALE) ** 2) ** 2 * variance
             information = (weights * design).sum(axis=axis, keepdims=True) + 1e-20
             step = (weights * residual).sum(axis=axis, keepdims=True) / information

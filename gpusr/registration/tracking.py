@@ -161,6 +161,8 @@ class _Tracker:
         best, likeness = None, NO_LIKENESS
         for starts in self._starts(frame, guess):
             for start, first_level in starts:
+                if best is not None and self._apart(start, best) < 2**level:
+                    continue  # It would only lead to the same match.
                 warp, its = self._tried(frame, start, first_level)
                 if warp is not None and _turn(warp, guess) > SUDDEN_TURN:
                     # On a round subject all turns fit, so one must do far better than none.
@@ -195,6 +197,11 @@ class _Tracker:
                 if likeness.overlap >= LEAST_OVERLAP and likeness.score > likeness.chance:
                     return warp, likeness
         return None, NO_LIKENESS
+
+    def _apart(self, first: Floats, second: Floats) -> float:
+        """In pixels: how far apart two warps put the subject."""
+        subject = self._template.subject[None]
+        return float(np.linalg.norm(apply(first, subject) - apply(second, subject)))
 
     def _unturned(self, warp: Floats, guess: Floats) -> Floats:
         """The guess, shifted to put the subject where `warp` does."""
