@@ -145,7 +145,7 @@ def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tu
     result = with_blur(sharp)
 
     def predicted(planes: HostArray) -> HostArray:
-        return to_host(problem.shaken.project(xp.asarray(planes, np.float32))[:, unseen])
+        return to_host(problem.upright.shaken.project(xp.asarray(planes, np.float32))[:, unseen])
 
     # To remove an outlier is no gain that an upscale's error could be measured by.
     frame = SingleFrame(estimate, tuning.anchor)

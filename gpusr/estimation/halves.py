@@ -3,6 +3,7 @@
 This is the half-set validation of cryo-electron microscopy (Scheres and Chen, 2012).
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from ..runtime.arrays import Array, HostArray
 from ..runtime.filters import gaussian, least_nearby, smooth
 from ..runtime.fusion import per_plane
+from ..runtime.threads import Item, Outcome, parallel_map
 from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate, improve
@@ -53,11 +55,11 @@ class Half:
         problem = estimate.problem
         self.count = int(members.sum())
         samples = estimate.weights.samples * per_plane(estimate.image, members)
-        self.density = problem.density(samples)
+        self.density = problem.upright.density(samples)
         self._floor = estimate.start.floor
         # To start from the estimate's own image would hand this half the other's noise.
         coarse = smooth(estimate.image, gaussian(problem.zoom))
-        self._average = problem.average(samples, coarse, self.density)
+        self._average = problem.upright.average(samples, coarse, self.density)
         # The haze was measured against all frames, so to take it off would make the halves more alike.
         weights = estimate.weights._replace(samples=samples, density=self.density, haze=None)
         self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))
@@ -87,6 +89,11 @@ class Half:
         for _ in range(rounds):
             image = improve(self._term, prior, image, floor)[0]
         return image
+
+
+def for_both(estimate: Estimate, work: Callable[[Item], Outcome], halves: Iterable[Item]) -> list[Outcome]:
+    """Side by side on the CPU, where a half is too small to fill the cores. A device has one thread."""
+    return list(map(work, halves)) if estimate.problem.backend.device else parallel_map(work, halves)
 
 
 def shared_weight(first: Half, second: Half, zoom: float) -> Array:

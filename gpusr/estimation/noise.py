@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import box, smooth
-from ..runtime.fusion import mean_product, per_plane
+from ..runtime.fusion import mean_product, per_plane, plane_mean
 from ..solvers.likelihood import CHANCE, MESH_ERROR
 from ..solvers.noise import LEAST_NOISE, Noise, gradient_energy
 from ..solvers.problem import Problem
@@ -48,7 +48,7 @@ class Samples(NamedTuple):
         """`moved` is (k, h, w) and `kept` (1, k, h, w), if a solve has given them."""
         xp, predictions = problem.projector.xp, problem.predicted(image)
         energies = problem.sampled(gradient_energy(image, problem.zoom)[None])[0]
-        stride = len(frames) * energies[0].size // (MOST_SAMPLES * len(problem.patches)) | 1
+        stride = len(frames) * predictions[0, 0].size // (MOST_SAMPLES * len(problem.patches)) | 1
 
         def measure(some: slice) -> HostArray:
             prediction, plane = predictions[:, some], problem.data[0, some]
@@ -61,7 +61,7 @@ class Samples(NamedTuple):
                 usable,
                 problem.weights[0, some],
                 xp.broadcast_to(per_plane(plane, range(some.start, some.stop)), plane.shape),
-                prediction.mean(axis=0),
+                plane_mean(prediction),
                 energies[some],
                 0 * usable if moved is None else xp.broadcast_to(moved[some], plane.shape),
                 usable if kept is None else kept[0, some],

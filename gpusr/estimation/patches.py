@@ -8,7 +8,7 @@ from .model import Model
 
 # In frame pixels: the patches cover at least this, below which the estimates are noisy.
 LEAST_AREA = 25_600
-# In frame pixels: the patches cover a twentieth of a large picture, up to this.
+# In frame pixels: the patches cover a thirtieth of a large picture, up to this.
 MOST_AREA = 147_456
 
 
@@ -46,7 +46,7 @@ def _layout(region: Window, affordable: float) -> tuple[int, int, int]:
     area = region.width * region.height
     if area <= 1.5 * LEAST_AREA:
         return 1, 1, 0
-    total = np.clip(min(area / 20, affordable), LEAST_AREA, MOST_AREA)
+    total = np.clip(min(area / 30, affordable), LEAST_AREA, MOST_AREA)
     rows, columns = (max(1, min(2, side // 64)) for side in region.shape)
     return rows, columns, int(np.sqrt(total / (rows * columns)))
 

@@ -20,7 +20,7 @@ from ..solvers.likelihood import OUTLIER_LIMIT
 from ..solvers.noise import gradient_energy
 from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate
-from .halves import Half
+from .halves import Half, for_both
 
 # The values of λ that are tried. The first is so slight that it keeps all that a half shows, noise included.
 DAMPINGS = 0.02 * 3.0 ** np.arange(9)
@@ -47,7 +47,9 @@ def best_prior(
     weight = weight * _interest(estimate)
     if not weight.any():
         return prior, pictures_for(halves, prior)
-    witnesses = [half.solved(replace(prior, damping=float(DAMPINGS[0]))) for half in halves]
+    witnesses = for_both(
+        estimate, lambda half: half.solved(replace(prior, damping=float(DAMPINGS[0]))), halves
+    )
     least = np.inf
     best = witnesses
 
@@ -55,7 +57,7 @@ def best_prior(
     def distance(index: int) -> float:
         nonlocal least, best
         trial = replace(prior, damping=float(DAMPINGS[index]))
-        pictures = [half.solved(trial) for half in halves] if index else witnesses
+        pictures = for_both(estimate, lambda half: half.solved(trial), halves) if index else witnesses
         pairs = zip(pictures, reversed(witnesses), strict=True)
         value = sum(_distance(*pair, weight, estimate.weights.sigma) for pair in pairs)
         if value < least:

@@ -29,7 +29,7 @@ from .noise import interpolation_matrix, non_negative
 ZOOM = 2
 # So slight a λ leaves little of the scene in the residual, and still some of a lone frame's noise.
 DAMPING = 0.01
-STEPS = 30  # of conjugate gradients
+STEPS = 15  # of conjugate gradients, in each of two solves
 ROUNDS = 3  # of simulating and fitting
 KNOTS = 6  # of the noise level function
 # In variances. A larger square is an outlier's. The probe is cut off alike, so this biases nothing.
@@ -41,6 +41,8 @@ NOISE_ENERGY = 3
 STRAIGHTNESS = 100
 # In frame pixels: the side of the patch that each frame of a wide field gets, if it has no other.
 PATCH_SIDE = 96
+# Of each frame in each patch, about so many samples are fitted. Its variance is then known to a few percent.
+MOST_SAMPLES = 4000
 # In working units. Frames without any noise still get weights.
 LEAST_VARIANCE_MEASURED = 1e-12
 
@@ -153,8 +155,10 @@ def _squares(model: Model, part: Window, backend: Backend, seed: int) -> HostArr
             simulated,
             usual,
         ]
-        rows = to_host(xp.stack([xp.broadcast_to(each, real.shape) for each in maps]))
-        return rows[:, known & (rows[-1] > 1e-6)]
+        # An odd stride meets every site of a mosaic.
+        some = np.s_[..., :: real.size // real.shape[1] // MOST_SAMPLES | 1]
+        rows = to_host(xp.stack([xp.broadcast_to(each, real.shape)[some] for each in maps]))
+        return rows[:, known[some] & (rows[-1] > 1e-6)]
 
 
 class _Solver:
@@ -162,21 +166,27 @@ class _Solver:
 
     def __init__(self, problem: Problem, weights: Array) -> None:
         self._problem, self._weights = problem, weights
-        self._normal, self._density = problem.projector.normal(weights, 2 * STEPS), problem.density(weights)
+        self._normal, self._density = (
+            problem.upright.projector.normal(weights, 4 * STEPS),
+            problem.upright.density(weights),
+        )
 
     def __call__(self, data: Array) -> Array:
         problem = replace(self._problem, data=data)
-        image = smooth(problem.average(self._weights, density=self._density), gaussian(ZOOM / 2))
-        residual = problem.projector.back_project(self._weights * (data - problem.predicted(image)))
+        image = smooth(problem.upright.average(self._weights, density=self._density), gaussian(ZOOM / 2))
 
         def apply(vector: Array, out: Array) -> None:
             self._normal(vector, out)
             out += DAMPING * vector
 
         precondition = preconditioner(problem, self._density, 1, [DAMPING] * len(image))
-        conjugate_gradients(
-            apply, residual.astype(np.float32), image, iterations=STEPS, precondition=precondition
-        )
+        # The curvature is approximate, and a bright star's share of that error is far above the noise. So a
+        # second solve starts from the exact residual of the first.
+        for _ in range(2):
+            residual = problem.projector.back_project(self._weights * (data - problem.predicted(image)))
+            conjugate_gradients(
+                apply, residual.astype(np.float32), image, iterations=STEPS, precondition=precondition
+            )
         return image
 
 

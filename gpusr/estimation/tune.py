@@ -19,7 +19,7 @@ from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.tuning import Tuning
 from .colours import measure_colours
 from .edges import Edges
-from .halves import Half, HalfPictures, anchors_half, shared_weight
+from .halves import Half, HalfPictures, anchors_half, for_both, shared_weight
 from .judging import judged
 from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
@@ -52,6 +52,7 @@ class Choices:
     reject: bool
     mean_geometry: bool
     unfollowed: bool  # whether to do without the mesh that the scene asks for
+    judges: bool = True  # whether λ is chosen and the result assessed, which a stack has no use for
     find_shake: bool = True  # whether, with the blur, each frame's own is found
 
 
@@ -67,21 +68,20 @@ def tune(
     model = _with_optics(model, parts, backend, choices)
     with model.problem(*parts).on(backend) as problem:
         tuning = _first_tuning(problem, model.anchor, choices)
-        estimate = solve_auto(problem, tuning, rounds=3)
-        members = _first_half(estimate, tuning)
-        picture = Half(estimate, tuning, members).solved(tuning.prior, rounds=1)
-        tuning = _remeasured(model, tuning, estimate, picture, np.flatnonzero(~members).tolist())
+        estimate = solve_auto(problem, tuning, schedule=(1, 2))
+        tuning = _remeasured_by_half(model, tuning, estimate)
         evidence = Evidence.of(estimate, tuning.anchor) if refits else None
         processed = _processed(model, estimate)
     report(1 / 3)
+    settled = False
     for number in range(MOST_REFITS * refits):
         assert evidence
         before = model.motion
         model = model.with_transforms(refined_transforms(model, evidence, choices.parameters, tuning.anchor))
-        if number and _movement(before, model.motion) < SETTLED:
+        if settled := number > 0 and _movement(before, model.motion) < SETTLED:
             break
         with model.problem(*parts).on(backend) as problem:
-            estimate = solve_auto(problem, tuning, rounds=2, earlier=estimate)
+            estimate = solve_auto(problem, tuning, schedule=(2,), earlier=estimate)
             evidence = Evidence.of(estimate, tuning.anchor)
             processed = _processed(model, estimate)
     report(1 / 2)
@@ -90,12 +90,20 @@ def tune(
     if choices.find_blur:
         model, processed = _with_shared_blur(model, estimate, processed)
     with model.problem(*parts).on(backend) as problem:
-        estimate = solve_auto(problem, tuning, rounds=2, earlier=estimate)
+        # The last refit's solve still stands if the motion has settled since, and no blur was found.
+        stands = (
+            settled
+            and not (model.blur or model.kernels)
+            and problem.patches.has_windows_of(estimate.problem.patches)
+        )
+        estimate = solve_auto(problem, tuning, schedule=() if stands else (2,), earlier=estimate)
         report(2 / 3)
         if choices.damping is not None:
             tuning = replace(tuning, prior=replace(tuning.prior, damping=choices.damping))
         if len(model.used) == 1:
             return replace(model, tuning=tuning)
+        if not choices.judges:
+            return replace(model, tuning=_remeasured_by_half(model, tuning, estimate))
         prior, halves = _solved_halves(estimate, tuning, choose_damping=choices.damping is None)
         tuning = _remeasured(model, replace(tuning, prior=prior), estimate, halves.best[0], halves.unseen)
         model = replace(model, tuning=tuning)
@@ -121,21 +129,21 @@ def _first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
 def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) -> tuple[Prior, HalfPictures]:
     """The prior for all frames, and the halves' pictures."""
     members = _first_half(estimate, tuning)
-    halves = Half(estimate, tuning, members), Half(estimate, tuning, ~members)
-    weight = shared_weight(*halves, estimate.problem.zoom)
+    halves = for_both(estimate, lambda own: Half(estimate, tuning, own), (members, ~members))
+    weight = shared_weight(halves[0], halves[1], estimate.problem.zoom)
     if choose_damping:
         prior, best = best_prior(estimate, halves, tuning.prior, weight, haze_share(tuning.noise))
     else:
         prior = tuning.prior
         best = pictures_for(halves, prior)
-    plain = [half.plain(prior) for half in halves]
+    plain = for_both(estimate, lambda half: half.plain(prior), halves)
     return prior, HalfPictures(best, plain, weight, np.flatnonzero(~members).tolist())
 
 
 def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: Choices) -> Model:
     """The places of the colours and each frame's blur, which show against the frames' plain average."""
     with model.problem(*parts).on(backend) as problem:
-        image = problem.average(problem.relative_weights())
+        image = problem.upright.average(problem.relative_weights())
         if any(choices.parameters) and model.sensor.channels == 3 and not model.is_thin:
             model = model.with_colours(measure_colours(problem, image))
         # Motion that is not followed would pass for blur.
@@ -159,12 +167,12 @@ def _with_shake_refitted(
             problem.shift(estimate.shifts)
         model = model.with_shake(measure_shake(problem, estimate.image))
     with model.problem(*parts).on(backend) as problem:
-        return model, solve_auto(problem, tuning, rounds=3)
+        return model, solve_auto(problem, tuning, schedule=(1, 2))
 
 
 def _first_tuning(problem: Problem, anchor: int, choices: Choices) -> Tuning:
     """Before any solve, the noise shows in how the frames differ from their average."""
-    image, count = problem.average(problem.relative_weights()), problem.weights.shape[1]
+    image, count = problem.upright.average(problem.relative_weights()), problem.weights.shape[1]
     samples = Samples.of(problem, image, [*range(count)], None, None)
     noise = fit_blurs(fit_frames(fit_noise(Noise.least(count), samples), samples), samples)
     prior = Prior(FIRST_DAMPING, [], []).with_colours_of(problem.patches.split(image))
@@ -195,6 +203,13 @@ def _movement(before: Motion, after: Motion) -> float:
     points = spread_points(before.region.shape) + before.region[:2]
     moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
     return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
+
+
+def _remeasured_by_half(model: Model, tuning: Tuning, estimate: Estimate) -> Tuning:
+    """`_remeasured`, for a picture that half of the frames give quickly."""
+    members = _first_half(estimate, tuning)
+    picture = Half(estimate, tuning, members).solved(tuning.prior, rounds=1)
+    return _remeasured(model, tuning, estimate, picture, np.flatnonzero(~members).tolist())
 
 
 def _remeasured(

@@ -155,6 +155,7 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
         reject,
         mean,
         model.scene not in (None, "flat") and not model.motion.flow,
+        judges=request.method == "auto",
         find_shake=not wide,
     )
     with progress.stage("tuning") as report:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .arrays import Array, HostArray, module_of, on_device
 from .fusion import device_constant, device_kernel
+from .separable import NO_FACTOR, correlate_rows
 from .threads import BAND_VALUES, in_bands, parallel_map
 
 # A remainder is slow on a GPU, so only places beyond the border take one.
@@ -124,7 +125,11 @@ class Correlation:
         self._kernel, self._factors = np.asarray(kernel, np.float32), (before, after, direct)
         down, sizes, across = np.linalg.svd(kernel.astype(np.float64))
         separable = len(sizes) > 1 and sizes[1] < 1e-6 * sizes[0]
-        self._taps = (np.float32(across[0]), np.float32(sizes[0] * down[:, 0])) if separable else None
+        self._taps = (
+            (np.asarray(across[0], np.float32), np.asarray(sizes[0] * down[:, 0], np.float32))
+            if separable
+            else None
+        )
 
     def __call__(self, planes: Array, out: Array | None = None) -> Array:
         """`out` must not be the input."""
@@ -135,6 +140,17 @@ class Correlation:
         )
         if on_device(planes):
             return self._on_device(planes, out)
+        if self._taps and planes.dtype == out.dtype == np.float32 and out.flags.c_contiguous:
+            before, after, direct = (
+                NO_FACTOR if each is None else np.ascontiguousarray(each, np.float32)
+                for each in self._factors
+            )
+            across, down = self._taps
+            band = partial(
+                correlate_rows, np.ascontiguousarray(planes), across, down, before, after, direct, out
+            )
+            in_bands(band, *planes.shape[1:])
+            return out
         # Bands must outweigh the rows that they share.
         width = min(planes.shape[2], BAND_VALUES // (8 * len(self._kernel)))
         in_bands(partial(self._band, planes, out), planes.shape[1], width)
@@ -200,6 +216,19 @@ def greatest_nearby(planes: Array, reach: int) -> Array:
 
 
 def _extreme_nearby(planes: Array, reach: int, kind: str) -> Array:
+    if on_device(planes) and 2 * reach < FEW_TAPS:
+        body = f"""
+            int row = i / width % height, column = i % width;
+            out = planes[i];
+            for (int y = -min(reach, row); y <= min(reach, height - 1 - row); y++)
+                for (int x = -min(reach, column); x <= min(reach, width - 1 - column); x++)
+                    out = {kind}(out, planes[i + (ptrdiff_t)y * width + x]);
+        """
+        square = device_kernel(
+            "raw float32 planes, int32 reach, int32 height, int32 width", "float32 out", body
+        )
+        planes = module_of(planes).ascontiguousarray(planes, np.float32)
+        return square(planes, reach, *planes.shape[-2:], module_of(planes).empty_like(planes))
     if on_device(planes):
         body = f"""
             int here = i / step % length;

@@ -96,6 +96,16 @@ def per_plane(planes: Array, numbers: Sequence[float] | HostArray) -> Array:
     return device_constant(column) if on_device(planes) else column
 
 
+def plane_mean(planes: Array) -> Array:
+    """Over the first axis, in one pass. A lone plane is not copied."""
+    return _plane_mean(*planes)[0] if len(planes) > 1 else planes[0]
+
+
+@fused
+def _plane_mean(xp: ArrayModule, first: Array, *others: Array) -> tuple[Array]:
+    return (sum(others, first) * (1 / (1 + len(others))),)
+
+
 def mean_product(first: Array, second: Array) -> Array:
     """Over the first axis."""
     return _mean_product(*first, *second)[0]

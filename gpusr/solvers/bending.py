@@ -2,31 +2,29 @@
 
 import numpy as np
 
-from ..runtime.arrays import Array, HostArray, module_of
+from ..runtime.arrays import HostArray
 from ..runtime.compiled import kernel
-from ..runtime.fusion import device_kernel
 
 # The stencil of nine points, which is the same in every direction to second order.
 LAPLACIAN = np.outer([1, 4, 1], [1, 4, 1]) / 6 - np.pad([[6]], 1)
 CORNER, SIDE, MIDDLE = np.float32(LAPLACIAN[0, 0]), np.float32(LAPLACIAN[0, 1]), np.float32(LAPLACIAN[1, 1])
 
 
-def laplacian_source(planes: str) -> str:
-    """CUDA C++ that sets `sum` to the Laplacian of the array of that name, with zeros beyond the border."""
-    return f"""
-        int row = i / width % height, column = i % width;
-        float sum = 0;
-        for (int y = row ? -1 : 0; y <= (row + 1 < height); y++)
-            for (int x = column ? -1 : 0; x <= (column + 1 < width); x++)
-                sum += (x && y ? {CORNER}f : x || y ? {SIDE}f : {MIDDLE}f) * {planes}[i + y * width + x];
-    """
-
-
-def bent_on_device(planes: Array, weights: Array) -> Array:
-    """The weighted Laplacian. Its own Laplacian is the gradient."""
-    inputs = "raw float32 planes, float32 weight, int32 height, int32 width"
-    bend = device_kernel(inputs, "float32 out", laplacian_source("planes") + "out = weight * sum;")
-    return bend(planes, weights, *planes.shape[1:], module_of(planes).empty_like(planes))
+# CUDA C++ that sets `sum` to the gradient at pixel `i` of `planes`, weighted by `curvature`. A neighbour
+# works out its own Laplacian again, from the cache, which saves a launch and a pass over the memory.
+BENDING_SOURCE = f"""
+    #define TAP(x, y) (x && y ? {CORNER}f : x || y ? {SIDE}f : {MIDDLE}f)
+    int row = i / width % height, column = i % width;
+    float sum = 0;
+    for (int y = max(-1, 1 - row); y <= min(1, height - 2 - row); y++)
+        for (int x = max(-1, 1 - column); x <= min(1, width - 2 - column); x++) {{
+            float laplacian = 0;
+            for (int down = -1; down <= 1; down++)
+                for (int across = -1; across <= 1; across++)
+                    laplacian += TAP(across, down) * planes[i + (y + down) * width + x + across];
+            sum += TAP(x, y) * curvature[(ptrdiff_t)(row + y) * width + column + x] * laplacian;
+        }}
+"""
 
 
 def add_bending(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..runtime.arrays import Array, module_of
+from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
+from ..runtime.fusion import fused
 from .problem import Problem
 
 # In frame pixels: how far the pit or the ring beside a bright thing reaches.
@@ -34,6 +35,10 @@ def no_undershoot(average: Array, zoom: float, noise: float) -> Array:
     """
     reach = round(REACH * zoom)
     ground = least_nearby(smooth(average, gaussian(zoom)), reach)
-    depth = module_of(average).maximum(ground - least_nearby(average, reach), 0) + noise
-    height = greatest_nearby(average, reach) - ground
-    return ground - DEEPENING * depth * depth / (depth + abs(height) / DEEPENING)
+    return _below_ground(ground, least_nearby(average, reach), greatest_nearby(average, reach), noise)[0]
+
+
+@fused
+def _below_ground(xp: ArrayModule, ground: Array, least: Array, most: Array, noise: float) -> tuple[Array]:
+    depth = xp.maximum(ground - least, 0) + noise
+    return (ground - DEEPENING * depth * depth / (depth + xp.abs(most - ground) / DEEPENING),)

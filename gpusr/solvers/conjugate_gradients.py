@@ -32,7 +32,8 @@ def conjugate_gradients(
     """
     xp = module_of(residual)
     direction, product = xp.zeros_like(residual), xp.empty_like(residual)
-    squares, sums = xp.zeros((iterations + 1, 1)), iter(xp.zeros((2 * iterations, 1)))
+    totals = xp.zeros((3 * iterations + 1, 1))
+    squares, sums = totals[: iterations + 1], iter(totals[iterations + 1 :])
 
     def dot(first: Array, second: Array) -> Array:
         vectors.dot(first, second, total := next(sums))

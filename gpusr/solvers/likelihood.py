@@ -10,7 +10,7 @@ import numpy as np
 
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import fused, mean_product, per_plane
+from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
 from .haze import haze_in, haze_share
 from .noise import SHADING_FACTOR, Noise, gradient_energy
 from .problem import SLIGHT, Problem
@@ -58,7 +58,7 @@ class Weights(NamedTuple):
 
 def sensor_variance(problem: Problem, noise: Noise, frames: slice, prediction: Array) -> Array:
     """(n, h, w): the variance of flat places in these frames, after their gains were divided out."""
-    brightness = prediction.mean(axis=0) if len(prediction) > 1 else prediction[0]
+    brightness = plane_mean(prediction)
     gains, offsets = (np.array(each[frames]) for each in problem.exposures)
     own = noise.variance(
         _exposed(brightness, per_plane(brightness, gains), per_plane(brightness, offsets))[0]
@@ -81,7 +81,7 @@ def weigh(
     """
     xp, noise, anchor = problem.projector.xp, tuning.noise, tuning.anchor
     energy = gradient_energy(image, problem.zoom)
-    flat_variance = noise.variance(image.mean(axis=0)) * problem.variance_scale
+    flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
     support = xp.zeros_like(energy) if before is None else before.density * problem.zoom**2
     # A mosaic samples each colour half as finely, and misses four times the variance. But an image cannot
     # lack far more than makes the other frames differ, whatever the anchor alone shows.
@@ -147,8 +147,8 @@ def weigh(
     if anchor is not None:
         samples[0, anchor] *= start.anchor_inliers
         kept[0, anchor] *= start.anchor_inliers
-    density = problem.density(samples)
-    haze = None if shading is None else haze_in(problem, shading, samples, density, haze_share(noise))
+    density = problem.upright.density(samples)
+    haze = None if shading is None else haze_in(problem.upright, shading, samples, density, haze_share(noise))
     return Weights(samples, kept, density, sigma, haze)
 
 

@@ -12,8 +12,9 @@ from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.filters import smooth
 from ..runtime.fusion import device_constant, device_kernel, fused, per_plane
+from ..runtime.neighbours import add_links
 from ..runtime.threads import in_bands
-from .bending import add_bending, bent_on_device, laplacian_source
+from .bending import BENDING_SOURCE, add_bending
 
 # Smoothing falls as (gradient²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
 POWER = 0.8
@@ -36,36 +37,24 @@ class Links:
         """Add each plane's gradient of the form and of its weighted squared Laplacian, times its strength."""
         height, width = planes.shape[1:]
         if on_device(planes):
-            bent = bent_on_device(planes, curvature)
             device_kernel(*_GRADIENT)(
-                planes, bent, *self._weights, per_plane(planes, strengths), height, width, out
+                planes, curvature, *self._weights, per_plane(planes, strengths), height, width, out
             )
             return
-        right, down, falling, rising = (each.reshape(-1) for each in self._weights)
-        flat = right, down, falling, rising
 
         def band(top: int, bottom: int) -> None:
             for plane, target, strength in zip(planes, out, strengths, strict=True):
-                _add_gradient(
-                    plane.reshape(-1),
-                    *flat,
-                    np.float32(strength),
-                    width,
-                    top * width,
-                    bottom * width,
-                    target.reshape(-1),
-                )
-
+                add_links(target, plane, self._weights, strength, top, bottom)
             add_bending(out, planes, curvature, strengths, top, bottom)
 
         in_bands(band, height, width)
 
 
 _GRADIENT = (
-    "raw float32 planes, raw float32 bent, raw float32 right, raw float32 down, raw float32 falling, "
+    "raw float32 planes, raw float32 curvature, raw float32 right, raw float32 down, raw float32 falling, "
     "raw float32 rising, float32 strength, int32 height, int32 width",
     "float32 out",
-    laplacian_source("bent")
+    BENDING_SOURCE
     + """
     ptrdiff_t count = right.size(), here = i % count;
     #define LINK(weights, step) \\
@@ -75,29 +64,6 @@ _GRADIENT = (
     out += strength * sum;
     """,
 )
-
-
-@kernel
-def _add_gradient(
-    plane: HostArray,
-    right: HostArray,
-    down: HostArray,
-    falling: HostArray,
-    rising: HostArray,
-    strength: np.float32,
-    width: int,
-    first: int,
-    end: int,
-    out: HostArray,
-) -> None:
-    for start in range(first, end, 4096):
-        stop = min(start + 4096, end)
-        for weights, step in ((right, 1), (down, width), (falling, width + 1), (rising, width - 1)):
-            reach = np.uint64(step)
-            for here in range(np.uint64(start), np.uint64(max(min(stop, len(plane) - step), start))):
-                out[here] += strength * weights[here] * (plane[here] - plane[here + reach])
-            for here in range(np.uint64(min(max(start, step), stop)), np.uint64(stop)):
-                out[here] += strength * weights[here - reach] * (plane[here] - plane[here - reach])
 
 
 @fused
@@ -175,16 +141,20 @@ def _with_gradients(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Arra
 
 def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
     """The entries xx, xy and yy of (1 + structure tensor)^-POWER."""
-    radius, *values = _eigenvalues(mean, half_difference, skew)
-    for each in values:
-        if on_device(each):
-            each **= np.float32(-POWER)
-        else:  # NumPy vectorises exp and log, but not a power, and Numba none of them.
-            np.exp(np.multiply(np.log(each, out=each), -POWER, out=each), out=each)
-    return _recomposed(*values, radius, half_difference, skew)
+    if on_device(mean):
+        return _powered_at_once(mean, half_difference, skew)
+    radius, *values = fused(_eigenvalues)(mean, half_difference, skew)
+    for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them.
+        np.exp(np.multiply(np.log(each, out=each), -POWER, out=each), out=each)
+    return fused(_recomposed)(*values, radius, half_difference, skew)
 
 
 @fused
+def _powered_at_once(xp: ArrayModule, mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
+    radius, steepest, flattest = _eigenvalues(xp, mean, half_difference, skew)
+    return _recomposed(xp, steepest**-POWER, flattest**-POWER, radius, half_difference, skew)
+
+
 def _eigenvalues(
     xp: ArrayModule, mean: Array, half_difference: Array, skew: Array
 ) -> tuple[Array, Array, Array]:
@@ -192,7 +162,6 @@ def _eigenvalues(
     return radius, 1 + mean + radius, 1 + xp.maximum(mean - radius, 0)
 
 
-@fused
 def _recomposed(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
     steepest, flattest, radius, half_difference, skew = values
     mean, slope = (steepest + flattest) / 2, (steepest - flattest) / (2 * radius)

@@ -5,7 +5,7 @@ import numpy as np
 from ..runtime.arrays import Array, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import device_kernel
+from ..runtime.fusion import device_kernel, plane_mean
 from .noise import LEAST_NOISE
 from .problem import Problem
 from .relaxation import relax
@@ -36,7 +36,7 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
 
     def refit(frames: slice) -> None:
         counted = problem.counted(frames)
-        residual = (problem.data[:, frames].mean(axis=0) - predicted[frames]) * counted
+        residual = (plane_mean(problem.data[:, frames]) - predicted[frames]) * counted
         if problem.clipped is not None:
             residual -= problem.clipped[:, frames].any(axis=0) * xp.minimum(residual, 0)
         residual -= smooth(residual, taps) * counted

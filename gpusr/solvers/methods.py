@@ -12,14 +12,14 @@ from ..runtime.fusion import per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
-from .reweighted import NUDGE, ROUNDS, Estimate, response_of, solve_auto, variance_of_average
+from .reweighted import NUDGE, SCHEDULE, Estimate, response_of, solve_auto, variance_of_average
 from .sharpening import sharpened, softened, without_sharpening
 from .tuning import Tuning
 from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 5, "paper": 2, "stack": 4, "lanczos": 1}
+REVISIONS = {"auto": 6, "paper": 2, "stack": 5, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 
@@ -80,9 +80,9 @@ class Stack(Method):
     def _inliers(self, problem: Problem, watch: Watcher) -> Array | None:
         if self.tuning is None:
             return None
-        # The last round would only improve the image, which is not used.
+        # Rounds after the last weighing would only improve the image, which is not used.
         tuning = replace(self.tuning.of_frames(problem.frames), only_outliers=True)
-        return solve_auto(problem, tuning, watch, rounds=ROUNDS - 1).weights.kept
+        return solve_auto(problem, tuning, watch, schedule=(*SCHEDULE[:-1], 0)).weights.kept
 
     def _shares(self, problem: Problem) -> Array:
         """The factors on the masks' weights: by each frame's exposure, or with `reject` by its noise."""
@@ -97,7 +97,7 @@ class Stack(Method):
 def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tuple[Array, Array]:
     """Hot pixels that were masked count as measured, and rejected."""
     xp, coverage = problem.projector.xp, problem.coverage(weights)
-    lost = problem.density(weights * (1 - kept)) * problem.zoom**2
+    lost = problem.upright.density(weights * (1 - kept)) * problem.zoom**2
     if problem.stuck is not None:
         stuck = problem.coverage(problem.stuck.astype(np.float32))
         coverage, lost = coverage + stuck, lost + stuck

@@ -9,7 +9,7 @@ from .links import mix
 from .prior import Prior
 from .problem import Problem
 
-# Steps of conjugate gradients in a round. A data term lasts for two rounds or more.
+# Steps of conjugate gradients in a round. A data term lasts for about two rounds.
 STEPS = 5
 
 
@@ -21,25 +21,27 @@ class DataTerm:
     ) -> None:
         """`predictions` are those of `image`, and are overwritten."""
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
-        self._normal = problem.pooled.normal(weights.samples, 2 * STEPS)
+        self._normal = problem.upright.pooled.normal(weights.samples, 2 * STEPS)
         if problem.parts_channels:
             self._scratch = problem.projector.xp.empty((3, *problem.shape), np.float32)
         self.density = weights.density  # (H, W): the most weight that any channel puts on each pixel
         if problem.motion.colours is not None:
             # A displaced colour piles its outer samples up on the border. Unless the preconditioner knows
             # of them, they slow the whole solve.
-            self.density = problem.coloured.back_project(weights.samples.repeat(3, axis=0)).max(axis=0)
+            self.density = problem.upright.coloured.back_project(weights.samples.repeat(3, axis=0)).max(
+                axis=0
+            )
         self.expand(image, predictions)
 
     def expand(self, image: Array, predictions: Array) -> None:
         """Make the gradient exact at this image. A clipped sample takes any higher value that it predicts."""
         problem, weights = self.problem, self.weights.samples
-        # With kernels the curvature is approximate. A quasi-Newton step has the same fixed point.
-        clipped, relative = 0 if problem.clipped is None else problem.clipped, bool(problem.kernels)
+        # Where the curvature is approximate, a quasi-Newton step still has the same fixed point.
+        clipped, relative = 0 if problem.clipped is None else problem.clipped, problem.is_approximated
         data = problem.data if self.weights.haze is None else problem.data - self.weights.haze
         (targets,) = _targets(data, predictions, clipped, weights, relative, spare=predictions)
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
-        if problem.kernels:
+        if relative:
             self.apply(mix(self.basis, image), product := problem.projector.xp.empty_like(image))
             self.right_hand_side += product
 

@@ -1,6 +1,7 @@
 """A rough inverse of the normal equations. With evenly spread frames AᵀA is a blur, so it sharpens."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .problem import Problem
 
 # Less than a full inverse does better where masks and borders thin the frames out.
 POWER = 0.7
-LEAST_RESPONSE = 0.02
+LEAST_RESPONSE = 0.12
 LONGEST_REACH = 12  # in output pixels
 
 
@@ -21,11 +22,10 @@ def preconditioner(problem: Problem, density: Array, diagonal: Array, strengths:
 
     It divides by both, and sharpens where the data rule.
     """
-    xp, kernel = problem.projector.xp, _sharpening(problem)
-    kernel[len(kernel) // 2, len(kernel) // 2] -= kernel.sum()
-    density = xp.broadcast_to(density, (len(strengths), *density.shape))
-    inverse, gate = _scales(density, 1 / 3 if problem.cfa else 1, diagonal, per_plane(density, strengths))
-    return Correlation(kernel, gate, gate, inverse)
+    taps = _sharpening(_pixel_width(problem))
+    density = problem.projector.xp.broadcast_to(density, (len(strengths), *density.shape))
+    direct, gate = _scales(density, 1 / 3 if problem.cfa else 1, diagonal, per_plane(density, strengths))
+    return Correlation(np.outer(taps, taps), gate, gate, direct)
 
 
 @fused
@@ -34,24 +34,26 @@ def _scales(
 ) -> tuple[Array, Array]:
     inverse = 1 / (share * density + strength * diagonal + 1e-6)
     ruling = share * density * inverse
-    return inverse, xp.sqrt(inverse) * ruling * ruling * ruling
+    gate = xp.sqrt(inverse) * ruling * ruling * ruling
+    return inverse - gate * gate, gate
 
 
-def _sharpening(problem: Problem) -> HostArray:
-    """A kernel of sum 1 against the blur of two boxes, the frame's pixel and the output's."""
+def _pixel_width(problem: Problem) -> float:
+    """In output pixels: the box that a sample averages. The bilinear operator has none larger than 1."""
     projector = problem.projector
     while projector is not problem.polygons and isinstance(projector, Wrapper):
         projector = projector.inner
-    width = problem.zoom if projector is problem.polygons else 1  # the bilinear operator has no larger box
+    return problem.zoom if projector is problem.polygons else 1
+
+
+@lru_cache
+def _sharpening(width: float) -> HostArray:
+    """Taps of sum 1, for either axis, against the blur of two boxes: the frame's pixel and the output's."""
     reach = min(2 * math.ceil(width), LONGEST_REACH)
     frequencies = np.fft.fftfreq(8 * reach)
     response = (np.sinc(frequencies * width) * np.sinc(frequencies)) ** 2
-    kernel = np.fft.ifft2((np.outer(response, response) + LEAST_RESPONSE) ** -POWER).real
+    taps = np.fft.ifft((response + LEAST_RESPONSE) ** -POWER).real[np.arange(-reach, reach + 1)]
     # A window that is an autocorrelation keeps the spectrum positive, as a preconditioner's must be.
-    half, taps = (
-        np.cos(np.pi * np.arange(-reach // 2, reach // 2 + 1) / (reach + 2)),
-        np.arange(-reach, reach + 1),
-    )
-    window = np.convolve(half, half)
-    kernel = kernel[np.ix_(taps, taps)] * np.outer(window, window)
-    return np.asarray(kernel / kernel.sum(), np.float32)
+    half = np.cos(np.pi * np.arange(-reach // 2, reach // 2 + 1) / (reach + 2))
+    taps *= np.convolve(half, half)
+    return np.asarray(taps / taps.sum(), np.float32)

@@ -179,6 +179,23 @@ class Problem:
         self.projector.xp.multiply(self._built.masks, self.valid, out=self.weights)
 
     @property
+    def backend(self) -> Backend:
+        return self._built.backend
+
+    @property
+    def upright(self) -> "Problem":
+        """The same on a quicker operator that is nearly A, for all that need not be exact.
+
+        It is not moved by `shift`. Where no such operator fits the frames, this has A itself.
+        """
+        return replace(self, operators=self._built.upright)
+
+    @property
+    def is_approximated(self) -> bool:
+        """Whether `upright.pooled` differs from A."""
+        return self._built.upright.pooled is not self.projector
+
+    @property
     def projector(self) -> Projector:
         """A: the blur, the polygons and the mosaic."""
         return self._built.projector
@@ -240,8 +257,8 @@ class Problem:
         return self.projector.project(image).astype(np.float32, copy=False)
 
     def sampled(self, maps: Array) -> Array:
-        """(n, k, h, w): positive maps (n, H, W) at each sample. They stay positive despite rounding."""
-        samples = self.polygons.project(maps).astype(np.float32, copy=False)
+        """(n, k, h, w): smooth positive maps (n, H, W) at each sample, positive despite rounding."""
+        samples = self.upright.polygons.project(maps).astype(np.float32, copy=False)
         return self.polygons.xp.maximum(samples, 1e-12, out=samples)
 
     def with_gradients(self, image: Array) -> Array:
@@ -249,7 +266,7 @@ class Problem:
         xp = self.projector.xp
         gradients = central_differences(image, self.zoom / 2)
         # The gradients only scale a step of the motion, so they are spared the frames' own blurs.
-        steady = self._built.steady
+        steady = self._built.upright.steady
         if len(image) == 1 and not self.kernels:  # one sweep measures the overlaps for all three
             return self.predicted(xp.concatenate([image, *gradients]))[:, None]
         return xp.stack([self.predicted(image), *map(steady.project, gradients)], dtype=np.float32)
@@ -294,7 +311,7 @@ class Problem:
         total = self.spread(self.sampler.back_project(weighted(self.data, weights)[0]))
         weight = self.support(weights, density)
         least = LEAST_COVERAGE / self.zoom**2
-        mean = total / xp.maximum(weight, least)
+        (mean,) = _quotient(total, weight, least, spare=total)
         if fallback is not None:
             return xp.where(weight > least, mean, fallback)
         return fill_gaps(mean, (weight > least).all(axis=0))
@@ -303,6 +320,11 @@ class Problem:
 @fused
 def _slighted(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
     return (weights - (1 - SLIGHT) * weights * clipped,)
+
+
+@fused
+def _quotient(xp: ArrayModule, total: Array, weight: Array, least: float) -> tuple[Array]:
+    return (total / xp.maximum(weight, least),)
 
 
 @fused

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
-from ..runtime.fusion import fused, mean_product
+from ..runtime.fusion import fused, mean_product, plane_mean
 from .problem import Problem
 
 # In frame pixels: the σ of the neighbourhood that parts a residual into shading and detail, and pools it.
@@ -36,10 +36,11 @@ class Residuals(NamedTuple):
 
         The first over the second is a frame's extra blur. It is below 0 for a frame that is the sharper.
         """
-        (filled,) = _filled(prediction, problem.data[:, frames], self.counted)
+        # A blur is the same in all channels, so their mean tells it.
+        (filled,) = _filled(plane_mean(prediction), plane_mean(problem.data[:, frames]), self.counted)
         # On a mosaic, the neighbours of the same colour are two sites away.
         (change,) = _change(smooth(filled, box(3, 2) if problem.cfa else gaussian(1)), filled, self.counted)
-        return mean_product(self.detail, change), mean_product(change, change)
+        return plane_mean(self.detail) * change, change * change
 
 
 def residual_of(problem: Problem, frames: slice, prediction: Array) -> Array:

@@ -1,11 +1,11 @@
 """The loop of `auto`: meshes and weights, and then the image by conjugate gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..runtime.arrays import Array
-from ..runtime.fusion import per_plane
+from ..runtime.arrays import Array, ArrayModule
+from ..runtime.fusion import fused, per_plane
 from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
 from .links import mix
@@ -17,8 +17,12 @@ from .problem import Problem, Watcher
 from .start import first_image
 from .tuning import Tuning
 
-# The prior is renewed in each round. A fixed schedule treats all tiles alike, and never waits for a device.
-ROUNDS = 5
+# The rounds that follow each weighing of the samples. The prior is renewed in each round. A fixed schedule
+# treats all tiles alike, and never waits for a device.
+SCHEDULE = 2, 2
+# Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
+# the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
+MOMENTUM = 0.5
 # The image's response to noise is followed for so many rounds.
 RESPONSE_ROUNDS = 3
 # As a share of the noise: the step of that finite difference. The data hold all of their noise already.
@@ -35,12 +39,37 @@ class Estimate(NamedTuple):
     start: Start
 
 
+class Descent:
+    """An image on its way to the objective's minimum, round by round."""
+
+    def __init__(self, image: Array, prior: Prior, floor: Array) -> None:
+        self.image = image
+        self.rounds = 0
+        self._prior = prior
+        self._floor = floor
+        self._previous = image
+
+    def advance(self, data_term: DataTerm) -> list[float]:
+        """One round. Returns the residual's norm at each step."""
+        # The first round's step is mostly away from the start, and says little of where the rest will go.
+        (ahead,) = _extrapolated(self.image, self._previous, MOMENTUM * (self.rounds > 1))
+        self._previous = self.image
+        self.image, norms = improve(data_term, self._prior, ahead, self._floor)
+        self.rounds += 1
+        return norms
+
+
+@fused
+def _extrapolated(xp: ArrayModule, image: Array, previous: Array, share: float) -> tuple[Array]:
+    return (image + share * (image - previous),)
+
+
 def solve_auto(
     problem: Problem,
     tuning: Tuning,
     watch: Watcher = lambda *_: None,
     *,
-    rounds: int = ROUNDS,
+    schedule: Sequence[int] = SCHEDULE,
     earlier: Estimate | None = None,
 ) -> Estimate:
     """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part."""
@@ -49,27 +78,29 @@ def solve_auto(
     if earlier and earlier.problem.patches.has_windows_of(problem.patches):
         start, weights = earlier.start, earlier.weights
     else:
-        start, weights = first_image(problem, tuning), None
+        start, weights = first_image(problem.upright, tuning), None
     image, history = earlier.image if earlier else start.image, []
-    data_term = None
     frames = range(problem.weights.shape[1])
     # A homography that must stand in for a mesh is as uncertain as one.
     moved = per_plane(image, [tuning.unfollowed and index != tuning.anchor for index in frames])
-    for number in range(rounds):
-        # Renewing the weights is most of the work, and they settle better with two rounds between changes.
-        if data_term is None or (number % 2 and not earlier):
-            data_term = None  # This frees its memory.
-            if problem.motion.flow:
-                moved = refit_meshes(problem, image, tuning.anchor)
-            predictions = problem.predicted(image)
-            weights = weigh(problem, image, predictions, tuning, weights, start, moved)
-            data_term = DataTerm(problem, weights, tuning.prior, image, predictions)
-            del predictions
-        image, norms = improve(data_term, tuning.prior, image, start.floor)
-        history += norms
-        watch((number + 1) / rounds, image.copy)
+    descent = Descent(image, tuning.prior, start.floor)
+    for number, rounds in enumerate(schedule, 1):
+        if problem.motion.flow:
+            moved = refit_meshes(problem, descent.image, tuning.anchor)
+        # Only the last data term decides where the solve ends, so only that one needs the exact polygons.
+        seen = problem if number == len(schedule) else problem.upright
+        predictions = seen.predicted(descent.image)
+        weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
+        if not rounds:
+            continue
+        data_term = DataTerm(seen, weights, tuning.prior, descent.image, predictions)
+        del predictions
+        for _ in range(rounds):
+            history += descent.advance(data_term)
+            watch(descent.rounds / sum(schedule), descent.image.copy)
+        del data_term  # This frees its memory.
     assert weights
-    return Estimate(problem, image, weights, history, problem.shifts, moved, start)
+    return Estimate(problem, descent.image, weights, history, problem.shifts, moved, start)
 
 
 def variance_of_average(estimate: Estimate, tuning: Tuning) -> Array:

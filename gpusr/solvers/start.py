@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 
 from ..camera.colour import demosaic
-from ..runtime.arrays import Array, HostArray, module_of
+from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
-from ..runtime.fusion import mean_product, per_plane
+from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
 from .bounds import least_light
 from .likelihood import CHANCE, OUTLIER_LIMIT, UNRESOLVED, Start, inlier_probability, sensor_variance
 from .noise import gradient_energy
@@ -59,11 +59,8 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     if tuning.reject and count > 1:
         moving = problem.polygons.project_frame(_moving_area(problem, anchor, inliers)[None], anchor)[0]
         sound = anchor_inliers(values, residual, spread, moving)
-    # A Wiener gain leaves the average wherever the anchor differs from it by no more than its noise.
     energy = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
-    share = sound * (problem.weights[0, anchor] > 0) * xp.maximum(1 - CHANCE * variance / (energy + 1e-12), 0)
-    # Where the others show a star wider than the anchor does, taking that off must not dig a pit beside it.
-    planes = xp.maximum(sharp + share * (values - theirs), xp.minimum(sharp, values))
+    (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, energy)
     if not tuning.only_outliers:
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
         # thing than the other frames, it must not, or they would be blended in.
@@ -81,6 +78,24 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
         inside = problem.polygons.back_project_frame(least_nearby(blown, 2), anchor) * problem.zoom**2 > 1 / 2
         floor = xp.where(inside, xp.maximum(floor, 0.9 * _enlarged(problem, anchor, values, average)), floor)
     return Start(image, floor, scatter, sound)
+
+
+@fused
+def _blended(
+    xp: ArrayModule,
+    sharp: Array,
+    values: Array,
+    theirs: Array,
+    sound: Array,
+    weights: Array,
+    variance: Array,
+    energy: Array,
+) -> tuple[Array]:
+    """The average at the anchor's samples, plus what their `values` have beyond its prediction, `theirs`."""
+    # A Wiener gain leaves the average wherever the anchor differs from it by no more than its noise.
+    share = sound * (weights > 0) * xp.maximum(1 - CHANCE * variance / (energy + 1e-12), 0)
+    # Where the others show a star wider than the anchor does, taking that off must not dig a pit beside it.
+    return (xp.maximum(sharp + share * (values - theirs), xp.minimum(sharp, values)),)
 
 
 def _enlarged(problem: Problem, index: int, planes: Array, fallback: Array) -> Array:
@@ -116,20 +131,37 @@ def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area:
 
     An outlier stands out both from the other frames and from its own neighbours, in surroundings that fit.
     """
-    xp = module_of(values)
-    # These are the white and the black top-hat transforms.
-    brighter = values - greatest_nearby(least_nearby(values, THIN), THIN)
-    darker = least_nearby(greatest_nearby(values, THIN), THIN) - values
-    spike, square = xp.minimum(xp.maximum(residual, -darker), brighter), mean_product(residual, residual)
+    opened = greatest_nearby(least_nearby(values, THIN), THIN)
+    closed = least_nearby(greatest_nearby(values, THIN), THIN)
+    (spike,) = _spike(residual, values, opened, closed)
     # A dilation joins the specks of a textured thing, and the erosion then leaves only what is wide.
+    square = mean_product(residual, residual)
     wide = greatest_nearby(least_nearby(greatest_nearby(square, 1), THIN + 1), 2 * THIN)
-    ratio = mean_product(spike, spike) / (OUTLIER_LIMIT * (variance + wide / 3))
-    # Rays and trails only add light, and do not move on. A lone pixel is sharper than any lens, and a value
-    # far below all the others is no light at all, so those are outliers whatever moves nearby.
-    struck = (moving_area < MOVING_AREA) & (spike.mean(axis=0) > 0)
-    ratio *= struck | (ratio > 6 * smooth(ratio, box(3))) | (values.min(axis=0) < -1)
+    (ratio,) = _over_limit(mean_product(spike, spike), variance, wide)
+    (ratio,) = _unless_real(ratio, smooth(ratio, box(3)), moving_area, plane_mean(spike), values.min(axis=0))
     # The faint rim of a trail goes with it.
     return inlier_probability(greatest_nearby(ratio, 1))
+
+
+@fused
+def _spike(xp: ArrayModule, residual: Array, values: Array, opened: Array, closed: Array) -> tuple[Array]:
+    """The residual, as far as the white and the black top-hat transforms show it too."""
+    return (xp.minimum(xp.maximum(residual, values - closed), values - opened),)
+
+
+@fused
+def _over_limit(xp: ArrayModule, square: Array, variance: Array, wide: Array) -> tuple[Array]:
+    return (square / (OUTLIER_LIMIT * (variance + wide / 3)),)
+
+
+@fused
+def _unless_real(
+    xp: ArrayModule, ratio: Array, around: Array, moving_area: Array, spike: Array, least: Array
+) -> tuple[Array]:
+    # Rays and trails only add light, and do not move on. A lone pixel is sharper than any lens, and a value
+    # far below all the others is no light at all, so those are outliers whatever moves nearby.
+    struck = (moving_area < MOVING_AREA) & (spike > 0)
+    return (ratio * (struck | (ratio > 6 * around) | (least < -1)),)
 
 
 def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
@@ -140,10 +172,11 @@ def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[
     inliers, squares = xp.empty_like(weights), xp.empty_like(weights)
 
     def judge(frames: slice) -> None:
-        residual = residual_of(problem, frames, predictions[:, frames])
+        prediction = predictions[:, frames]
+        residual = residual_of(problem, frames, prediction)
         squares[0, frames] = mean_product(residual, residual)
         # The average is softer than a solved image, so it lacks more.
-        variance = sensor_variance(problem, tuning.noise, frames, predictions[:, frames])
+        variance = sensor_variance(problem, tuning.noise, frames, prediction)
         variance += 3 * UNRESOLVED * energies[frames]
         inliers[0, frames] = inlier_probability(squares[0, frames] / (OUTLIER_LIMIT * variance))
 

@@ -7,7 +7,11 @@ import pytest
 
 import counts
 import gpusr
+from gpusr.diagnostics.simulation import shaky_motion
 from gpusr.geometry.blocks import shift_ranges
+from gpusr.geometry.motion import Motion
+from gpusr.operators.backend import Backend
+from gpusr.operators.upright.projector import UprightProjector
 from gpusr.runtime.arrays import module_of
 from gpusr.runtime.filters import Correlation, central_differences
 from gpusr.solvers import links, relaxation, vectors
@@ -80,7 +84,7 @@ def test_relaxing_a_mesh(shape):
 @pytest.mark.parametrize("local_motion", [False, True])
 def test_few_launches_and_the_frames_go_up_once_as_bytes(host_cuda, local_motion):
     found = counts.count(host_cuda, local_motion=local_motion)
-    assert found.step <= 8 and found.tile <= (1100 if local_motion else 800) and found.tuning <= 3600
+    assert found.step <= 8 and found.tile <= (830 if local_motion else 650) and found.tuning <= 3600
     # Besides the frames there are the areas, or the first shifts, and constants.
     geometry, frames, *rest = sorted(found.uploads, reverse=True)
     assert frames == 3 * found.samples and geometry < (9 if local_motion else 5) * found.samples
@@ -93,6 +97,22 @@ def test_the_ranges_of_shifts(side):
     assert_twins(lambda each: shift_ranges(each, side), shifts)
     block = shifts[1, :, : side + 1, : side + 1]
     assert shift_ranges(shifts, side)[1, 0, 0].tolist() == [*block.min(axis=(1, 2)), *block.max(axis=(1, 2))]
+
+
+@pytest.mark.parametrize(("zoom", "cfa"), [(1, None), (2, None), (3, "GRBG")])
+def test_the_upright_squares(zoom, cfa):
+    turned = shaky_motion(3, (9, 14), np.random.default_rng(0))
+    footprints = Motion.checked(turned, (9, 14), zoom).footprints()
+
+    def products(image, weights):
+        exact = Backend("reference").projector(footprints)
+        exact.xp = xp = module_of(image)
+        squares = UprightProjector(exact, zoom)
+        squares = squares.on_mosaic(cfa) if cfa else squares
+        squares.normal(weights)(image, out := xp.empty_like(image))
+        return xp.stack([out, squares.back_project(squares.project(image))])
+
+    assert_twins(products, noise(3, *footprints.output_shape), abs(noise(1, 3, 9, 14)))
 
 
 def test_gradients():
