@@ -7,7 +7,7 @@ from ..runtime.fusion import fused
 from .likelihood import Weights
 from .links import mix
 from .prior import Prior
-from .problem import Problem
+from .problem import Problem, weighted
 
 # Steps of conjugate gradients in a round. A data term lasts for about two rounds.
 STEPS = 5
@@ -44,6 +44,10 @@ class DataTerm:
         if relative:
             self.apply(mix(self.basis, image), product := problem.projector.xp.empty_like(image))
             self.right_hand_side += product
+
+    def pull_of(self, change: Array) -> Array:
+        """What a small change of the data adds to the right-hand side."""
+        return mix(self.basis, self.problem.projector.back_project(weighted(change, self.weights.samples)[0]))
 
     def apply(self, components: Array, out: Array) -> None:
         """Write AᵀWA times the components into `out`."""

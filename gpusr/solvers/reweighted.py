@@ -1,7 +1,6 @@
 """The loop of `auto`: meshes and weights, and then the image by conjugate gradients."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 from ..runtime.arrays import Array, ArrayModule
@@ -24,7 +23,7 @@ SCHEDULE = 2, 2
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
 # The image's response to noise is followed for so many rounds.
-RESPONSE_ROUNDS = 3
+RESPONSE_ROUNDS = 2
 # As a share of the noise: the step of that finite difference. The data hold all of their noise already.
 NUDGE = 0.25
 
@@ -115,18 +114,24 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
 
     The prior is renewed as in the solve, since it gives way where noise looks like an edge.
     """
-    problem, image = estimate.problem, estimate.image
+    # The response is a difference of two solves, in which the error of the upright squares cancels.
+    problem, image = estimate.problem.upright, estimate.image
     data_term = DataTerm(problem, estimate.weights, tuning.prior, image, problem.predicted(image))
+    right_hand_side = data_term.right_hand_side
 
-    def solved(data: Array) -> Array:
-        data_term.problem, result = replace(problem, data=data), image
-        data_term.expand(image, problem.predicted(image))
+    def solved() -> Array:
+        descent = Descent(image, tuning.prior, estimate.start.floor)
         for _ in range(RESPONSE_ROUNDS):
-            result = improve(data_term, tuning.prior, result, estimate.start.floor)[0]
-        return result
+            descent.advance(data_term)
+        return descent.image
 
-    unchanged = solved(problem.data)
-    return lambda noise: (solved(problem.data + NUDGE * noise) - unchanged) / NUDGE
+    unchanged = solved()
+
+    def respond(noise: Array) -> Array:
+        data_term.right_hand_side = right_hand_side + NUDGE * data_term.pull_of(noise)
+        return (solved() - unchanged) / NUDGE
+
+    return respond
 
 
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
