@@ -17,7 +17,7 @@ import cv2
 import numpy as np
 
 import gpusr
-from bursts import barrel_lens, scene
+from bursts import barrel_lens, mosaic, scene
 from gpusr.geometry.homography import resizing, translation
 from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import GL_BACKENDS, Backend
@@ -25,9 +25,12 @@ from gpusr.operators.optics import MosaicProjector
 from gpusr.runtime.arrays import to_host
 from gpusr.runtime.threads import thread_count
 from host_share import host_share
-from jobs import handheld
+from jobs import handheld, shaken
 from peers import drizzle, pixel_maps
 from tables import Rows, print_tables
+
+# A short job is run so many times, and the median counts.
+RUNS = 3
 
 
 @dataclass(frozen=True)
@@ -142,23 +145,39 @@ def _pass_seconds(frames: np.ndarray, transforms: np.ndarray) -> float:
     return 3 * len(frames) / 4 * seconds(partial(drizzle, grey, maps, (2 * shape[0], 2 * shape[1])))
 
 
+def _timed(frames: np.ndarray, **options: object) -> tuple[float, float, dict[str, float]]:
+    """A job's seconds; the share of its processor time that its own thread took; and its stages' seconds."""
+    clocks = time.perf_counter, time.thread_time, time.process_time
+    starts = [clock() for clock in clocks]
+    stages = gpusr.reconstruct(frames, backend="cpu", **options).facts["seconds"]
+    wall, own, every = (clock() - start for clock, start in zip(clocks, starts, strict=True))
+    return wall, own / every, stages
+
+
 def job() -> Rows:
     stages = "registering", "matching brightness", "finding local motion", "tuning", "solving"
-    yield "burst", "seconds", "drizzle passes", "ns a frame pixel", *stages
-    for local_motion in (False, True):  # compiles
-        gpusr.reconstruct(handheld(8, (128, 128))[0], backend="cpu", local_motion=local_motion)
-    for name, burst in {
-        "16 × 1024×768": handheld,
-        "with parallax": partial(handheld, parallax=True),
-        "10 × the pixels": partial(handheld, shape=(2430, 3240)),
-        "10 × the frames": partial(handheld, 160),
+    yield "burst", "seconds", "drizzle passes", "ns a frame pixel", "serial share", *stages
+    for name, (burst, alter, options, runs) in {
+        "16 × 1024×768": (handheld, None, {}, RUNS),
+        "as mosaics": (handheld, mosaic, {"cfa": "RGGB"}, RUNS),
+        "with parallax": (partial(handheld, parallax=True), None, {}, RUNS),
+        "half of them shaken": (handheld, shaken, {}, RUNS),
+        "`stack --reject`": (handheld, None, {"method": "stack", "reject": True}, RUNS),
+        "`--variance`": (handheld, None, {"variance": True}, 1),
+        "10 × the pixels": (partial(handheld, shape=(2430, 3240)), None, {}, 1),
+        "10 × the frames": (partial(handheld, 160), None, {}, 1),
     }.items():
-        frames, transforms = burst()
-        before, start = _pass_seconds(frames, transforms), time.perf_counter()
-        spent = gpusr.reconstruct(frames, backend="cpu").facts["seconds"]
-        ours, theirs = time.perf_counter() - start, (before + _pass_seconds(frames, transforms)) / 2
-        shares = (f"{spent.get(stage, 0) / ours:.0%}" for stage in stages)
-        yield name, round(ours), ours / theirs, round(1e9 * ours / frames[..., 0].size), *shares
+        colour, transforms = burst()
+        frames = alter(colour) if alter else colour
+        _timed(frames[:8, :256, :256], **options)  # compiles
+        passes, outcomes = [_pass_seconds(colour, transforms)], []
+        for _ in range(runs):
+            wall, serial, spent = _timed(frames, **options)
+            passes.append(_pass_seconds(colour, transforms))
+            outcomes.append((wall / np.mean(passes[-2:]), wall, serial, spent))
+        ratio, wall, serial, spent = sorted(outcomes, key=lambda outcome: outcome[0])[runs // 2]
+        shares = (f"{each:.0%}" for each in (serial, *(spent.get(stage, 0) / wall for stage in stages)))
+        yield name, round(wall), ratio, round(1e9 * wall / colour[..., 0].size), *shares
 
 
 def counts() -> Rows:

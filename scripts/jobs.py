@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from bursts import scene
 from gpusr.diagnostics.simulation import shaky_motion
 from gpusr.geometry.homography import apply, resizing, translation
+from gpusr.operators.shake import gaussian_kernel
 from scenes import data_folder
 
 MARGIN = 64
@@ -44,6 +45,18 @@ def handheld(
         frame = cv2.resize(view, (width, height), interpolation=cv2.INTER_AREA)
         frames[index] = np.clip(frame + 0.5 + 2.55 * random.standard_normal(frame.shape, np.float32), 0, 255)
     return frames, transforms
+
+
+def shaken(frames: NDArray) -> NDArray:
+    """Every second frame is smeared along a line of its own, by a σ of 0.7 to 1.8 px, and gets new noise."""
+    random, frames = np.random.default_rng(0), frames.copy()
+    for frame in frames[1::2]:
+        angle = random.uniform(0, np.pi)
+        trail = np.array([np.cos(angle), np.sin(angle)]) * random.uniform(0.7, 1.8)
+        kernel = gaussian_kernel(np.outer(trail, trail) + 0.01 * np.eye(2))
+        smeared = cv2.filter2D(frame.astype(np.float32), -1, kernel)
+        frame[:] = np.clip(smeared + 0.5 + random.normal(0, 2.2, frame.shape), 0, 255)
+    return frames
 
 
 def large_frames(count: int, shape: tuple[int, int], *, parallax: bool) -> Iterator[NDArray]:
