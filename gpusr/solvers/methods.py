@@ -63,7 +63,7 @@ class Stack(Method):
     def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with problem.on(backend) as problem:
             inliers = self._inliers(problem, watch)
-            counted = _without_exceeded(problem)
+            counted = _without_exceeded(problem.upright)
             weights = counted * self._shares(problem)
             if inliers is None or not self.reject:
                 solution = Solution.plain(None, problem.coverage(counted))

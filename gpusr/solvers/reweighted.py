@@ -87,7 +87,7 @@ def solve_auto(
         if problem.motion.flow:
             moved = refit_meshes(problem, descent.image, tuning.anchor)
         # Only the last data term decides where the solve ends, so only that one needs the exact polygons.
-        seen = problem if number == len(schedule) else problem.upright
+        seen = problem if number == len(schedule) and rounds else problem.upright
         predictions = seen.predicted(descent.image)
         weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
         if not rounds:

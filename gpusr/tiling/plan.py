@@ -33,6 +33,7 @@ SHARE_OF_MEMORY = 1 / 2
 # CuPy's pool grows to half as much again as its arrays.
 SHARE_OF_DEVICE = 0.55
 STENCIL_BYTES = 100  # for each output pixel
+PLACE_BYTES = 8  # for each frame pixel: where its upright square lies
 
 
 @dataclass(frozen=True)
@@ -190,17 +191,18 @@ class Planner:
 
     def _bytes_for_speed(self, plan: Plan, motion: Motion) -> float:
         """What makes tiles smaller, but is no reason to refuse a job: the budget's other half can hold it."""
+        places = _bytes(plan, motion, PLACE_BYTES * (self.method == "auto"), 0)
         if device := self.backend.device:
             next_tile, all_weights = 9 + 5 * self.channels, 64 + 16 * self.channels
-            return _bytes(
+            return places + _bytes(
                 plan, motion, next_tile + all_weights * bool(device.cuda and self.method == "auto"), 0
             )
         if self.method in ("auto", "paper") and stencil_suits(
             len(motion.transforms), motion.zoom * self.binning / motion.order
         ):
             stencils = (3 if self.mosaic or motion.colours is not None else 1) * (1 + self.shaken)
-            return _bytes(plan, motion, 0, STENCIL_BYTES * self.binning**2 * stencils)
-        return 0
+            return places + _bytes(plan, motion, 0, STENCIL_BYTES * self.binning**2 * stencils)
+        return places
 
 
 def _side_for_spread_frames(motion: Motion) -> int:
