@@ -29,7 +29,7 @@ from .noise import interpolation_matrix, non_negative
 ZOOM = 2
 # So slight a λ leaves little of the scene in the residual, and still some of a lone frame's noise.
 DAMPING = 0.01
-STEPS = 15  # of conjugate gradients, in each of two solves
+STEPS = 45  # of conjugate gradients; beside bright stars, fewer leave the solve unsettled
 ROUNDS = 3  # of simulating and fitting
 KNOTS = 6  # of the noise level function
 # In variances. A larger square is an outlier's. The probe is cut off alike, so this biases nothing.
@@ -162,31 +162,28 @@ def _squares(model: Model, part: Window, backend: Backend, seed: int) -> HostArr
 
 
 class _Solver:
-    """Damped least squares, toward an average that is too smooth to hold a lone frame's noise."""
+    """Damped least squares, toward an average that is too smooth to hold a lone frame's noise.
+
+    It takes the exact polygons: beside a bright star, the upright squares' error would pass for noise.
+    """
 
     def __init__(self, problem: Problem, weights: Array) -> None:
         self._problem, self._weights = problem, weights
-        self._normal, self._density = (
-            problem.upright.projector.normal(weights, 4 * STEPS),
-            problem.upright.density(weights),
-        )
+        self._normal, self._density = problem.projector.normal(weights, 2 * STEPS), problem.density(weights)
 
     def __call__(self, data: Array) -> Array:
         problem = replace(self._problem, data=data)
-        image = smooth(problem.upright.average(self._weights, density=self._density), gaussian(ZOOM / 2))
+        image = smooth(problem.average(self._weights, density=self._density), gaussian(ZOOM / 2))
+        residual = problem.projector.back_project(self._weights * (data - problem.predicted(image)))
 
         def apply(vector: Array, out: Array) -> None:
             self._normal(vector, out)
             out += DAMPING * vector
 
         precondition = preconditioner(problem, self._density, 1, [DAMPING] * len(image))
-        # The curvature is approximate, and a bright star's share of that error is far above the noise. So a
-        # second solve starts from the exact residual of the first.
-        for _ in range(2):
-            residual = problem.projector.back_project(self._weights * (data - problem.predicted(image)))
-            conjugate_gradients(
-                apply, residual.astype(np.float32), image, iterations=STEPS, precondition=precondition
-            )
+        conjugate_gradients(
+            apply, residual.astype(np.float32), image, iterations=STEPS, precondition=precondition
+        )
         return image
 
 
