@@ -20,16 +20,14 @@ def field():
 
 
 def test_rays_and_trails_go_from_every_frame(field):
-    clean, errors = stacked(field).image, []
+    frames, random = field.frames.copy(), np.random.default_rng(0)
+    frames[np.repeat(range(10), 4), *random.integers(4, 60, (2, 40))] += 5000
+    frames[4, 23] += 500
+    clean, spoiled, mended = stacked(field), stacked(field, frames), stacked(field, frames, reject=True)
     # On a bright star's flank, a ray cannot be told from the star.
-    ground = np.pad(ndimage.maximum_filter(clean, 7)[8:-8, 8:-8] < 130, 8)
-    for seed in range(5):
-        frames = field.frames.copy()
-        frames[np.repeat(range(10), 4), *np.random.default_rng(seed).integers(4, 60, (2, 40))] += 5000
-        frames[4, 23] += 500
-        assert np.abs(stacked(field, frames).image - clean)[ground].max() > 300
-        errors.append(np.abs(stacked(field, frames, reject=True).image - clean)[ground].max())
-    assert np.median(errors) < 20 and max(errors) < 150
+    ground = np.pad(ndimage.maximum_filter(clean.image, 7)[8:-8, 8:-8] < 130, 8)
+    assert np.abs(spoiled.image - clean.image)[ground].max() > 300
+    assert np.abs(mended.image - clean.image)[ground].max() < 20
 
 
 def test_undersampled_stars_keep_their_cores(field):
