@@ -29,7 +29,7 @@ from .noise import interpolation_matrix, non_negative
 ZOOM = 2
 # So slight a λ leaves little of the scene in the residual, and still some of a lone frame's noise.
 DAMPING = 0.01
-STEPS = 45  # of conjugate gradients; beside bright stars, fewer leave the solve unsettled
+STEPS = 20  # of conjugate gradients. The solve need not settle, since the probe gets as many.
 ROUNDS = 3  # of simulating and fitting
 KNOTS = 6  # of the noise level function
 # In variances. A larger square is an outlier's. The probe is cut off alike, so this biases nothing.
@@ -210,11 +210,13 @@ def _refitted(noise: SampleNoise, squares: Squares) -> SampleNoise:
     )
     by_frame, by_plane = np.ones(len(factors)), np.ones(len(channels))
     roughness = np.sum(squares.real) / (np.sum(squares.energy) + 1e-30) / 10
+    # Where the solve leaves little of a sample's noise, the scene rules its residual. Where it seems to leave
+    # more than all, the neighbours' noise does.
+    telling = np.minimum(squares.usual, 1 / squares.usual)
     for _ in range(8):
         design = np.column_stack([hats * (by_frame[frame] * by_plane[plane])[:, None], squares.energy])
         expected = np.maximum(design @ [*values, roughness], 1e-30)
-        # Where the solve leaves little of the noise, the scene's share of the residual is the larger.
-        weights = (squares.real < LIMIT * expected) * squares.usual / squares.usual.mean()
+        weights = (squares.real < LIMIT * expected) * telling / telling.mean()
         # The scene's share is only roughly modelled, so where it rules, a sample says little of the noise.
         weights *= (1 - roughness * squares.energy / expected) ** 2
         rows, penalty = design / expected[:, None], np.pad(bends / values[1:-1, None], ((0, 0), (0, 1)))

@@ -95,3 +95,12 @@ def test_cupy_gives_the_same_errors_on_a_union(options, field, cuda, monkeypatch
     )
     assert np.nanmedian(np.abs(ours.image / theirs.image - 1)) < 1e-3
     assert np.nanmedian(np.abs(ours.variance / theirs.variance - 1)) < 0.03
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_rays_among_bright_stars_leave_the_measured_noise_right(field, seed):
+    frames, random = field.frames.copy(), np.random.default_rng(seed)
+    frames[np.repeat(range(10), 4), *random.integers(4, 60, (2, 40))] += 5000
+    frames[4, 23] += 500
+    clean, spoiled = (stacked(field, each, reject=True, variance=True) for each in (field.frames, frames))
+    assert 0.8 < np.nanmedian(spoiled.variance / clean.variance) < 1.5
