@@ -30,11 +30,11 @@ def _overshoots(image: HostArray, stack: HostArray, zoom: float) -> HostArray:
     """(2, n): how far the image leaves the stack's range on the worse side of each edge, and its weight."""
     places = across_edges(stack, zoom)
     ours, theirs = sampled(image, places), sampled(stack, places)
-    # A line or a star grows taller by rights, so only plain steps count.
+    # A line or a star grows taller by rights, so only a plain step can overshoot. The others keep their
+    # weight, or a few chance steps between beads would speak for the whole picture.
     is_step = np.abs(theirs[:, -1] - theirs[:, 0]) > 0.8 * np.ptp(theirs, axis=1)
-    ours, theirs = ours[is_step], theirs[is_step]
     beyond = np.maximum(ours.max(axis=1) - theirs.max(axis=1), theirs.min(axis=1) - ours.min(axis=1))
-    return np.array([beyond / (np.ptp(theirs, axis=1) + 1e-12), step_fits(theirs)[1]])
+    return np.array([is_step * beyond / (np.ptp(theirs, axis=1) + 1e-12), step_fits(theirs)[1]])
 
 
 def _pits(image: HostArray, stack: HostArray, zoom: float, noise: float) -> HostArray:

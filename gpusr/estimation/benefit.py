@@ -50,7 +50,7 @@ class Benefit(NamedTuple):
     sharpening: float  # the change by undoing the shared blur, which is no measured gain
     noise: float  # taken out of that frame
     remaining: float  # an estimate of the result's own error
-    aliasing: float  # the confirmed part of the fine detail, over the result's finest
+    aliasing: float  # the squared error that fine detail removes, over the power of the result's finest band
     blockiness: float  # the residual's steps on a grid of blocks, over those elsewhere
     over_stack: float | None = None  # gained over the stack; jobs of version 2 did not measure it
 
@@ -64,6 +64,8 @@ class Benefit(NamedTuple):
         return None if self.over_stack is None else self._in_decibels(self.over_stack)
 
     def _in_decibels(self, gain: float) -> float:
+        # To undo a blur and put it back leaves an error of its own, and a loss within that is none.
+        gain = max(gain, min(gain + BLUR_LEFT * self.sharpening, 0))
         return float(np.copysign(10 * np.log10(1 + abs(gain) / self.remaining), gain))
 
 

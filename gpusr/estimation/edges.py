@@ -28,7 +28,8 @@ OWN_HALO_SIGMA = 0.6
 WIDEST = 2
 # The share of a profile's power that even a perfect edge leaves unexplained.
 LEAST_MISFIT = 0.004
-# In square frame pixels: half of a star's variance beyond this counts, as no grid can hold a point.
+# In square frame pixels: a star's variance through a perfect lens, as no grid can hold a point. Only half of
+# what it has beyond this is taken for blur, since to undo too much draws a dark ring around a star.
 LEAST_STAR = 0.3
 # In frame pixels: the side of a place. The edges within one are likely to be those of one thing.
 PLACE = 8
@@ -38,7 +39,8 @@ NATURAL_HALO = -0.21
 STRIPED = 0.25
 # The mean of |∇x|⁴ over the squared mean of |∇x|²: clouds have 2, and the densest real textures 2.5.
 KURTOSES = 2.15, 2.5
-# A star cannot be soft by nature, so it says as much about the lens as edges in so many more places do.
+# A star cannot be soft by nature. So the count of places grows by up to this many times itself, with the
+# stars' share of the weight.
 STAR_PLACES = 4
 
 
@@ -94,7 +96,7 @@ def weighted_quantile(values: HostArray, weights: HostArray, share: float) -> fl
 
 
 def across_edges(image: HostArray, zoom: float) -> HostArray:
-    """(2, n, m): y and x at STEPS across the steepest edges, of which one is taken for eight frame pixels."""
+    """(2, n, m): y and x at STEPS across the steepest edges: at most one for every 8 frame pixels of area."""
     if not (ridge := _inner(image.shape, zoom)).any():
         return np.zeros((2, 0, len(STEPS)))
     dy, dx = np.gradient(blurred(image, zoom / 2))
@@ -125,6 +127,7 @@ def step_fits(profiles: HostArray) -> HostArray:
     """(2, n): the variances and the weights of the profiles (n, m) of edges."""
     variances, misfits = _fit(profiles, STEP_WINDOW, _templates(star=False))
     heights = 2 * np.abs(profiles @ (STEP_WINDOW * STEPS)) / (STEP_WINDOW @ np.abs(STEPS))
+    # Strong edges are the least harmed by noise and by the prior, so the weight rises steeply with height.
     return np.array([variances, heights**3 / misfits])
 
 
@@ -166,6 +169,7 @@ def _fit(
     matches = _normalised(profiles, window) @ _normalised(templates, window).swapaxes(1, 2)
     misfits = 1 - matches.max(axis=0).clip(0, 1) ** 2 + LEAST_MISFIT / 4
     least = misfits.min(axis=1)
+    # This is the likelihood of about 16 independent samples whose noise is unknown.
     posterior = (least[:, None] / misfits) ** 8
     return posterior @ variances / posterior.sum(axis=1), least + LEAST_MISFIT
 

@@ -45,6 +45,7 @@ def softening_against_halos(
         return 0.0
     guide = _slopes(stacks, zoom / 2)
     strong = guide >= np.quantile(guide, 1 - STRONG)
+    # The blur's variance, and not its σ, is in proportion to `processed`.
     sigmas = np.linspace(0, MOST_SIGMA * processed**0.5, TRIALS)
     heights = []
     slopes = []

@@ -22,7 +22,7 @@ from ..solvers.tuning import Tuning
 RIM = 3
 # Rounds of the solver for one picture of a half. Its weights are known, so it needs fewer than a tile.
 ROUNDS = 2
-# With no edges the prior smooths everywhere, so this λ is smaller still than any that is tried for a result.
+# The λ of `Half.plain`. Its prior spares no edges, so it needs less than any that is tried for a result.
 PLAIN_DAMPING = 0.01
 # In the data's range: a scale of gradients so large that the prior takes none for an edge.
 NO_EDGES = 1e3
@@ -31,7 +31,7 @@ NO_EDGES = 1e3
 class HalfPictures(NamedTuple):
     """Each pair (c, H, W) starts with the picture of the half that holds the anchor."""
 
-    best: list[Array]  # under the chosen prior
+    best: list[Array]  # under the chosen prior, or the nearest that was tried
     plain: list[Array]  # see `Half.plain`
     weight: Array  # (H, W): how well both cover each pixel
     unseen: list[int]  # the frames of the second half, which the first has not seen
@@ -60,6 +60,10 @@ class Half:
         # To start from the estimate's own image would hand this half the other's noise.
         coarse = smooth(estimate.image, gaussian(problem.zoom))
         self._average = problem.upright.average(samples, coarse, self.density)
+        if problem.psf is not None:
+            # An average shows its frames' pixels. Through a blur the data cannot correct those, so only a
+            # great λ would, and it would be chosen for that.
+            self._average = smooth(self._average, gaussian(problem.zoom / 2))
         # The haze was measured against all frames, so to take it off would make the halves more alike.
         weights = estimate.weights._replace(samples=samples, density=self.density, haze=None)
         self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))

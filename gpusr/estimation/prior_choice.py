@@ -1,8 +1,8 @@
 """Chooses the prior's weight λ: it is the one under which each half of the frames best predicts the other.
 
-The other half is solved under hardly any prior, so that it keeps all that it shows. Its noise is independent,
-and adds nearly the same to the distance of every trial. The trial nearest to it is thus also nearest to the
-scene, as in Noise2Noise (Lehtinen and others, 2018).
+A half's witness is its picture at the least λ, which keeps all that its frames show. The other half's trials
+are compared with it. Its noise is independent of theirs, and adds nearly the same to every distance. The
+nearest trial is thus also nearest to the scene, as in Noise2Noise (Lehtinen and others, 2018).
 """
 
 import math
@@ -23,11 +23,12 @@ from ..solvers.reweighted import Estimate
 from .halves import Half, for_both
 
 # The values of λ that are tried. The first is so slight that it keeps all that a half shows, noise included.
-DAMPINGS = 0.02 * 3.0 ** np.arange(9)
+STEP = 3.0
+DAMPINGS = 0.02 * STEP ** np.arange(9)
 # The search starts from this one of them, which suits a typical burst.
 TYPICAL = 3
-# Twice the frames need the same λ against their independent noise, and twice the λ against errors that they
-# share. Real frames have both, so the geometric mean carries a half's λ over to all frames.
+# Twice the frames double the data term. Independent noise averages out, so against it λ can stay. Shared
+# errors do not, so against them λ must double. Real frames have both, and get the geometric mean.
 WHOLE_OVER_HALF = 2**0.5
 # Meshes are fitted to the image of all frames, so both halves share their errors and agree on too much.
 # Where all samples lie under a mesh, λ is greater by this share.
@@ -46,7 +47,7 @@ def best_prior(
     """
     weight = weight * _interest(estimate)
     if not weight.any():
-        return prior, pictures_for(halves, prior)
+        return prior, pictures_for(estimate, halves, prior)
     witnesses = for_both(
         estimate, lambda half: half.solved(replace(prior, damping=float(DAMPINGS[0]))), halves
     )
@@ -66,8 +67,8 @@ def best_prior(
         return value
 
     index = _downhill(distance, TYPICAL, len(DAMPINGS) - 1)
-    damping = WHOLE_OVER_HALF * math.exp(np.interp(index, range(len(DAMPINGS)), np.log(DAMPINGS)))
-    damping *= 1 + UNDER_MESHES * float(estimate.moved.mean())
+    found = WHOLE_OVER_HALF * float(DAMPINGS[0]) * STEP**index
+    damping = found * (1 + UNDER_MESHES * float(estimate.moved.mean()))
     if min(half.count for half in halves) == 1:
         # One frame cannot tell its aliasing from noise, so its choice counts no more than the first guess.
         damping = math.sqrt(damping * prior.damping)
@@ -76,18 +77,22 @@ def best_prior(
     floor = prior.damping * max((1 - phase_variety(estimate.problem.motion)) ** 2, haze)
     # More digits would mean nothing, and would differ between back ends.
     chosen = replace(prior, damping=float(f"{max(damping, floor):.2g}"))
-    return chosen, pictures_for(halves, chosen) if floor > damping else best
+    # The best trial stands for the chosen λ, unless that has moved by more than half a step.
+    if abs(math.log(chosen.damping / found, STEP)) > 1 / 2:
+        best = pictures_for(estimate, halves, chosen)
+    return chosen, best
 
 
-def pictures_for(halves: Sequence[Half], prior: Prior) -> list[Array]:
+def pictures_for(estimate: Estimate, halves: Sequence[Half], prior: Prior) -> list[Array]:
     """The halves' pictures that stand for a result from all frames under this prior."""
-    return [half.solved(replace(prior, damping=prior.damping / WHOLE_OVER_HALF)) for half in halves]
+    own = replace(prior, damping=prior.damping / WHOLE_OVER_HALF)
+    return for_both(estimate, lambda half: half.solved(own), halves)
 
 
 def _downhill(function: Callable[[int], float], start: int, last: int) -> float:
     """Where a function of 0, 1, … `last` is least, refined by a parabola through the best three.
 
-    Its value at 0 costs nothing, and often shows which way to go.
+    The witnesses give its value at 0 with no further solve, and that often shows which way to go.
     """
     here = start
     direction = 1 if function(0) > function(here) > function(here + 1) else -1

@@ -1,5 +1,6 @@
 """Refits each frame's homography against a reconstruction, which has no aliasing."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,17 @@ from ..registration.models import Steps, surprise
 from ..runtime.arrays import Array, HostArray, module_of, to_host
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import mean_product
+from ..solvers.links import mix
 from ..solvers.residuals import residual_of
 from ..solvers.reweighted import Estimate
 from .model import Model
 
 # In frame pixels: the side of a cluster, within which errors are not independent.
 CLUSTER_SIDE = 8
+# So many samples tell how the channels' errors go together.
+COLOUR_SAMPLES = 20_000
+# As a share of the channels' mean. No mix of them is taken to vary less, not even in grey stored as colour.
+LEAST_VARIANCE = 0.01
 
 
 class Evidence(NamedTuple):
@@ -27,7 +33,8 @@ class Evidence(NamedTuple):
     sums: HostArray  # (5, k, n): of the prediction's gradients x and y and the residual r: xx xy yy xr yr
 
     @classmethod
-    def of(cls, estimate: Estimate, anchor: int | None) -> "Evidence":
+    def of(cls, estimate: Estimate, anchor: int | None, processed: float) -> "Evidence":
+        """`processed`, from 0 to 1, is how surely a camera has demosaicked the frames."""
         problem = estimate.problem
         xp, origins, shape = problem.projector.xp, problem.patches.origins, problem.patches.frame_shape
         predicted, x, y = problem.with_gradients(estimate.image)
@@ -40,6 +47,14 @@ class Evidence(NamedTuple):
                 planes[:, anchor] = smooth(
                     planes[:, anchor] * problem.counted(slice(anchor, anchor + 1)), taps
                 )
+        if processed:
+            # Demosaicking draws zippers at the Nyquist frequency, which stay with the sensor. Frames would
+            # slide until theirs line up, so this filter takes that frequency out.
+            taps = np.array([processed / 4, 1 - processed / 2, processed / 4], np.float32)
+            counted = problem.counted(slice(None))
+            x, y, residual = (smooth(each * counted, taps) for each in (x, y, residual))
+        if len(residual) > 1:
+            x, y, residual = _whitened((x, y, residual), residual, estimate.weights.samples)
         pairs = (x, x), (x, y), (y, y), (x, residual), (y, residual)
         products = xp.stack([mean_product(*pair) for pair in pairs]) * estimate.weights.samples
         sums = _cluster_sums(products.reshape(len(pairs), -1, *shape)).reshape(*products.shape[:2], -1)
@@ -52,6 +67,19 @@ class Evidence(NamedTuple):
             for index, own in enumerate(origins.swapaxes(0, 1))
         ]
         return cls(np.moveaxis(np.array(positions), -1, 0), sums)
+
+
+def _whitened(arrays: Iterable[Array], residual: Array, weights: Array) -> list[Array]:
+    """With their channels mixed so that the residual's are independent and equally large.
+
+    This is generalised least squares. Without it, colour moiré pulls the motion.
+    """
+    some = np.s_[:, :: residual[0].size // COLOUR_SAMPLES | 1]
+    errors, weights = (to_host(each.reshape(len(each), -1)[some]) for each in (residual, weights))
+    variances, axes = np.linalg.eigh((errors * weights).astype(np.float64) @ errors.T)
+    shares = variances / (variances.mean() + 1e-30)
+    matrix = (axes / np.sqrt(shares + LEAST_VARIANCE)).T
+    return [mix(matrix, each.reshape(len(each), -1, each.shape[-1])).reshape(each.shape) for each in arrays]
 
 
 def _cluster_sums(planes: Array) -> HostArray:

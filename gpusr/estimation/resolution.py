@@ -22,7 +22,7 @@ NYQUIST = 0.5
 RING_WIDTH = 0.05
 # In frame pixels: the σ over which a patch fades out, since a hard border would be detail that both share.
 FADE = 2
-# As a share of the output's Nyquist frequency. The figure is no surer than this.
+# A resolution of this share of the output's Nyquist frequency counts as filling it, within its error.
 NEARLY_FULL = 0.85
 
 
@@ -55,8 +55,9 @@ def measure_resolution(
 ) -> Resolution | None:
     """From grey patches at this zoom. None if the halves have no place or no detail in common.
 
-    `first` and `second` are of the halves, solved with hardly any prior, and `frame` is of one enlarged frame
-    of the first. `weights` say where both halves have samples. `highest` is the output's Nyquist frequency.
+    `first` and `second` are of the halves, solved under a weak quadratic prior, and `frame` is of one
+    enlarged frame of the first. `weights` say where both halves have samples. `highest` is the output's
+    Nyquist frequency.
     `variety` is 0 if all frames sample the scene at the same places, and 1 if those are evenly spread.
     """
     windows = [_window(each, zoom) for each in weights]

@@ -1,7 +1,8 @@
 """The blur that lens and camera gave all frames alike.
 
 Frames cannot check each other for it, and a soft scene looks like a soft lens. So it is read from the
-sharpest edges. Undoing too wide a blur draws halos, so each uncertainty lowers the estimate.
+sharpest edges. Undoing too wide a blur draws halos, so each uncertainty lowers the estimate. The constants
+were fitted on simulated bursts of photographs, through known blurs.
 """
 
 import math
@@ -11,7 +12,8 @@ from .edges import WIDEST, Edges
 
 # The quantile of the edges that speaks for the lens. The others may be soft by nature, or out of focus.
 SHARPEST = 0.12
-# A lens piles its edges up at one width. So much of their spread, up to the median, counts against it.
+# Under a lens's blur most edges have one width, so a wide spread of widths means a soft scene. This share of
+# the spread, from the sharpest edges to the median, is taken off the estimate.
 SPREAD_PENALTY = 0.55
 # In square frame pixels. Edges spread by up to so much through any lens, and that hardly counts.
 USUAL_SPREAD = 0.11
@@ -61,7 +63,7 @@ def measure_response(edges: Edges, support: float, processed: float, variety: fl
     core = edges.core_quantile(SHARPEST)
     margin = _soft_by_nature(edges) + UNRESOLVED / max(support, 1) + UNSHIFTED * (1 - variety) ** 2
     variance = min(core - margin, MOST_HIDDEN * (whole - margin))
-    # Toward the width of the profiles, an edge can no longer be told from a slope.
+    # Toward the width of the profiles, an edge can no longer be told from a slope. This caps σ at 1.3 px.
     variance -= max(core, 0) ** 3 / WIDEST**4
     variance = _before_steepening(variance)
     # The 8th powers make soft switches: at an overshoot of SHARPENED, and at FEW_PLACES.

@@ -70,8 +70,8 @@ def tune(
         tuning = _first_tuning(problem, model.anchor, choices)
         estimate = solve_auto(problem, tuning, schedule=(1, 2))
         tuning = _remeasured_by_half(model, tuning, estimate)
-        evidence = Evidence.of(estimate, tuning.anchor) if refits else None
         processed = _processed(model, estimate)
+        evidence = Evidence.of(estimate, tuning.anchor, processed) if refits else None
     report(1 / 3)
     settled = False
     for number in range(MOST_REFITS * refits):
@@ -82,8 +82,8 @@ def tune(
             break
         with model.problem(*parts).on(backend) as problem:
             estimate = solve_auto(problem, tuning, schedule=(2,), earlier=estimate)
-            evidence = Evidence.of(estimate, tuning.anchor)
             processed = _processed(model, estimate)
+            evidence = Evidence.of(estimate, tuning.anchor, processed)
     report(1 / 2)
     if choices.find_blur and model.kernels:
         model, estimate = _with_shake_refitted(model, parts, backend, estimate, tuning)
@@ -115,14 +115,17 @@ def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tup
     split = estimate.problem.patches.split
     zoom = estimate.problem.zoom
     edges = Edges.of(split(estimate.image.mean(axis=0)), zoom)
-    processed = max(processed, edges.sharpened * model.sensor.is_8_bit_colour)
+    processed = max(processed, edges.sharpened * model.sensor.is_processed)
     support = np.mean([np.median(each) for each in split(estimate.weights.density)]) * zoom**2
     response = measure_response(edges, float(support), processed, phase_variety(model.motion))
     return replace(model.with_blur(response.blur), widest_blur=response.widest), processed
 
 
 def _first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
-    """It holds the frame that the result is compared with, which must not judge that comparison."""
+    """(k,): True for the half that holds the anchor.
+
+    The gain is measured against the anchor, so the frames that judge it must be the other half.
+    """
     return anchors_half(len(tuning.frame_weights), SingleFrame(estimate, tuning.anchor).index)
 
 
@@ -135,7 +138,7 @@ def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) 
         prior, best = best_prior(estimate, halves, tuning.prior, weight, haze_share(tuning.noise))
     else:
         prior = tuning.prior
-        best = pictures_for(halves, prior)
+        best = pictures_for(estimate, halves, prior)
     plain = for_both(estimate, lambda half: half.plain(prior), halves)
     return prior, HalfPictures(best, plain, weight, np.flatnonzero(~members).tolist())
 
@@ -158,7 +161,7 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
 def _with_shake_refitted(
     model: Model, parts: list[Window], backend: Backend, estimate: Estimate, tuning: Tuning
 ) -> tuple[Model, Estimate]:
-    """A solved image explains each frame's aliasing, and lacks its outliers. The average did neither.
+    """Measure each frame's blur again, against the solved image, which models aliasing and has no outliers.
 
     The patches are then solved afresh, since a wrong kernel leaves marks that further rounds would keep.
     """
@@ -206,7 +209,7 @@ def _movement(before: Motion, after: Motion) -> float:
 
 
 def _remeasured_by_half(model: Model, tuning: Tuning, estimate: Estimate) -> Tuning:
-    """`_remeasured`, for a picture that half of the frames give quickly."""
+    """Refit the noise model, from one round of the solver on the anchor's half."""
     members = _first_half(estimate, tuning)
     picture = Half(estimate, tuning, members).solved(tuning.prior, rounds=1)
     return _remeasured(model, tuning, estimate, picture, np.flatnonzero(~members).tolist())
@@ -229,8 +232,8 @@ def _remeasured(
         variances = np.trace(model.shake, axis1=1, axis2=2)[unseen.frame]
         unseen = Samples(*(each[variances <= 2 * variances.min()] for each in unseen))
     noise = fit_frames(fit_noise(tuning.noise, unseen), seen)
-    # Aliasing looks like blur against the average, and the anchor's errors do against the image. A real blur
-    # shows against both.
+    # Aliasing looks like blur against the average. The anchor's errors look like blur against the solved
+    # image. Only a real blur shows against both.
     blurs = np.minimum(noise.blurs, fit_blurs(noise, seen).blurs)
     if model.shake is not None:
         blurs = np.hypot(blurs, KERNEL_ERROR * np.sqrt(np.trace(model.shake, axis1=1, axis2=2)))

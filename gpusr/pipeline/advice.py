@@ -1,15 +1,17 @@
 """The one thing to try next, if anything is likely to help.
 
-Only `auto` measures enough to advise, so no two methods send a user to each other. No advice names a flag
+Only `auto` measures enough to advise, so no two methods send a user to each other. No advice asks for a flag
 that was given.
 """
 
 import math
 
 from ..estimation.model import Model
+from ..solvers.noise import SHADING_FACTOR
 from .request import Request
 
-# A zoom of z needs this many times z² frames, and twice that on a mosaic.
+# A zoom of z has z² unknowns for each frame pixel. Random offsets repeat some places, so it needs this many
+# times as many frames, and twice that on a mosaic.
 FRAMES_PER_PIXEL = 1.5
 # In frame pixels. A lens in focus blurs by a smaller σ.
 OUT_OF_FOCUS = 0.7
@@ -37,7 +39,7 @@ def advice_for(request: Request, model: Model, verdict: str, limit: str) -> str 
     if limit == "compression":
         return "Compression hid the finest detail, so use raw files or the camera's best quality"
     if limit == "noise" and model.benefit and model.benefit.noise > model.benefit.detail:
-        return "Noise hid the finest detail, so take more frames or give them more light"
+        return _against_noise(model)
     return None
 
 
@@ -47,7 +49,7 @@ def frames_needed(model: Model, zoom: float) -> float:
 
 def _against_harm(request: Request, model: Model) -> str:
     if request.damping is not None or request.psf is not None:
-        return "Leave λ and the blur to be measured"
+        return "Try again without --lambda and --psf, so that both are measured"
     benefit = model.benefit
     stack_is_best = benefit and benefit.lead is not None and benefit.lead < benefit.decibels
     return f"The {'stack' if stack_is_best else 'lanczos'} method should do better here"
@@ -69,9 +71,16 @@ def _more_frames(request: Request, model: Model) -> str | None:
     return f"This zoom needs more frames, so take {max(needed, 2 * model.depth)} or more"
 
 
+def _against_noise(model: Model) -> str:
+    noise = model.tuning and model.tuning.noise
+    if noise and SHADING_FACTOR * noise.shading**2 > noise.sigma**2:
+        return "Haze, shadows or compression that differ between the frames hid detail, so take more frames"
+    return "Noise hid the finest detail, so take more frames or give them more light"
+
+
 def _against_blur(model: Model) -> str | None:
     if model.sensor.is_8_bit_colour:
-        return "A camera's processed pictures hold little fine detail, so use raw files if you can"
+        return "The frames hold little fine detail; if a camera processed them, use its raw files"
     if (model.blur or 0) > OUT_OF_FOCUS and model.scene != "seeing":
-        return "The frames are softer than their pixels, so check the focus"
+        return "The frames are more blurred than a lens in focus leaves them, so check the focus"
     return None

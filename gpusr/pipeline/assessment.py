@@ -22,7 +22,8 @@ LEAST_LEAD = 1.5
 LEAST_LOSS = 0.3
 # A smaller gain in resolution is within the error of its measure.
 LEAST_MULTIPLE = 1.1
-# The confirmed fine detail over the result's finest. Sharp frames give 0.6, and a blur of σ = 0.4 px 0.16.
+# `Benefit.aliasing` says how much of the result's finest detail the frames' aliasing confirms. Sharp frames
+# give 0.6, and a blur of σ = 0.4 px gives 0.16.
 LEAST_ALIASING = 0.2
 # If a moving scene keeps less than this share of its samples, the motion is the limit.
 CALM_SHARE = 0.6
@@ -126,7 +127,7 @@ def _outcome(method: str, model: Model, effective_frames: float) -> tuple[str, s
 def _thin_cover(model: Model, share: float) -> str | None:
     if len(model.used) == 1 or model.sensor.is_bracket or share >= WELL_COVERED:
         return None
-    return f"Several frames counted over only {share:.0%} of the picture"
+    return f"Only {share:.0%} of the picture was made from more than one frame"
 
 
 def _unchecked(model: Model) -> str | None:
@@ -148,6 +149,7 @@ def _has_detail(model: Model) -> bool:
 
 
 def _limit(method: str, model: Model, verdict: str, effective_frames: float) -> str:
+    """What held the result back most: the first cause that applies. docs/method.md lists them."""
     motion, benefit, count = model.motion, model.benefit, model.depth
     scene, steps = model.scene, max(int(np.ceil(motion.zoom)), 2)
     if method == "lanczos":
@@ -156,9 +158,9 @@ def _limit(method: str, model: Model, verdict: str, effective_frames: float) -> 
         return "compression"
     positions = distinct_positions(motion.transforms, motion.region, steps)
     needed = frames_needed(model, motion.zoom)
-    if count < min(needed, 4):
+    if count < min(needed, 2**2):  # too few to fill even the pixels of zoom 2
         return "frames"
-    # Local motion may bring positions of its own.
+    # Most frames repeat a position, and under a third of all are taken. Seeing brings positions of its own.
     if positions < min(max(2, steps**2 / 3), 0.75 * count) and scene != "seeing" and verdict != "detail":
         return "movement"
     if scene == "moving" and effective_frames < CALM_SHARE * count:

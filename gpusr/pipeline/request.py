@@ -264,6 +264,8 @@ class Request:
         for name in ("damping", "sharpen", "tolerance", "iterations"):
             if isinstance(value := getattr(self, name), str | bytes):
                 raise ValueError(f"{name} is the text {value!r}: give a number")
+        if np.ndim(self.sharpen) or np.asarray(self.sharpen).dtype.kind in "Oc":
+            raise ValueError(f"sharpen is {self.sharpen!r}: give one real number, or 0 for none")
         check_choice("method", self.method, METHODS)
         check_choice("operator", self.operator, OPERATORS)
         check_choice("solver", self.solver, SOLVERS)

@@ -295,4 +295,5 @@ def _robust_weights(residual: HostArray, steepness: HostArray, inside: HostArray
     """They fall steeply. An edge may differ more than a flat area, or aliasing would reject all edges."""
     # The lower quartile still speaks for the part that fits when half of the frame does not.
     tolerance = (7 * np.percentile(np.abs(residual[inside]), 25) + 1e-6) ** 2 + (0.35 * steepness) ** 2
-    return np.asarray(inside / (1 + residual**2 / tolerance) ** 3)
+    share = tolerance / (tolerance + residual**2)
+    return np.asarray(inside * share * share * share)

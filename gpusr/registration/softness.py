@@ -27,7 +27,7 @@ LEAST_BLUR = 1.5
 LEAST_WIDENING = 1.5
 # In pixels: a σ that is too much however wide the edges seem, as they do where noise hides the finest detail.
 PLAIN_BLUR = 4.0
-# Stars or a planet must be so many times wider, at any σ. Usual seeing changes their width by less.
+# For stars or a planet it must be so many times, and PLAIN_BLUR does not apply. Usual seeing does less.
 LEAST_WIDENING_OF_SOURCES = 2.0
 # In pixels: the side of the window that is compared. Less than the smallest has too few rings.
 SMALLEST_SIDE = 24
@@ -101,23 +101,24 @@ def _mended(sensor: Sensor, index: int, window: Window) -> tuple[HostArray, Host
 def _nominees(sensor: Sensor, first: int, window: Window, bins: Bins, budget: int) -> list[int]:
     """The few frames that seem sharpest, the best first, if they seem sharper than `first` at all."""
 
-    def power(index: int) -> Floats:
-        return bins.power(bins.spectrum(*_mended(sensor, index, window)))
+    def measured(index: int) -> tuple[Floats, float]:
+        grey, known = _mended(sensor, index, window)
+        return bins.power(bins.spectrum(grey, known)), float(known.mean())
 
-    own = power(first)
+    own, own_share = measured(first)
     if not own.any():  # blank, which is not the same as soft
         return []
     later = [
         index for index in range(first + 1, len(sensor.burst)) if not sensor.burst.metadata[index].repeats
     ]
     room = budget / 2 / (SPECTRUM_BYTES * window.width * window.height)
-    leads = {
-        index: sharpness_over(bins, theirs, own)
-        for index, theirs in zip(later, map_ahead(power, later, room), strict=True)
-    }
-    ranked = sorted(
-        (index for index in later if leads[index].max() > SUSPICIOUS), key=lambda each: -leads[each].mean()
-    )
+    merits = {}
+    for index, (theirs, share) in zip(later, map_ahead(measured, later, room), strict=True):
+        lead = sharpness_over(bins, theirs, own)
+        if lead.max() > SUSPICIOUS and share >= LEAST_OVERLAP * own_share:
+            # A frame is sharp only where it is not masked.
+            merits[index] = lead.mean() * share
+    ranked = sorted(merits, key=lambda index: -merits[index])
     early = [next((index for index in ranked if index <= first + reach), None) for reach in NEARBY]
     return [index for index in ranked if index in ranked[:MOST_NOMINEES] or index in early]
 

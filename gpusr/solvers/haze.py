@@ -17,7 +17,7 @@ CHANCE_SHADING = 0.4
 
 
 def haze_share(noise: Noise) -> float:
-    """From 0 to 1: the Wiener gain that tells haze from chance in a residual's smooth part."""
+    """From 0 to 1: the share of a residual's smooth part that is taken for haze. It is a Wiener gain."""
     return max(1 - (CHANCE_SHADING * noise.sigma / (noise.shading + 1e-12)) ** 2, 0)
 
 

@@ -1,7 +1,8 @@
 """The weights of iteratively reweighted least squares: an inlier probability over a variance.
 
 docs/method.md gives the formulas. Each weight is multiplied by the variance of a typical frame at its place,
-and so is the prior. Weights then lie near 1 however bright the place is, and the solve conserves flux.
+which is the same as dividing the prior by it. Weights then lie near 1 however bright the place is, and the
+solve conserves flux.
 """
 
 from typing import NamedTuple
@@ -23,14 +24,15 @@ UNRESOLVED = 0.07
 UNRESOLVED_AT_FIRST = 0.9
 # The same where only outliers are sought. A frame that seeing has softened or moved still belongs in a stack.
 UNRESOLVED_IN_STACK = 0.35
-# How many independent values the image has for each frame pixel. The frames share out over those.
+# The image's unknowns for each frame pixel: about z² at zooms of 2 to 3. So many frames determine each once.
 UNKNOWNS = 6
 # In variances: the squared residual at which a sample is as likely an outlier as not.
 OUTLIER_LIMIT = 25
 # A neighbourhood's mean square may exceed its variance by this factor through chance alone.
 CHANCE = 1.7
-# The extra blur, where 1 is a Gaussian of σ = 1 frame pixel, at which an edge's weight is halved.
-HALF_WEIGHT_BLUR = 0.1
+# In Gaussians of σ = 1 frame pixel. Local blur is free up to half of this, and halves an edge's weight at
+# 1.5 times this.
+BLUR_SCALE = 0.1
 # In frame pixels: the error of a mesh where it has left the homography.
 MESH_ERROR = 0.05
 # In a sample's own variances: what a mesh adds, as it follows noise, and errors that frames share.
@@ -83,9 +85,8 @@ def weigh(
     energy = gradient_energy(image, problem.zoom)
     flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
     support = xp.zeros_like(energy) if before is None else before.density * problem.zoom**2
-    # A mosaic samples each colour half as finely, and misses four times the variance. But an image cannot
-    # lack far more than makes the other frames differ, whatever the anchor alone shows.
     solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
+    # A mosaic samples each colour half as finely, and misses four times the variance.
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
     typical = flat_variance + noise.roughness**2 * energy
     sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
@@ -136,8 +137,9 @@ def weigh(
         )
         samples[0, frames] = xp.where(residuals.counted > 0, samples[0, frames], problem.weights[0, frames])
         if problem.clipped is not None:
-            # A bound must not hold the image down, or the rim of a highlight rings; the floor enforces it.
-            # But the anchor's counts while it is far from met, or the prior would wear its highlights away.
+            # A clipped sample is only a lower bound, which the floor enforces. With a weight it would hold
+            # the image down, and a highlight's rim would ring. But the anchor's keeps its weight while the
+            # image is far below it, or the prior would wear its highlights away.
             (slack,) = _slack(prediction, problem.data[:, frames], problem.clipped[:, frames], judged, own)
             (samples[0, frames],) = _with_slack_bounds(
                 samples[0, frames], slack.any(axis=0), slack.all(axis=0)
@@ -177,7 +179,7 @@ def _slack(
 
 @fused
 def _with_slack_bounds(xp: ArrayModule, weights: Array, some: Array, every: Array) -> tuple[Array]:
-    """Channels share a weight. With some clipped the others still count, but must not hold those back."""
+    """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are."""
     lowered = weights - some * xp.maximum(weights - 1, 0)
     return (lowered - (1 - SLIGHT) * lowered * every,)
 
@@ -209,6 +211,7 @@ def _tolerances(
     """
     own = sensor + roughness * energy
     excused = 1 / (1 + MESH_ODDS * mesh)
+    # Detail that the image lacks would make the frames differ, so it is at most twice their scatter in size.
     lacking = xp.minimum(unresolved * energy, 4 * scatter) * excused
     return own, lacking, scatter * excused, OUTLIER_LIMIT * (own + lacking)
 
@@ -224,8 +227,8 @@ def _with_blur(
     is_solved: float,
 ) -> tuple[Array, Array]:
     """The variance with a frame's overall and local blur, and the square that its being sharper explains."""
-    blur = agreement / (power + own / 10)
-    soft, sharp = is_solved * xp.maximum(blur / HALF_WEIGHT_BLUR - 0.5, 0), xp.minimum(blur, 0)
+    blur = agreement / (power + own / 10)  # A tenth of the noise keeps a flat place's estimate near 0.
+    soft, sharp = is_solved * xp.maximum(blur / BLUR_SCALE - 0.5, 0), xp.minimum(blur, 0)
     # Where there is no detail, a soft frame is as good as any.
     variance = (own + overall * overall * energy) * (1 + soft * soft * energy / (energy + 2 * own))
     return variance, sharp * sharp * energy

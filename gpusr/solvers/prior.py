@@ -50,7 +50,7 @@ class Prior:
     rounding: float = ROUNDING_OF_STEPS
 
     def sigma(self, variance: Array, energy: Array, zoom: float) -> Array:
-        """(H, W): the size of a gradient that is no edge yet, from one frame's noise and the local |∇x|²."""
+        """(H, W): the local scale of gradients, from one frame's noise and |∇x|². See EDGE_SCALE."""
         return _sigma(variance, energy, (self.rounding / zoom) ** 2)[0]
 
     def around(self, image: Array, sigma: Array) -> QuadraticForm:

@@ -185,3 +185,14 @@ def test_a_region_keeps_its_subject_also_in_a_resumed_job(sharp, method, tmp_pat
         result = gpusr.reconstruct(frames, **options)
     assert result.facts["resumed"] and any("region at 45,29,64,56" in str(each.message) for each in caught)
     assert np.corrcoef(result.image.ravel(), sharp[140:196, 130:194].ravel())[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("clear", [1, 2, 3])
+def test_a_clear_frame_is_taken_before_masked_ones(sharp, clear):
+    pictures = [defocused(sharp), sharp, sharp, sharp]
+    pictures[clear] = defocused(sharp, 0.35)
+    frames = shoot(pictures)
+    masks = np.ones(frames.shape, bool)
+    masks[1:, 30:90, 40:100] = False
+    masks[clear] = True
+    assert choice(frames, masks=masks) == clear
