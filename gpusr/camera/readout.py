@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..runtime.arena import empty
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of
 from ..runtime.filters import gaussian, greatest_nearby, smooth
 from ..runtime.spill import evict
@@ -187,7 +188,7 @@ def read_all(readouts: Sequence[Readout], xp: ArrayModule, *, with_flat: bool) -
         return readouts[0].converted(xp, with_flat=with_flat)
     first = readouts[0].converted(np, with_flat=with_flat)
     whole = [
-        None if each is None else np.empty((len(each), len(readouts), *each.shape[2:]), each.dtype)
+        None if each is None else empty((len(each), len(readouts), *each.shape[2:]), each.dtype)
         for each in first
     ]
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..camera.colour import colour_filter
 from ..geometry.homography import Shape
+from ..runtime.arena import empty
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import Correlation, gaussian
 from .projector import LinearMap, Projector, Wrapper
@@ -75,7 +76,7 @@ class BlurredProjector(Wrapper):
         return self._blur_transposed(self.inner.back_project(frames))
 
     def normal(self, weights: Array, uses: int = 1) -> LinearMap:
-        sharp, scratch = self.inner.normal(weights, uses), cache(partial(self.xp.empty, dtype=np.float32))
+        sharp, scratch = self.inner.normal(weights, uses), cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:
             sharp(self._blur(image, out), scratch(image.shape))

@@ -59,6 +59,11 @@ class Projector(ABC):
         every[:, some.start : some.stop] = frames
         return self.back_project(every)
 
+    def viewer(self, image: Array) -> Callable[[slice], Array]:
+        """A function that gives runs of frames of A x. Where it can, it makes each only when it is asked."""
+        frames = self.project(image)
+        return lambda some: frames[:, some]
+
     def project_frame(self, image: Array, index: int) -> Array:
         return self.project_frames(image, range(index, index + 1))[:, 0]
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..runtime.arena import empty
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.fusion import per_plane
 from .optics import Blur, BlurredProjector
@@ -75,7 +76,7 @@ class PooledProjector(ShakenProjector):
         shares, kernel = _pooled(self._kernels, totals, self.footprints.typical_size * self.footprints.order)
         sharp = self.inner.normal(weights * per_plane(weights, shares), uses)
         soft = BlurredProjector(self.inner, kernel).normal(weights * per_plane(weights, 1 - shares), uses)
-        scratch = cache(partial(self.xp.empty, dtype=np.float32))
+        scratch = cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:
             sharp(image, out)

@@ -1,5 +1,7 @@
 """Frames that are each made of several windows, one below the other."""
 
+from collections.abc import Callable
+
 from ..geometry.footprints import Footprints
 from ..runtime.arrays import Array, HostArray
 from .projector import LinearMap, Projector, Wrapper
@@ -35,6 +37,10 @@ class StackedProjector(Wrapper):
 
     def project_frames(self, image: Array, some: range) -> Array:
         return self._joined(self.inner.project_frames(image, self._windows_of(some)))
+
+    def viewer(self, image: Array) -> Callable[[slice], Array]:
+        view = self.inner.viewer(image)
+        return lambda some: self._joined(view(slice(some.start * self._windows, some.stop * self._windows)))
 
     def back_project_frames(self, frames: Array, some: range) -> Array:
         return self.inner.back_project_frames(self._parted(frames), self._windows_of(some))

@@ -29,6 +29,7 @@ from ..registration.outcome import Registration, keeping, with_repeats_named
 from ..registration.sampling import sharpest_frames
 from ..registration.sky import repointed
 from ..registration.tracking import track
+from ..runtime.arena import Arena, reusing_memory
 from ..runtime.progress import Progress
 from ..solvers.sample_noise import SampleNoise
 from .alignment import (
@@ -73,7 +74,7 @@ def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
     elif request.is_tuned:
         model = _tuned(request, model, backend, progress, wide=False)
     if request.variance or (request.reject and request.method == "stack"):
-        with progress.stage("measuring noise"):
+        with progress.stage("measuring noise"), reusing_memory(Arena()):
             model = replace(model, noise=stated_noise(model) or _noise(request, model, backend, wide=wide))
     return model.on_grid(grid)
 
@@ -158,7 +159,7 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
         judges=request.method == "auto",
         find_shake=not wide,
     )
-    with progress.stage("tuning") as report:
+    with progress.stage("tuning") as report, reusing_memory(Arena()):
         work = partial(
             tune, model, choose_patches(model, request.budget, shared=wide), backend, report, choices
         )

@@ -25,6 +25,11 @@ def to_host(array: Array) -> HostArray:
     return np.asarray(array.get() if on_device(array) else array)
 
 
+def plain(array: HostArray) -> HostArray:
+    """As contiguous float32, and copied only if it must be. One array type means one compiled kernel."""
+    return np.require(array, np.float32, ("C", "W", "A"))
+
+
 def to_planes(array: Array, *, colour: bool) -> Array:
     """Put the channel axis first, where the solvers want it, adding one for grey data."""
     return module_of(array).moveaxis(array, -1, 0) if colour else array[None]

@@ -33,6 +33,19 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", error_model="numpy", fastmath=FAST)(function))
 
 
+def lean_kernel(function: Function) -> Function:
+    """A kernel that allocates nothing, and so need not count references to arrays.
+
+    That counting is atomic, and takes longer than the work on a row of a few hundred pixels.
+    """
+    return _compiled(function, fastmath=FAST, _nrt=False)
+
+
+def lean_part(function: Function) -> Function:
+    """A part that only lean kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, fastmath=FAST, _nrt=False, **OPTIONS)(function))
+
+
 def summing_kernel(function: Function) -> Function:
     """A kernel that may add in any order, which lets its sums vectorise."""
     return _compiled(function, fastmath=FAST | {"reassoc"})
@@ -48,8 +61,8 @@ def lacks_cache(function: Callable[..., Any]) -> bool:
     return bool(getattr(getattr(function, "_cache", None), "is_empty", False))
 
 
-def _compiled(function: Function, *, fastmath: set[str] | bool) -> Function:
-    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **OPTIONS)(function)
+def _compiled(function: Function, *, fastmath: set[str] | bool, **more: bool) -> Function:
+    dispatcher = numba.njit(nogil=True, fastmath=fastmath, **OPTIONS, **more)(function)
     try:
         if not IS_INTERPRETED:
             KernelCache(function).serve(dispatcher)

@@ -5,9 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from .arrays import Array, HostArray, module_of, on_device
+from .arena import empty, empty_like
+from .arrays import Array, HostArray, module_of, on_device, plain
+from .correlation_kernel import NO_FACTOR, Factors, Taps, correlate_rows
 from .fusion import device_constant, device_kernel
-from .separable import NO_FACTOR, correlate_rows
 from .threads import BAND_VALUES, in_bands, parallel_map
 
 # A remainder is slow on a GPU, so only places beyond the border take one.
@@ -30,6 +31,8 @@ _ALONG_AN_AXIS = (
     out = sum;
     """,
 )
+# From so many taps on, a kernel that is not separable is quicker by Fourier transforms.
+MOST_TAPS = 400
 # Up to so many taps, a device reads the square around each pixel, which saves a pass over its memory.
 FEW_TAPS = 7
 _IN_ONE_PASS = (
@@ -73,15 +76,16 @@ def smooth(planes: Array, taps: HostArray) -> Array:
         return device_kernel(*_IN_ONE_PASS)(planes, device_constant(taps), *planes.shape[-2:], out)
     if on_device(planes):
         return _along_both_axes(device_kernel(*_ALONG_AN_AXIS), planes, device_constant(taps))
-    import cv2
+    flat = plain(planes).reshape(-1, *planes.shape[-2:])
+    out = empty(flat.shape)
+    both = Taps.of(taps, taps[:, None])
 
-    out = np.empty(planes.shape, np.float32)
+    def filter_planes(first: int, end: int) -> None:
+        some = slice(first, end)
+        correlate_rows(flat[some], both, True, Factors(), out[some], 0, flat.shape[1])
 
-    def filter_plane(index: tuple[int, ...]) -> None:
-        cv2.sepFilter2D(planes[index].astype(np.float32, copy=False), -1, taps, taps, dst=out[index])
-
-    list((parallel_map if planes.size > BAND_VALUES else map)(filter_plane, np.ndindex(planes.shape[:-2])))
-    return out
+    in_bands(filter_planes, len(flat), flat.shape[1] * flat.shape[2])
+    return out.reshape(planes.shape)
 
 
 def central_differences(planes: Array, scale: float) -> tuple[Array, Array]:
@@ -123,40 +127,25 @@ class Correlation:
         direct: Array | None = None,
     ) -> None:
         self._kernel, self._factors = np.asarray(kernel, np.float32), (before, after, direct)
-        down, sizes, across = np.linalg.svd(kernel.astype(np.float64))
-        separable = len(sizes) > 1 and sizes[1] < 1e-6 * sizes[0]
-        self._taps = (
-            (np.asarray(across[0], np.float32), np.asarray(sizes[0] * down[:, 0], np.float32))
-            if separable
-            else None
-        )
+        self._taps = _taps_of(self._kernel)
 
     def __call__(self, planes: Array, out: Array | None = None) -> Array:
         """`out` must not be the input."""
-        out = (
-            module_of(planes).empty(planes.shape, np.result_type(planes.dtype, np.float32))
-            if out is None
-            else out
-        )
+        if out is None:
+            out = empty(planes.shape, np.result_type(planes.dtype, np.float32), module_of(planes))
         if on_device(planes):
             return self._on_device(planes, out)
         if self._taps and planes.dtype == out.dtype == np.float32 and out.flags.c_contiguous:
-            before, after, direct = (
-                NO_FACTOR if each is None else np.ascontiguousarray(each, np.float32)
-                for each in self._factors
-            )
-            across, down = self._taps
-            band = partial(
-                correlate_rows, np.ascontiguousarray(planes), across, down, before, after, direct, out
-            )
-            in_bands(band, *planes.shape[1:])
-            return out
+            factors = Factors(*(NO_FACTOR if each is None else plain(each) for each in self._factors))
+            band = partial(correlate_rows, plain(planes), self._taps, False, factors, out)
+        else:
+            band = partial(self._band_by_opencv, planes, out)
         # Bands must outweigh the rows that they share.
-        width = min(planes.shape[2], BAND_VALUES // (8 * len(self._kernel)))
-        in_bands(partial(self._band, planes, out), planes.shape[1], width)
+        in_bands(band, planes.shape[1], min(planes.shape[2], BAND_VALUES // (8 * len(self._kernel))))
         return out
 
-    def _band(self, planes: HostArray, out: HostArray, top: int, bottom: int) -> None:
+    def _band_by_opencv(self, planes: HostArray, out: HostArray, top: int, bottom: int) -> None:
+        """It has float64, and takes a large kernel by Fourier transforms."""
         import cv2
 
         reach, rows = len(self._kernel) // 2, slice(top, bottom)
@@ -168,10 +157,7 @@ class Correlation:
             source = (plane[around] if before is None else plane[around] * before[around]).astype(
                 out.dtype, copy=False
             )
-            if self._taps:
-                filtered = cv2.sepFilter2D(source, -1, *self._taps, borderType=cv2.BORDER_CONSTANT)
-            else:
-                filtered = cv2.filter2D(source, -1, self._kernel, borderType=cv2.BORDER_CONSTANT)
+            filtered = cv2.filter2D(source, -1, self._kernel, borderType=cv2.BORDER_CONSTANT)
             filtered, target = filtered[top - around.start :][: bottom - top], out[channel, rows]
             np.multiply(filtered, 1 if after is None else after[rows], out=target)
             if direct is not None:
@@ -203,6 +189,14 @@ class Correlation:
             *self._kernel.shape,
             out,
         )
+
+
+def _taps_of(kernel: HostArray) -> Taps | None:
+    """For the host's own loop, unless Fourier transforms are quicker."""
+    down, sizes, across = np.linalg.svd(kernel.astype(np.float64))
+    if sizes[1:].sum() < 1e-6 * sizes[0]:
+        return Taps.of(across[0], sizes[0] * down[:, :1])
+    return Taps.of(np.ones(1), kernel) if 0 < np.count_nonzero(kernel) <= MOST_TAPS else None
 
 
 def least_nearby(planes: Array, reach: int) -> Array:
@@ -242,7 +236,9 @@ def _extreme_nearby(planes: Array, reach: int, kind: str) -> Array:
 
     square, extreme = np.ones((2 * reach + 1,) * 2, np.uint8), cv2.erode if kind == "min" else cv2.dilate
     flat = planes.reshape(-1, *planes.shape[-2:])
-    return np.reshape(parallel_map(lambda plane: extreme(plane, square), flat), planes.shape)
+    out = empty_like(flat)
+    parallel_map(lambda index: extreme(flat[index], square, dst=out[index]), range(len(flat)))
+    return out.reshape(planes.shape)
 
 
 def _along_both_axes(line: Callable[..., Array], planes: Array, setting: Array) -> Array:

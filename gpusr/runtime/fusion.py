@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .arena import empty
 from .arrays import Array, ArrayModule, HostArray, on_device
 from .compiled import IS_INTERPRETED
 from .threads import in_bands
@@ -50,7 +51,7 @@ def _on_host(
     results = (
         [np.reshape(spare, shape)]
         if spare is not None and fits
-        else [np.empty(shape, dtype) for dtype in dtypes]
+        else [empty(shape, dtype) for dtype in dtypes]
     )
     table = np.array(
         [(each.ctypes.data, *each.strides[:3]) for each in (*arrays, *results)], np.int64

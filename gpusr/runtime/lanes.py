@@ -1,7 +1,8 @@
-"""Four float64 numbers that a kernel treats as one, so that several channels cost about as much as one.
+"""Several numbers that a kernel treats as one, so that they cost about as much as one: SIMD vectors.
 
-Numba vectorises loops, but not the scattered look-ups of one step. A kernel that reads its arrays through
-`in_lanes` is compiled from one source for both `ONE_LANE` and `FOUR_LANES`.
+Numba vectorises simple loops, but not scattered look-ups, nor sums of many rows. A kernel that reads float64
+arrays through `in_lanes` is compiled from one source for both `ONE_LANE` and `FOUR_LANES`. `load` and `store`
+take any run of an array's entries. Vectors can be added, subtracted and multiplied, also with a number.
 """
 
 import operator
@@ -25,43 +26,80 @@ CACHE_LINE = 64
 
 
 class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, number: Any, count: int) -> None:
+        super().__init__(f"{count}_lanes_of_{number}")
+        self.number = number
+        self.count = count
+
     def can_convert_from(self, _: object, other: object) -> Any:
         return Conversion.safe if isinstance(other, types.Number) else None
 
 
-_VECTOR, _STORED = _Vector("four_lanes"), ir.VectorType(ir.DoubleType(), 4)
+_VECTOR, _STORED = _Vector(types.float64, 4), ir.VectorType(ir.DoubleType(), 4)
 
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: object, kind: object) -> None:
-        super().__init__(manager, kind, _STORED)
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        number = manager.lookup(kind.number).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(number, kind.count))
 
 
 @lower_cast(types.Number, _Vector)
-def _repeated(context: Any, builder: Any, kind: Any, _: Any, number: Any) -> Any:
-    vector, number = _STORED(None), context.cast(builder, number, kind, types.float64)
-    for lane in FOUR_LANES:
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-    return vector
+def _repeated(context: Any, builder: Any, kind: Any, vector: _Vector, number: Any) -> Any:
+    number = context.cast(builder, number, kind, vector.number)
+    first = builder.insert_element(context.get_value_type(vector)(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     @type_callable(operation)
     def result_type(_: object) -> Callable[[Any, Any], Any]:
-        return lambda left, right: _VECTOR if _VECTOR in (left, right) else None
+        return lambda left, right: next((each for each in (left, right) if isinstance(each, _Vector)), None)
 
     @lower_builtin(operation, _Vector, _Vector)
     @lower_builtin(operation, _Vector, types.Number)
     @lower_builtin(operation, types.Number, _Vector)
     def lowered(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = (context.cast(builder, *each, _VECTOR) for each in zip(values, signature.args, strict=True))
-        return getattr(builder, instruction)(*vectors)
+        pairs = zip(values, signature.args, strict=True)
+        vectors = (context.cast(builder, *each, signature.return_type) for each in pairs)
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
 
 
 for _name in ("add", "sub", "mul"):
     _define(getattr(operator, _name), f"f{_name}")
     _define(getattr(operator, f"i{_name}"), f"f{_name}")
+
+
+def load(array: HostArray, first: Any, lanes: Lanes) -> Any:
+    """The vector that starts at this entry of a contiguous array, taken as flat. No bounds are checked."""
+    return array.reshape(-1)[first : first + len(lanes)].copy()
+
+
+def store(array: HostArray, first: Any, vector: Any) -> None:
+    """The reverse of `load`."""
+    array.reshape(-1)[first : first + len(vector)] = vector
+
+
+type_callable(load)(lambda _: lambda array, first, lanes: _Vector(array.dtype, len(lanes)))
+type_callable(store)(lambda _: lambda array, first, vector: types.none)
+
+
+@lower_builtin(load, types.Array, types.Integer, types.UniTuple)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_address(context, builder, signature, values, signature.return_type), align=1)
+
+
+@lower_builtin(store, types.Array, types.Integer, _Vector)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _address(context, builder, signature, values, signature.args[2]), align=1)
+    return context.get_dummy_value()
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _Vector) -> Any:
+    entries = context.make_array(signature.args[0])(context, builder, values[0]).data
+    first = context.cast(builder, values[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(entries, [first]), context.get_value_type(vector).as_pointer())
 
 
 @intrinsic

@@ -5,70 +5,81 @@ as flat, so a link that would leave the image sideways must have no weight.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy import uint64
 
 from .arrays import HostArray
-from .compiled import kernel, part
+from .compiled import lean_kernel
+from .lanes import load, store
+
+LANES = tuple(range(16))
+# In pixels. All planes do so many before the next, which keeps their weights in the cache.
+BLOCK = 4096
+NO_DIAGONAL = np.empty(0, np.float32)
 
 
 def add_links(
-    out: HostArray, plane: HostArray, weights: Sequence[HostArray], strength: float, top: int, bottom: int
+    out: HostArray,
+    planes: HostArray,
+    weights: Sequence[HostArray],
+    strengths: Sequence[float],
+    rows: range,
+    diagonal: HostArray = NO_DIAGONAL,
 ) -> None:
-    """Add to some rows. The weights go to the right, down, down right and down left."""
-    width = plane.shape[1]
-    flat, right, down, falling, rising, target = (each.reshape(-1) for each in (plane, *weights, out))
+    """Add to some rows of `out` (c, H, W). The weights go to the right, down, down right and down left.
+
+    With a `diagonal` (H, W), those rows are first set to the planes times it.
+    """
+    width = planes.shape[2]
     _add_links(
-        flat, right, down, falling, rising, target, np.float32(strength), width, top * width, bottom * width
+        planes.reshape(len(planes), -1),
+        tuple(each.reshape(-1) for each in weights),
+        (1, width, width + 1, width - 1),
+        diagonal.reshape(-1),
+        np.array(strengths, np.float32),
+        out.reshape(len(out), -1),
+        rows.start * width,
+        rows.stop * width,
     )
 
 
-@kernel
+@lean_kernel
 def _add_links(
-    plane: HostArray,
-    right: HostArray,
-    down: HostArray,
-    falling: HostArray,
-    rising: HostArray,
+    planes: HostArray,
+    weights: tuple[HostArray, ...],
+    steps: tuple[int, ...],
+    diagonal: HostArray,
+    strengths: HostArray,
     out: HostArray,
-    strength: np.float32,
-    width: int,
     first: int,
     end: int,
 ) -> None:
-    # Between these two, a pixel has all its neighbours.
-    start = min(max(first, width + 1), end)
-    stop = max(min(end, len(plane) - width - 1), start)
-    for block in range(start, stop, 4096):
-        inner = uint64(block), uint64(min(block + 4096, stop))
-        _add_two(plane, right, uint64(1), down, uint64(width), out, strength, *inner)
-        _add_two(plane, falling, uint64(width + 1), rising, uint64(width - 1), out, strength, *inner)
-    for low, high in ((first, start), (stop, end)):
-        for weights, step in ((right, 1), (down, width), (falling, width + 1), (rising, width - 1)):
-            for here in range(low, min(high, len(plane) - step)):
-                out[here] += strength * weights[here] * (plane[here] - plane[here + step])
-            for here in range(max(low, step), high):
-                out[here] += strength * weights[here - step] * (plane[here] - plane[here - step])
-
-
-@part
-def _add_two(
-    plane: HostArray,
-    ones: HostArray,
-    one: Any,
-    others: HostArray,
-    other: Any,
-    out: HostArray,
-    strength: np.float32,
-    first: Any,
-    end: Any,
-) -> None:
-    """The links along two directions, both ways. With all four the loop would not vectorise."""
-    for here in range(first, end):
-        value = plane[here]
-        total = ones[here] * (value - plane[here + one]) + ones[here - one] * (value - plane[here - one])
-        total += others[here] * (value - plane[here + other])
-        total += others[here - other] * (value - plane[here - other])
-        out[here] += strength * total
+    # Between these two lie whole vectors of pixels that have all their neighbours.
+    size = planes.shape[1]
+    start = min(max(first, max(steps)), end)
+    stop = start + max(min(end, size - max(steps)) - start, 0) // len(LANES) * len(LANES)
+    for block in range(start, stop, BLOCK):
+        for channel in range(len(planes)):
+            plane, target = planes[channel], out[channel]
+            for here in range(block, min(block + BLOCK, stop), len(LANES)):
+                value = load(plane, here, LANES)
+                total = 0 * value
+                for way in range(len(steps)):
+                    links, step = weights[way], steps[way]
+                    total += load(links, here, LANES) * (value - load(plane, here + step, LANES))
+                    total += load(links, here - step, LANES) * (value - load(plane, here - step, LANES))
+                base = load(diagonal, here, LANES) * value if len(diagonal) else load(target, here, LANES)
+                store(target, here, base + strengths[channel] * total)
+    for channel in range(len(planes)):
+        plane, target = planes[channel], out[channel]
+        for low, high in ((first, start), (stop, end)):
+            for here in range(low, high):
+                pull = np.float32(0)
+                for way in range(len(steps)):
+                    links, step = weights[way], steps[way]
+                    if here + step < size:
+                        pull += links[here] * (plane[here] - plane[here + step])
+                    if here >= step:
+                        pull += links[here - step] * (plane[here] - plane[here - step])
+                own = diagonal[here] * plane[here] if len(diagonal) else target[here]
+                target[here] = own + strengths[channel] * pull

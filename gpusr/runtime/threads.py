@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -51,7 +52,10 @@ def parallel_map(function: Callable[[Item], Outcome], items: Iterable[Item]) -> 
     items = list(items)
     if _works_alone() or min(len(items), thread_count()) < 2:
         return [function(item) for item in items]
-    return list(_pool(os.getpid(), thread_count()).map(function, items))
+    context = copy_context()  # It holds the arena.
+    return list(
+        _pool(os.getpid(), thread_count()).map(lambda item: context.copy().run(function, item), items)
+    )
 
 
 def map_ahead(function: Callable[[Item], Outcome], items: Iterable[Item], most: float) -> Iterator[Outcome]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.arrays import HostArray
-from ..runtime.compiled import kernel
+from ..runtime.compiled import lean_kernel
 
 # The stencil of nine points, which is the same in every direction to second order.
 LAPLACIAN = np.outer([1, 4, 1], [1, 4, 1]) / 6 - np.pad([[6]], 1)
@@ -37,7 +37,7 @@ def add_bending(
         _bend_rows(plane, weights, np.float32(strength), top, bent, target)
 
 
-@kernel
+@lean_kernel
 def _bend_rows(
     plane: HostArray, weights: HostArray, strength: np.float32, top: int, bent: HostArray, out: HostArray
 ) -> None:

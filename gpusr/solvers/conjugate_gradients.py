@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..operators.projector import LinearMap
+from ..runtime.arena import empty_like, zeros_like
 from ..runtime.arrays import Array, module_of, on_device, to_host
 from . import vectors
 from .vectors import TINY
@@ -31,7 +32,7 @@ def conjugate_gradients(
     allocates no vector.
     """
     xp = module_of(residual)
-    direction, product = xp.zeros_like(residual), xp.empty_like(residual)
+    direction, product = zeros_like(residual), empty_like(residual)
     totals = xp.zeros((3 * iterations + 1, 1))
     squares, sums = totals[: iterations + 1], iter(totals[iterations + 1 :])
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.arena import empty_like, zeros_like
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
@@ -84,20 +85,20 @@ def weigh(
     xp, noise, anchor = problem.projector.xp, tuning.noise, tuning.anchor
     energy = gradient_energy(image, problem.zoom)
     flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
-    support = xp.zeros_like(energy) if before is None else before.density * problem.zoom**2
+    support = zeros_like(energy) if before is None else before.density * problem.zoom**2
     solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
     # A mosaic samples each colour half as finely, and misses four times the variance.
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
     typical = flat_variance + noise.roughness**2 * energy
     sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
-    maps = problem.sampled(xp.stack([energy, typical, support, start.scatter]))
+    maps = problem.viewer(xp.stack([energy, typical, support, start.scatter]))
     del typical
-    samples = xp.empty_like(problem.weights)
-    kept = xp.empty_like(problem.weights)
-    shading = xp.empty_like(predictions) if haze_share(noise) else None
+    samples = empty_like(problem.weights)
+    kept = empty_like(problem.weights)
+    shading = empty_like(predictions) if haze_share(noise) else None
 
     def weigh_frames(frames: slice) -> None:
-        (energy, typical, support, scatter), prediction = maps[:, frames], predictions[:, frames]
+        (energy, typical, support, scatter), prediction = maps(frames), predictions[:, frames]
         mesh = moved[frames]
         sensor = sensor_variance(problem, noise, frames, prediction)
         own, lacking, scatter, limit = _tolerances(

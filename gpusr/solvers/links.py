@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from ..runtime.arena import empty_like, zeros
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.filters import smooth
@@ -27,7 +28,7 @@ class Links:
         """Where the structure tensor is far below 1, the links are as strong as a Laplacian's."""
         xp, (height, width) = module_of(tensor[0]), (side + 1 for side in tensor[0].shape)
         # Cells of 2×2 pixels, with a rim of none.
-        cells = xp.zeros((3, height + 1, width + 1), np.float32)
+        cells = zeros((3, height + 1, width + 1), xp=xp)
         for plane, entry in zip(cells, _powered(*tensor), strict=True):
             plane[1:-1, 1:-1] = smooth(entry, taps)
         own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
@@ -43,8 +44,7 @@ class Links:
             return
 
         def band(top: int, bottom: int) -> None:
-            for plane, target, strength in zip(planes, out, strengths, strict=True):
-                add_links(target, plane, self._weights, strength, top, bottom)
+            add_links(out, planes, self._weights, strengths, range(top, bottom))
             add_bending(out, planes, curvature, strengths, top, bottom)
 
         in_bands(band, height, width)
@@ -81,7 +81,7 @@ def _links(xp: ArrayModule, *cells: Array) -> tuple[Array, ...]:
 
 def mix(matrix: HostArray, planes: Array, out: Array | None = None) -> Array:
     """matrix @ planes, along the first axis. `out` must not be the input."""
-    out = module_of(planes).empty_like(planes) if out is None else out
+    out = empty_like(planes) if out is None else out
     if on_device(planes):
         return device_kernel(*_MIXING)(planes, device_constant(matrix), len(planes), out)
     factors = np.ascontiguousarray(matrix, planes.dtype)
@@ -143,10 +143,10 @@ def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, .
     """The entries xx, xy and yy of (1 + structure tensor)^-POWER."""
     if on_device(mean):
         return _powered_at_once(mean, half_difference, skew)
-    radius, *values = fused(_eigenvalues)(mean, half_difference, skew)
+    radius, *values = _fused_eigenvalues(mean, half_difference, skew)
     for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them.
         np.exp(np.multiply(np.log(each, out=each), -POWER, out=each), out=each)
-    return fused(_recomposed)(*values, radius, half_difference, skew)
+    return _fused_recomposed(*values, radius, half_difference, skew)
 
 
 @fused
@@ -166,3 +166,7 @@ def _recomposed(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
     steepest, flattest, radius, half_difference, skew = values
     mean, slope = (steepest + flattest) / 2, (steepest - flattest) / (2 * radius)
     return mean + slope * half_difference, slope * skew, mean - slope * half_difference
+
+
+_fused_eigenvalues = fused(_eigenvalues)
+_fused_recomposed = fused(_recomposed)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.filters import gaussian, smooth
@@ -32,7 +33,7 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
     # Channels share their motion, so their mean will do; unless each has samples or places of its own.
     planes = problem.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
     predicted, dx, dy = planes[:, 0] if planes.shape[1] == 1 else planes.mean(axis=1)
-    moved = xp.empty_like(predicted)
+    moved = empty_like(predicted)
 
     def refit(frames: slice) -> None:
         counted = problem.counted(frames)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.backend import Backend
-from ..runtime.arrays import Array, module_of
-from ..runtime.fusion import per_plane
+from ..runtime.arrays import Array, ArrayModule, module_of
+from ..runtime.fusion import fused, per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
@@ -69,8 +69,7 @@ class Stack(Method):
                 solution = Solution.plain(None, problem.coverage(counted))
             else:
                 solution = Solution(None, *_coverage_and_rejected(problem, counted, inliers), [])
-                # Where every sample is an outlier, all count alike.
-                weights *= inliers + 1e-3 * (1 - inliers) * problem.sampled(solution.rejected[None]) ** 8
+                (weights,) = _of_inliers(weights, inliers, problem.sampled(solution.rejected[None]))
             weights = problem.feathered(weights)
             image = problem.average(weights)
             return solution._replace(
@@ -92,6 +91,13 @@ class Stack(Method):
             return per_plane(problem.weights, problem.exposure_weights)
         shares = np.array(problem.noise.frame_weights(problem.exposures))
         return per_plane(problem.weights, shares / np.median(shares))
+
+
+@fused
+def _of_inliers(xp: ArrayModule, weights: Array, inliers: Array, rejected: Array) -> tuple[Array]:
+    """Where every sample is an outlier, all count alike. The 8th power keeps that to such places."""
+    fourth = (rejected * rejected) * (rejected * rejected)
+    return (weights * (inliers + 1e-3 * (1 - inliers) * fourth * fourth),)
 
 
 def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tuple[Array, Array]:
@@ -160,7 +166,7 @@ class Auto(Method):
                     estimate, self.denoiser, tuning.noise.sigma, self.strength, watch
                 )
                 estimate = estimate._replace(image=solved, history=history)
-            maps = _coverage_and_rejected(problem, problem.weights, estimate.weights.kept)
+            maps = _coverage_and_rejected(problem.upright, problem.weights, estimate.weights.kept)
             image = self._shown(estimate.image, estimate)
             errors = None
             if finish:

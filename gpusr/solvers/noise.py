@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..runtime.arrays import Array, ArrayModule, module_of, on_device
+from ..runtime.arena import zeros_like
+from ..runtime.arrays import Array, ArrayModule, on_device
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import device_kernel, fused
 
@@ -58,7 +59,7 @@ def _piecewise_linear(
 def gradient_energy(image: Array, zoom: float) -> Array:
     """(H, W): the local mean of |∇x|² over the channels (c, H, W), for lengths in frame pixels."""
     soft, scale = smooth(image, gaussian(GRADIENT_SIGMA * zoom)), zoom**2 / 2 / len(image)
-    energy = module_of(soft).zeros(soft.shape[1:], np.float32)
+    energy = zeros_like(soft[0])
     if on_device(soft):
         device_kernel(*_CELLS)(soft, scale, *energy.shape, energy)
     else:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..runtime.arena import empty, empty_like
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.fusion import fused
 from .likelihood import Weights
@@ -23,7 +24,7 @@ class DataTerm:
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
         self._normal = problem.upright.pooled.normal(weights.samples, 2 * STEPS)
         if problem.parts_channels:
-            self._scratch = problem.projector.xp.empty((3, *problem.shape), np.float32)
+            self._scratch = empty((3, *problem.shape), xp=problem.projector.xp)
         self.density = weights.density  # (H, W): the most weight that any channel puts on each pixel
         if problem.motion.colours is not None:
             # A displaced colour piles its outer samples up on the border. Unless the preconditioner knows
@@ -42,7 +43,7 @@ class DataTerm:
         (targets,) = _targets(data, predictions, clipped, weights, relative, spare=predictions)
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
         if relative:
-            self.apply(mix(self.basis, image), product := problem.projector.xp.empty_like(image))
+            self.apply(mix(self.basis, image), product := empty_like(image))
             self.right_hand_side += product
 
     def pull_of(self, change: Array) -> Array:

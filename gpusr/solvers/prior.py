@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..runtime.arrays import Array, ArrayModule, HostArray, module_of
+from ..runtime.arena import zeros_like
+from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused
 from .bending import LAPLACIAN
@@ -57,7 +58,7 @@ class Prior:
         """`sigma` (H, W) came from `Prior.sigma`, when the samples were last weighed."""
         damping, taps = max(self.damping, 1e-6), gaussian(TENSOR_SIGMA)
         tensor = structure_tensor(image, EDGE_SCALE * damping**-EDGE_FALL * sigma[1:, 1:], taps)
-        curvature, mean = module_of(image).zeros_like(sigma), tensor[0]
+        curvature, mean = zeros_like(sigma), tensor[0]
         cells = mean[1:, 1:], mean[:-1, :-1], mean[1:, :-1], mean[:-1, 1:]
         (curvature[1:-1, 1:-1],) = _curvature(*cells, CURVATURE)
         return QuadraticForm(Links(tensor, taps), curvature, [damping * each for each in self.stiffness])

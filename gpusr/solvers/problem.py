@@ -17,6 +17,7 @@ from ..operators.backend import Backend
 from ..operators.camera import Operators, Optics
 from ..operators.projector import Projector
 from ..operators.shake import Kernels
+from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray, on_device
 from ..runtime.filters import central_differences, gaussian, smooth
 from ..runtime.fusion import fused, per_plane
@@ -124,7 +125,7 @@ class Problem:
     def counted(self, frames: slice) -> Array:
         """(n, h, w): 1 for the samples that were measured, and 0 for the rest."""
         weights = self.weights[0, frames]
-        return self.projector.xp.greater(weights, FILLED, out=self.projector.xp.empty_like(weights))
+        return self.projector.xp.greater(weights, FILLED, out=empty_like(weights))
 
     @property
     def variance_scale(self) -> Array:
@@ -258,8 +259,17 @@ class Problem:
 
     def sampled(self, maps: Array) -> Array:
         """(n, k, h, w): smooth positive maps (n, H, W) at each sample, positive despite rounding."""
-        samples = self.upright.polygons.project(maps).astype(np.float32, copy=False)
-        return self.polygons.xp.maximum(samples, 1e-12, out=samples)
+        return self.viewer(maps)(slice(0, self.weights.shape[1]))
+
+    def viewer(self, maps: Array) -> Callable[[slice], Array]:
+        """A function that gives `sampled` for a run of frames, so that not all need be held at once."""
+        view = self.upright.polygons.viewer(maps)
+
+        def positive(frames: slice) -> Array:
+            samples = view(frames).astype(np.float32, copy=False)
+            return self.polygons.xp.maximum(samples, 1e-12, out=samples)
+
+        return positive
 
     def with_gradients(self, image: Array) -> Array:
         """(3, planes, k, h, w): the frames that an image predicts, and their gradients per frame pixel."""

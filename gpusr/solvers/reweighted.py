@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.fusion import fused, per_plane
 from .conjugate_gradients import conjugate_gradients
@@ -51,7 +52,7 @@ class Descent:
     def advance(self, data_term: DataTerm) -> list[float]:
         """One round. Returns the residual's norm at each step."""
         # The first round's step is mostly away from the start, and says little of where the rest will go.
-        (ahead,) = _extrapolated(self.image, self._previous, MOMENTUM * (self.rounds > 1))
+        ahead = _extrapolated(self.image, self._previous, MOMENTUM)[0] if self.rounds > 1 else self.image
         self._previous = self.image
         self.image, norms = improve(data_term, self._prior, ahead, self._floor)
         self.rounds += 1
@@ -144,7 +145,7 @@ def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tu
         form.add_gradient(out, components)
 
     solution = mix(data_term.basis, image)
-    residual = xp.empty_like(solution)
+    residual = empty_like(solution)
     apply(solution, residual)
     xp.subtract(data_term.right_hand_side, residual, out=residual)
     precondition = preconditioner(problem, data_term.density, form.diagonal, form.strengths)

@@ -8,13 +8,14 @@ from functools import cache
 import numpy as np
 
 from ..camera.colour import demosaic
+from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
 from .bounds import least_light
 from .likelihood import CHANCE, OUTLIER_LIMIT, UNRESOLVED, Start, inlier_probability, sensor_variance
 from .noise import gradient_energy
-from .problem import SLIGHT, Problem
+from .problem import SLIGHT, Problem, weighted
 from .residuals import NEIGHBOURHOOD, residual_of
 from .tuning import Tuning
 
@@ -36,12 +37,14 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     xp, anchor, count = problem.projector.xp, tuning.anchor, problem.weights.shape[1]
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
-    weights = problem.relative_weights() * per_plane(problem.weights, shares)
+    (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
     inliers, squares = _against_average(problem, tuning, weights)
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
-    scatter = problem.density(weights * squares) / xp.maximum(density, 1e-12)
+    squares *= weights
+    scatter = problem.density(squares) / xp.maximum(density, 1e-12)
+    del squares, weights
     scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
     if anchor is None:
         return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1)
@@ -166,18 +169,18 @@ def _unless_real(
 
 def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
     """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
-    xp, average = problem.projector.xp, problem.average(weights)
-    predictions = problem.shaken.project(average).astype(average.dtype, copy=False)
-    energies = problem.sampled(gradient_energy(average, problem.zoom)[None])[0]
-    inliers, squares = xp.empty_like(weights), xp.empty_like(weights)
+    average = problem.average(weights)
+    predictions = problem.shaken.viewer(average)
+    energies = problem.viewer(gradient_energy(average, problem.zoom)[None])
+    inliers, squares = empty_like(weights), empty_like(weights)
 
     def judge(frames: slice) -> None:
-        prediction = predictions[:, frames]
+        prediction = predictions(frames).astype(average.dtype, copy=False)
         residual = residual_of(problem, frames, prediction)
         squares[0, frames] = mean_product(residual, residual)
         # The average is softer than a solved image, so it lacks more.
         variance = sensor_variance(problem, tuning.noise, frames, prediction)
-        variance += 3 * UNRESOLVED * energies[frames]
+        variance += 3 * UNRESOLVED * energies(frames)[0]
         inliers[0, frames] = inlier_probability(squares[0, frames] / (OUTLIER_LIMIT * variance))
 
     problem.map_frames(judge)

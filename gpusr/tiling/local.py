@@ -10,6 +10,7 @@ from queue import SimpleQueue
 from typing import NamedTuple, TypeAlias
 
 from ..geometry.window import Window
+from ..runtime.arena import Arena, reusing_memory
 from ..runtime.arrays import Array, HostArray
 from ..runtime.threads import on_one_core
 from ..solvers.problem import Problem, Watcher
@@ -35,10 +36,11 @@ def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
         steps.tell(core, fraction, steps.preview(core, problem, image))
 
     ready: dict[Window, Future[Problem]] = {}
+    arena = Arena()
     with ThreadPoolExecutor(1) as reader:
         while queue:
             core, tile = queue.pop(0), None
-            with suppress(MemoryError):
+            with reusing_memory(arena), suppress(MemoryError):
                 problem = ready.pop(core).result() if core in ready else steps.prepare(core)
                 ready = {each: reader.submit(steps.prepare, each) for each in queue[:1] if ahead}
                 tile = steps.solve(core, problem, partial(watch, core, problem))
@@ -50,6 +52,7 @@ def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
     """On so many threads. Unlike the bands of one tile, they never wait for each other."""
     news: SimpleQueue[tuple[Window, float, HostArray | None] | None] = SimpleQueue()
     stopped = threading.Event()
+    arenas: dict[int, Arena] = {}  # one for each thread
 
     def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
         if stopped.is_set():
@@ -57,7 +60,8 @@ def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
         news.put((core, fraction, steps.preview(core, problem, image)))
 
     def solve(core: Window) -> Tile | None:
-        with on_one_core(), suppress(MemoryError):
+        arena = arenas.setdefault(threading.get_ident(), Arena())
+        with on_one_core(), reusing_memory(arena), suppress(MemoryError):
             problem = steps.prepare(core)
             return steps.solve(core, problem, partial(watch, core, problem))
         return None

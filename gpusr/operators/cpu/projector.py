@@ -7,7 +7,8 @@ import numpy as np
 
 from ...geometry.blocks import Blocks, cut_into_blocks
 from ...geometry.footprints import Footprints
-from ...runtime.arrays import HostArray
+from ...runtime.arena import empty, zeros
+from ...runtime.arrays import HostArray, plain
 from ...runtime.lanes import FOUR_LANES, ONE_LANE, Lanes, aligned_zeros
 from ...runtime.threads import in_bands, parallel_map, thread_count
 from ..projector import LinearMap, Projector
@@ -31,12 +32,12 @@ class CpuProjector(Projector):
         self._single: dict[range, CpuProjector] = {}
 
     def project(self, image: HostArray) -> HostArray:
-        frames = np.zeros((len(image), *self.footprints.frames_shape), np.float32)
+        frames = zeros((len(image), *self.footprints.frames_shape))
         self._sweep(kernels.PROJECT, image, frames, image)
         return frames
 
     def back_project(self, frames: HostArray) -> HostArray:
-        image = np.empty((len(frames), *self.footprints.output_shape), np.float32)
+        image = empty((len(frames), *self.footprints.output_shape))
         self._sweep(kernels.BACK_PROJECT, image, frames, image)
         return image
 
@@ -56,7 +57,7 @@ class CpuProjector(Projector):
         rest = CpuProjector(self.footprints.only(too_large)).normal(weights) if too_large.any() else None
 
         def apply(image: HostArray, out: HostArray) -> None:
-            image = np.require(image, np.float32, ("C", "W", "A"))
+            image = plain(image)
             for number, links in enumerate(stencils):
                 some = slice(None) if len(stencils) == 1 else slice(number, number + 1)
                 in_bands(partial(stencil.apply, links, image[some], out[some]), *image.shape[1:])
@@ -80,7 +81,7 @@ class CpuProjector(Projector):
         """AᵀWA as a stencil, without the pixels that are too large for it."""
         height, width = (side + stencil.REACH for side in self.footprints.output_shape)
         links = np.zeros((height, width, stencil.LINKS), np.float32)
-        weights = np.require(weights, np.float32, ("C", "W", "A"))
+        weights = plain(weights)
 
         def gather(tile: HostArray) -> None:
             blocks, workspace = self._blocks[tile[4] : tile[5]], np.zeros(1, stencil.WORKSPACE)
@@ -95,8 +96,8 @@ class CpuProjector(Projector):
         self._buffers = None
 
     def _sweep(self, mode: int, image: HostArray, frames: HostArray, out: HostArray) -> None:
-        # One array type means one compiled version. Neither call copies what is already right.
-        image, frames = (np.require(array, np.float32, ("C", "W", "A")) for array in (image, frames))
+        image = plain(image)
+        frames = plain(frames)
         with self._lock:
             slabs, scratch = self._buffers_for(len(image))
             shares = iter(np.array_split(self._tiles, min(8 * len(scratch), len(self._tiles) or 1)))
@@ -134,7 +135,7 @@ class CpuProjector(Projector):
                 (aligned_zeros(shape, np.dtype(float)), aligned_zeros((1,), kernels.WORKSPACE))
                 for _ in threads
             ]
-            self._buffers = np.empty((channels, (widths * heights).sum()), np.float32), scratch
+            self._buffers = empty((channels, (widths * heights).sum())), scratch
         return self._buffers
 
 

@@ -6,6 +6,7 @@ It serves where that is enough: for averages and smooth maps, and as the curvatu
 whose gradient still comes from the exact polygons.
 """
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cache, partial
@@ -13,11 +14,12 @@ from functools import cache, partial
 import numpy as np
 
 from ...geometry.footprints import Footprints
+from ...runtime.arena import empty
 from ...runtime.arrays import Array, ArrayModule, on_device
 from ...runtime.filters import Correlation
 from ...runtime.fusion import fused
 from ..projector import LinearMap, Projector
-from .kernels import Places, gather_links, interpolate, splat
+from .kernels import Places, gather_links, interpolator, splat
 from .stencil import boxed_product_on_device, product_on_host
 
 # In sides of the square: how far a pixel's edges may differ from the square's, by their RMS over the frames.
@@ -67,21 +69,27 @@ class UprightProjector(Projector):
         return mosaic
 
     def project(self, image: Array) -> Array:
-        return interpolate(self._box(image), self._places)
+        return self.viewer(image)(slice(None))
 
     def project_frames(self, image: Array, some: range) -> Array:
-        return interpolate(self._box(image), self._places.of_frames(some))
+        return self.viewer(image)(slice(some.start, some.stop))
+
+    def viewer(self, image: Array) -> Callable[[slice], Array]:
+        interpolate = interpolator(self._box(image), mosaic=bool(self._places.sites))
+        return lambda some: interpolate(self._places.of_frames(some))
 
     def back_project(self, frames: Array) -> Array:
         return self._box_transposed(splat(frames, self._places, self.footprints.output_shape))
 
     def back_project_frames(self, frames: Array, some: range) -> Array:
-        return self._box_transposed(splat(frames, self._places.of_frames(some), self.footprints.output_shape))
+        return self._box_transposed(
+            splat(frames, self._places.of_frames(slice(some.start, some.stop)), self.footprints.output_shape)
+        )
 
     def normal(self, weights: Array, uses: int = 1) -> LinearMap:
         """Between the two box filters lies a stencil of 3×3, whatever the zoom and the number of frames."""
         stencil = gather_links(weights, self._places, self.footprints.output_shape)
-        scratch = cache(partial(self.xp.empty, dtype=np.float32))
+        scratch = cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:
             if on_device(image):

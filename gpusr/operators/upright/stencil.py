@@ -4,8 +4,6 @@ A stencil (1 or c, 4, H, W) is a symmetric matrix. Its layers have the sum of ea
 the right and below, and the entry that both diagonals share in the cell of 2×2 pixels that begins there.
 """
 
-import numpy as np
-
 from ...runtime.arrays import Array, HostArray
 from ...runtime.fusion import device_kernel
 from ...runtime.neighbours import add_links
@@ -16,12 +14,13 @@ def product_on_host(stencil: HostArray, planes: HostArray, out: HostArray) -> No
     """Write the stencil times planes (c, H, W) into `out`."""
 
     def band(top: int, bottom: int) -> None:
-        for number, (plane, target) in enumerate(zip(planes, out, strict=True)):
-            own = stencil[number % len(stencil)]
-            np.multiply(own[0, top:bottom], plane[top:bottom], out=target[top:bottom])
+        for number, own in enumerate(stencil):
+            some = slice(None) if len(stencil) == 1 else slice(number, number + 1)
             # The rising diagonal begins in a cell's second pixel, so its weights are read one pixel back.
-            rising = own.reshape(-1)[3 * plane.size - 1 : -1]
-            add_links(target, plane, (*own[1:], rising), -1, top, bottom)
+            rising = own.reshape(-1)[3 * own[0].size - 1 : -1]
+            add_links(
+                out[some], planes[some], (*own[1:], rising), [-1] * len(out), range(top, bottom), own[0]
+            )
 
     in_bands(band, *planes.shape[1:])
 

@@ -1,0 +1,117 @@
+"""Large arrays on the host, in memory that earlier ones have given back.
+
+The system takes back the pages of a large array that is freed, and clears them again for the next. A tile
+makes and drops several hundred, and that would take a sixth of its time. CuPy has such a pool of its own.
+"""
+
+import math
+import threading
+import weakref
+from bisect import bisect
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .arrays import Array, ArrayModule, HostArray, module_of
+
+# In bytes. The C library reuses smaller blocks well by itself.
+LEAST_BYTES = 2**18
+# In bytes: a cache line, so that no vector straddles two.
+ALIGNMENT = 64
+# Each time that an arena grows, it does so by at least this share of its size.
+GROWTH = 1 / 8
+
+
+class _Block(NamedTuple):
+    chunk: int
+    start: int
+    end: int
+
+
+class Arena:
+    """A first-fit allocator, over chunks that it keeps for as long as it lives."""
+
+    def __init__(self) -> None:
+        self._chunks: list[HostArray] = []
+        self._free: list[_Block] = []  # in order, and never touching
+        self._returned: deque[_Block] = deque()  # An array may die on any thread, so this needs no lock.
+        self._lock = threading.Lock()
+
+    def empty(self, shape: Sequence[int], dtype: DTypeLike) -> HostArray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        with self._lock:
+            while self._returned:
+                self._put_back(self._returned.pop())
+            block = self._take(size + -size % ALIGNMENT)
+        # All views of an array over a memoryview hold on to it, so it dies with the last of them.
+        owner = np.frombuffer(self._chunks[block.chunk].data[block.start : block.start + size], dtype)
+        weakref.finalize(owner, self._returned.append, block)
+        return owner.reshape(shape)
+
+    def _take(self, size: int) -> _Block:
+        number = next((n for n, each in enumerate(self._free) if each.end - each.start >= size), None)
+        if number is None:
+            number = len(self._free)
+            self._grow(size)
+        chunk, start, end = self._free.pop(number)
+        if start + size < end:
+            self._free.insert(number, _Block(chunk, start + size, end))
+        return _Block(chunk, start, start + size)
+
+    def _grow(self, least: int) -> None:
+        size = max(least, int(GROWTH * sum(map(len, self._chunks))))
+        memory = np.empty(size + ALIGNMENT, np.uint8)
+        self._chunks.append(memory[-memory.ctypes.data % ALIGNMENT :][:size])
+        self._free.append(_Block(len(self._chunks) - 1, 0, size))
+
+    def _put_back(self, block: _Block) -> None:
+        """It is joined with the free blocks that it touches."""
+        free = self._free
+        number = bisect(free, block)
+        if number < len(free) and free[number][:2] == (block.chunk, block.end):
+            block = block._replace(end=free.pop(number).end)
+        if number and (free[number - 1].chunk, free[number - 1].end) == block[:2]:
+            number -= 1
+            block = block._replace(start=free.pop(number).start)
+        free.insert(number, block)
+
+
+_current: ContextVar[Arena | None] = ContextVar("arena", default=None)
+
+
+@contextmanager
+def reusing_memory(arena: Arena) -> Iterator[None]:
+    """For this thread, and the work that it hands to the pool. What outlives this keeps its chunk alive."""
+    token = _current.set(arena)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def empty(shape: Sequence[int], dtype: DTypeLike = np.float32, xp: ArrayModule = np) -> Array:
+    arena = _current.get()
+    if arena and xp is np and math.prod(shape) * np.dtype(dtype).itemsize >= LEAST_BYTES:
+        return arena.empty(shape, dtype)
+    return xp.empty(shape, dtype)
+
+
+def zeros(shape: Sequence[int], dtype: DTypeLike = np.float32, xp: ArrayModule = np) -> Array:
+    if xp is not np or not _current.get():
+        return xp.zeros(shape, dtype)
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def empty_like(array: Array) -> Array:
+    return empty(array.shape, array.dtype, module_of(array))
+
+
+def zeros_like(array: Array) -> Array:
+    return zeros(array.shape, array.dtype, module_of(array))
