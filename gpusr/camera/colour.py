@@ -4,9 +4,9 @@ import numpy as np
 
 from ..geometry.homography import Shape
 from ..geometry.window import Window
-from ..runtime.arrays import Array, HostArray, module_of
+from ..runtime.arrays import Array, ArrayModule, HostArray, module_of
 from ..runtime.filters import smooth
-from ..runtime.fusion import per_plane
+from ..runtime.fusion import fused, per_plane
 from .burst import Camera
 
 BINOMIAL = np.array([1, 2, 1], np.float32) / 4
@@ -56,9 +56,12 @@ def demosaic(mosaic: Array, weights: Array, cfa: str) -> Array:
     xp, (height, width) = module_of(mosaic), mosaic.shape
     sites = xp.tile(xp.asarray(colour_filter(cfa, (2, 2))), (1, height // 2 + 1, width // 2 + 1))
     seen = sites[:, :height, :width] * weights.astype(np.float32)
-    return xp.where(
-        seen > 0, mosaic, smooth(mosaic * seen, BINOMIAL) / xp.maximum(smooth(seen, BINOMIAL), 1e-20)
-    )
+    return _interpolated(smooth(mosaic * seen, BINOMIAL), smooth(seen, BINOMIAL), seen, mosaic)[0]
+
+
+@fused
+def _interpolated(xp: ArrayModule, total: Array, weight: Array, seen: Array, mosaic: Array) -> tuple[Array]:
+    return ((seen > 0) * mosaic + (seen <= 0) * total / xp.maximum(weight, 1e-20),)
 
 
 def binomial_blur(plane: HostArray) -> HostArray:

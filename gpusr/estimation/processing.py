@@ -21,7 +21,10 @@ def measure_processing(residuals: Iterable[HostArray]) -> float:
     colour, finest_colour, finest_brightness = np.sum(parallel_map(_powers, residuals), axis=0)
     left = finest_colour / (np.sqrt(colour * finest_brightness) + 1e-30)
     # Grey pictures that are stored as colour give no sign of a mosaic.
-    return float(1 / (1 + (left / HALF_PROCESSED) ** 6)) if colour > 1e-6 * finest_brightness else 0.0
+    if colour <= 1e-6 * finest_brightness:
+        return 0.0
+    # It is rounded, so that frames which are plainly not processed are spared the work for those that are.
+    return round(float(1 / (1 + (left / HALF_PROCESSED) ** 6)), 2)
 
 
 def _powers(residuals: HostArray) -> list[float]:

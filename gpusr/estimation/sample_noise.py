@@ -5,6 +5,7 @@ known variance, so the ratio of the two residuals needs no formula. This is vari
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..operators.backend import Backend
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import box, gaussian, smooth
 from ..runtime.fusion import per_plane
+from ..runtime.threads import parallel_map
 from ..solvers.conjugate_gradients import conjugate_gradients
 from ..solvers.noise import gradient_energy
 from ..solvers.preconditioner import preconditioner
@@ -93,7 +95,9 @@ def measure_noise(model: Model, parts: list[Window], backend: Backend) -> Sample
         [levels.tolist()] * count, [[1e-4] * 2] * count, [1.0] * planes, 0, model.sensor.black
     )
     for number in range(ROUNDS):
-        found = [_squares(replace(model, noise=noise), part, backend, number) for part in parts]
+        measure = partial(_squares, replace(model, noise=noise), backend, number)
+        # A patch is too small to fill the cores. A device has one thread.
+        found = list(map(measure, parts)) if backend.device else parallel_map(measure, parts)
         squares = Squares(*np.concatenate(found, axis=1))
         if len(squares.real) < KNOTS**2:
             raise ValueError("too few pixels count to measure the noise: check the masks and the region")
@@ -114,7 +118,7 @@ def _for_every_frame(model: Model, parts: list[Window]) -> list[Window]:
     return parts
 
 
-def _squares(model: Model, part: Window, backend: Backend, seed: int) -> HostArray:
+def _squares(model: Model, backend: Backend, seed: int, part: Window) -> HostArray:
     with model.problem(part, every_frame=False).on(backend) as problem:
         assert problem.noise
         xp, shares = problem.projector.xp, np.array(problem.noise.frame_weights(problem.exposures))

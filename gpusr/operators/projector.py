@@ -41,6 +41,10 @@ class Projector(ABC):
         """The same with one colour at each site, if the back end can skip the other two."""
         return None
 
+    def behind_blur(self, kernel: HostArray) -> "Projector | None":
+        """The same for an image that is first convolved, if the back end can do that on its way."""
+        return None
+
     @abstractmethod
     def project(self, image: Array) -> Array:
         """A x."""

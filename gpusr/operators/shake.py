@@ -16,6 +16,10 @@ from .projector import LinearMap, Projector, Wrapper
 Kernels: TypeAlias = Sequence[HostArray | None]
 # In cycles per frame pixel. What a blur leaves of this frequency says how much aliasing it leaves.
 NYQUIST = 0.5
+# As a share of a kernel's peak. Smaller taps are dropped, which leaves few of a smear's to be summed.
+LEAST_TAP = 0.002
+# The same for the pooled kernel. It only steers the steps, and a narrower one makes them more cautious.
+LEAST_POOLED_TAP = 0.02
 
 
 def gaussian_kernel(covariance: HostArray) -> HostArray:
@@ -24,7 +28,7 @@ def gaussian_kernel(covariance: HostArray) -> HostArray:
     x, y = np.meshgrid(*[2 * np.pi * np.fft.fftfreq(4 * reach + 1)] * 2)
     (xx, xy), (_, yy) = covariance
     exponent = xx * (1 - np.cos(x)) + yy * (1 - np.cos(y)) + xy * np.sin(x) * np.sin(y)
-    return _kernel_of(np.exp(-exponent), reach)
+    return _kernel_of(np.exp(-exponent), reach, LEAST_TAP)
 
 
 class ShakenProjector(Wrapper):
@@ -75,7 +79,8 @@ class PooledProjector(ShakenProjector):
         totals = to_host(weights.sum(axis=(0, 2, 3))) + 1e-12
         shares, kernel = _pooled(self._kernels, totals, self.footprints.typical_size * self.footprints.order)
         sharp = self.inner.normal(weights * per_plane(weights, shares), uses)
-        soft = BlurredProjector(self.inner, kernel).normal(weights * per_plane(weights, 1 - shares), uses)
+        blurred = self.inner.behind_blur(kernel) or BlurredProjector(self.inner, kernel)
+        soft = blurred.normal(weights * per_plane(weights, 1 - shares), uses)
         scratch = cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:
@@ -98,11 +103,12 @@ def _pooled(kernels: Kernels, totals: HostArray, zoom: float) -> tuple[HostArray
             power = np.abs(np.fft.fft2(kernel, (side, side))) ** 2
             shares[index] = min(np.average(power, weights=ring), 1 - 1e-6)
             rest += totals[index] * np.maximum(power - shares[index], 0)
-    return shares, _kernel_of(np.sqrt(rest), reach)
+    return shares, _kernel_of(np.sqrt(rest), reach, LEAST_POOLED_TAP)
 
 
-def _kernel_of(transfer: HostArray, reach: int) -> HostArray:
+def _kernel_of(transfer: HostArray, reach: int, least: float) -> HostArray:
     """The middle of the kernel that has this transfer function, scaled to a sum of 1."""
     taps = np.arange(-reach, reach + 1)
     kernel = np.fft.ifft2(transfer).real[np.ix_(taps, taps)]
+    kernel[np.abs(kernel) < least * kernel.max()] = 0
     return np.asarray(kernel / kernel.sum(), np.float32)

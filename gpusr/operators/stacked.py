@@ -29,6 +29,10 @@ class StackedProjector(Wrapper):
         mosaic = self.inner.on_mosaic(cfa)
         return mosaic and StackedProjector(mosaic, self._windows)
 
+    def behind_blur(self, kernel: HostArray) -> Projector | None:
+        blurred = self.inner.behind_blur(kernel)
+        return blurred and StackedProjector(blurred, self._windows)
+
     def project(self, image: Array) -> Array:
         return self._joined(self.inner.project(image))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..runtime.arena import empty_like, zeros
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
-from ..runtime.compiled import kernel
+from ..runtime.compiled import lean_kernel
 from ..runtime.filters import smooth
 from ..runtime.fusion import device_constant, device_kernel, fused, per_plane
 from ..runtime.neighbours import add_links
@@ -90,15 +90,16 @@ def mix(matrix: HostArray, planes: Array, out: Array | None = None) -> Array:
     return out
 
 
-@kernel
+@lean_kernel
 def _mix_rows(factors: HostArray, planes: HostArray, out: HostArray, top: int, bottom: int) -> None:
     for row in range(top, bottom):
-        for target in range(len(out)):
-            out[target, row] = 0
-            for source in range(len(planes)):
-                factor = factors[target, source]
-                for column in range(planes.shape[2]):
-                    out[target, row, column] += factor * planes[source, row, column]
+        for number in range(len(out)):
+            target = out[number, row]
+            target[:] = 0
+            for other in range(len(planes)):
+                factor, source = factors[number, other], planes[other, row]
+                for column in range(len(target)):
+                    target[column] += factor * source[column]
 
 
 _MIXING = (

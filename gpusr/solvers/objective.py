@@ -10,8 +10,16 @@ from .links import mix
 from .prior import Prior
 from .problem import Problem, weighted
 
-# Steps of conjugate gradients in a round. A data term lasts for about two rounds.
-STEPS = 5
+# The fewest and the most steps of conjugate gradients in a round.
+FEWEST_STEPS = 4
+MOST_STEPS = 8
+
+
+def steps_for(problem: Problem) -> int:
+    """The higher the zoom, the less the frames say of the finest detail, and the more steps it takes."""
+    steps = min(max(round(2 * problem.zoom), FEWEST_STEPS), MOST_STEPS)
+    # Blur, a mosaic or a mesh leave the preconditioner more to miss.
+    return steps + bool(problem.projector is not problem.polygons or problem.motion.flow)
 
 
 class DataTerm:
@@ -22,7 +30,8 @@ class DataTerm:
     ) -> None:
         """`predictions` are those of `image`, and are overwritten."""
         self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
-        self._normal = problem.upright.pooled.normal(weights.samples, 2 * STEPS)
+        # A data term lasts for about two rounds.
+        self._normal = problem.upright.pooled.normal(weights.samples, 2 * steps_for(problem))
         if problem.parts_channels:
             self._scratch = empty((3, *problem.shape), xp=problem.projector.xp)
         self.density = weights.density  # (H, W): the most weight that any channel puts on each pixel

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime.arrays import Array, HostArray, to_host
 from .conjugate_gradients import conjugate_gradients
-from .objective import STEPS, DataTerm
+from .objective import DataTerm
 from .preconditioner import preconditioner
 from .prior import Prior
 from .problem import Watcher
@@ -56,6 +56,9 @@ class Denoiser:
         for sigma in (0.003, 0.05):
             digest.update(self(random.normal(picture, sigma).astype(np.float32), sigma).tobytes())
         return digest.hexdigest()
+
+
+STEPS = 5  # of conjugate gradients, between two calls of the denoiser
 
 
 def solve_with_denoiser(

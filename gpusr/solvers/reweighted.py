@@ -7,10 +7,11 @@ from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.fusion import fused, per_plane
 from .conjugate_gradients import conjugate_gradients
-from .likelihood import Start, Weights, weigh
+from .haze import haze_share
+from .likelihood import Start, Weights, rough_weights, weigh
 from .links import mix
 from .mesh import refit_meshes
-from .objective import STEPS, DataTerm
+from .objective import DataTerm, steps_for
 from .preconditioner import preconditioner
 from .prior import Prior
 from .problem import Problem, Watcher
@@ -76,9 +77,12 @@ def solve_auto(
     if earlier and earlier.shifts is not None:
         problem.shift(earlier.shifts)
     if earlier and earlier.problem.patches.has_windows_of(problem.patches):
-        start, weights = earlier.start, earlier.weights
+        start, weights, rough = earlier.start, earlier.weights, None
     else:
-        start, weights = first_image(problem.upright, tuning), None
+        (start, rough), weights = first_image(problem.upright, tuning), None
+    # Frames that only shift and turn, in clear air, need no more than the rough weights to begin with.
+    if len(schedule) < 2 or problem.motion.flow or tuning.unfollowed or haze_share(tuning.noise):
+        rough = None
     image, history = earlier.image if earlier else start.image, []
     frames = range(problem.weights.shape[1])
     # A homography that must stand in for a mesh is as uncertain as one.
@@ -90,7 +94,11 @@ def solve_auto(
         # Only the last data term decides where the solve ends, so only that one needs the exact polygons.
         seen = problem if number == len(schedule) and rounds else problem.upright
         predictions = seen.predicted(descent.image)
-        weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
+        if rough is None:
+            weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
+        else:
+            weights = rough_weights(seen, descent.image, tuning, rough)
+            rough = None
         if not rounds:
             continue
         data_term = DataTerm(seen, weights, tuning.prior, descent.image, predictions)
@@ -149,7 +157,6 @@ def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tu
     apply(solution, residual)
     xp.subtract(data_term.right_hand_side, residual, out=residual)
     precondition = preconditioner(problem, data_term.density, form.diagonal, form.strengths)
-    # Blur, a mosaic or a mesh leave the preconditioner more to miss.
-    steps = STEPS + bool(problem.projector is not problem.polygons or problem.motion.flow)
+    steps = steps_for(problem)
     norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
     return xp.maximum(mix(data_term.basis.T, solution), floor), norms

@@ -8,7 +8,7 @@ import pytest
 from gpusr.geometry.homography import translation
 from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import Backend
-from gpusr.operators.optics import MosaicProjector
+from gpusr.operators.optics import BlurredProjector, MosaicProjector
 from gpusr.operators.upright.projector import UprightProjector, upright_side
 from gpusr.runtime.filters import gaussian, smooth
 from needs import relative_error
@@ -48,6 +48,40 @@ def test_shifts_and_quarter_turns_are_exact(zoom, degrees, cfa):
         exact, quick = MosaicProjector(exact, cfa), quick.on_mosaic(cfa)
     for ours, theirs in zip(*(products(each, 1 if cfa else 3) for each in (quick, exact)), strict=True):
         assert relative_error(ours, theirs) < 1e-5
+
+
+@pytest.mark.parametrize("zoom", [2, 3])
+def test_a_blur_on_the_way_equals_one_before_but_at_the_border(zoom):
+    footprints = footprints_of(zoom)
+    exact = Backend("reference").projector(footprints)
+    kernel = np.random.default_rng(0).random((3, 5))
+    quick = UprightProjector(exact, zoom).behind_blur(kernel / kernel.sum())
+    pairs = zip(products(quick, 3), products(BlurredProjector(exact, kernel / kernel.sum()), 3), strict=True)
+    for ours, theirs in pairs:
+        rim = ours.shape[-2] * 3 // 7
+        assert relative_error(ours[..., rim:-rim, rim:-rim], theirs[..., rim:-rim, rim:-rim]) < 1e-5
+    flat = quick.project(np.ones((1, *footprints.output_shape), np.float32))
+    np.testing.assert_allclose(flat[0], exact.valid, atol=1e-5)
+
+
+@pytest.mark.parametrize("count", [2, 4, 6])
+def test_any_number_of_planes_goes_through(count):
+    footprints = footprints_of(2)
+    exact = Backend("reference").projector(footprints)
+    quick = UprightProjector(exact, 2)
+    image = np.random.default_rng(0).random((count, *footprints.output_shape), np.float32)
+    frames = exact.project(image)
+    assert relative_error(quick.viewer(image)(slice(1, 3)), frames[:, 1:3]) < 1e-5
+    assert relative_error(quick.back_project(frames), exact.back_project(frames)) < 1e-5
+
+
+@pytest.mark.parametrize("cfa", ["RGGB", "GBRG", "BGGR"])
+def test_the_cpus_own_mosaic_equals_the_references(cfa):
+    footprints = footprints_of(2.3, 20)
+    ours = Backend("cpu").projector(footprints).on_mosaic(cfa)
+    theirs = MosaicProjector(Backend("reference").projector(footprints), cfa)
+    for pair in zip(products(ours, 1), products(theirs, 1), strict=True):
+        assert relative_error(*pair) < 1e-5
 
 
 def test_a_hand_held_frame_under_a_mesh_is_predicted_within_a_percent():

@@ -67,6 +67,7 @@ def sweep(
     valid: HostArray,
     image: HostArray,
     frames: HostArray,
+    sites: HostArray,
     slabs: HostArray,
     tables: HostArray,
     workspaces: HostArray,
@@ -76,7 +77,7 @@ def sweep(
 
     A tile is (left, top, width, height, first block, end block, slab offset), and a block is (frame, left,
     top). Each tile writes Aᵀ to a slab of its own, so threads never share a destination. Channels go through
-    in groups, one to a lane.
+    in groups, one to a lane. For A or Aᵀ on a mosaic, `sites` (2, 2) has the channel that each site sees.
     """
     work, channels, stride = workspaces[0], len(slabs), uint64(side + 1)
     sums, deposits = tables[0], tables[1]
@@ -107,7 +108,7 @@ def sweep(
                     _follow_jumps(work, stride, jumping, sums[group], pitch, width, height, False, lanes)
                     _sum_pixels(work, stride, lanes)
                 planes = frames if len(frames) == 1 else frames[channel : channel + len(lanes)]
-                _exchange(mode, work, side, planes, frame, valid[frame], column, row, lanes)
+                _exchange(mode, work, side, planes, sites, frame, valid[frame], column, row, lanes)
                 if mode & BACK_PROJECT:
                     _spread_pixels(work, stride, lanes)
                     _follow_jumps(work, stride, jumping, deposits[group], pitch, width, height, True, lanes)
@@ -408,6 +409,7 @@ def _exchange(
     work: Workspace,
     side: int,
     planes: HostArray,
+    sites: HostArray,
     frame: int,
     valid: HostArray,
     left: int,
@@ -423,7 +425,14 @@ def _exchange(
         for column in range(inside):
             x, point = start + column, first + column
             scale = work.scale[point] * valid[y, x]
-            if mode == PROJECT:
+            if len(sites) and mode == PROJECT:
+                planes[0, uint64(frame), y, x] = of_lane(values[DOWN + point], sites[y & ONE, x & ONE]) * scale
+            elif len(sites):
+                value, sample = values[DOWN + point], planes[0, uint64(frame), y, x] * scale
+                for lane in range(len(lanes)):  # The fourth repeats blue.
+                    value = with_lane(value, lane, sample * (min(lane, 2) == sites[y & ONE, x & ONE]))
+                values[DOWN + point] = value
+            elif mode == PROJECT:
                 value = values[DOWN + point] * scale
                 for lane in range(len(lanes)):
                     planes[uint64(min(lane, last)), uint64(frame), y, x] = of_lane(value, lane)

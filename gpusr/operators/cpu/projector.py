@@ -11,6 +11,7 @@ from ...runtime.arena import empty, zeros
 from ...runtime.arrays import HostArray, plain
 from ...runtime.lanes import FOUR_LANES, ONE_LANE, Lanes, aligned_zeros
 from ...runtime.threads import in_bands, parallel_map, thread_count
+from ..optics import MosaicProjector
 from ..projector import LinearMap, Projector
 from . import kernels, stencil
 
@@ -19,6 +20,7 @@ BLOCK_SPAN = 48
 TILE_SPAN = 144
 # A stencil pays from so many products on, for frame pixels up to so wide, and so many on each output pixel.
 LEAST_USES, LARGEST_SIZE, LEAST_DENSITY = 4, 2.6, 1.0
+NO_SITES = np.empty((0, 0), np.int64)
 
 
 class CpuProjector(Projector):
@@ -31,14 +33,17 @@ class CpuProjector(Projector):
         self._lock = threading.Lock()
         self._single: dict[range, CpuProjector] = {}
 
-    def project(self, image: HostArray) -> HostArray:
-        frames = zeros((len(image), *self.footprints.frames_shape))
-        self._sweep(kernels.PROJECT, image, frames, image)
+    def on_mosaic(self, cfa: str) -> Projector:
+        return _CpuMosaic(self, cfa)
+
+    def project(self, image: HostArray, sites: HostArray = NO_SITES) -> HostArray:
+        frames = zeros((1 if len(sites) else len(image), *self.footprints.frames_shape))
+        self._sweep(kernels.PROJECT, image, frames, image, sites)
         return frames
 
-    def back_project(self, frames: HostArray) -> HostArray:
-        image = empty((len(frames), *self.footprints.output_shape))
-        self._sweep(kernels.BACK_PROJECT, image, frames, image)
+    def back_project(self, frames: HostArray, sites: HostArray = NO_SITES) -> HostArray:
+        image = empty((3 if len(sites) else len(frames), *self.footprints.output_shape))
+        self._sweep(kernels.BACK_PROJECT, image, frames, image, sites)
         return image
 
     def project_frames(self, image: HostArray, some: range) -> HostArray:
@@ -51,7 +56,7 @@ class CpuProjector(Projector):
 
     def normal(self, weights: HostArray, uses: int = 1) -> LinearMap:
         if not self._stencil_pays(uses):
-            return lambda image, out: self._sweep(kernels.NORMAL, image, weights, out)
+            return lambda image, out: self._sweep(kernels.NORMAL, image, weights, out, NO_SITES)
         too_large = np.zeros(self.footprints.frames_shape, bool)
         stencils = [self._gathered(plane, too_large) for plane in weights]
         rest = CpuProjector(self.footprints.only(too_large)).normal(weights) if too_large.any() else None
@@ -95,7 +100,7 @@ class CpuProjector(Projector):
     def close(self) -> None:
         self._buffers = None
 
-    def _sweep(self, mode: int, image: HostArray, frames: HostArray, out: HostArray) -> None:
+    def _sweep(self, mode: int, image: HostArray, frames: HostArray, out: HostArray, sites: HostArray) -> None:
         image = plain(image)
         frames = plain(frames)
         with self._lock:
@@ -111,6 +116,7 @@ class CpuProjector(Projector):
                         *self._geometry,
                         image,
                         frames,
+                        sites,
                         slabs,
                         *buffers,
                         _lanes(len(image)),
@@ -137,6 +143,21 @@ class CpuProjector(Projector):
             ]
             self._buffers = empty((channels, (widths * heights).sum())), scratch
         return self._buffers
+
+
+class _CpuMosaic(MosaicProjector):
+    """Its sweeps take each site's own channel, and so need no frames of three."""
+
+    def __init__(self, inner: CpuProjector, cfa: str) -> None:
+        super().__init__(inner, cfa)
+        self._polygons = inner
+        self._sites = np.array(["RGB".index(letter) for letter in cfa], np.int64).reshape(2, 2)
+
+    def project(self, image: HostArray) -> HostArray:
+        return self._polygons.project(image, self._sites)
+
+    def back_project(self, frames: HostArray) -> HostArray:
+        return self._polygons.back_project(frames, self._sites)
 
 
 def _lanes(channels: int) -> Lanes:

@@ -12,12 +12,14 @@ from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
+from scipy import ndimage
 
 from ...geometry.footprints import Footprints
 from ...runtime.arena import empty
-from ...runtime.arrays import Array, ArrayModule, on_device
+from ...runtime.arrays import Array, ArrayModule, HostArray, on_device
 from ...runtime.filters import Correlation
 from ...runtime.fusion import fused
+from ..optics import Blur
 from ..projector import LinearMap, Projector
 from .kernels import Places, gather_links, interpolator, splat
 from .stencil import boxed_product_on_device, product_on_host
@@ -57,8 +59,10 @@ class UprightProjector(Projector):
         self._places = Places(*_places_of(exact, self._valid, side))
         # A kernel's sides must be odd, so an even box ends in a zero.
         taps = (np.arange(side | 1) < side) / side
-        self._box = Correlation(np.outer(taps, taps))
-        self._box_transposed = Correlation(np.outer(taps, taps)[::-1, ::-1])
+        self._box = np.outer(taps, taps)
+        self._filter = Correlation(self._box)
+        self._filter_transposed = Correlation(self._box[::-1, ::-1])
+        self._is_blurred = False
 
     def valid_rows(self) -> Array:
         return self._valid
@@ -68,6 +72,15 @@ class UprightProjector(Projector):
         mosaic._places = self._places._replace(sites=tuple("RGB".index(letter) for letter in cfa))
         return mosaic
 
+    def behind_blur(self, kernel: HostArray) -> Projector:
+        """One filter does for the blur and the box. At the border, it differs a little from the two."""
+        both = Blur(ndimage.convolve(np.pad(kernel, len(self._box) // 2), self._box[::-1, ::-1], mode='constant'), self.xp, self.footprints.output_shape)
+        blurred = copy(self)
+        blurred._filter = both.forward
+        blurred._filter_transposed = both.adjoint
+        blurred._is_blurred = True
+        return blurred
+
     def project(self, image: Array) -> Array:
         return self.viewer(image)(slice(None))
 
@@ -75,14 +88,14 @@ class UprightProjector(Projector):
         return self.viewer(image)(slice(some.start, some.stop))
 
     def viewer(self, image: Array) -> Callable[[slice], Array]:
-        interpolate = interpolator(self._box(image), mosaic=bool(self._places.sites))
+        interpolate = interpolator(self._filter(image), mosaic=bool(self._places.sites))
         return lambda some: interpolate(self._places.of_frames(some))
 
     def back_project(self, frames: Array) -> Array:
-        return self._box_transposed(splat(frames, self._places, self.footprints.output_shape))
+        return self._filter_transposed(splat(frames, self._places, self.footprints.output_shape))
 
     def back_project_frames(self, frames: Array, some: range) -> Array:
-        return self._box_transposed(
+        return self._filter_transposed(
             splat(frames, self._places.of_frames(slice(some.start, some.stop)), self.footprints.output_shape)
         )
 
@@ -92,11 +105,13 @@ class UprightProjector(Projector):
         scratch = cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:
-            if on_device(image):
-                boxed_product_on_device(stencil, image, self._side, scratch(image.shape))
+            if not on_device(image):
+                product_on_host(stencil, self._filter(image, out), scratch(image.shape))
+            elif self._is_blurred:
+                boxed_product_on_device(stencil, self._filter(image, out), 1, scratch(image.shape))
             else:
-                product_on_host(stencil, self._box(image, out), scratch(image.shape))
-            self._box_transposed(scratch(image.shape), out)
+                boxed_product_on_device(stencil, image, self._side, scratch(image.shape))
+            self._filter_transposed(scratch(image.shape), out)
 
         return apply
 
