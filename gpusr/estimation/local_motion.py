@@ -118,13 +118,14 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
         """`onward` is the way from the view `before` to the reference. Both come back, for the next wave."""
         seen = [before, *views.map(views.__getitem__, indices)]
         steps = views.map(
-            lambda number: shifts_between(seen[number + 1], seen[number]), range(len(indices) * chained)
+            lambda number: shifts_between(seen[number + 1], seen[number], rough=True),
+            range(len(indices) * chained),
         )
 
         def match(number: int) -> tuple[HostArray, HostArray]:
             best = matcher.best(seen[number + 1], (steps[number::-1] + onward) * chained)
-            nodes = binomial_blur(matcher.shrunk(seen[number + 1], best))[::NODE_STEP, ::NODE_STEP]
-            return np.moveaxis(nodes, -1, 0) * views.factor, best
+            nodes = binomial_blur(matcher.shrunk(best))[::NODE_STEP, ::NODE_STEP]
+            return np.moveaxis(nodes, -1, 0) * views.factor, best.shifts
 
         found = views.map(match, range(len(indices)))
         return [nodes for nodes, _ in found], seen[-1], [found[-1][1]]

@@ -6,6 +6,7 @@ flow does clearly better. Shifts (h, w, 2) take a view's pixels to where the ref
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -28,6 +29,15 @@ GLARE = 2
 GLARE_REACH = 10
 # In pixels. Its outline changes by up to this much with seeing, clipping and bleeding, while it stands still.
 GLARE_SHIFT = 2
+# In pixels. A larger view is searched at half its size, with patches that lie 4 px apart in place of 3. The
+# refits of the mesh find the rest.
+LARGE_SIDE = 800
+
+
+class Match(NamedTuple):
+    shifts: HostArray
+    detail: HostArray  # the view's
+    unmoved: HostArray  # the local mean of its squared residual, without any shift
 
 
 class Matcher:
@@ -35,47 +45,49 @@ class Matcher:
         self._reference, self._detail = reference, _detail(reference.grey)
         self._grid = grid_points(reference.grey.shape, np.float32).copy()
 
-    def best(self, view: View, ways: Sequence[HostArray] = ()) -> HostArray:
+    def best(self, view: View, ways: Sequence[HostArray] = ()) -> Match:
         """At each place the best of no shift, a way through other views, and the direct way.
 
         `ways` are the shifts from this view to the next, and so on to the reference's.
         """
         detail, best = _detail(view.grey), np.zeros_like(self._grid)
-        error = self._error(detail, None)
+        unmoved = self._error(detail, None)
+        error = unmoved.copy()
 
         def consider(shifts: HostArray) -> None:
             its_error = self._error(detail, shifts)
-            np.copyto(best, shifts, where=(its_error < error)[..., None])
+            cv2.copyTo(shifts, (its_error < error).view(np.uint8), best)
             np.minimum(error, its_error, out=error)
 
-        if not ways:
+        if ways:
+            consider(reduce(self._joined, ways))
+            guess = blurred(best, 1)
+            nearer = View(*(self._moved(each, guess) for each in self._reference))
+            consider(self._joined(shifts_between(view, nearer), guess))
+        else:
             consider(shifts_between(view, self._reference))
-            return best
-        consider(reduce(self._joined, ways))
-        guess = blurred(best, 1)
-        nearer = View(*(self._moved(each, guess) for each in self._reference))
-        consider(self._joined(shifts_between(view, nearer), guess))
-        return best
+        return Match(best, detail, unmoved)
 
-    def shrunk(self, view: View, shifts: HostArray) -> HostArray:
+    def shrunk(self, match: Match) -> HostArray:
         """The shifts, shrunk to 0 where the homography does as well."""
-        length = np.clip(blurred(_lengths(shifts), 2) / LEAST_SHIFT - 1, 0, 1)
-        return np.asarray(
-            shifts * (length * np.clip(self._gain(view, shifts, 50) / SURE_GAIN, 0, 1))[..., None]
-        )
+        length = np.clip(blurred(_lengths(match.shifts), 2) / LEAST_SHIFT - 1, 0, 1)
+        gain = _gain(match.unmoved, self._error(match.detail, match.shifts), 50)
+        return np.asarray(match.shifts * (length * np.clip(gain / SURE_GAIN, 0, 1))[..., None])
 
     def moving(self, view: View) -> HostArray:
         """(h, w): where the flow fits well, and surely better than the homography."""
-        shifts, detail = blurred(self.best(view), 2), _detail(view.grey)
+        shifts, detail, unmoved = self.best(view)
+        shifts = blurred(shifts, 2)
+        error = self._error(detail, shifts)
         known = _shading(view.known * self._moved(self._reference.known, shifts)) > KNOWN
         # Any flow lessens the residual of a thing that only one frame shows, but none makes it fit.
-        fits = self._error(detail, shifts) < SURE_GAIN * blurred(detail**2, NEIGHBOURHOOD)
-        # Compression's errors lie on the edges of its blocks, so the noise is taken from above the median.
+        fits = error < SURE_GAIN * blurred(detail**2, NEIGHBOURHOOD)
         # What another homography explains is left to the refinement of this one.
         lengths = np.minimum(_lengths(shifts), 2 * _lengths(shifts - self._homography_of(shifts)))
         glaring = greatest_nearby(view.grey, GLARE_REACH) > GLARE
-        local = lengths > np.where(glaring, GLARE_SHIFT, LEAST_SHIFT)
-        return np.asarray(known & fits & local & (self._gain(view, shifts, 75) > SURE_GAIN))
+        local = (lengths > GLARE_SHIFT) | ((lengths > LEAST_SHIFT) & ~glaring)
+        # Compression's errors lie on the edges of its blocks, so the noise is taken from above the median.
+        return np.asarray(known & fits & local & (_gain(unmoved, error, 75) > SURE_GAIN))
 
     def _homography_of(self, shifts: HostArray) -> HostArray:
         """The shifts of the one that fits most places, by the least median of squares."""
@@ -85,16 +97,6 @@ class Matcher:
         return np.asarray(
             cv2.perspectiveTransform(self._grid, np.eye(3) if matrix is None else matrix) - self._grid
         )
-
-    def _gain(self, view: View, shifts: HostArray, usual: int) -> HostArray:
-        """(h, w): the share of the squared residual that the shifts explain, beyond what noise would.
-
-        The noise is the percentile `usual` of what they leave.
-        """
-        detail = _detail(view.grey)
-        before, after = self._error(detail, None), self._error(detail, shifts)
-        noise = np.percentile(after[::4, ::4], usual)
-        return blurred((before - after - noise) / (before + noise + 1e-7), 2)
 
     def _joined(self, first: HostArray, then: HostArray) -> HostArray:
         return np.asarray(first + self._moved(then, first))
@@ -110,14 +112,27 @@ class Matcher:
         )
 
 
-def shifts_between(view: View, other: View) -> HostArray:
+def shifts_between(view: View, other: View, *, rough: bool = False) -> HostArray:
+    """`rough` is for a first guess, which is spared the variational refinement."""
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)  # Threads cannot share one.
-    # A large view is searched at half its size, and the refits of the mesh find the rest.
-    search.setFinestScale(int(max(view.grey.shape) > 800))
+    is_large = max(view.grey.shape) > LARGE_SIDE
+    search.setFinestScale(int(is_large))
+    search.setPatchStride(3 + is_large)
+    if rough:
+        search.setVariationalRefinementIterations(0)
     ours = np.where(view.known > 0.5, view.grey, other.grey)
     return np.asarray(
         search.calc(_as_bytes(ours), _as_bytes(np.where(other.known > 0.5, other.grey, ours)), None)
     )
+
+
+def _gain(before: HostArray, after: HostArray, usual: int) -> HostArray:
+    """(h, w): the share of the squared residual that shifts explain, beyond what noise would.
+
+    The noise is the percentile `usual` of what they leave.
+    """
+    noise = float(np.percentile(after[::4, ::4], usual))
+    return blurred((before - after - noise) / (before + noise + 1e-7), 2)
 
 
 def _detail(grey: HostArray) -> HostArray:

@@ -32,7 +32,9 @@ ZOOM = 2
 # So slight a λ leaves little of the scene in the residual, and still some of a lone frame's noise.
 DAMPING = 0.01
 STEPS = 20  # of conjugate gradients. The solve need not settle, since the probe gets as many.
-ROUNDS = 3  # of simulating and fitting
+# Rounds of simulating and fitting. The frames' noise against each other settles sooner than its function.
+ROUNDS = 3
+ROUNDS_FOR_WEIGHTS = 2
 KNOTS = 6  # of the noise level function
 # In variances. A larger square is an outlier's. The probe is cut off alike, so this biases nothing.
 LIMIT = 12
@@ -82,7 +84,7 @@ def stated_noise(model: Model) -> SampleNoise | None:
     return SampleNoise(levels, variances, [1.0] * (1 if sensor.cfa else sensor.channels), sky, sensor.black)
 
 
-def measure_noise(model: Model, parts: list[Window], backend: Backend) -> SampleNoise:
+def measure_noise(model: Model, parts: list[Window], backend: Backend, rounds: int = ROUNDS) -> SampleNoise:
     """On `parts` of the output, and on one more for each frame that lies elsewhere."""
     scale, count = ZOOM / model.motion.zoom, len(model.used)
     grid = Grid.over(model.motion.region, ZOOM)
@@ -94,7 +96,7 @@ def measure_noise(model: Model, parts: list[Window], backend: Backend) -> Sample
     noise = SampleNoise(
         [levels.tolist()] * count, [[1e-4] * 2] * count, [1.0] * planes, 0, model.sensor.black
     )
-    for number in range(ROUNDS):
+    for number in range(rounds):
         measure = partial(_squares, replace(model, noise=noise), backend, number)
         # A patch is too small to fill the cores. A device has one thread.
         found = list(map(measure, parts)) if backend.device else parallel_map(measure, parts)
@@ -184,7 +186,7 @@ class _Solver:
             self._normal(vector, out)
             out += DAMPING * vector
 
-        precondition = preconditioner(problem, self._density, 1, [DAMPING] * len(image))
+        precondition = preconditioner(problem, self._density, 1, [DAMPING] * len(image), reach=2)
         conjugate_gradients(
             apply, residual.astype(np.float32), image, iterations=STEPS, precondition=precondition
         )

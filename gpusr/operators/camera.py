@@ -131,7 +131,9 @@ class Operators:
             )
 
         def blurred(projector: Projector) -> Projector:
-            return projector if psf is None else projector.behind_blur(psf) or BlurredProjector(projector, psf)
+            return (
+                projector if psf is None else projector.behind_blur(psf) or BlurredProjector(projector, psf)
+            )
 
         self.polygons, self.coloured, self.sampler = wrapped(channels)
         self._green, drawn = self.polygons, self.sampler

@@ -32,9 +32,13 @@ class _Block(NamedTuple):
     start: int
     end: int
 
+    @property
+    def size(self) -> int:
+        return self.end - self.start
+
 
 class Arena:
-    """A first-fit allocator, over chunks that it keeps for as long as it lives."""
+    """A best-fit allocator, over chunks that it keeps for as long as it lives."""
 
     def __init__(self) -> None:
         self._chunks: list[HostArray] = []
@@ -54,10 +58,9 @@ class Arena:
         return owner.reshape(shape)
 
     def _take(self, size: int) -> _Block:
-        number = next((n for n, each in enumerate(self._free) if each.end - each.start >= size), None)
-        if number is None:
-            number = len(self._free)
+        if all(each.size < size for each in self._free):
             self._grow(size)
+        number = min((each.size, n) for n, each in enumerate(self._free) if each.size >= size)[1]
         chunk, start, end = self._free.pop(number)
         if start + size < end:
             self._free.insert(number, _Block(chunk, start + size, end))

@@ -31,7 +31,7 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
     assert problem.shifts is not None
     shifts, taps, (height, width) = problem.shifts.copy(), gaussian(WINDOW_SIGMA), problem.patches.frame_shape
     # Channels share their motion, so their mean will do; unless each has samples or places of its own.
-    planes = problem.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
+    planes = problem.upright.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
     predicted, dx, dy = planes[:, 0] if planes.shape[1] == 1 else planes.mean(axis=1)
     moved = empty_like(predicted)
 

@@ -42,7 +42,9 @@ def solve_paper(
             tolerance=tolerance,
             # Bounding each pixel's error, not only their norm, makes tiles agree everywhere.
             ceiling=2 * tolerance * weakest,
-            precondition=preconditioner(problem, problem.density(problem.weights), 1, [damping] * len(image)),
+            precondition=preconditioner(
+                problem, problem.density(problem.weights), 1, [damping] * len(image), reach=2
+            ),
             after_step=lambda fraction: watch(fraction, lambda: image),
         )
         return image, history

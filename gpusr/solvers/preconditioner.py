@@ -17,12 +17,15 @@ LEAST_RESPONSE = 0.12
 LONGEST_REACH = 12  # in output pixels
 
 
-def preconditioner(problem: Problem, density: Array, diagonal: Array, strengths: list[float]) -> LinearMap:
+def preconditioner(
+    problem: Problem, density: Array, diagonal: Array, strengths: list[float], reach: int = 1
+) -> LinearMap:
     """For AᵀWA plus a prior with this diagonal, times a strength for each plane.
 
-    It divides by both, and sharpens where the data rule.
+    It divides by both, and sharpens where the data rule, over about `reach` frame pixels each way. Only
+    a solve of many steps gains by more than one.
     """
-    taps = _sharpening(_pixel_width(problem))
+    taps = _sharpening(_pixel_width(problem), reach)
     density = problem.projector.xp.broadcast_to(density, (len(strengths), *density.shape))
     direct, gate = _scales(density, 1 / 3 if problem.cfa else 1, diagonal, per_plane(density, strengths))
     return Correlation(np.outer(taps, taps), gate, gate, direct)
@@ -47,9 +50,9 @@ def _pixel_width(problem: Problem) -> float:
 
 
 @lru_cache
-def _sharpening(width: float) -> HostArray:
+def _sharpening(width: float, frame_pixels: int) -> HostArray:
     """Taps of sum 1, for either axis, against the blur of two boxes: the frame's pixel and the output's."""
-    reach = min(2 * math.ceil(width), LONGEST_REACH)
+    reach = min(2 * math.ceil(frame_pixels * width / 2), LONGEST_REACH)
     frequencies = np.fft.fftfreq(8 * reach)
     response = (np.sinc(frequencies * width) * np.sinc(frequencies)) ** 2
     taps = np.fft.ifft((response + LEAST_RESPONSE) ** -POWER).real[np.arange(-reach, reach + 1)]

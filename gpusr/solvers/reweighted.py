@@ -24,8 +24,6 @@ SCHEDULE = 2, 2
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
-# The image's response to noise is followed for so many rounds.
-RESPONSE_ROUNDS = 2
 # As a share of the noise: the step of that finite difference. The data hold all of their noise already.
 NUDGE = 0.25
 
@@ -121,18 +119,17 @@ def variance_of_average(estimate: Estimate, tuning: Tuning) -> Array:
 def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     """How the image changes when noise is added to the data, under the final weights.
 
-    The prior is renewed as in the solve, since it gives way where noise looks like an edge.
+    It takes two rounds. The prior is renewed between them, since it gives way where noise looks like an edge.
     """
     # The response is a difference of two solves, in which the error of the upright squares cancels.
     problem, image = estimate.problem.upright, estimate.image
     data_term = DataTerm(problem, estimate.weights, tuning.prior, image, problem.predicted(image))
     right_hand_side = data_term.right_hand_side
+    floor = estimate.start.floor
+    first = Round(data_term, tuning.prior, image)  # It is the same for any noise.
 
     def solved() -> Array:
-        descent = Descent(image, tuning.prior, estimate.start.floor)
-        for _ in range(RESPONSE_ROUNDS):
-            descent.advance(data_term)
-        return descent.image
+        return improve(data_term, tuning.prior, first.solved(floor)[0], floor)[0]
 
     unchanged = solved()
 
@@ -145,18 +142,35 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
 
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
     """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
-    problem, weights, xp = data_term.problem, data_term.weights, data_term.problem.projector.xp
-    form = prior.around(image, weights.sigma)
+    return Round(data_term, prior, image).solved(floor)
 
-    def apply(components: Array, out: Array) -> None:
-        data_term.apply(components, out)
-        form.add_gradient(out, components)
 
-    solution = mix(data_term.basis, image)
-    residual = empty_like(solution)
-    apply(solution, residual)
-    xp.subtract(data_term.right_hand_side, residual, out=residual)
-    precondition = preconditioner(problem, data_term.density, form.diagonal, form.strengths)
-    steps = steps_for(problem)
-    norms = conjugate_gradients(apply, residual, solution, iterations=steps, precondition=precondition)
-    return xp.maximum(mix(data_term.basis.T, solution), floor), norms
+class Round:
+    """The normal equations of the objective around an image. They act on colour components."""
+
+    def __init__(self, data_term: DataTerm, prior: Prior, image: Array) -> None:
+        self._data_term = data_term
+        self._image = image
+        self._form = prior.around(image, data_term.weights.sigma)
+        self._precondition = preconditioner(
+            data_term.problem, data_term.density, self._form.diagonal, self._form.strengths
+        )
+
+    def solved(self, floor: Array) -> tuple[Array, list[float]]:
+        """The new image, for the data term's right-hand side as it is now; and the residual's norms."""
+        term = self._data_term
+        xp = term.problem.projector.xp
+        solution = mix(term.basis, self._image)
+        residual = empty_like(solution)
+        self._apply(solution, residual)
+        xp.subtract(term.right_hand_side, residual, out=residual)
+        steps = steps_for(term.problem)
+        norms = conjugate_gradients(
+            self._apply, residual, solution, iterations=steps, precondition=self._precondition
+        )
+        image = mix(term.basis.T, solution, residual)
+        return xp.maximum(image, floor, out=image), norms
+
+    def _apply(self, components: Array, out: Array) -> None:
+        self._data_term.apply(components, out)
+        self._form.add_gradient(out, components)

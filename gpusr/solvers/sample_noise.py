@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..runtime.arrays import Array, module_of
-from ..runtime.fusion import per_plane
+from ..runtime.arrays import Array, ArrayModule
+from ..runtime.fusion import fused, per_plane
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class SampleNoise:
         self, values: Array, exposures: tuple[list[float], list[float]], flat: Array | None
     ) -> Array:
         """(planes, k, h, w), for values that are free of the frames' gains and of the flat field."""
-        xp, (gains, offsets) = module_of(values), (per_plane(values, each) for each in exposures)
+        gains, offsets = (per_plane(values, each) for each in exposures)
         own = gains * values + offsets
         if flat is not None:
             own = (own - self.black) * flat + self.black
@@ -41,8 +41,7 @@ class SampleNoise:
         slopes, total = np.diff(variances, axis=0) / widths, per_plane(values, variances[0])
         slopes[-1], widths[-1] = slopes[-1].clip(0), np.inf
         for row in zip(levels, widths, slopes, strict=False):
-            level, width, slope = (per_plane(values, each) for each in row)
-            total = total + slope * xp.minimum(xp.maximum(own - level, 0), width)
+            (total,) = _with_ramp(own, total, *(per_plane(values, each) for each in row))
         total *= per_plane(values, self.channels)[:, None] / gains**2
         return total if flat is None else total / flat**2
 
@@ -50,3 +49,10 @@ class SampleNoise:
         """Each frame's inverse variance at a typical place."""
         sky = np.full((len(self.channels), len(self.levels), 1, 1), self.sky, np.float32)
         return list((1 / self.of_samples(sky, exposures, None).mean(axis=0).ravel()).tolist())
+
+
+@fused
+def _with_ramp(
+    xp: ArrayModule, values: Array, total: Array, level: Array, width: Array, slope: Array
+) -> tuple[Array]:
+    return (total + slope * xp.minimum(xp.maximum(values - level, 0), width),)

@@ -6,14 +6,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..runtime.arrays import Array, HostArray, binned, module_of, to_host
+from ..runtime.arrays import Array, ArrayModule, HostArray, binned, module_of, to_host
 from ..runtime.filters import gaussian, smooth
-from .problem import Problem
+from ..runtime.fusion import fused
+from .problem import Problem, weighted
 
 # Turns planes of the solve into the output's pixels, in the result's units.
 Finish: TypeAlias = Callable[[Array], Array]
-# With the smoothing below, so many probes of noise leave a scatter of about 15 % in each pixel's variance.
-PROBES = 24
+# With the smoothing below, so many probes of noise leave a scatter of about 18 % in each pixel's variance.
+PROBES = 16
 # In output pixels: the σ over which the probes' squares are averaged.
 PROBE_SMOOTHING = 0.7
 # In frame pixels. The probes' signs repeat only after so many, which is far beyond the reach of a solve.
@@ -63,11 +64,16 @@ def errors_by_probes(
     variances = problem.sample_variances(problem.data)
     deviations, own, finished = xp.sqrt(variances), 0, 0
     for signs in _probes(problem):
-        change = respond(deviations * xp.asarray(signs))
-        own = own + binned(change, problem.binning) ** 2 / PROBES
-        finished = finished + _change(finish, image, change) ** 2 / PROBES
+        change = respond(weighted(deviations, xp.asarray(signs))[0])
+        (own,) = _with_square(binned(change, problem.binning), own)
+        (finished,) = _with_square(_change(finish, image, change), finished)
     own, finished = (smooth(each, gaussian(PROBE_SMOOTHING)) for each in (own, finished))
     return Errors(finished, _aperture_factor(problem, weights, variances, own))
+
+
+@fused
+def _with_square(xp: ArrayModule, change: Array, mean: Array) -> tuple[Array]:
+    return (mean + change * change * (1 / PROBES),)
 
 
 def _change(finish: Finish, image: Array, step: Array) -> Array:

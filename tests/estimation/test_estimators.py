@@ -123,7 +123,7 @@ def test_flow_follows_a_part_that_moves_and_is_zero_elsewhere():
     moved = gravel.copy()
     moved[:, 64:] = np.roll(gravel, -2, axis=0)[:, 64:]
     matcher, view = Matcher(View(noisy(gravel), known)), View(noisy(moved, seed=1), known)
-    shifts = matcher.shrunk(view, matcher.best(view))
+    shifts = matcher.shrunk(matcher.best(view))
     assert not shifts[:, :40].any()
     np.testing.assert_allclose(shifts[16:80, 74:90].mean(axis=(0, 1)), [0, 2], atol=0.1)
 

@@ -426,7 +426,9 @@ def _exchange(
             x, point = start + column, first + column
             scale = work.scale[point] * valid[y, x]
             if len(sites) and mode == PROJECT:
-                planes[0, uint64(frame), y, x] = of_lane(values[DOWN + point], sites[y & ONE, x & ONE]) * scale
+                planes[0, uint64(frame), y, x] = (
+                    of_lane(values[DOWN + point], sites[y & ONE, x & ONE]) * scale
+                )
             elif len(sites):
                 value, sample = values[DOWN + point], planes[0, uint64(frame), y, x] * scale
                 for lane in range(len(lanes)):  # The fourth repeats blue.

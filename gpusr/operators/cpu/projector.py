@@ -100,7 +100,9 @@ class CpuProjector(Projector):
     def close(self) -> None:
         self._buffers = None
 
-    def _sweep(self, mode: int, image: HostArray, frames: HostArray, out: HostArray, sites: HostArray) -> None:
+    def _sweep(
+        self, mode: int, image: HostArray, frames: HostArray, out: HostArray, sites: HostArray
+    ) -> None:
         image = plain(image)
         frames = plain(frames)
         with self._lock:

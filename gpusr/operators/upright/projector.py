@@ -74,7 +74,11 @@ class UprightProjector(Projector):
 
     def behind_blur(self, kernel: HostArray) -> Projector:
         """One filter does for the blur and the box. At the border, it differs a little from the two."""
-        both = Blur(ndimage.convolve(np.pad(kernel, len(self._box) // 2), self._box[::-1, ::-1], mode='constant'), self.xp, self.footprints.output_shape)
+        both = Blur(
+            ndimage.convolve(np.pad(kernel, len(self._box) // 2), self._box[::-1, ::-1], mode="constant"),
+            self.xp,
+            self.footprints.output_shape,
+        )
         blurred = copy(self)
         blurred._filter = both.forward
         blurred._filter_transposed = both.adjoint
