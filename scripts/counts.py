@@ -15,7 +15,7 @@ import numpy as np
 
 import gpusr
 from gpusr.estimation import patches
-from gpusr.solvers import reweighted
+from gpusr.solvers import haze, reweighted
 from jobs import handheld
 from tables import Rows, print_tables
 
@@ -47,14 +47,21 @@ def _steps_counted(host: ModuleType) -> Iterator[list[int]]:
         yield steps
 
 
-def count(host: ModuleType, frames: int = 16, **options: object) -> Counts:
-    """For colour frames, tuned on as many patches as any picture gets."""
+def count(host: ModuleType, frames: int = 16, *, hazy: bool = False, **options: object) -> Counts:
+    """For colour frames, tuned on as many patches as any picture gets.
+
+    So small a burst cannot tell haze from its moiré, so that is set.
+    """
     burst, marks = handheld(frames, (48, 64))[0], {}
 
     def mark(stage: str, _: float) -> None:
         marks.setdefault(stage, []).append((host.launches(), len(host.uploads)))
 
-    with mock.patch.object(patches, "_layout", lambda *_: (2, 2, 24)), _steps_counted(host) as steps:
+    with (
+        mock.patch.object(patches, "_layout", lambda *_: (2, 2, 24)),
+        mock.patch.object(haze, "CHANCE_SHADING", 0.0 if hazy else np.inf),
+        _steps_counted(host) as steps,
+    ):
         gpusr.reconstruct(burst, backend="gl-gather", progress=mark, **options)
     (start, first), *_, (end, last) = marks["solving"]
     tuning = marks["tuning"][-1][0] - marks["tuning"][0][0]
@@ -72,6 +79,7 @@ def counts() -> Rows:
     with mock.patch("cuda.bindings.runtime", Runtime(real=False)):
         for name, options in {
             "flat": {},
+            "with haze": {"hazy": True},
             "with blur": {"psf": 0.5},
             "local motion": {"local_motion": True},
         }.items():

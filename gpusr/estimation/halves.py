@@ -4,6 +4,7 @@ This is the half-set validation of cryo-electron microscopy (Scheres and Chen, 2
 """
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -69,10 +70,17 @@ class Half:
         self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))
         # All trials of a prior go on from this one picture, so that none is favoured by its turn.
         self._start = improve(self._term, tuning.prior, self._average, self._floor)[0]
+        self._plain_term = copy(self._term)
+        self._plain_term.weights = weights._replace(sigma=weights.sigma + NO_EDGES)
+        if problem.kernels:  # With each frame's own blur, the data term is exact only where it was expanded.
+            self._term.expand(self._start, problem.predicted(self._start))
 
     def solved(self, prior: Prior, rounds: int = ROUNDS) -> Array:
         """Its picture (c, H, W) under a prior."""
-        return self._improved(self._start, prior, self._floor, rounds)
+        image = self._start
+        for _ in range(rounds):
+            image = improve(self._term, prior, image, self._floor)[0]
+        return image
 
     def plain(self, prior: Prior) -> Array:
         """Its picture by nearly plain least squares.
@@ -80,19 +88,7 @@ class Half:
         A prior that keeps edges, or the floor, would draw the same fine detail into both halves, which would
         then seem to agree.
         """
-        weights = self._term.weights
-        self._term.weights = weights._replace(sigma=weights.sigma + NO_EDGES)
-        image = self._improved(self._average, replace(prior, damping=PLAIN_DAMPING), -np.inf, 1)
-        self._term.weights = weights
-        return image
-
-    def _improved(self, image: Array, prior: Prior, floor: Array, rounds: int) -> Array:
-        problem = self._term.problem
-        if problem.kernels:  # With each frame's own blur, the data term is exact only where it was expanded.
-            self._term.expand(image, problem.predicted(image))
-        for _ in range(rounds):
-            image = improve(self._term, prior, image, floor)[0]
-        return image
+        return improve(self._plain_term, replace(prior, damping=PLAIN_DAMPING), self._average, -np.inf)[0]
 
 
 def for_both(estimate: Estimate, work: Callable[[Item], Outcome], halves: Iterable[Item]) -> list[Outcome]:

@@ -54,8 +54,22 @@ class Blur:
 
     def __init__(self, kernel: HostArray, xp: ArrayModule, shape: Shape) -> None:
         flipped = kernel[::-1, ::-1]
-        scale = 1 / xp.maximum(Correlation(flipped)(xp.ones((1, *shape), np.float32)), 1e-3)
+        scale = _border_scale(flipped, xp, shape)
         self.forward, self.adjoint = Correlation(flipped, after=scale), Correlation(kernel, before=scale)
+
+
+def _border_scale(kernel: HostArray, xp: ArrayModule, shape: Shape) -> Array:
+    """(1, H, W): 1 over the sum of those of a correlation's taps that fall on the image.
+
+    It changes only near the border, so the host takes it from an image as small as the kernel.
+    """
+    small = tuple(map(min, shape, kernel.shape)) if xp is np else shape
+    scale = 1 / xp.maximum(Correlation(kernel)(xp.ones((1, *small), np.float32)), 1e-3)
+    for axis in (2, 1) if xp is np else ():
+        repeats = np.ones(small[axis - 1], int)
+        repeats[len(repeats) // 2] += shape[axis - 1] - len(repeats)
+        scale = scale.repeat(repeats, axis)
+    return scale
 
 
 class BlurredProjector(Wrapper):

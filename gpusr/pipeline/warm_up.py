@@ -11,6 +11,7 @@ import numpy as np
 from ..geometry.footprints import Footprints
 from ..operators.cpu import kernels
 from ..operators.cpu.projector import LEAST_USES, CpuProjector
+from ..operators.upright.projector import UprightProjector
 from ..runtime.compiled import lacks_cache
 from ..runtime.threads import thread_count
 from ..solvers.mesh import spread
@@ -23,7 +24,7 @@ def compiling_ahead(backend: str, method: str, channels: int) -> Iterator[None]:
     with ExitStack() as helpers:
         if backend == "cpu" and method in ("auto", "paper") and lacks_cache(kernels.sweep):
             # The job itself begins with the colours' products.
-            tasks = ["grey"] * (channels > 1) + ["stencil"] + ["mesh"] * (method == "auto")
+            tasks = ["grey"] * (channels > 1) + (["squares", "mesh"] if method == "auto" else ["stencil"])
             count = min(thread_count() - 1, len(tasks))
             for number in range(count):
                 with suppress(OSError, ValueError, TypeError):  # An embedded Python may name no program.
@@ -57,6 +58,11 @@ def compile_now(task: str) -> None:
     vars(footprints)["valid"] = np.ones((1, 8, 8), bool)
     if task == "grey":
         CpuProjector(footprints).project(image)
+    elif task == "squares":
+        squares = UprightProjector(CpuProjector(footprints), 1)
+        for planes in (image.repeat(3, axis=0), image):
+            squares.back_project(squares.project(planes))
+        squares.normal(image[None])(image, image.copy())
     else:
         CpuProjector(footprints).normal(image[None], LEAST_USES)(image, image.copy())
 

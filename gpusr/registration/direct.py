@@ -4,6 +4,7 @@ Each frame also has a smooth background, so that vignetting, flicker and haze do
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import cv2
@@ -42,11 +43,19 @@ class Points:
     clusters: HostArray  # neighbours, whose errors are not independent
     cells: HostArray  # (2, n): the row and column of each in the grid from whose cells they were chosen
 
+    @cached_property
+    def _grid(self) -> tuple[tuple[int, ...], HostArray]:
+        """Its shape, and each point's flat index in it."""
+        shape = tuple(self.cells.max(axis=1) + 1)
+        return shape, np.ravel_multi_index(tuple(self.cells), shape)
+
     def background(self, rows: HostArray, weights: HostArray) -> HostArray:
         """The weighted local mean of values (m, n) at the points."""
-        grid = np.zeros((len(rows) + 1, *(self.cells.max(axis=1) + 1)), np.float32)
-        grid[:, *self.cells] = np.vstack([rows * weights, weights])
-        sums = smooth(grid, gaussian(BACKGROUND_SIGMA))[:, *self.cells]
+        shape, places = self._grid
+        grid = np.zeros((len(rows) + 1, *shape), np.float32)
+        for plane, values in zip(grid, (*rows * weights, weights), strict=True):
+            plane.reshape(-1)[places] = values
+        sums = smooth(grid, gaussian(BACKGROUND_SIGMA)).reshape(len(grid), -1).take(places, axis=1)
         return np.asarray(sums[:-1] / (sums[-1] + 1e-6))
 
     def residual(

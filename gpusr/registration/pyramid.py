@@ -12,6 +12,7 @@ from ..geometry.homography import Floats
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
+from .spline import spline_values
 
 # In pixels of each level. With the B-spline's own blur it holds back the aliasing, which biases a match.
 SMOOTHING = 0.6
@@ -70,16 +71,14 @@ class Pyramid:
     def sample(self, level: int, points: Floats, *, detail: bool = False) -> tuple[HostArray, HostArray]:
         """Values at points (n, 2), and which of them are on known pixels."""
         image = self.detail(level) if detail else self.image(level)
-        last = np.array(image.shape[::-1]) - 1
-        x, y = self.pixels_of(level, points).T
-        inside = (x >= 1) & (y >= 1) & (x <= last[0] - 1) & (y <= last[1] - 1)
-        rows_and_columns = np.stack([y.clip(0, last[1]), x.clip(0, last[0])])
+        pixels = self.pixels_of(level, points)
+        x, y = pixels.T
+        inside = (x >= 1) & (y >= 1) & (x <= image.shape[1] - 2) & (y <= image.shape[0] - 2)
         if self._known:
-            inside &= ndimage.map_coordinates(self._known[level], rows_and_columns, order=1) > 0.8
-        # A B-spline that does not interpolate: it blurs a little, and almost equally at every phase.
-        return ndimage.map_coordinates(
-            image, rows_and_columns, order=3, prefilter=False, mode="mirror"
-        ), inside
+            inside[inside] = (
+                ndimage.map_coordinates(self._known[level], [y[inside], x[inside]], order=1) > 0.8
+            )
+        return spline_values(image, pixels), inside
 
 
 def _remove_spikes(grey: HostArray) -> None:

@@ -199,9 +199,10 @@ class _Tracker:
         return None, NO_LIKENESS
 
     def _apart(self, first: Floats, second: Floats) -> float:
-        """In pixels: how far apart two warps put the subject."""
+        """In pixels: how far apart two warps put the subject; infinite if one is turned from the other."""
         subject = self._template.subject[None]
-        return float(np.linalg.norm(apply(first, subject) - apply(second, subject)))
+        shift = float(np.linalg.norm(apply(first, subject) - apply(second, subject)))
+        return shift if _turn(first, second) < SUDDEN_TURN else np.inf
 
     def _unturned(self, warp: Floats, guess: Floats) -> Floats:
         """The guess, shifted to put the subject where `warp` does."""

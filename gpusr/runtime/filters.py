@@ -1,7 +1,7 @@
 """Small convolutions over the last two axes, on NumPy or CuPy arrays of float32."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -55,7 +55,9 @@ _IN_ONE_PASS = (
 )
 
 
+@lru_cache
 def gaussian(sigma: float) -> HostArray:
+    """The taps are shared, and must not be changed."""
     reach = max(1, round(3 * sigma))
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return np.asarray(taps / taps.sum(), np.float32)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..operators.projector import LinearMap
-from ..runtime.arena import empty_like, zeros_like
+from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, module_of, on_device, to_host
 from . import vectors
 from .vectors import TINY
@@ -32,7 +32,7 @@ def conjugate_gradients(
     allocates no vector.
     """
     xp = module_of(residual)
-    direction, product = zeros_like(residual), empty_like(residual)
+    direction, product = empty_like(residual), empty_like(residual)
     totals = xp.zeros((3 * iterations + 1, 1))
     squares, sums = totals[: iterations + 1], iter(totals[iterations + 1 :])
 
@@ -43,12 +43,15 @@ def conjugate_gradients(
     vectors.dot(residual, residual, squares[0])
     look_every, steps, energy = DEVICE_STEPS_PER_LOOK if on_device(residual) else 1, 0, None
     while steps < iterations:
+        descent = residual
         if precondition:
-            precondition(residual, product)
-        previous, energy = energy, dot(residual, product) if precondition else squares[steps, 0]
-        vectors.turn(
-            direction, product if precondition else residual, energy, energy if previous is None else previous
-        )
+            descent = product if steps else direction
+            precondition(residual, descent)
+        previous, energy = energy, dot(residual, descent) if precondition else squares[steps, 0]
+        if previous is not None:
+            vectors.turn(direction, descent, energy, previous)
+        elif not precondition:
+            direction[...] = residual
         apply(direction, product)
         steps += 1
         vectors.advance(

@@ -19,7 +19,7 @@ from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 6, "paper": 2, "stack": 5, "lanczos": 1}
+REVISIONS = {"auto": 7, "paper": 3, "stack": 6, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 

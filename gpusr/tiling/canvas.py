@@ -81,9 +81,12 @@ class Canvas:
         def picture_of(core: Window, problem: Problem, image: Callable[[], Array]) -> HostArray | None:
             return developed(core_of(image(), core, problem), development) if preview else None
 
+        def report_done() -> None:
+            report(min(self._share(self.finished) + sum(begun.values()), 1))
+
         def tell(core: Window, fraction: float, picture: HostArray | None) -> None:
             begun[core] = fraction * self._share([core])
-            report(min(self._share(self.finished) + sum(begun.values()), 1))
+            report_done()
             if picture is not None:
                 show(picture, core)
 
@@ -122,7 +125,7 @@ class Canvas:
                 storing.result()
                 storing = writer.submit(keep, tile)
                 self.finished.append(core)
-                report(min(self._share(self.finished) + sum(begun.values()), 1))
+                report_done()
                 show(tile.picture, core)
                 del tile
             storing.result()

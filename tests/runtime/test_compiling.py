@@ -49,11 +49,16 @@ def test_processes_that_start_together_compile_once(start):
 def test_the_helpers_compile_just_what_a_job_uses(small):
     import gpusr
     from gpusr.operators.cpu import kernels, stencil
+    from gpusr.operators.upright import kernels as squares
     from gpusr.pipeline.warm_up import compile_now
     from gpusr.solvers import mesh, relaxation
 
     gpusr.reconstruct(*small[:2], local_motion=True, backend="cpu")
+    gpusr.reconstruct(*small[:2], method="paper", backend="cpu")
     compiled = (
+        squares._interpolate,
+        squares._splat,
+        squares._gather_links,
         kernels.sweep,
         stencil.gather,
         stencil.apply,
@@ -62,6 +67,6 @@ def test_the_helpers_compile_just_what_a_job_uses(small):
         mesh._spread,
     )
     before = [list(each.signatures) for each in compiled]
-    for task in ("grey", "stencil", "mesh"):
+    for task in ("grey", "stencil", "squares", "mesh"):
         compile_now(task)
     assert all(before) and [each.signatures for each in compiled] == before
