@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ from .arrays import Array, ArrayModule, HostArray, module_of
 LEAST_BYTES = 2**18
 # In bytes: a cache line, so that no vector straddles two.
 ALIGNMENT = 64
-# Each time that an arena grows, it does so by at least this share of its size.
-GROWTH = 1 / 8
+# A chunk is larger than its first array by this share, since the next tile's may be a little larger.
+SLACK = 1 / 16
 
 
 class _Block(NamedTuple):
@@ -38,10 +39,11 @@ class _Block(NamedTuple):
 
 
 class Arena:
-    """A best-fit allocator, over chunks that it keeps for as long as it lives."""
+    """A best-fit allocator, over chunks of memory that it keeps until they prove too small."""
 
     def __init__(self) -> None:
-        self._chunks: list[HostArray] = []
+        self._chunks: dict[int, HostArray] = {}
+        self._numbers = count()
         self._free: list[_Block] = []  # in order, and never touching
         self._returned: deque[_Block] = deque()  # An array may die on any thread, so this needs no lock.
         self._lock = threading.Lock()
@@ -67,10 +69,19 @@ class Arena:
         return _Block(chunk, start, start + size)
 
     def _grow(self, least: int) -> None:
-        size = max(least, int(GROWTH * sum(map(len, self._chunks))))
+        """Idle chunks make way for the new one, the largest first, so the arena grows only if it must."""
+        size = int((1 + SLACK) * least)
+        idle = [each for each in self._free if each.size == len(self._chunks[each.chunk])]
+        released = 0
+        for block in sorted(idle, key=lambda each: -each.size):
+            if released < least:
+                released += block.size
+                self._free.remove(block)
+                del self._chunks[block.chunk]
+        number = next(self._numbers)
         memory = np.empty(size + ALIGNMENT, np.uint8)
-        self._chunks.append(memory[-memory.ctypes.data % ALIGNMENT :][:size])
-        self._free.append(_Block(len(self._chunks) - 1, 0, size))
+        self._chunks[number] = memory[-memory.ctypes.data % ALIGNMENT :][:size]
+        self._free.append(_Block(number, 0, size))
 
     def _put_back(self, block: _Block) -> None:
         """It is joined with the free blocks that it touches."""

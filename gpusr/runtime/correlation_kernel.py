@@ -5,7 +5,7 @@ the result is a weighted sum of shifted rows of that ring. A separable kernel sh
 steps. Any other leaves all to the second, which skips the taps that are 0.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,7 +100,7 @@ def _mirror(place: int, length: int) -> int:
 
 
 @inlined
-def _row(factor: HostArray, channel: int, row: int) -> HostArray:
+def _row(factor: HostArray, channel: int, row: int) -> Any:
     """It is empty for a factor that is left out."""
     return factor[min(channel, len(factor) - 1), min(max(row, 0), factor.shape[1] - 1)]
 

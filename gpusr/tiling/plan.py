@@ -24,7 +24,7 @@ CHECKED_MARGINS = MARGINS | {"auto": 12}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
 LARGEST_SIDE = 2048
 # The CPU solves tiles side by side, so it takes smaller ones. Smaller still, their margins cost too much.
-LARGEST_CPU_SIDE = 1024
+LARGEST_CPU_SIDE = 768
 SMALLEST_SIDE = 32
 # Below this, a tile's fixed costs outweigh what it saves by reading fewer frames.
 SMALLEST_WIDE_SIDE = 320

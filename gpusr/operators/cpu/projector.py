@@ -37,12 +37,12 @@ class CpuProjector(Projector):
         return _CpuMosaic(self, cfa)
 
     def project(self, image: HostArray, sites: HostArray = NO_SITES) -> HostArray:
-        frames = zeros((1 if len(sites) else len(image), *self.footprints.frames_shape))
+        frames: HostArray = zeros((1 if len(sites) else len(image), *self.footprints.frames_shape))
         self._sweep(kernels.PROJECT, image, frames, image, sites)
         return frames
 
     def back_project(self, frames: HostArray, sites: HostArray = NO_SITES) -> HostArray:
-        image = empty((3 if len(sites) else len(frames), *self.footprints.output_shape))
+        image: HostArray = empty((3 if len(sites) else len(frames), *self.footprints.output_shape))
         self._sweep(kernels.BACK_PROJECT, image, frames, image, sites)
         return image
 

@@ -49,7 +49,7 @@ def interpolator(image: Array, *, mosaic: bool) -> Callable[[Places], Array]:
     groups = [(some, plain(image) if count == 1 else _interleaved(image[some])) for some in _groups(count)]
 
     def interpolate(places: Places) -> HostArray:
-        samples = empty((count, *places.x.shape))
+        samples: HostArray = empty((count, *places.x.shape))
 
         def band(top: int, bottom: int) -> None:
             work = _Row.of(places)
@@ -124,7 +124,7 @@ def _rows(samples: HostArray) -> HostArray:
 
 def _interleaved(planes: HostArray) -> HostArray:
     """(1, H, 4 W)."""
-    pixels = empty((1, planes.shape[1], len(FOUR_LANES) * planes.shape[2]))
+    pixels: HostArray = empty((1, planes.shape[1], len(FOUR_LANES) * planes.shape[2]))
     in_bands(partial(_interleave_rows, plain(planes), pixels[0]), *planes.shape[1:])
     return pixels
 
@@ -142,7 +142,8 @@ class _Row(NamedTuple):
     def of(cls, places: Places) -> "_Row":
         width = places.x.shape[2]
         values = np.empty(len(FOUR_LANES) * width, np.float32)
-        return cls(np.empty(width, np.uint32), *np.empty((3, width), np.float32), values)
+        across, down, counts = np.empty((3, width), np.float32)
+        return cls(np.empty(width, np.uint32), across, down, counts, values)
 
 
 @lean_kernel
