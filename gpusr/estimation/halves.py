@@ -68,11 +68,13 @@ class Half:
         # The haze was measured against all frames, so to take it off would make the halves more alike.
         weights = estimate.weights._replace(samples=samples, density=self.density, haze=None)
         self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))
-        # All trials of a prior go on from this one picture, so that none is favoured by its turn.
+        # All trials of a prior go on from this one picture, so that their order does not matter.
         self._start = improve(self._term, tuning.prior, self._average, self._floor)[0]
         self._plain_term = copy(self._term)
         self._plain_term.weights = weights._replace(sigma=weights.sigma + NO_EDGES)
-        if problem.kernels:  # With each frame's own blur, the data term is exact only where it was expanded.
+        # The data term is exact only where it was expanded. The upright squares stay close further on, but
+        # the one blur that stands for all frames' own does not.
+        if problem.kernels:
             self._term.expand(self._start, problem.predicted(self._start))
 
     def solved(self, prior: Prior, rounds: int = ROUNDS) -> Array:
@@ -92,7 +94,7 @@ class Half:
 
 
 def for_both(estimate: Estimate, work: Callable[[Item], Outcome], halves: Iterable[Item]) -> list[Outcome]:
-    """Side by side on the CPU, where a half is too small to fill the cores. A device has one thread."""
+    """Side by side on the CPU, where a half is too small to fill the cores. On a GPU they run in turn."""
     return list(map(work, halves)) if estimate.problem.backend.device else parallel_map(work, halves)
 
 

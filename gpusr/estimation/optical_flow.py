@@ -21,8 +21,9 @@ from .views import KNOWN, View
 NEIGHBOURHOOD = 2.5
 # In pixels. Flow replaces the homography by degrees from this length on, and wholly from twice as much.
 LEAST_SHIFT = 0.25
-# The share of the squared residual that the flow must explain in order to count in full.
-SURE_GAIN = 0.3
+# The share of the squared residual that the flow must explain in order to count in full. A flow fits if
+# it leaves less than this share of the detail.
+SURE_SHARE = 0.3
 # In working units, in which nearly all of a picture lies below 1. A bright star or a lamp glares above this.
 GLARE = 2
 # In pixels: how far such a thing rules the comparison of residuals around it.
@@ -48,7 +49,7 @@ class Matcher:
     def best(self, view: View, ways: Sequence[HostArray] = ()) -> Match:
         """At each place the best of no shift, a way through other views, and the direct way.
 
-        `ways` are the shifts from this view to the next, and so on to the reference's.
+        `ways` is a chain of flows: from this view to the next, and so on to the reference's.
         """
         detail, best = _detail(view.grey), np.zeros_like(self._grid)
         unmoved = self._error(detail, None)
@@ -71,8 +72,8 @@ class Matcher:
     def shrunk(self, match: Match) -> HostArray:
         """The shifts, shrunk to 0 where the homography does as well."""
         length = np.clip(blurred(_lengths(match.shifts), 2) / LEAST_SHIFT - 1, 0, 1)
-        gain = _gain(match.unmoved, self._error(match.detail, match.shifts), 50)
-        return np.asarray(match.shifts * (length * np.clip(gain / SURE_GAIN, 0, 1))[..., None])
+        share = _explained(match.unmoved, self._error(match.detail, match.shifts), 50)
+        return np.asarray(match.shifts * (length * np.clip(share / SURE_SHARE, 0, 1))[..., None])
 
     def moving(self, view: View) -> HostArray:
         """(h, w): where the flow fits well, and surely better than the homography."""
@@ -81,13 +82,13 @@ class Matcher:
         error = self._error(detail, shifts)
         known = _shading(view.known * self._moved(self._reference.known, shifts)) > KNOWN
         # Any flow lessens the residual of a thing that only one frame shows, but none makes it fit.
-        fits = error < SURE_GAIN * blurred(detail**2, NEIGHBOURHOOD)
+        fits = error < SURE_SHARE * blurred(detail**2, NEIGHBOURHOOD)
         # What another homography explains is left to the refinement of this one.
         lengths = np.minimum(_lengths(shifts), 2 * _lengths(shifts - self._homography_of(shifts)))
         glaring = greatest_nearby(view.grey, GLARE_REACH) > GLARE
         local = (lengths > GLARE_SHIFT) | ((lengths > LEAST_SHIFT) & ~glaring)
         # Compression's errors lie on the edges of its blocks, so the noise is taken from above the median.
-        return np.asarray(known & fits & local & (_gain(unmoved, error, 75) > SURE_GAIN))
+        return np.asarray(known & fits & local & (_explained(unmoved, error, 75) > SURE_SHARE))
 
     def _homography_of(self, shifts: HostArray) -> HostArray:
         """The shifts of the one that fits most places, by the least median of squares."""
@@ -126,12 +127,12 @@ def shifts_between(view: View, other: View, *, rough: bool = False) -> HostArray
     )
 
 
-def _gain(before: HostArray, after: HostArray, usual: int) -> HostArray:
+def _explained(before: HostArray, after: HostArray, percentile: int) -> HostArray:
     """(h, w): the share of the squared residual that shifts explain, beyond what noise would.
 
-    The noise is the percentile `usual` of what they leave.
+    The noise is that percentile of what they leave.
     """
-    noise = float(np.percentile(after[::4, ::4], usual))
+    noise = float(np.percentile(after[::4, ::4], percentile))
     return blurred((before - after - noise) / (before + noise + 1e-7), 2)
 
 
@@ -149,4 +150,5 @@ def _lengths(shifts: HostArray) -> HostArray:
 
 
 def _as_bytes(grey: HostArray) -> HostArray:
+    """With a little room below 0 and above 1, for noise."""
     return np.asarray(np.clip(grey * 235 + 10, 0, 255), np.uint8)

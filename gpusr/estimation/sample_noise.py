@@ -98,7 +98,7 @@ def measure_noise(model: Model, parts: list[Window], backend: Backend, rounds: i
     )
     for number in range(rounds):
         measure = partial(_squares, replace(model, noise=noise), backend, number)
-        # A patch is too small to fill the cores. A device has one thread.
+        # A patch is too small to fill the cores. On a GPU they run in turn.
         found = list(map(measure, parts)) if backend.device else parallel_map(measure, parts)
         squares = Squares(*np.concatenate(found, axis=1))
         if len(squares.real) < KNOTS**2:

@@ -79,9 +79,11 @@ class Operators:
         """The same with upright squares for polygons, where those can stand in; or else itself."""
         if self._upright is None and (side := self._upright_side):
             squares = {each: UprightProjector(each, side) for each in self._drawn}
-            self._upright = copy(self)
-            self._upright._upright_side, self._upright.density = 0, None
-            self._upright._assemble([squares[each] for each in self._channels])
+            upright = copy(self)
+            upright._upright_side = 0
+            upright.density = None
+            upright._assemble([squares[each] for each in self._channels])
+            self._upright = upright  # Only now, since another thread may be asking.
         return self._upright or self
 
     def _build(self, footprints: Footprints) -> None:

@@ -9,7 +9,8 @@ from ..camera.colour import colour_filter
 from ..geometry.homography import Shape
 from ..runtime.arena import empty
 from ..runtime.arrays import Array, ArrayModule, HostArray
-from ..runtime.filters import Correlation, gaussian
+from ..runtime.correlation import Correlation
+from ..runtime.filters import gaussian
 from .projector import LinearMap, Projector, Wrapper
 
 LARGEST_SIGMA = 16

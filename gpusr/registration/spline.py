@@ -35,7 +35,7 @@ def _taps(place: float, length: int) -> tuple[tuple[int, ...], tuple[float, ...]
     """The four pixels around a place on one axis, and their weights."""
     last = length - 1
     place = min(max(place, 0.0), last)
-    pixel = int(place)
+    pixel = min(max(int(place), 0), last)  # Not even a NaN may lead outside.
     past = place - pixel
     short = 1 - past
     weights = short**3 / 6, 2 / 3 - past**2 + past**3 / 2, 2 / 3 - short**2 + short**3 / 2, past**3 / 6

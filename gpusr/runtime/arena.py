@@ -100,7 +100,7 @@ _current: ContextVar[Arena | None] = ContextVar("arena", default=None)
 
 @contextmanager
 def reusing_memory(arena: Arena) -> Iterator[None]:
-    """For this thread, and the work that it hands to the pool. What outlives this keeps its chunk alive."""
+    """Use this arena on this thread and in its `parallel_map`. An array that outlives it stays valid."""
     token = _current.set(arena)
     try:
         yield

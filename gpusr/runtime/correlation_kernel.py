@@ -13,7 +13,7 @@ from .arrays import HostArray
 from .compiled import inlined, lean_kernel, lean_part
 from .lanes import aligned_zeros, load, store
 
-# So many sums stay in the registers while their taps are added.
+# A vector of so many sums stays in the registers while their taps are added.
 LANES = tuple(range(64))
 # It stands for a factor that is left out.
 NO_FACTOR = np.empty((1, 1, 0), np.float32)
@@ -46,6 +46,7 @@ def correlate_rows(
     planes: HostArray, taps: Taps, mirrored: bool, factors: Factors, out: HostArray, top: int, bottom: int
 ) -> None:
     """Some rows of each plane. Beyond the border lie zeros, or if `mirrored` a separable kernel's mirror."""
+    assert all(each is NO_FACTOR or each.shape[1:] == planes.shape[1:] for each in factors)
     # Rows are padded, so that no vector needs to stop short of their end.
     pitch = ((planes.shape[2] + taps.shape[1] + len(taps.along)) // len(LANES) + 2) * len(LANES)
     buffers = aligned_zeros((taps.shape[0] + 2, pitch), np.dtype(np.float32))

@@ -19,7 +19,7 @@ from numba.np.arrayobj import populate_array
 
 from .arrays import HostArray
 
-# A tuple's length is part of its type, and so is known when compiling.
+# Only its length matters. That is part of a tuple's type, and so is known when compiling.
 Lanes: TypeAlias = tuple[int, ...]
 ONE_LANE, FOUR_LANES = (0,), (0, 1, 2, 3)
 CACHE_LINE = 64
@@ -81,8 +81,16 @@ def store(array: HostArray, first: Any, vector: Any) -> None:
     array.reshape(-1)[first : first + len(vector)] = vector
 
 
-type_callable(load)(lambda _: lambda array, first, lanes: _Vector(array.dtype, len(lanes)))
-type_callable(store)(lambda _: lambda array, first, vector: types.none)
+@type_callable(load)
+def _type_of_load(_: object) -> Callable[[Any, Any, Any], Any]:
+    return lambda array, first, lanes: _Vector(array.dtype, len(lanes)) if array.layout == "C" else None
+
+
+@type_callable(store)
+def _type_of_store(_: object) -> Callable[[Any, Any, Any], Any]:
+    return lambda array, first, vector: (
+        types.none if (array.layout, array.dtype) == ("C", vector.number) else None
+    )
 
 
 @lower_builtin(load, types.Array, types.Integer, types.UniTuple)

@@ -30,6 +30,7 @@ def add_links(
 
     With a `diagonal` (H, W), those rows are first set to the planes times it.
     """
+    assert out.flags.c_contiguous, "its flat view would be a copy"
     width = planes.shape[2]
     _add_links(
         planes.reshape(len(planes), -1),

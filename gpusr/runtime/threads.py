@@ -77,7 +77,7 @@ def map_ahead(function: Callable[[Item], Outcome], items: Iterable[Item], most: 
 
 
 def _works_alone() -> bool:
-    """A pool thread that waited for the pool could wait for ever. With all cores busy, it is no help."""
+    """Whether to skip the pool: on its own threads, which could deadlock, or if tiles fill all cores."""
     if threading.get_ident() in _occupied and len(_occupied) >= thread_count():
         return True
     return threading.current_thread().name.startswith(THREAD_PREFIX)

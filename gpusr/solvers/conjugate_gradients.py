@@ -25,8 +25,9 @@ def conjugate_gradients(
     precondition: LinearMap | None = None,
     after_step: Callable[[float], None] | None = None,
 ) -> list[float]:
-    """Add M⁻¹ `residual` to `solution`, for a symmetric positive M. Both are contiguous, and change in place.
+    """Add M⁻¹ `residual` to `solution`, for the symmetric positive M that `apply` applies.
 
+    Both are contiguous, and change in place.
     Stops when the residual's norm has fallen by `tolerance` and no entry of it is above `ceiling`. Returns
     that norm at the start and after each step. Vectors keep their type, sums are float64, and the loop
     allocates no vector.

@@ -18,7 +18,7 @@ MOST_STEPS = 8
 def steps_for(problem: Problem) -> int:
     """The higher the zoom, the less the frames say of the finest detail, and the more steps it takes."""
     steps = min(max(round(2 * problem.zoom), FEWEST_STEPS), MOST_STEPS)
-    # Blur, a mosaic or a mesh leave the preconditioner more to miss.
+    # Blur, a mosaic, displaced colours or a mesh leave the preconditioner more to miss.
     return steps + bool(problem.projector is not problem.polygons or problem.motion.flow)
 
 
@@ -46,8 +46,10 @@ class DataTerm:
     def expand(self, image: Array, predictions: Array) -> None:
         """Make the gradient exact at this image. A clipped sample takes any higher value that it predicts."""
         problem, weights = self.problem, self.weights.samples
-        # Where the curvature is approximate, a quasi-Newton step still has the same fixed point.
-        clipped, relative = 0 if problem.clipped is None else problem.clipped, problem.is_approximated
+        # With an approximate curvature H, the right-hand side at x₀ is AᵀW(y − A x₀) + H x₀. That is a
+        # quasi-Newton step, which has the same fixed point.
+        relative = problem.is_approximated
+        clipped = 0 if problem.clipped is None else problem.clipped
         data = problem.data if self.weights.haze is None else problem.data - self.weights.haze
         (targets,) = _targets(data, predictions, clipped, weights, relative, spare=predictions)
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
@@ -64,7 +66,7 @@ class DataTerm:
         if self.problem.parts_channels:
             self._normal(mix(self.basis.T, components, out), self._scratch)
             mix(self.basis, self._scratch, out)
-        else:  # All channels have the same weights, so turning them changes nothing.
+        else:  # All channels have the same weights, so the colour components have the same product.
             self._normal(components, out)
 
 

@@ -5,14 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..operators.projector import LinearMap, Wrapper
+from ..operators.projector import LinearMap
 from ..runtime.arrays import Array, ArrayModule, HostArray
-from ..runtime.filters import Correlation
+from ..runtime.correlation import Correlation
 from ..runtime.fusion import fused, per_plane
 from .problem import Problem
 
 # Less than a full inverse does better where masks and borders thin the frames out.
 POWER = 0.7
+# It is added to the blur's response, so that frequencies which the frames hardly see are not blown up.
 LEAST_RESPONSE = 0.12
 LONGEST_REACH = 12  # in output pixels
 
@@ -22,10 +23,12 @@ def preconditioner(
 ) -> LinearMap:
     """For AᵀWA plus a prior with this diagonal, times a strength for each plane.
 
-    It divides by both, and sharpens where the data rule, over about `reach` frame pixels each way. Only
-    a solve of many steps gains by more than one.
+    It divides by the whole system's diagonal, and sharpens where the data outweigh the prior. `reach` is the
+    filter's, in frame pixels; more than 1 pays only in a long solve.
     """
-    taps = _sharpening(_pixel_width(problem), reach)
+    # In output pixels: the box that a sample averages.
+    width = 1 if problem.backend.operator == "bilinear" else problem.zoom
+    taps = _sharpening(width, reach)
     density = problem.projector.xp.broadcast_to(density, (len(strengths), *density.shape))
     direct, gate = _scales(density, 1 / 3 if problem.cfa else 1, diagonal, per_plane(density, strengths))
     return Correlation(np.outer(taps, taps), gate, gate, direct)
@@ -35,18 +38,14 @@ def preconditioner(
 def _scales(
     xp: ArrayModule, density: Array, share: float, diagonal: Array, strength: Array
 ) -> tuple[Array, Array]:
+    """The factor on the unfiltered residual, and the gate that stands on both sides of the filter.
+
+    Together they divide by the diagonal. The gate closes steeply where the prior rules, which is no blur.
+    """
     inverse = 1 / (share * density + strength * diagonal + 1e-6)
     ruling = share * density * inverse
     gate = xp.sqrt(inverse) * ruling * ruling * ruling
     return inverse - gate * gate, gate
-
-
-def _pixel_width(problem: Problem) -> float:
-    """In output pixels: the box that a sample averages. The bilinear operator has none larger than 1."""
-    projector = problem.projector
-    while projector is not problem.polygons and isinstance(projector, Wrapper):
-        projector = projector.inner
-    return problem.zoom if projector is problem.polygons else 1
 
 
 @lru_cache

@@ -24,7 +24,10 @@ SCHEDULE = 2, 2
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
-# As a share of the noise: the step of that finite difference. The data hold all of their noise already.
+# One outlier pulls the average of fewer frames too far. To weigh so few in full also costs little.
+MANY_FRAMES = 8
+# `response_of` adds this share of the noise to the data, and divides the change by it. All of the noise would
+# double the data's variance.
 NUDGE = 0.25
 
 
@@ -78,8 +81,7 @@ def solve_auto(
         start, weights, rough = earlier.start, earlier.weights, None
     else:
         (start, rough), weights = first_image(problem.upright, tuning), None
-    # Frames that only shift and turn, in clear air, need no more than the rough weights to begin with.
-    if len(schedule) < 2 or problem.motion.flow or tuning.unfollowed or haze_share(tuning.noise):
+    if len(schedule) < 2 or not _rough_weights_suffice(problem, tuning):
         rough = None
     image, history = earlier.image if earlier else start.image, []
     frames = range(problem.weights.shape[1])
@@ -107,6 +109,12 @@ def solve_auto(
         del data_term  # This frees its memory.
     assert weights
     return Estimate(problem, descent.image, weights, history, problem.shifts, moved, start)
+
+
+def _rough_weights_suffice(problem: Problem, tuning: Tuning) -> bool:
+    """For the first rounds: if the frames' plain average is a fair judge. All tiles decide alike."""
+    moves = problem.motion.flow or tuning.unfollowed
+    return problem.depth >= MANY_FRAMES and not moves and not haze_share(tuning.noise)
 
 
 def variance_of_average(estimate: Estimate, tuning: Tuning) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 from ..camera.colour import demosaic
 from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
-from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
-from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
+from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
+from ..runtime.fusion import fused, mean_product, per_plane
+from .anchor_outliers import anchor_inliers, area_that_moves
 from .bounds import least_light
 from .likelihood import CHANCE, OUTLIER_LIMIT, UNRESOLVED, Start, inlier_probability, sensor_variance
 from .noise import gradient_energy
@@ -19,12 +20,6 @@ from .problem import SLIGHT, Problem, weighted
 from .residuals import NEIGHBOURHOOD, residual_of
 from .tuning import Tuning
 
-# In frame pixels, either way from its middle. A thing that is wider is no ray, trail or hot pixel.
-THIN = 2
-# In frame pixels: how far a real thing may move from one frame to the next.
-STRIDE = 16
-# In frame pixels. If the nearest frames have so many outliers within a stride, something real moves there.
-MOVING_AREA = 8
 # In frame pixels: the reach of the Lanczos window.
 LOBES = 4
 # Shake is no true Gaussian. A frame's kernel misses about this share of the change that it makes.
@@ -50,6 +45,8 @@ def first_image(problem: Problem, tuning: Tuning) -> tuple[Start, Array]:
     scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
     if anchor is None:
         return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1), weights
+    # `sharp` is the average at the anchor's samples, and `theirs` the same through the anchor's own blur.
+    # `sound` is the probability that a sample of the anchor is no outlier.
     own, values = slice(anchor, anchor + 1), problem.data[:, anchor]
     sharp = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
     theirs = problem.shaken.project_frame(average, anchor).astype(values.dtype) if problem.kernels else sharp
@@ -62,7 +59,7 @@ def first_image(problem: Problem, tuning: Tuning) -> tuple[Start, Array]:
         variance, problem.polygons.project_frame(scatter[None], anchor)[0], dtype=values.dtype
     )
     if tuning.reject and count > 1:
-        moving = problem.polygons.project_frame(_moving_area(problem, anchor, inliers)[None], anchor)[0]
+        moving = problem.polygons.project_frame(area_that_moves(problem, anchor, inliers)[None], anchor)[0]
         sound = anchor_inliers(values, residual, spread, moving)
     energy = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
     (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, energy)
@@ -108,7 +105,7 @@ def _blended(
 
 
 def _enlarged(problem: Problem, index: int, planes: Array, fallback: Array) -> Array:
-    """Samples in the place of one frame's, on the output. Nothing is darker than the samples around it.
+    """Enlarge planes on one frame's grid to the output's. Nothing is darker than the samples around it.
 
     The operator draws each sample as a flat quad, and a filter makes of that what Lanczos would.
     """
@@ -135,44 +132,6 @@ def _smoothing_of_quads(zoom: float) -> HostArray:
     return np.asarray(taps / taps.sum(), np.float32)
 
 
-def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area: Array) -> Array:
-    """(h, w): inlier probabilities, from the anchor's planes and their residual against the other frames.
-
-    An outlier stands out both from the other frames and from its own neighbours, in surroundings that fit.
-    """
-    opened = greatest_nearby(least_nearby(values, THIN), THIN)
-    closed = least_nearby(greatest_nearby(values, THIN), THIN)
-    (spike,) = _spike(residual, values, opened, closed)
-    # A dilation joins the specks of a textured thing, and the erosion then leaves only what is wide.
-    square = mean_product(residual, residual)
-    wide = greatest_nearby(least_nearby(greatest_nearby(square, 1), THIN + 1), 2 * THIN)
-    (ratio,) = _over_limit(mean_product(spike, spike), variance, wide)
-    (ratio,) = _unless_real(ratio, smooth(ratio, box(3)), moving_area, plane_mean(spike), values.min(axis=0))
-    # The faint rim of a trail goes with it.
-    return inlier_probability(greatest_nearby(ratio, 1))
-
-
-@fused
-def _spike(xp: ArrayModule, residual: Array, values: Array, opened: Array, closed: Array) -> tuple[Array]:
-    """The residual, as far as the white and the black top-hat transforms show it too."""
-    return (xp.minimum(xp.maximum(residual, values - closed), values - opened),)
-
-
-@fused
-def _over_limit(xp: ArrayModule, square: Array, variance: Array, wide: Array) -> tuple[Array]:
-    return (square / (OUTLIER_LIMIT * (variance + wide / 3)),)
-
-
-@fused
-def _unless_real(
-    xp: ArrayModule, ratio: Array, around: Array, moving_area: Array, spike: Array, least: Array
-) -> tuple[Array]:
-    # Rays and trails only add light, and do not move on. A lone pixel is sharper than any lens, and a value
-    # far below all the others is no light at all, so those are outliers whatever moves nearby.
-    struck = (moving_area < MOVING_AREA) & (spike > 0)
-    return (ratio * (struck | (ratio > 6 * around) | (least < -1)),)
-
-
 def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
     """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
     average = problem.average(weights)
@@ -191,16 +150,3 @@ def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[
 
     problem.map_frames(judge)
     return inliers, squares
-
-
-def _moving_area(problem: Problem, anchor: int, inliers: Array) -> Array:
-    """(H, W), in frame pixels: the outliers within a stride, in the calmer of the nearest two frames."""
-    nearest, side = (
-        sorted(range(inliers.shape[1]), key=lambda index: abs(index - anchor))[1:3],
-        2 * STRIDE + 1,
-    )
-    shares = [
-        problem.polygons.back_project_frame(smooth(1 - inliers[:, index], box(side)), index)[0]
-        for index in nearest
-    ]
-    return problem.projector.xp.minimum(shares[0], shares[-1]) * (side * problem.zoom) ** 2

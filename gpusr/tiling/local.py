@@ -21,7 +21,10 @@ Outcomes: TypeAlias = Generator[tuple[Window, Tile | None], None, None]
 
 
 class Steps(NamedTuple):
-    """What is done for each tile, which its core names. `tell` is called on the job's own thread."""
+    """What is done for each tile. A tile is known by its core, which is its window without the margin.
+
+    `tell` is called on the job's own thread.
+    """
 
     prepare: Callable[[Window], Problem]
     solve: Callable[[Window, Problem, Watcher], Tile]
@@ -35,16 +38,20 @@ def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
     def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
         steps.tell(core, fraction, steps.preview(core, problem, image))
 
+    def solve(core: Window) -> Tile:
+        nonlocal ready
+        problem = ready.pop(core).result() if core in ready else steps.prepare(core)
+        ready = {each: reader.submit(steps.prepare, each) for each in queue[:1] if ahead}
+        return steps.solve(core, problem, partial(watch, core, problem))
+
     ready: dict[Window, Future[Problem]] = {}
     arena = Arena()
     with ThreadPoolExecutor(1) as reader:
         while queue:
             core, tile = queue.pop(0), None
             with reusing_memory(arena), suppress(MemoryError):
-                problem = ready.pop(core).result() if core in ready else steps.prepare(core)
-                ready = {each: reader.submit(steps.prepare, each) for each in queue[:1] if ahead}
-                tile = steps.solve(core, problem, partial(watch, core, problem))
-                del problem
+                tile = solve(core)
+            arena = arena if tile else Arena()  # Memory is short, so the old one's chunks must go.
             yield core, tile
 
 
@@ -64,6 +71,8 @@ def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
         with on_one_core(), reusing_memory(arena), suppress(MemoryError):
             problem = steps.prepare(core)
             return steps.solve(core, problem, partial(watch, core, problem))
+        # Memory is short, so this thread's chunks must go.
+        del arenas[threading.get_ident()]
         return None
 
     running: deque[tuple[Window, Future[Tile | None]]] = deque()

@@ -13,7 +13,8 @@ from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import Backend
 from gpusr.operators.upright.projector import UprightProjector
 from gpusr.runtime.arrays import module_of
-from gpusr.runtime.filters import Correlation, central_differences
+from gpusr.runtime.correlation import Correlation
+from gpusr.runtime.filters import central_differences
 from gpusr.solvers import links, relaxation, vectors
 from gpusr.solvers.noise import gradient_energy
 from gpusr.solvers.prior import Prior

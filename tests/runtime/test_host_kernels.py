@@ -7,7 +7,8 @@ from scipy import ndimage
 from gpusr.operators.optics import Blur
 from gpusr.registration.spline import spline_values
 from gpusr.runtime.arena import LEAST_BYTES, Arena, empty, reusing_memory, zeros
-from gpusr.runtime.filters import Correlation, smooth
+from gpusr.runtime.correlation import Correlation
+from gpusr.runtime.filters import smooth
 from gpusr.runtime.threads import parallel_map
 
 SHAPES = [(1, 1), (2, 3), (7, 64), (70, 129), (300, 500)]

@@ -44,6 +44,7 @@ def interpolator(image: Array, *, mosaic: bool) -> Callable[[Places], Array]:
     """A function that gives the values (c or 1, k, h, w) of planes (c, H, W) at places."""
     if on_device(image):
         return partial(_interpolated_on_device, image)
+    assert len(image) == 3 or not mosaic
     count = 1 if mosaic else len(image)
     lanes: Lanes = ONE_LANE if count == 1 else FOUR_LANES
     groups = [(some, plain(image) if count == 1 else _interleaved(image[some])) for some in _groups(count)]
@@ -183,7 +184,8 @@ def _find_cells(x: HostArray, y: HostArray, height: int, width: int, work: _Row)
     for column in range(uint64(len(x))):
         left = np.floor(min(max(x[column], ZERO), float32(width) - TWO))
         top = np.floor(min(max(y[column], ZERO), float32(height) - TWO))
-        work.cells[column] = np.int32(top) * np.int32(width) + np.int32(left)
+        cell = np.int32(top) * np.int32(width) + np.int32(left)
+        work.cells[column] = min(np.uint32(cell), np.uint32((height - 1) * width - 2))  # even for a NaN
         work.across[column] = x[column] - left
         work.down[column] = y[column] - top
     for column in range(uint64(len(x))):

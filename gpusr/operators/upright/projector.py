@@ -17,7 +17,7 @@ from scipy import ndimage
 from ...geometry.footprints import Footprints
 from ...runtime.arena import empty
 from ...runtime.arrays import Array, ArrayModule, HostArray, on_device
-from ...runtime.filters import Correlation
+from ...runtime.correlation import Correlation
 from ...runtime.fusion import fused
 from ..optics import Blur
 from ..projector import LinearMap, Projector
@@ -45,7 +45,9 @@ def upright_side(footprints: Footprints) -> int:
     edges = np.sort(np.abs(points[:, 1:] - points[:, :1]), axis=-1).reshape(-1, 2)
     side = round(float(np.median(edges[:, 1])))
     misfit = np.sqrt(np.mean(np.sum((edges - [0, side]) ** 2, axis=1)))
-    return side if misfit < MOST_MISFIT * side < MOST_MISFIT * min(footprints.output_shape) else 0
+    # The kernels read two rows and two columns around each square, and count on the output having them.
+    has_room = side < min(footprints.output_shape)
+    return side if has_room and misfit < MOST_MISFIT * side else 0
 
 
 class UprightProjector(Projector):
@@ -159,7 +161,10 @@ def _mean(xp: ArrayModule, first: Array, second: Array, third: Array, fourth: Ar
 
 @fused
 def _placed(xp: ArrayModule, valid: Array, column: Array, row: Array, *values: Array) -> tuple[Array]:
-    """Along one axis. The square is kept on the output, and the filter's middle lies `middle` into it."""
+    """Along one axis: where the filtered image has a square's mean, or −1 for a row that is not valid.
+
+    The square is clamped to the output. Its mean lies `middle` pixels beyond its start.
+    """
     across, down, offset, depth_across, depth_down, depth, shift, side, size, middle = values
     centre = (across * column + down * row + offset) / (depth_across * column + depth_down * row + depth)
     start = xp.minimum(xp.maximum(centre + shift - side / 2, 0), size - side)

@@ -1,7 +1,13 @@
 """Applies the stencil of 3×3 that lies between the two box filters of AᵀWA: for Numba, and for CuPy.
 
-A stencil (1 or c, 4, H, W) is a symmetric matrix. Its layers have the sum of each pixel's row, its entries to
-the right and below, and the entry that both diagonals share in the cell of 2×2 pixels that begins there.
+A stencil (1 or c, 4, H, W) is a symmetric matrix, with a row and a column for each pixel. Its layers are:
+
+0. the sum of the entries in the pixel's row of the matrix;
+1. the entry for its neighbour to the right;
+2. the entry for its neighbour below;
+3. the entry that both diagonals share, in the cell of 2×2 pixels that begins at it.
+
+A pixel's product is then its sum times its own value, less each entry times the step down to that neighbour.
 """
 
 from ...runtime.arrays import Array, HostArray
@@ -17,6 +23,7 @@ def product_on_host(stencil: HostArray, planes: HostArray, out: HostArray) -> No
         for number, own in enumerate(stencil):
             some = slice(None) if len(stencil) == 1 else slice(number, number + 1)
             # The rising diagonal begins in a cell's second pixel, so its weights are read one pixel back.
+            # The first of them is then the last entry for a neighbour below, which is 0.
             rising = own.reshape(-1)[3 * own[0].size - 1 : -1]
             add_links(
                 out[some], planes[some], (*own[1:], rising), [-1] * len(out), range(top, bottom), own[0]
