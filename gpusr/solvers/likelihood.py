@@ -155,13 +155,6 @@ def weigh(
     return Weights(samples, kept, density, sigma, haze)
 
 
-def rough_weights(problem: Problem, image: Array, tuning: Tuning, samples: Array) -> Weights:
-    """From those that come with the first image, at a fraction of the cost of `weigh`."""
-    flat_variance = tuning.noise.variance(plane_mean(image)) * problem.variance_scale
-    sigma = tuning.prior.sigma(flat_variance, gradient_energy(image, problem.zoom), problem.zoom)
-    return Weights(samples, samples, problem.density(samples), sigma)
-
-
 def inlier_probability(ratio: Array) -> Array:
     """The posterior probability of an inlier, for a squared residual over the outlier limit."""
     return _inlier_probability(ratio)[0]

@@ -7,8 +7,7 @@ from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.fusion import fused, per_plane
 from .conjugate_gradients import conjugate_gradients
-from .haze import haze_share
-from .likelihood import Start, Weights, rough_weights, weigh
+from .likelihood import Start, Weights, weigh
 from .links import mix
 from .mesh import refit_meshes
 from .objective import DataTerm, steps_for
@@ -24,8 +23,6 @@ SCHEDULE = 2, 2
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
-# One outlier pulls the average of fewer frames too far. To weigh so few in full also costs little.
-MANY_FRAMES = 8
 # `response_of` adds this share of the noise to the data, and divides the change by it. All of the noise would
 # double the data's variance.
 NUDGE = 0.25
@@ -78,11 +75,9 @@ def solve_auto(
     if earlier and earlier.shifts is not None:
         problem.shift(earlier.shifts)
     if earlier and earlier.problem.patches.has_windows_of(problem.patches):
-        start, weights, rough = earlier.start, earlier.weights, None
+        start, weights = earlier.start, earlier.weights
     else:
-        (start, rough), weights = first_image(problem.upright, tuning), None
-    if len(schedule) < 2 or not _rough_weights_suffice(problem, tuning):
-        rough = None
+        start, weights = first_image(problem.upright, tuning), None
     image, history = earlier.image if earlier else start.image, []
     frames = range(problem.weights.shape[1])
     # A homography that must stand in for a mesh is as uncertain as one.
@@ -94,11 +89,7 @@ def solve_auto(
         # Only the last data term decides where the solve ends, so only that one needs the exact polygons.
         seen = problem if number == len(schedule) and rounds else problem.upright
         predictions = seen.predicted(descent.image)
-        if rough is None:
-            weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
-        else:
-            weights = rough_weights(seen, descent.image, tuning, rough)
-            rough = None
+        weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
         if not rounds:
             continue
         data_term = DataTerm(seen, weights, tuning.prior, descent.image, predictions)
@@ -109,12 +100,6 @@ def solve_auto(
         del data_term  # This frees its memory.
     assert weights
     return Estimate(problem, descent.image, weights, history, problem.shifts, moved, start)
-
-
-def _rough_weights_suffice(problem: Problem, tuning: Tuning) -> bool:
-    """For the first rounds: if the frames' plain average is a fair judge. All tiles decide alike."""
-    moves = problem.motion.flow or tuning.unfollowed
-    return problem.depth >= MANY_FRAMES and not moves and not haze_share(tuning.noise)
 
 
 def variance_of_average(estimate: Estimate, tuning: Tuning) -> Array:

@@ -28,23 +28,21 @@ KERNEL_MISFIT = 0.5
 DISPUTE = 6
 
 
-def first_image(problem: Problem, tuning: Tuning) -> tuple[Start, Array]:
-    """With it come rough weights (1, k, h, w), for the samples that agree with the average and the anchor."""
+def first_image(problem: Problem, tuning: Tuning) -> Start:
     xp, anchor, count = problem.projector.xp, tuning.anchor, problem.weights.shape[1]
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
     (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
-    anchors_weights = None if anchor is None else weights[0, anchor] / np.float32(SLIGHT)
     inliers, squares = _against_average(problem, tuning, weights)
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
     squares *= weights
     scatter = problem.density(squares) / xp.maximum(density, 1e-12)
-    del squares
+    del squares, weights
     scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
     if anchor is None:
-        return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1), weights
+        return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1)
     # `sharp` is the average at the anchor's samples, and `theirs` the same through the anchor's own blur.
     # `sound` is the probability that a sample of the anchor is no outlier.
     own, values = slice(anchor, anchor + 1), problem.data[:, anchor]
@@ -67,13 +65,9 @@ def first_image(problem: Problem, tuning: Tuning) -> tuple[Start, Array]:
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
         # thing than the other frames, it must not, or they would be blended in.
         disputed = (1 - inlier_probability(energy / (DISPUTE * spread)))[None]
-        # Rough weights that are too low cost only two rounds, so they give way to any doubt beyond chance.
-        doubted = (1 - inlier_probability(energy / (CHANCE * spread)))[None]
-        both = problem.polygons.back_project_frame(xp.concatenate([disputed, doubted]), anchor)
-        agreed = xp.maximum(1 - both * problem.zoom**2, 0)
-        scatter *= agreed[0]
-        weights *= problem.sampled(agreed[1:])
-    weights[0, anchor] = anchors_weights * sound
+        scatter *= xp.maximum(
+            1 - problem.polygons.back_project_frame(disputed, anchor)[0] * problem.zoom**2, 0
+        )
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)
@@ -83,7 +77,7 @@ def first_image(problem: Problem, tuning: Tuning) -> tuple[Start, Array]:
         blown = greatest_nearby(problem.clipped[:, anchor].max(axis=0, keepdims=True).astype(np.float32), 1)
         inside = problem.polygons.back_project_frame(least_nearby(blown, 2), anchor) * problem.zoom**2 > 1 / 2
         floor = xp.where(inside, xp.maximum(floor, 0.9 * _enlarged(problem, anchor, values, average)), floor)
-    return Start(image, floor, scatter, sound), weights
+    return Start(image, floor, scatter, sound)
 
 
 @fused

@@ -34,6 +34,7 @@ class Steps(NamedTuple):
 
 def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
     """With `ahead`, the next tile is prepared meanwhile, since a device leaves the host free."""
+    ready: dict[Window, Future[Problem]] = {}
 
     def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
         steps.tell(core, fraction, steps.preview(core, problem, image))
@@ -44,7 +45,6 @@ def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
         ready = {each: reader.submit(steps.prepare, each) for each in queue[:1] if ahead}
         return steps.solve(core, problem, partial(watch, core, problem))
 
-    ready: dict[Window, Future[Problem]] = {}
     arena = Arena()
     with ThreadPoolExecutor(1) as reader:
         while queue:
