@@ -11,7 +11,7 @@ from .prior import Prior
 from .problem import Problem, weighted
 
 # The fewest and the most steps of conjugate gradients in a round.
-FEWEST_STEPS = 4
+FEWEST_STEPS = 5
 MOST_STEPS = 8
 
 

@@ -20,6 +20,12 @@ from .tuning import Tuning
 # The rounds that follow each weighing of the samples. The prior is renewed in each round. A fixed schedule
 # treats all tiles alike, and never waits for a device.
 SCHEDULE = 2, 2
+# From this zoom on, the image is free enough to ring where a moving thing's samples were wrongly kept. One
+# more weighing, after the first round, takes those out in time.
+HIGH_ZOOM = 2.5
+SCHEDULE_AT_HIGH_ZOOM = 1, 1, 2
+# A round that only leads to the next weighing takes so many steps fewer.
+SPARED_STEPS = 2
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
@@ -48,12 +54,12 @@ class Descent:
         self._floor = floor
         self._previous = image
 
-    def advance(self, data_term: DataTerm) -> list[float]:
+    def advance(self, data_term: DataTerm, steps: int) -> list[float]:
         """One round. Returns the residual's norm at each step."""
         # The first round's step is mostly away from the start, and says little of where the rest will go.
         ahead = _extrapolated(self.image, self._previous, MOMENTUM)[0] if self.rounds > 1 else self.image
         self._previous = self.image
-        self.image, norms = improve(data_term, self._prior, ahead, self._floor)
+        self.image, norms = Round(data_term, self._prior, ahead).solved(self._floor, steps)
         self.rounds += 1
         return norms
 
@@ -68,10 +74,12 @@ def solve_auto(
     tuning: Tuning,
     watch: Watcher = lambda *_: None,
     *,
-    schedule: Sequence[int] = SCHEDULE,
+    schedule: Sequence[int] | None = None,
     earlier: Estimate | None = None,
 ) -> Estimate:
     """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part."""
+    if schedule is None:
+        schedule = SCHEDULE if problem.zoom < HIGH_ZOOM else SCHEDULE_AT_HIGH_ZOOM
     if earlier and earlier.shifts is not None:
         problem.shift(earlier.shifts)
     if earlier and earlier.problem.patches.has_windows_of(problem.patches):
@@ -94,8 +102,9 @@ def solve_auto(
             continue
         data_term = DataTerm(seen, weights, tuning.prior, descent.image, predictions)
         del predictions
+        steps = steps_for(problem) - SPARED_STEPS * (number < len(schedule))
         for _ in range(rounds):
-            history += descent.advance(data_term)
+            history += descent.advance(data_term, steps)
             watch(descent.rounds / sum(schedule), descent.image.copy)
         del data_term  # This frees its memory.
     assert weights
@@ -122,7 +131,7 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     first = Round(data_term, tuning.prior, image)  # It is the same for any noise.
 
     def solved() -> Array:
-        return improve(data_term, tuning.prior, first.solved(floor)[0], floor)[0]
+        return improve(data_term, tuning.prior, first.solved(floor, steps_for(problem))[0], floor)[0]
 
     unchanged = solved()
 
@@ -135,7 +144,7 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
 
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
     """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
-    return Round(data_term, prior, image).solved(floor)
+    return Round(data_term, prior, image).solved(floor, steps_for(data_term.problem))
 
 
 class Round:
@@ -149,7 +158,7 @@ class Round:
             data_term.problem, data_term.density, self._form.diagonal, self._form.strengths
         )
 
-    def solved(self, floor: Array) -> tuple[Array, list[float]]:
+    def solved(self, floor: Array, steps: int) -> tuple[Array, list[float]]:
         """The new image, for the data term's right-hand side as it is now; and the residual's norms."""
         term = self._data_term
         xp = term.problem.projector.xp
@@ -157,7 +166,6 @@ class Round:
         residual = empty_like(solution)
         self._apply(solution, residual)
         xp.subtract(term.right_hand_side, residual, out=residual)
-        steps = steps_for(term.problem)
         norms = conjugate_gradients(
             self._apply, residual, solution, iterations=steps, precondition=self._precondition
         )
