@@ -26,6 +26,8 @@ LEAST_BYTES = 2**18
 ALIGNMENT = 64
 # A chunk is larger than its first array by this share, since the next tile's may be a little larger.
 SLACK = 1 / 16
+# A chunk of this share of a new array's size was most likely made for the same array of a smaller tile.
+OUTGROWN = 3 / 4
 
 
 class _Block(NamedTuple):
@@ -69,15 +71,13 @@ class Arena:
         return _Block(chunk, start, start + size)
 
     def _grow(self, least: int) -> None:
-        """Idle chunks make way for the new one, the largest first, so the arena grows only if it must."""
+        """An idle chunk that is only a little too small makes way for the new one."""
         size = int((1 + SLACK) * least)
-        idle = [each for each in self._free if each.size == len(self._chunks[each.chunk])]
-        released = 0
-        for block in sorted(idle, key=lambda each: -each.size):
-            if released < least:
-                released += block.size
+        for block in self._free:
+            if OUTGROWN * least < block.size == len(self._chunks[block.chunk]):
                 self._free.remove(block)
                 del self._chunks[block.chunk]
+                break
         number = next(self._numbers)
         memory = np.empty(size + ALIGNMENT, np.uint8)
         self._chunks[number] = memory[-memory.ctypes.data % ALIGNMENT :][:size]

@@ -1,13 +1,17 @@
 """The gradient of the prior's second-order term, Σ weight · (Laplacian of x)², for Numba and for CuPy."""
 
+from typing import Any
+
 import numpy as np
 
 from ..runtime.arrays import HostArray
-from ..runtime.compiled import lean_kernel
+from ..runtime.compiled import inlined, lean_kernel
 
 # The stencil of nine points, which is the same in every direction to second order.
 LAPLACIAN = np.outer([1, 4, 1], [1, 4, 1]) / 6 - np.pad([[6]], 1)
 CORNER, SIDE, MIDDLE = np.float32(LAPLACIAN[0, 0]), np.float32(LAPLACIAN[0, 1]), np.float32(LAPLACIAN[1, 1])
+# Unsigned indices spare Numba its test for negatives.
+ONE, TWO = np.uint64(1), np.uint64(2)
 
 
 # CUDA C++ that sets `sum` to the gradient at pixel `i` of `planes`, weighted by `curvature`. A neighbour
@@ -31,32 +35,43 @@ def add_bending(
     out: HostArray, planes: HostArray, weights: HostArray, strengths: list[float], top: int, bottom: int
 ) -> None:
     """The whole gradient, for some rows of planes (c, H, W). The weights (H, W) are 0 on the border."""
-    # This has one more row at each end, and a rim of zeros at each side.
-    bent = np.zeros((bottom - top + 2, planes.shape[2] + 2), np.float32)
-    for plane, target, strength in zip(planes, out, strengths, strict=True):
-        _bend_rows(plane, weights, np.float32(strength), top, bent, target)
+    # Three rows of weighted Laplacians take turns here. Each has a rim of zeros at both sides.
+    ring = np.zeros((len(planes), 3, planes.shape[2] + 2), np.float32)
+    _bend_rows(planes, weights, np.array(strengths, np.float32), top, bottom, ring, out)
 
 
 @lean_kernel
 def _bend_rows(
-    plane: HostArray, weights: HostArray, strength: np.float32, top: int, bent: HostArray, out: HostArray
+    planes: HostArray,
+    weights: HostArray,
+    strengths: HostArray,
+    top: int,
+    bottom: int,
+    ring: HostArray,
+    out: HostArray,
 ) -> None:
-    one, two = np.uint64(1), np.uint64(2)
-    for row in range(max(top - 1, 1), min(top + len(bent) - 1, len(plane) - 1)):
-        above, here, below, weight, target = (
-            plane[row - 1],
-            plane[row],
-            plane[row + 1],
-            weights[row],
-            bent[row - top + 1],
-        )
-        for x in range(np.uint64(max(len(here) - 2, 0))):
-            corners = above[x] + above[x + two] + below[x] + below[x + two]
-            sides = above[x + one] + below[x + one] + here[x] + here[x + two]
-            target[x + two] = weight[x + one] * (CORNER * corners + SIDE * sides + MIDDLE * here[x + one])
-    for row in range(len(bent) - 2):
-        above, here, below, target = bent[row], bent[row + 1], bent[row + 2], out[top + row]
-        for x in range(np.uint64(len(target))):
-            corners = above[x] + above[x + two] + below[x] + below[x + two]
-            sides = above[x + one] + below[x + one] + here[x] + here[x + two]
-            target[x] += strength * (CORNER * corners + SIDE * sides + MIDDLE * here[x + one])
+    for row in range(top - 1, bottom + 1):
+        for number in range(len(planes)):
+            plane, bent = planes[number], ring[number]
+            newest = bent[row % 3]
+            if 0 < row < len(plane) - 1:
+                weight = weights[row]
+                for x in range(np.uint64(max(len(weight) - 2, 0))):
+                    newest[x + TWO] = weight[x + ONE] * _laplacian(
+                        plane[row - 1], plane[row], plane[row + 1], x
+                    )
+            else:
+                newest[:] = 0
+            if row > top:
+                above, here, target = bent[(row - 2) % 3], bent[(row - 1) % 3], out[number, row - 1]
+                strength = strengths[number]
+                for x in range(np.uint64(len(target))):
+                    target[x] += strength * _laplacian(above, here, newest, x)
+
+
+@inlined
+def _laplacian(above: HostArray, here: HostArray, below: HostArray, x: Any) -> Any:
+    """At the column after `x`."""
+    corners = above[x] + above[x + TWO] + below[x] + below[x + TWO]
+    sides = above[x + ONE] + below[x + ONE] + here[x] + here[x + TWO]
+    return CORNER * corners + SIDE * sides + MIDDLE * here[x + ONE]

@@ -12,14 +12,14 @@ from .problem import Problem, weighted
 
 # The fewest and the most steps of conjugate gradients in a round.
 FEWEST_STEPS = 5
-MOST_STEPS = 8
+MOST_STEPS = 9
 
 
 def steps_for(problem: Problem) -> int:
     """The higher the zoom, the less the frames say of the finest detail, and the more steps it takes."""
-    steps = min(max(round(2 * problem.zoom), FEWEST_STEPS), MOST_STEPS)
     # Blur, a mosaic, displaced colours or a mesh leave the preconditioner more to miss.
-    return steps + bool(problem.projector is not problem.polygons or problem.motion.flow)
+    is_harder = bool(problem.projector is not problem.polygons or problem.motion.flow)
+    return min(max(round(2 * problem.zoom) + is_harder, FEWEST_STEPS), MOST_STEPS)
 
 
 class DataTerm:

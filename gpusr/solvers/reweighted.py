@@ -24,8 +24,6 @@ SCHEDULE = 2, 2
 # more weighing, after the first round, takes those out in time.
 HIGH_ZOOM = 2.5
 SCHEDULE_AT_HIGH_ZOOM = 1, 1, 2
-# A round that only leads to the next weighing takes so many steps fewer.
-SPARED_STEPS = 2
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
@@ -54,12 +52,12 @@ class Descent:
         self._floor = floor
         self._previous = image
 
-    def advance(self, data_term: DataTerm, steps: int) -> list[float]:
+    def advance(self, data_term: DataTerm) -> list[float]:
         """One round. Returns the residual's norm at each step."""
         # The first round's step is mostly away from the start, and says little of where the rest will go.
         ahead = _extrapolated(self.image, self._previous, MOMENTUM)[0] if self.rounds > 1 else self.image
         self._previous = self.image
-        self.image, norms = Round(data_term, self._prior, ahead).solved(self._floor, steps)
+        self.image, norms = improve(data_term, self._prior, ahead, self._floor)
         self.rounds += 1
         return norms
 
@@ -102,9 +100,8 @@ def solve_auto(
             continue
         data_term = DataTerm(seen, weights, tuning.prior, descent.image, predictions)
         del predictions
-        steps = steps_for(problem) - SPARED_STEPS * (number < len(schedule))
         for _ in range(rounds):
-            history += descent.advance(data_term, steps)
+            history += descent.advance(data_term)
             watch(descent.rounds / sum(schedule), descent.image.copy)
         del data_term  # This frees its memory.
     assert weights
@@ -131,7 +128,7 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     first = Round(data_term, tuning.prior, image)  # It is the same for any noise.
 
     def solved() -> Array:
-        return improve(data_term, tuning.prior, first.solved(floor, steps_for(problem))[0], floor)[0]
+        return improve(data_term, tuning.prior, first.solved(floor)[0], floor)[0]
 
     unchanged = solved()
 
@@ -143,8 +140,8 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
 
 
 def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
-    """One round: a few steps toward the minimum of the objective, as it stands around `image`."""
-    return Round(data_term, prior, image).solved(floor, steps_for(data_term.problem))
+    """One round: a few steps toward the objective's minimum, as it stands around `image`."""
+    return Round(data_term, prior, image).solved(floor)
 
 
 class Round:
@@ -158,7 +155,7 @@ class Round:
             data_term.problem, data_term.density, self._form.diagonal, self._form.strengths
         )
 
-    def solved(self, floor: Array, steps: int) -> tuple[Array, list[float]]:
+    def solved(self, floor: Array) -> tuple[Array, list[float]]:
         """The new image, for the data term's right-hand side as it is now; and the residual's norms."""
         term = self._data_term
         xp = term.problem.projector.xp
@@ -166,6 +163,7 @@ class Round:
         residual = empty_like(solution)
         self._apply(solution, residual)
         xp.subtract(term.right_hand_side, residual, out=residual)
+        steps = steps_for(term.problem)
         norms = conjugate_gradients(
             self._apply, residual, solution, iterations=steps, precondition=self._precondition
         )

@@ -13,6 +13,7 @@ from gpusr.estimation import patches
 from gpusr.gpu import device
 from gpusr.gpu.cuda import Cuda
 from gpusr.runtime import filters
+from gpusr.runtime.correlation import Correlation
 from gpusr.runtime.faults import is_device_fault
 from gpusr.runtime.threads import parallel_map
 from gpusr.solvers import paper, reweighted
@@ -65,7 +66,7 @@ def test_filters_agree_with_scipy_up_to_the_border(shape):
     correlated = ndimage.correlate(planes, kernel[None], mode="constant")
     for xp in (np, cupy):
         assert float(abs(filters.smooth(xp.asarray(planes), taps) - xp.asarray(smoothed)).max()) < 1e-5
-        ours = filters.Correlation(kernel)(xp.asarray(planes))
+        ours = Correlation(kernel)(xp.asarray(planes))
         assert float(abs(ours - xp.asarray(correlated)).max()) < 1e-5
 
 

@@ -182,3 +182,14 @@ def test_a_blank_picture_is_no_success(small):
             np.stack([small.frames[0], scene("text")[: len(frames[0]), : len(frames[0])].astype(np.float32)])
         )
     assert any("ONLY ONE FRAME IS USED" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("zoom", [3, 4])
+def test_a_slow_small_mover_gets_no_bright_rim_at_a_high_zoom(zoom):
+    frames = simulate("astronaut", 8, colour=True).frames
+    for number, frame in enumerate(frames):
+        left = 50 + round(1.5 * number)
+        frame[60:64, left : left + 4] = 0
+    image = gpusr.reconstruct(frames, zoom=zoom).image
+    around = image[52 * zoom : 72 * zoom, 42 * zoom : 74 * zoom]
+    assert around.max() < 1.02, "the scene is no brighter than 1"
