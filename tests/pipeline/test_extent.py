@@ -14,7 +14,7 @@ from scipy import ndimage
 import fields
 import gpusr
 from gpusr.geometry.homography import apply, outline, translation
-from gpusr.tiling import canvas
+from gpusr.tiling import canvas, plan
 from needs import as_bytes
 
 
@@ -145,6 +145,7 @@ def test_every_back_end_makes_the_same_field(scan, backend):
 
 
 def test_a_tile_reads_only_its_own_frames_and_resumes(monkeypatch, tmp_path):
+    monkeypatch.setattr(plan, "thread_count", lambda: 1)  # Side by side, any tile might finish first.
     row = fields.sweep(fields.raster(1, 8, (100, 0)))
     whole, solve_tile, counts = union(row.frames, row.transforms), canvas.solve_tile, []
 

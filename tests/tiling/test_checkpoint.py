@@ -53,7 +53,8 @@ def test_a_second_command_is_kept_from_an_output(folder, command, monkeypatch):
     assert sorted(path.name for path in Path().iterdir()) == ["a.png", "burst"]
 
 
-def test_the_tiles_of_another_job_are_not_taken(solve):
+def test_the_tiles_of_another_job_are_not_taken(solve, monkeypatch):
+    monkeypatch.setattr(plan, "thread_count", lambda: 1)  # Side by side, any tile might finish first.
     solve(checkpoint="other", damping=5)
     with pytest.raises(KeyboardInterrupt):
         solve(checkpoint="job", progress=stop_at(0.5))
