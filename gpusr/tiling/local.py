@@ -57,7 +57,9 @@ def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
 
 def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
     """On so many threads. Unlike the bands of one tile, they never wait for each other."""
-    news: SimpleQueue[tuple[Window, float, HostArray | None] | None] = SimpleQueue()
+    # A tile's progress, and last the future that it ended.
+    news: SimpleQueue[tuple[Window, float, HostArray | None] | Future[Tile | None]] = SimpleQueue()
+    ended: set[Future[Tile | None]] = set()
     stopped = threading.Event()
     arenas: dict[int, Arena] = {}  # one for each thread
 
@@ -82,12 +84,16 @@ def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
             # More are handed in than can run, so that a slow first one keeps no thread waiting.
             while queue and len(running) < 2 * count:
                 future = pool.submit(solve, core := queue.pop(0))
-                future.add_done_callback(lambda _: news.put(None))
+                future.add_done_callback(news.put)
                 running.append((core, future))
             core, future = running.popleft()
-            while not (future.done() and news.empty()):
-                if message := news.get():
+            # Later news waits, so that a finished tile is stored before anything can stop the job.
+            while future not in ended:
+                if isinstance(message := news.get(), Future):
+                    ended.add(message)
+                else:
                     steps.tell(*message)
+            ended.remove(future)
             yield core, future.result()
     finally:
         stopped.set()

@@ -97,6 +97,7 @@ def test_tiles_show_no_seam_and_resume(deep, result, monkeypatch, tmp_path):
     squares = (tiled.image - result.image) ** 2
     assert max(squares[78:82].mean(), squares[:, 78:82].mean()) ** 0.5 < 0.5 / 255
     assert deep.score(tiled.image) == pytest.approx(deep.score(result.image), abs=0.05)
+    monkeypatch.setattr(plan, "thread_count", lambda: 1)  # Side by side, any tile might finish first.
     with pytest.raises(KeyboardInterrupt):
         gpusr.reconstruct(deep.frames, checkpoint=tmp_path / "job", progress=interrupt)
     resumed = gpusr.reconstruct(deep.frames, checkpoint=tmp_path / "job")
