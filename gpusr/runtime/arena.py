@@ -19,11 +19,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .arrays import Array, ArrayModule, HostArray, module_of
+from .lanes import CACHE_LINE
 
 # In bytes. The C library reuses smaller blocks well by itself.
 LEAST_BYTES = 2**18
-# In bytes: a cache line, so that no vector straddles two.
-ALIGNMENT = 64
 # A chunk is larger than its first array by this share, since the next tile's may be a little larger.
 SLACK = 1 / 16
 # A chunk of this share of a new array's size was most likely made for the same array of a smaller tile.
@@ -55,7 +54,7 @@ class Arena:
         with self._lock:
             while self._returned:
                 self._put_back(self._returned.pop())
-            block = self._take(size + -size % ALIGNMENT)
+            block = self._take(size + -size % CACHE_LINE)
         # All views of an array over a memoryview hold on to it, so it dies with the last of them.
         owner = np.frombuffer(self._chunks[block.chunk].data[block.start : block.start + size], dtype)
         weakref.finalize(owner, self._returned.append, block)
@@ -79,8 +78,8 @@ class Arena:
                 del self._chunks[block.chunk]
                 break
         number = next(self._numbers)
-        memory = np.empty(size + ALIGNMENT, np.uint8)
-        self._chunks[number] = memory[-memory.ctypes.data % ALIGNMENT :][:size]
+        memory = np.empty(size + CACHE_LINE, np.uint8)
+        self._chunks[number] = memory[-memory.ctypes.data % CACHE_LINE :][:size]
         self._free.append(_Block(number, 0, size))
 
     def _put_back(self, block: _Block) -> None:

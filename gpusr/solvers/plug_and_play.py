@@ -17,6 +17,7 @@ from .reweighted import Estimate
 
 # A fixed number treats all tiles alike.
 ITERATIONS = 12
+STEPS = 5  # of conjugate gradients, between two calls of the denoiser
 # ADMM's penalty, at zoom 2, where a frame puts a weight of ¼ on each pixel. More believes the denoiser more.
 PENALTY = 1.0
 
@@ -56,9 +57,6 @@ class Denoiser:
         for sigma in (0.003, 0.05):
             digest.update(self(random.normal(picture, sigma).astype(np.float32), sigma).tobytes())
         return digest.hexdigest()
-
-
-STEPS = 5  # of conjugate gradients, between two calls of the denoiser
 
 
 def solve_with_denoiser(
