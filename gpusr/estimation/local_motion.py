@@ -118,7 +118,7 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
         """`onward` is the way from the view `before` to the reference. Both come back, for the next wave."""
         seen = [before, *views.map(views.__getitem__, indices)]
         steps = views.map(
-            lambda number: shifts_between(seen[number + 1], seen[number], rough=True),
+            lambda number: shifts_between(seen[number + 1], seen[number]),
             range(len(indices) * chained),
         )
 

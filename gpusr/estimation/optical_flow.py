@@ -113,14 +113,11 @@ class Matcher:
         )
 
 
-def shifts_between(view: View, other: View, *, rough: bool = False) -> HostArray:
-    """`rough` is for a first guess, which is spared the variational refinement."""
+def shifts_between(view: View, other: View) -> HostArray:
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)  # Threads cannot share one.
     is_large = max(view.grey.shape) > LARGE_SIDE
     search.setFinestScale(int(is_large))
     search.setPatchStride(3 + is_large)
-    if rough:
-        search.setVariationalRefinementIterations(0)
     ours = np.where(view.known > 0.5, view.grey, other.grey)
     return np.asarray(
         search.calc(_as_bytes(ours), _as_bytes(np.where(other.known > 0.5, other.grey, ours)), None)
