@@ -63,8 +63,9 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, energy)
     if not tuning.only_outliers:
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
-        # thing than the other frames, it must not, or they would be blended in.
-        disputed = (1 - inlier_probability(energy / (DISPUTE * spread)))[None]
+        # thing than the other frames, it must not, or they would be blended in. The pixels around it hold a
+        # part of that thing's outline, and would make it ring.
+        disputed = greatest_nearby(1 - inlier_probability(energy / (DISPUTE * spread)), 1)[None]
         scatter *= xp.maximum(
             1 - problem.polygons.back_project_frame(disputed, anchor)[0] * problem.zoom**2, 0
         )

@@ -184,8 +184,8 @@ def test_a_blank_picture_is_no_success(small):
     assert any("ONLY ONE FRAME IS USED" in str(each.message) for each in caught)
 
 
-@pytest.mark.parametrize("zoom", [3, 4])
-def test_a_slow_small_mover_gets_no_bright_rim_at_a_high_zoom(zoom):
+@pytest.mark.parametrize("zoom", [2, 3, 4])
+def test_a_slow_small_mover_does_not_ring(zoom):
     frames = simulate("astronaut", 8, colour=True).frames
     for number, frame in enumerate(frames):
         left = 50 + round(1.5 * number)
@@ -193,3 +193,4 @@ def test_a_slow_small_mover_gets_no_bright_rim_at_a_high_zoom(zoom):
     image = gpusr.reconstruct(frames, zoom=zoom).image
     around = image[52 * zoom : 72 * zoom, 42 * zoom : 74 * zoom]
     assert around.max() < 1.02, "the scene is no brighter than 1"
+    assert around.min() > -0.1, "nor darker than 0"
