@@ -52,6 +52,7 @@ class Samples(NamedTuple):
 
         def measure(some: slice) -> HostArray:
             prediction, plane = predictions[:, some], problem.data[0, some]
+            brightness = plane_mean(prediction)
             residuals = Residuals.of(problem, some, prediction, 1)
             # Places of one exact value, such as black bars, show no sensor.
             usable = residuals.counted * (smooth(abs(plane - smooth(plane, box(3))), box(7)) > 1e-5)
@@ -61,13 +62,13 @@ class Samples(NamedTuple):
                 usable,
                 problem.weights[0, some],
                 xp.broadcast_to(per_plane(plane, range(some.start, some.stop)), plane.shape),
-                plane_mean(prediction),
+                brightness,
                 energies[some],
                 0 * usable if moved is None else xp.broadcast_to(moved[some], plane.shape),
                 usable if kept is None else kept[0, some],
                 residuals.local_square,
                 mean_product(residuals.shading, residuals.shading),
-                *residuals.against_blur(problem, some, prediction),
+                *residuals.against_blur(problem, some, brightness),
             ]
             return to_host(xp.stack([each.reshape(-1)[::stride] for each in maps]))
 

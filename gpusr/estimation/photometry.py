@@ -8,6 +8,7 @@ import numpy as np
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import box, gaussian, greatest_nearby, smooth
+from ..runtime.quantiles import median, quantile
 from ..runtime.threads import parallel_map
 from .exposures import Exposures, Shading
 from .model import Model
@@ -102,10 +103,10 @@ def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[
     plane = np.stack([np.ones(len(x)), rows - rows.mean(), columns - columns.mean()])
     both = np.stack([x, y])
     gain, offset = _least_median_line(x, y)
-    residual, heights = y - gain * x - offset, (y - np.median(y)) ** 2
+    residual, heights = y - gain * x - offset, (y - median(y)) ** 2
     # A plain sky cannot tell the gain, so at first all that stands out from it may differ by its height.
     for slack in np.geomspace(1, GAIN_SCATTER, 4).repeat([1, 1, 1, 3]):
-        usual = np.median(np.abs(residual)) + 1e-9
+        usual = median(np.abs(residual)) + 1e-9
         variance = usual**2 + ((gain * x_edge) ** 2 + y_edge**2) / 8 + (GAIN_SCATTER / 10) ** 2 * heights
         weights = 1 / (1 + residual**2 / (ROBUST_SCALE**2 * variance + slack**2 * heights)) ** 2 / variance
         weights /= weights.sum()
@@ -132,20 +133,20 @@ def fit_shading(
     """
     expected, observed = (_local_mean(each, known, gaussian(SMOOTHING)) for each in (expected, observed))
     difference, steepness = observed - expected, _steepness(expected)
-    usual = np.quantile(np.abs(difference[known]), 3 / 4) + 1e-9
+    usual = quantile(np.abs(difference[known]), 3 / 4) + 1e-9
     fits, some = [], np.flatnonzero(known)[:: known.size // MEDIAN_SAMPLES | 1]
     rough = (steepness / 4) ** 2 + 1e-18
     for multiplies in (False, True):
         design = np.abs(expected - black) if multiplies else np.ones_like(expected)
         profiles, residual = [np.zeros((1, known.shape[1])), np.zeros((known.shape[0], 1))], difference
         for axis in (0, 1) * 4:
-            variance = np.median(np.abs(residual.take(some))) ** 2 + rough
+            variance = median(np.abs(residual.take(some))) ** 2 + rough
             weights = known * design / (variance + (residual / ROBUST_SCALE) ** 2) ** 2 * variance
             information = (weights * design).sum(axis=axis, keepdims=True) + 1e-20
             step = (weights * residual).sum(axis=axis, keepdims=True) / information
             profiles[axis], residual = profiles[axis] + step, residual - step * design
         loss = np.log1p((residual**2 / (usual**2 + steepness**2 / 16))[known]).sum()
-        fits.append((loss, multiplies, profiles, np.quantile(np.abs(residual[known]), 3 / 4)))
+        fits.append((loss, multiplies, profiles, quantile(np.abs(residual[known]), 3 / 4)))
     _, multiplies, profiles, left = min(fits, key=lambda fit: fit[0])
     share = max(1 - (LEAST_IMPROVEMENT * left / usual) ** 4, 0)
     if not share:
@@ -173,5 +174,5 @@ def _least_median_line(ours: HostArray, theirs: HostArray) -> tuple[float, float
     gains = np.clip((y - other_y) * (x - other_x) / ((x - other_x) ** 2 + 1e-20), 1 / 1000, 1000)
     offsets = y - gains * x
     # Dividing by the root of the gain treats the two frames alike.
-    misses = np.median(np.abs(y - gains[:, None] * x - offsets[:, None]), axis=1) / np.sqrt(gains)
+    misses = median(np.abs(y - gains[:, None] * x - offsets[:, None])) / np.sqrt(gains)
     return float(gains[np.argmin(misses)]), float(offsets[np.argmin(misses)])

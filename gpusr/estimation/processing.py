@@ -33,6 +33,9 @@ def _powers(residuals: HostArray) -> list[float]:
     known = np.isfinite(finest[0])
     if not known.any():
         return [0, 0, 0]
-    plain, finest = residuals[..., 1:, 1:][:, known], finest[:, known]
+    plain, finest = (
+        each.reshape(len(each), -1).compress(known.ravel(), axis=1)
+        for each in (residuals[..., 1:, 1:], finest)
+    )
     parts = *((each - each.mean(axis=0)) / 2**0.5 for each in (plain, finest)), finest.mean(axis=0)
     return [float(np.abs(each).mean()) ** 2 for each in parts]

@@ -14,6 +14,7 @@ from ..geometry.homography import Floats, apply
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import gaussian, smooth
+from ..runtime.quantiles import median, quantile
 from .models import Steps
 from .pyramid import Pyramid
 from .sources import cored, count_sources, near_sources, spread
@@ -68,7 +69,7 @@ class Points:
         pair = np.stack([_normalised(values, self.values, weights), self.values])
         backgrounds = self.background(pair, weights)
         broad, fine = (
-            np.median(np.abs(each[0] - each[1])[inside]) for each in (backgrounds, pair - backgrounds)
+            median(np.abs(each[0] - each[1])[inside]) for each in (backgrounds, pair - backgrounds)
         )
         share = np.float32(max(1 - (CHANCE_BACKGROUND * fine / (broad + 1e-12)) ** 2, 0))
         theirs, ours = pair - share * backgrounds
@@ -303,6 +304,6 @@ def _normalised(values: HostArray, target: HostArray, weights: HostArray) -> Hos
 def _robust_weights(residual: HostArray, steepness: HostArray, inside: HostArray) -> HostArray:
     """They fall steeply. An edge may differ more than a flat area, or aliasing would reject all edges."""
     # The lower quartile still speaks for the part that fits when half of the frame does not.
-    tolerance = (7 * np.percentile(np.abs(residual[inside]), 25) + 1e-6) ** 2 + (0.35 * steepness) ** 2
+    tolerance = (7 * quantile(np.abs(residual[inside]), 1 / 4) + 1e-6) ** 2 + (0.35 * steepness) ** 2
     share = tolerance / (tolerance + residual**2)
     return np.asarray(inside * share * share * share)

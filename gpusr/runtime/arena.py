@@ -61,9 +61,10 @@ class Arena:
         return owner.reshape(shape)
 
     def _take(self, size: int) -> _Block:
-        if all(each.size < size for each in self._free):
+        fitting = [(end - start, n) for n, (_, start, end) in enumerate(self._free) if end - start >= size]
+        if not fitting:
             self._grow(size)
-        number = min((each.size, n) for n, each in enumerate(self._free) if each.size >= size)[1]
+        number = min(fitting)[1] if fitting else len(self._free) - 1
         chunk, start, end = self._free.pop(number)
         if start + size < end:
             self._free.insert(number, _Block(chunk, start + size, end))

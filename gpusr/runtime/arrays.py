@@ -27,7 +27,8 @@ def to_host(array: Array) -> HostArray:
 
 def plain(array: HostArray) -> HostArray:
     """As contiguous float32, and copied only if it must be. One array type means one compiled kernel."""
-    return np.require(array, np.float32, ("C", "W", "A"))
+    array = np.ascontiguousarray(array, np.float32)
+    return array if array.flags.behaved else array.copy()
 
 
 def to_planes(array: Array, *, colour: bool) -> Array:

@@ -1,6 +1,6 @@
 """A correlation with any kernel, and with factors around it, on NumPy or CuPy arrays."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Correlation:
         direct: Array | None = None,
     ) -> None:
         self._kernel, self._factors = np.asarray(kernel, np.float32), (before, after, direct)
-        self._taps = _taps_of(self._kernel)
+        self._taps = _taps_of(self._kernel.tobytes(), self._kernel.shape)
 
     def __call__(self, planes: Array, out: Array | None = None) -> Array:
         """`out` must not be the input."""
@@ -92,8 +92,10 @@ class Correlation:
         )
 
 
-def _taps_of(kernel: HostArray) -> Taps | None:
-    """For the host's own loop, unless Fourier transforms are quicker."""
+@lru_cache(256)
+def _taps_of(data: bytes, shape: tuple[int, ...]) -> Taps | None:
+    """A float32 kernel's, for the host's own loop; unless Fourier transforms are quicker."""
+    kernel = np.frombuffer(data, np.float32).reshape(shape)
     down, sizes, across = np.linalg.svd(kernel.astype(np.float64))
     if sizes[1:].sum() < 1e-6 * sizes[0]:
         return Taps.of(across[0], sizes[0] * down[:, :1])

@@ -78,7 +78,7 @@ def smooth(planes: Array, taps: HostArray) -> Array:
         return _along_both_axes(device_kernel(*_ALONG_AN_AXIS), planes, device_constant(taps))
     flat = plain(planes).reshape(-1, *planes.shape[-2:])
     out = empty(flat.shape)
-    both = Taps.of(taps, taps[:, None])
+    both = _separable_taps(np.asarray(taps, np.float32).tobytes())
 
     def filter_planes(first: int, end: int) -> None:
         some = slice(first, end)
@@ -86,6 +86,12 @@ def smooth(planes: Array, taps: HostArray) -> Array:
 
     in_bands(filter_planes, len(flat), flat.shape[1] * flat.shape[2])
     return out.reshape(planes.shape)
+
+
+@lru_cache(256)
+def _separable_taps(data: bytes) -> Taps:
+    taps = np.frombuffer(data, np.float32)
+    return Taps.of(taps, taps[:, None])
 
 
 def central_differences(planes: Array, scale: float) -> tuple[Array, Array]:

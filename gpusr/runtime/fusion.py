@@ -21,11 +21,11 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
     """One source for an elementwise formula(xp, first, ...), whose results have the shape of `first`.
 
     Call it without `xp`. Its other arguments are numbers, or arrays that broadcast along the leading axes.
-    `spare` is an array like the one result, which the host may write it into: fresh memory is slow to get.
+    `spare` has an array like each result, which the host may write it into, to save memory or a copy.
     """
 
     @wraps(formula)
-    def call(*arguments: Any, spare: Array | None = None) -> tuple[Array, ...]:
+    def call(*arguments: Any, spare: Sequence[Array] = ()) -> tuple[Array, ...]:
         first = arguments[0]
         if on_device(first):
             typed = (
@@ -41,28 +41,37 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
 
 
 def _on_host(
-    formula: Callable[..., tuple[Array, ...]], arguments: tuple[Any, ...], spare: HostArray | None
+    formula: Callable[..., tuple[Array, ...]], arguments: tuple[Any, ...], spare: Sequence[HostArray]
 ) -> tuple[HostArray, ...]:
     first = arguments[0]
     shape = (1,) * (4 - first.ndim) + first.shape
-    arrays = [np.broadcast_to(_with_plain_rows(each), shape) for each in arguments]
-    loop, dtypes = traced(formula, tuple((each.dtype, each.strides[3] != 0) for each in arrays))
-    fits = spare is not None and spare.flags.c_contiguous and [spare.dtype] == dtypes
-    results = (
-        [np.reshape(spare, shape)]
-        if spare is not None and fits
-        else [empty(shape, dtype) for dtype in dtypes]
-    )
-    table = np.array(
-        [(each.ctypes.data, *each.strides[:3]) for each in (*arrays, *results)], np.int64
-    ).ravel()
+    arrays = [_with_plain_rows(each) for each in arguments]
+    strides = [_broadcast_strides(each.shape, each.strides, shape) for each in arrays]
+    kinds = tuple((each.dtype, own[3] != 0) for each, own in zip(arrays, strides, strict=True))
+    loop, dtypes = traced(formula, kinds)
+    fits = [each.dtype for each in spare if each.flags.c_contiguous] == dtypes
+    results = [each.reshape(shape) for each in spare] if fits else [empty(shape, dtype) for dtype in dtypes]
+    strides += [each.strides for each in results]
+    rows = zip((*arrays, *results), strides, strict=True)
+    table = np.array([number for each, own in rows for number in (each.ctypes.data, *own[:3])], np.int64)
     in_bands(lambda top, bottom: loop(top, bottom, *shape[1:], table), first.size // shape[3], shape[3])
     return tuple(each.reshape(first.shape) for each in results)
 
 
+@lru_cache(4096)
+def _broadcast_strides(
+    own: tuple[int, ...], strides: tuple[int, ...], shape: tuple[int, ...]
+) -> tuple[int, ...]:
+    """What np.broadcast_to would give an array of the shape `own`, but remembered, as that is slow."""
+    if np.broadcast_shapes(own, shape) != shape:
+        raise ValueError(f"an argument of shape {own} does not broadcast to {shape}")
+    steps = (stride * (size > 1) for size, stride in zip(own, strides, strict=True))
+    return (0,) * (len(shape) - len(own)) + tuple(steps)
+
+
 def _with_plain_rows(argument: Any) -> HostArray:
     """Only rows that are contiguous vectorise. This copies none that is."""
-    if not np.ndim(argument):
+    if not getattr(argument, "ndim", 0):
         return np.array(argument, np.float32)
     is_plain = argument.strides[-1] in (0, argument.itemsize) and argument.flags.aligned
     return np.asarray(argument if is_plain else argument.copy())

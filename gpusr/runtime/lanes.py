@@ -5,6 +5,7 @@ arrays through `in_lanes` is compiled from one source for both `ONE_LANE` and `F
 take any run of an array's entries. Vectors can be added, subtracted and multiplied, also with a number.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -12,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 from numba.core.imputils import lower_builtin, lower_cast
 from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, models, register_model, type_callable
@@ -81,6 +83,27 @@ def store(array: HostArray, first: Any, vector: Any) -> None:
     array.reshape(-1)[first : first + len(vector)] = vector
 
 
+def prefetch(array: HostArray, entry: Any) -> None:
+    """Ask the processor to fetch this entry into its cache meanwhile. It may lie outside the array."""
+
+
+@type_callable(prefetch)
+def _type_of_prefetch(_: object) -> Callable[[Any, Any], Any]:
+    return lambda array, entry: types.none
+
+
+@lower_builtin(prefetch, types.Array, types.Integer)
+def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = _address(context, builder, signature, values, types.uint8)
+    whole = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, whole, whole, whole])
+    # LLVM's three numbers say: for reading, into the second level of the cache, and as data.
+    builder.call(
+        get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *map(whole, (0, 2, 1))]
+    )
+    return context.get_dummy_value()
+
+
 @type_callable(load)
 def _type_of_load(_: object) -> Callable[[Any, Any, Any], Any]:
     return lambda array, first, lanes: _Vector(array.dtype, len(lanes)) if array.layout == "C" else None
@@ -104,10 +127,10 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, vector: _Vector) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, kind: Any) -> Any:
     entries = context.make_array(signature.args[0])(context, builder, values[0]).data
     first = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(entries, [first]), context.get_value_type(vector).as_pointer())
+    return builder.bitcast(builder.gep(entries, [first]), context.get_value_type(kind).as_pointer())
 
 
 @intrinsic
@@ -155,6 +178,6 @@ def _kept(context: Any, builder: Any, kind: Any, values: Any) -> Any:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> HostArray:
     """They start on a cache line, so that no four lanes straddle two."""
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + CACHE_LINE, np.uint8)
     return memory[-memory.ctypes.data % CACHE_LINE :][:size].view(dtype).reshape(shape)

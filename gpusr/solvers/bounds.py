@@ -5,12 +5,14 @@ import numpy as np
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
 from ..runtime.fusion import fused
-from .problem import Problem
+from .problem import LEAST_COVERAGE, Problem
 
 # In frame pixels: how far the pit or the ring beside a bright thing reaches.
 REACH = 5
 # The average shows a thin dark thing with at least one part in so many of its true depth.
 DEEPENING = 12
+# As a share of the samples at a place. The rest may be rays, or lie on the rim of a highlight.
+NEARLY_ALL = 0.9
 
 
 def least_light(problem: Problem, average: Array, sigma: float) -> Array:
@@ -23,8 +25,16 @@ def least_light(problem: Problem, average: Array, sigma: float) -> Array:
     if problem.clipped is None:
         return floor
     # Where nearly every sample is clipped, the scene is no darker than they are.
-    clipped = problem.density(problem.weights * problem.clipped.all(axis=0))
-    return problem.projector.xp.where(clipped > 0.9 * problem.density(problem.weights), average, floor)
+    (votes,) = _votes(problem.weights, problem.clipped.all(axis=0))
+    return problem.projector.xp.where(
+        problem.density(votes) > LEAST_COVERAGE / problem.zoom**2, average, floor
+    )
+
+
+@fused
+def _votes(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
+    """Their sum is positive where the clipped samples have nearly all of the weight."""
+    return (weights * clipped - NEARLY_ALL * weights,)
 
 
 def no_undershoot(average: Array, zoom: float, noise: float) -> Array:

@@ -59,13 +59,10 @@ class Weights(NamedTuple):
     haze: Array | None = None  # like the data: what is taken off the samples before they are fitted
 
 
-def sensor_variance(problem: Problem, noise: Noise, frames: slice, prediction: Array) -> Array:
+def sensor_variance(problem: Problem, noise: Noise, frames: slice, brightness: Array) -> Array:
     """(n, h, w): the variance of flat places in these frames, after their gains were divided out."""
-    brightness = plane_mean(prediction)
     gains, offsets = (np.array(each[frames]) for each in problem.exposures)
-    own = noise.variance(
-        _exposed(brightness, per_plane(brightness, gains), per_plane(brightness, offsets))[0]
-    )
+    own = noise.variance(brightness, per_plane(brightness, gains), per_plane(brightness, offsets))
     return _weighted(own, per_plane(own, noise.factors[frames] / gains**2), problem.weights[0, frames])[0]
 
 
@@ -100,7 +97,8 @@ def weigh(
     def weigh_frames(frames: slice) -> None:
         (energy, typical, support, scatter), prediction = maps(frames), predictions[:, frames]
         mesh = moved[frames]
-        sensor = sensor_variance(problem, noise, frames, prediction)
+        brightness = plane_mean(prediction)
+        sensor = sensor_variance(problem, noise, frames, brightness)
         own, lacking, scatter, limit = _tolerances(
             sensor, energy, mesh, noise.roughness**2, unresolved, scatter
         )
@@ -109,7 +107,7 @@ def weigh(
             shading[:, frames] = residuals.shading
         sums = (
             smooth(each, gaussian(2 * NEIGHBOURHOOD))
-            for each in residuals.against_blur(problem, frames, prediction)
+            for each in residuals.against_blur(problem, frames, brightness)
         )
         # The first image keeps the anchor's aliasing, and to lack that is no blur.
         variance, excused = _with_blur(
@@ -135,8 +133,10 @@ def weigh(
             energy,
             typical,
             not tuning.only_outliers,
+            residuals.counted,
+            problem.weights[0, frames],
+            spare=[kept[0, frames], samples[0, frames]],
         )
-        samples[0, frames] = xp.where(residuals.counted > 0, samples[0, frames], problem.weights[0, frames])
         if problem.clipped is not None:
             # A clipped sample is only a lower bound, which the floor enforces. With a weight it would hold
             # the image down, and a highlight's rim would ring. But the anchor's keeps its weight while the
@@ -160,15 +160,18 @@ def inlier_probability(ratio: Array) -> Array:
     return _inlier_probability(ratio)[0]
 
 
-def _probability(xp: ArrayModule, ratio: Array) -> Array:
-    """Inliers have the tails of Student's t with seven degrees of freedom, and an outlier has any value."""
+def probability(xp: ArrayModule, ratio: Array) -> Array:
+    """The same, for use in a fused formula.
+
+    Inliers have the tails of Student's t with seven degrees of freedom, and an outlier has any value.
+    """
     bounded = xp.minimum(ratio, 1000)
     return 1 / (1 + (bounded * bounded) * (bounded * bounded))
 
 
 @fused
 def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
-    return (_probability(xp, ratio),)
+    return (probability(xp, ratio),)
 
 
 @fused
@@ -183,11 +186,6 @@ def _with_slack_bounds(xp: ArrayModule, weights: Array, some: Array, every: Arra
     """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are."""
     lowered = weights - some * xp.maximum(weights - 1, 0)
     return (lowered - (1 - SLIGHT) * lowered * every,)
-
-
-@fused
-def _exposed(xp: ArrayModule, brightness: Array, gain: Array, offset: Array) -> tuple[Array]:
-    return (gain * brightness + offset,)
 
 
 @fused
@@ -275,10 +273,14 @@ def _weights(
     energy: Array,
     typical: Array,
     is_graded: float,
+    counted: Array,
+    mask: Array,
 ) -> tuple[Array, Array]:
     """The robust weight and the whole weight. `judged` is 0 for the anchor, which always counts."""
     # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
-    inlier = _probability(xp, judged * xp.maximum(square, nearby) / limit)
+    inlier = probability(xp, judged * xp.maximum(square, nearby) / limit)
     variance = variance + judged * excess
     warp = mesh * (MESH_ERROR**2 * energy + MESH_NOISE * own)
-    return inlier * (is_graded * own / variance + (1 - is_graded)), inlier * typical / (variance + warp)
+    robust = inlier * (is_graded * own / variance + (1 - is_graded))
+    # A sample that was only filled in has no residual, and keeps its mask's slight weight.
+    return robust, counted * inlier * typical / (variance + warp) + (1 - counted) * mask

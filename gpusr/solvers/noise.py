@@ -36,23 +36,24 @@ class Noise:
         """The model for so many frames, before anything is measured."""
         return cls([0, 1], [LEAST_NOISE**2] * 2, LEAST_NOISE, 0, 0, [1] * count, [0] * count)
 
-    def variance(self, brightness: Array) -> Array:
-        """The noise level function: the variance of a flat place of this brightness."""
+    def variance(self, brightness: Array, gain: Array = 1, offset: Array = 0) -> Array:
+        """The noise level function: the variance of a flat place at gain · brightness + offset."""
         widths = np.diff(self.levels)
         variance = self.variances[0] + SHADING_FACTOR * self.shading**2
         slopes = np.diff(self.variances) / np.maximum(widths, 1e-6)
-        return _piecewise_linear(brightness, variance, *self.levels, *slopes.tolist())[0]
+        return _piecewise_linear(brightness, gain, offset, variance, *self.levels, *slopes.tolist())[0]
 
 
 @fused
 def _piecewise_linear(
-    xp: ArrayModule, brightness: Array, value: Array, *levels_and_slopes: float
+    xp: ArrayModule, brightness: Array, gain: Array, offset: Array, value: Array, *levels_and_slopes: float
 ) -> tuple[Array]:
     """From `value` at the first of n levels, with n − 1 slopes between them."""
+    exposed = gain * brightness + offset
     count = len(levels_and_slopes) // 2
     levels, slopes = levels_and_slopes[: count + 1], levels_and_slopes[count + 1 :]
     for (low, high), slope in zip(pairwise(levels), slopes, strict=True):
-        value = value + slope * (xp.minimum(xp.maximum(brightness, low), high) - low)
+        value = value + slope * (xp.minimum(xp.maximum(exposed, low), high) - low)
     return (value,)
 
 

@@ -51,7 +51,7 @@ class DataTerm:
         relative = problem.is_approximated
         clipped = 0 if problem.clipped is None else problem.clipped
         data = problem.data if self.weights.haze is None else problem.data - self.weights.haze
-        (targets,) = _targets(data, predictions, clipped, weights, relative, spare=predictions)
+        (targets,) = _targets(data, predictions, clipped, weights, relative, spare=[predictions])
         self.right_hand_side = mix(self.basis, problem.projector.back_project(targets))
         if relative:
             self.apply(mix(self.basis, image), product := empty_like(image))

@@ -321,7 +321,7 @@ class Problem:
         total = self.spread(self.sampler.back_project(weighted(self.data, weights)[0]))
         weight = self.support(weights, density)
         least = LEAST_COVERAGE / self.zoom**2
-        (mean,) = _quotient(total, weight, least, spare=total)
+        (mean,) = _quotient(total, weight, least, spare=[total])
         if fallback is not None:
             return xp.where(weight > least, mean, fallback)
         return fill_gaps(mean, (weight > least).all(axis=0))

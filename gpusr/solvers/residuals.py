@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
-from ..runtime.fusion import fused, mean_product, plane_mean
+from ..runtime.fusion import fused, mean_product
 from .problem import Problem
 
 # In frame pixels: the σ of the neighbourhood that parts a residual into shading and detail, and pools it.
 NEIGHBOURHOOD = 1.5
+# It is added to the share of a neighbourhood that counts, so that an empty one has a mean of 0.
+LEAST_SHARE = 1e-6
 
 
 class Residuals(NamedTuple):
@@ -24,29 +26,31 @@ class Residuals(NamedTuple):
     def of(cls, problem: Problem, frames: slice, prediction: Array, limit: Array | float) -> "Residuals":
         """Squares are winsorised at `limit`, so that one wild sample does not spoil its neighbourhood."""
         counted, taps = problem.counted(frames), gaussian(NEIGHBOURHOOD)
-        residual = residual_of(problem, frames, prediction)
+        residual = residual_of(problem, frames, prediction, counted)
         square = mean_product(residual, residual)
-        (residual,), share = _winsorised(residual, square, limit), smooth(counted, taps)
-        share += 1e-6
+        (residual,) = _winsorised(residual, square, limit, spare=[residual])
+        share = smooth(counted, taps)
         shading, detail = _parted(smooth(residual, taps), residual, share, counted)
-        return cls(square, smooth(mean_product(detail, detail), taps) / share, counted, shading, detail)
+        (local_square,) = _local_mean(smooth(mean_product(detail, detail), taps), share)
+        return cls(square, local_square, counted, shading, detail)
 
-    def against_blur(self, problem: Problem, frames: slice, prediction: Array) -> tuple[Array, Array]:
+    def against_blur(self, problem: Problem, frames: slice, brightness: Array) -> tuple[Array, ...]:
         """The two sums (n, h, w) of a regression on what a blur of σ = 1 px would change in the prediction.
 
-        The first over the second is a frame's extra blur. It is below 0 for a frame that is the sharper.
+        `brightness` is the prediction's mean over the channels, which all have the same blur.
+        The first sum over the second is a frame's extra blur. It is below 0 for a frame that is the sharper.
         """
-        # A blur is the same in all channels, so their mean tells it.
-        (filled,) = _filled(plane_mean(prediction), plane_mean(problem.data[:, frames]), self.counted)
+        (filled,) = _filled(brightness, self.counted, *problem.data[:, frames])
         # On a mosaic, the neighbours of the same colour are two sites away.
-        (change,) = _change(smooth(filled, box(3, 2) if problem.cfa else gaussian(1)), filled, self.counted)
-        return plane_mean(self.detail) * change, change * change
+        soft = smooth(filled, box(3, 2) if problem.cfa else gaussian(1))
+        return _blur_terms(soft, filled, self.counted, *self.detail)
 
 
-def residual_of(problem: Problem, frames: slice, prediction: Array) -> Array:
+def residual_of(problem: Problem, frames: slice, prediction: Array, counted: Array | None = None) -> Array:
     """(planes, n, h, w). It is 0 for a sample that does not count, and for a clipped one that is exceeded."""
     clipped = 0 if problem.clipped is None else problem.clipped[:, frames]
-    return _residual(problem.data[:, frames], prediction, problem.counted(frames), clipped)[0]
+    counted = problem.counted(frames) if counted is None else counted
+    return _residual(problem.data[:, frames], prediction, counted, clipped)[0]
 
 
 @fused
@@ -66,16 +70,24 @@ def _winsorised(xp: ArrayModule, residual: Array, square: Array, limit: Array) -
 def _parted(
     xp: ArrayModule, total: Array, residual: Array, share: Array, counted: Array
 ) -> tuple[Array, Array]:
-    shading = total / share
+    shading = total / (share + LEAST_SHARE)
     return shading, residual - shading * counted
 
 
 @fused
-def _filled(xp: ArrayModule, prediction: Array, data: Array, counted: Array) -> tuple[Array]:
-    """An empty row predicts 0, and that step would pass for an edge."""
-    return (counted * prediction + (1 - counted) * data,)
+def _local_mean(xp: ArrayModule, total: Array, share: Array) -> tuple[Array]:
+    return (total / (share + LEAST_SHARE),)
 
 
 @fused
-def _change(xp: ArrayModule, soft: Array, sharp: Array, counted: Array) -> tuple[Array]:
-    return ((soft - sharp) * counted,)
+def _filled(xp: ArrayModule, prediction: Array, counted: Array, *data: Array) -> tuple[Array]:
+    """An empty row predicts 0, and that step would pass for an edge."""
+    return (counted * prediction + (1 - counted) * sum(data) * (1 / len(data)),)
+
+
+@fused
+def _blur_terms(
+    xp: ArrayModule, soft: Array, sharp: Array, counted: Array, *detail: Array
+) -> tuple[Array, Array]:
+    change = (soft - sharp) * counted
+    return sum(detail) * (1 / len(detail)) * change, change * change

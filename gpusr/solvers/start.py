@@ -11,10 +11,18 @@ from ..camera.colour import demosaic
 from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
-from ..runtime.fusion import fused, mean_product, per_plane
+from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
 from .anchor_outliers import anchor_inliers, area_that_moves
 from .bounds import least_light
-from .likelihood import CHANCE, OUTLIER_LIMIT, UNRESOLVED, Start, inlier_probability, sensor_variance
+from .likelihood import (
+    CHANCE,
+    OUTLIER_LIMIT,
+    UNRESOLVED,
+    Start,
+    inlier_probability,
+    probability,
+    sensor_variance,
+)
 from .noise import gradient_energy
 from .problem import SLIGHT, Problem, weighted
 from .residuals import NEIGHBOURHOOD, residual_of
@@ -48,7 +56,7 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     own, values = slice(anchor, anchor + 1), problem.data[:, anchor]
     sharp = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
     theirs = problem.shaken.project_frame(average, anchor).astype(values.dtype) if problem.kernels else sharp
-    variance = sensor_variance(problem, tuning.noise, own, theirs[:, None])[0]
+    variance = sensor_variance(problem, tuning.noise, own, plane_mean(theirs)[None])[0]
     if problem.kernels:
         blurring = sharp - theirs
         variance += KERNEL_MISFIT**2 * smooth(mean_product(blurring, blurring), gaussian(NEIGHBOURHOOD))
@@ -127,6 +135,13 @@ def _smoothing_of_quads(zoom: float) -> HostArray:
     return np.asarray(taps / taps.sum(), np.float32)
 
 
+@fused
+def _judged(xp: ArrayModule, variance: Array, energy: Array, *residual: Array) -> tuple[Array, Array]:
+    square = sum(each * each for each in residual) * (1 / len(residual))
+    # The average is softer than a solved image, so it lacks more.
+    return probability(xp, square / (OUTLIER_LIMIT * (variance + 3 * UNRESOLVED * energy))), square
+
+
 def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
     """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
     average = problem.average(weights)
@@ -137,11 +152,9 @@ def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[
     def judge(frames: slice) -> None:
         prediction = predictions(frames).astype(average.dtype, copy=False)
         residual = residual_of(problem, frames, prediction)
-        squares[0, frames] = mean_product(residual, residual)
-        # The average is softer than a solved image, so it lacks more.
-        variance = sensor_variance(problem, tuning.noise, frames, prediction)
-        variance += 3 * UNRESOLVED * energies(frames)[0]
-        inliers[0, frames] = inlier_probability(squares[0, frames] / (OUTLIER_LIMIT * variance))
+        variance = sensor_variance(problem, tuning.noise, frames, plane_mean(prediction))
+        own = [inliers[0, frames], squares[0, frames]]
+        inliers[0, frames], squares[0, frames] = _judged(variance, energies(frames)[0], *residual, spare=own)
 
     problem.map_frames(judge)
     return inliers, squares

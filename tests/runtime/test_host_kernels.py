@@ -9,6 +9,7 @@ from gpusr.registration.spline import spline_values
 from gpusr.runtime.arena import LEAST_BYTES, Arena, empty, reusing_memory, zeros
 from gpusr.runtime.correlation import Correlation
 from gpusr.runtime.filters import smooth
+from gpusr.runtime.quantiles import quantile
 from gpusr.runtime.threads import parallel_map
 
 SHAPES = [(1, 1), (2, 3), (7, 64), (70, 129), (300, 500)]
@@ -81,3 +82,10 @@ def test_an_arena_joins_what_comes_back_and_serves_the_pools_threads():
         # The pool's threads may take a moment to let go of their last outcome.
         parallel_map(abs, range(64))
         assert empty((4, LEAST_BYTES)).ctypes.data == address
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 200])
+@pytest.mark.parametrize("share", [0, 1 / 4, 1 / 2, 3 / 4, 1])
+def test_quantiles_equal_those_of_numpy(length, share):
+    values = np.random.default_rng(length).normal(size=(3, length))
+    np.testing.assert_allclose(quantile(values, share), np.quantile(values, share, axis=-1), atol=1e-12)

@@ -15,12 +15,14 @@ from ...runtime.arena import empty, zeros
 from ...runtime.arrays import Array, HostArray, module_of, on_device, plain
 from ...runtime.compiled import inlined, lean_kernel, lean_part
 from ...runtime.fusion import device_kernel
-from ...runtime.lanes import FOUR_LANES, ONE_LANE, Lanes, load, store
+from ...runtime.lanes import FOUR_LANES, ONE_LANE, Lanes, load, prefetch, store
 from ...runtime.threads import in_bands, parallel_map
 
 ZERO, ONE, TWO = float32(0), float32(1), float32(2)
 # In frame pixels. All frames do so many rows before the next, which keeps their part of the image cached.
 BAND = 16
+# In output pixels: how far below a sample the image is fetched early, for the next rows of samples.
+AHEAD = 4
 NO_SITES = np.zeros((1, 1), np.uint32)
 
 
@@ -214,6 +216,9 @@ def _interpolate(
                 plane = pixels[pattern[row % len(pattern), phase]]
                 for column in range(uint64(phase), uint64(xs.shape[2]), uint64(len(pattern))):
                     here = right * np.int64(work.cells[column])
+                    # A turned frame's row crosses the image's, which the processor does not foresee.
+                    prefetch(plane, here + AHEAD * below)
+                    prefetch(plane, here + (AHEAD + 1) * below)
                     upper = _between(plane, here, work.across[column], lanes)
                     lower = _between(plane, here + below, work.across[column], lanes)
                     value = upper + work.down[column] * (lower - upper)
