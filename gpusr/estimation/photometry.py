@@ -133,7 +133,7 @@ def fit_shading(
     """
     expected, observed = (_local_mean(each, known, gaussian(SMOOTHING)) for each in (expected, observed))
     difference, steepness = observed - expected, _steepness(expected)
-    usual = quantile(np.abs(difference[known]), 3 / 4) + 1e-9
+    usual = float(quantile(np.abs(difference[known]), 3 / 4)) + 1e-9
     fits, some = [], np.flatnonzero(known)[:: known.size // MEDIAN_SAMPLES | 1]
     rough = (steepness / 4) ** 2 + 1e-18
     for multiplies in (False, True):
@@ -146,7 +146,7 @@ def fit_shading(
             step = (weights * residual).sum(axis=axis, keepdims=True) / information
             profiles[axis], residual = profiles[axis] + step, residual - step * design
         loss = np.log1p((residual**2 / (usual**2 + steepness**2 / 16))[known]).sum()
-        fits.append((loss, multiplies, profiles, quantile(np.abs(residual[known]), 3 / 4)))
+        fits.append((loss, multiplies, profiles, float(quantile(np.abs(residual[known]), 3 / 4))))
     _, multiplies, profiles, left = min(fits, key=lambda fit: fit[0])
     share = max(1 - (LEAST_IMPROVEMENT * left / usual) ** 4, 0)
     if not share:

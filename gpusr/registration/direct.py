@@ -69,7 +69,7 @@ class Points:
         pair = np.stack([_normalised(values, self.values, weights), self.values])
         backgrounds = self.background(pair, weights)
         broad, fine = (
-            median(np.abs(each[0] - each[1])[inside]) for each in (backgrounds, pair - backgrounds)
+            float(median(np.abs(each[0] - each[1])[inside])) for each in (backgrounds, pair - backgrounds)
         )
         share = np.float32(max(1 - (CHANCE_BACKGROUND * fine / (broad + 1e-12)) ** 2, 0))
         theirs, ours = pair - share * backgrounds

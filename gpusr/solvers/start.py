@@ -10,7 +10,7 @@ import numpy as np
 from ..camera.colour import demosaic
 from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
-from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
+from ..runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
 from .anchor_outliers import anchor_inliers, area_that_moves
 from .bounds import least_light
@@ -71,9 +71,11 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, energy)
     if not tuning.only_outliers:
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
-        # thing than the other frames, it must not, or they would be blended in. The pixels around it hold a
-        # part of that thing's outline, and would make it ring.
-        disputed = greatest_nearby(1 - inlier_probability(energy / (DISPUTE * spread)), 1)[None]
+        # thing than the other frames, it must not, or they would be blended in. A crest of moiré differs in
+        # a pixel or two only, so the evidence is pooled. The next pixels go with it, as they hold a part of
+        # the thing's outline and would make it ring.
+        evidence = greatest_nearby(smooth(energy / (DISPUTE * spread), box(3)), 1)
+        disputed = 1 - inlier_probability(evidence)[None]
         scatter *= xp.maximum(
             1 - problem.polygons.back_project_frame(disputed, anchor)[0] * problem.zoom**2, 0
         )

@@ -55,6 +55,7 @@ def test_the_helpers_compile_just_what_a_job_uses(small):
 
     gpusr.reconstruct(*small[:2], local_motion=True, backend="cpu")
     gpusr.reconstruct(*small[:2], method="paper", backend="cpu")
+    gpusr.reconstruct(small.frames[..., None].repeat(3, axis=3), small.transforms, backend="cpu")
     compiled = (
         squares._interpolate,
         squares._splat,
