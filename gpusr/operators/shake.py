@@ -111,4 +111,6 @@ def _kernel_of(transfer: HostArray, reach: int, least: float) -> HostArray:
     taps = np.arange(-reach, reach + 1)
     kernel = np.fft.ifft2(transfer).real[np.ix_(taps, taps)]
     kernel[np.abs(kernel) < least * kernel.max()] = 0
+    rim = reach - np.abs(np.argwhere(kernel) - reach).max()  # of zeros, which would only widen the margins
+    kernel = kernel[rim : len(kernel) - rim, rim : len(kernel) - rim]
     return np.asarray(kernel / kernel.sum(), np.float32)

@@ -5,12 +5,14 @@ constant, or at 0, until the data ask for more. The nodes lie on every second co
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..runtime.arrays import Array, HostArray, module_of, on_device
-from ..runtime.compiled import kernel, part
+from ..runtime.compiled import inlined, kernel, lean_kernel
 from ..runtime.fusion import device_kernel
+from ..runtime.lanes import load, store
 
 # The weight of the shifts' total variation, for each frame pixel by which neighbouring nodes differ.
 SMOOTHNESS = 1.9
@@ -24,6 +26,9 @@ LONGEST_STEP = 0.5
 SWEEPS = 3
 # The factor on each update. Between 1 and 2, it carries a change across the mesh in fewer sweeps.
 OVER_RELAXATION = 1.7
+# The host updates so many nodes of a row at once.
+LANES = tuple(range(16))
+EVERY_OTHER = np.resize(np.array([OVER_RELAXATION, 0], np.float32), len(LANES) + 1)
 
 
 def relax(nodes: Array, residual: Array, dx: Array, dy: Array, weights: Array) -> None:
@@ -70,62 +75,102 @@ def _node_sums(
 
 def _relax(nodes: HostArray, sums: HostArray) -> None:
     """Successive over-relaxation, with the norms' weights renewed now and then. `nodes` change in place."""
-    shifts = np.pad(nodes, ((0, 0), (1, 1), (1, 1)))  # the rim has no links
-    links, system = np.zeros_like(shifts), np.zeros((*shifts.shape[1:], 5), np.float32)
+    rows, columns = nodes.shape[1:]
+    # The nodes get a rim without links, and room for whole vectors.
+    shifts = np.zeros((2, rows + 2, columns + 2 + len(LANES)), np.float32)
+    inner = shifts[:, 1 : 1 + rows, 1 : 1 + columns]
+    inner[...] = nodes
+    links = np.zeros_like(shifts)
+    system = np.zeros((5, *shifts.shape[1:]), np.float32)
+    start = np.ascontiguousarray(nodes)
     for _ in range(SWEEPS):
-        _linearise(shifts, nodes, sums, links, system)
+        _link(shifts, links, columns)
+        _linearise(shifts, start, sums, links, system)
         for colour in range(2 * SWEEPS):
-            _sweep(shifts, links, system, colour % 2)
-    nodes += np.clip(shifts[:, 1:-1, 1:-1] - nodes, -LONGEST_STEP, LONGEST_STEP)
+            _sweep(shifts, links, system, EVERY_OTHER, columns, colour % 2)
+    nodes += np.clip(inner - nodes, -LONGEST_STEP, LONGEST_STEP)
 
 
-@kernel
+@lean_kernel
+def _link(shifts: HostArray, links: HostArray, columns: int) -> None:
+    """Each node's links to the right and down."""
+    for row in range(1, shifts.shape[1] - 1):
+        u, v = shifts[0, row, 1:], shifts[1, row, 1:]
+        _link_row(u, v, u[1:], v[1:], links[0, row, 1:columns])
+        if row < shifts.shape[1] - 2:
+            _link_row(u, v, shifts[0, row + 1, 1:], shifts[1, row + 1, 1:], links[1, row, 1 : 1 + columns])
+
+
+@inlined
+def _link_row(u: HostArray, v: HostArray, next_u: HostArray, next_v: HostArray, links: HostArray) -> None:
+    for node in range(np.uint64(len(links))):
+        links[node] = np.float32(SMOOTHNESS) / _norm(next_u[node] - u[node], next_v[node] - v[node])
+
+
+@lean_kernel
 def _linearise(
     shifts: HostArray, start: HostArray, sums: HostArray, links: HostArray, system: HostArray
 ) -> None:
-    """Each node's links to the right and down, the inverse of its 2×2 matrix, and its right-hand side."""
-    u, v, right, below = shifts[0], shifts[1], links[0], links[1]
-    height, width = start.shape[1:]
-    for row in range(1, height + 1):
-        for column in range(1, width + 1):
-            x, y = u[row, column], v[row, column]
-            if column < width:
-                right[row, column] = SMOOTHNESS / _norm(u[row, column + 1] - x, v[row, column + 1] - y)
-            if row < height:
-                below[row, column] = SMOOTHNESS / _norm(u[row + 1, column] - x, v[row + 1, column] - y)
-            hold = right[row, column] + right[row, column - 1] + below[row, column] + below[row - 1, column]
-            hold += STILLNESS / _norm(x, y)
-            top, left = row - 1, column - 1
-            xx, xy, yy = sums[0, top, left], sums[1, top, left], sums[2, top, left]
-            inverse = 1 / ((xx + hold) * (yy + hold) - xy * xy)
-            system[row, column, 0] = (yy + hold) * inverse
-            system[row, column, 1] = -xy * inverse
-            system[row, column, 2] = (xx + hold) * inverse
-            system[row, column, 3] = sums[3, top, left] + xx * start[0, top, left] + xy * start[1, top, left]
-            system[row, column, 4] = sums[4, top, left] + xy * start[0, top, left] + yy * start[1, top, left]
+    """The inverse (xx, xy, yy) of each node's 2×2 matrix, and its right-hand side (x, y).
+
+    Each loop reads only a few rows, which lets it vectorise.
+    """
+    for row in range(start.shape[1]):
+        columns = range(np.uint64(start.shape[2]))
+        xx, xy, yy = sums[0, row], sums[1, row], sums[2, row]
+        # The pull of the neighbours and of stillness waits in the row of the right-hand side.
+        hold, u, v = system[3, row + 1, 1:], shifts[0, row + 1, 1:], shifts[1, row + 1, 1:]
+        east, west = links[0, row + 1, 1:], links[0, row + 1]
+        south, north = links[1, row + 1, 1:], links[1, row, 1:]
+        for node in columns:
+            hold[node] = east[node] + west[node] + south[node] + north[node]
+            hold[node] += np.float32(STILLNESS) / _norm(u[node], v[node])
+        first, second, third = system[0, row + 1, 1:], system[1, row + 1, 1:], system[2, row + 1, 1:]
+        for node in columns:
+            along_x, along_y, shared = xx[node] + hold[node], yy[node] + hold[node], xy[node]
+            inverse = np.float32(1) / (along_x * along_y - shared * shared)
+            first[node] = along_y * inverse
+            second[node] = -shared * inverse
+            third[node] = along_x * inverse
+        u, v = start[0, row], start[1, row]
+        for axis in range(2):
+            target, pull = system[3 + axis, row + 1, 1:], sums[3 + axis, row]
+            by_x, by_y = sums[axis, row], sums[axis + 1, row]
+            for node in columns:
+                target[node] = pull[node] + by_x[node] * u[node] + by_y[node] * v[node]
 
 
-@kernel
-def _sweep(shifts: HostArray, links: HostArray, system: HostArray, colour: int) -> None:
-    """Over the nodes of one colour of a chessboard."""
-    u, v, factor = shifts[0], shifts[1], np.float32(OVER_RELAXATION)
+@lean_kernel
+def _sweep(
+    shifts: HostArray, links: HostArray, system: HostArray, factors: HostArray, columns: int, colour: int
+) -> None:
+    """Over the nodes of one colour of a chessboard. A vector holds both, so the other's factor is 0."""
+    u, v, width = shifts[0], shifts[1], shifts.shape[2]
     for row in range(1, len(u) - 1):
-        for column in range(1 + (row + colour) % 2, u.shape[1] - 1, 2):
-            east, west = links[0, row, column], links[0, row, column - 1]
-            south, north = links[1, row, column], links[1, row - 1, column]
-            x = east * u[row, column + 1] + west * u[row, column - 1] + system[row, column, 3]
-            y = east * v[row, column + 1] + west * v[row, column - 1] + system[row, column, 4]
-            x += south * u[row + 1, column] + north * u[row - 1, column]
-            y += south * v[row + 1, column] + north * v[row - 1, column]
-            u[row, column] += factor * (
-                system[row, column, 0] * x + system[row, column, 1] * y - u[row, column]
+        factor = load(factors, (row + colour) % 2, LANES)
+        for here in range(row * width + 1, row * width + 1 + columns, len(LANES)):
+            x = load(system[3], here, LANES) + _pull(u, links, here, width)
+            y = load(system[4], here, LANES) + _pull(v, links, here, width)
+            xx, xy, yy = (
+                load(system[0], here, LANES),
+                load(system[1], here, LANES),
+                load(system[2], here, LANES),
             )
-            v[row, column] += factor * (
-                system[row, column, 1] * x + system[row, column, 2] * y - v[row, column]
-            )
+            old_u, old_v = load(u, here, LANES), load(v, here, LANES)
+            store(u, here, old_u + factor * (xx * x + xy * y - old_u))
+            store(v, here, old_v + factor * (xy * x + yy * y - old_v))
 
 
-@part
+@inlined
+def _pull(plane: HostArray, links: HostArray, here: int, width: int) -> Any:
+    """The sum of the four neighbours, each times its link."""
+    total = load(links[0], here, LANES) * load(plane, here + 1, LANES)
+    total += load(links[0], here - 1, LANES) * load(plane, here - 1, LANES)
+    total += load(links[1], here, LANES) * load(plane, here + width, LANES)
+    return total + load(links[1], here - width, LANES) * load(plane, here - width, LANES)
+
+
+@inlined
 def _norm(x: float, y: float) -> float:
     return math.sqrt(x * x + y * y + np.float32(ROUNDING**2))
 
