@@ -18,6 +18,7 @@ class Projector(ABC):
 
     xp: ArrayModule = np  # the module of the arrays that go in and come out
     dtype: type = np.float32
+    keeps_sign = False  # whether no rounding can make a product of positive values negative
     movable = False  # whether it can `move`; if not, it is built anew for other shifts
 
     def __init__(self, footprints: Footprints) -> None:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from .arena import empty
-from .arrays import Array, ArrayModule, HostArray, on_device
+from .arrays import Array, ArrayModule, HostArray, module_of, on_device
 from .compiled import IS_INTERPRETED
 from .threads import in_bands
 from .tracing import traced
 
 # Fewer values stay in the cache, where NumPy is as quick; and more arguments take too long to compile.
-LEAST_VALUES, MOST_ARGUMENTS = 2**16, 16
+LEAST_VALUES, MOST_ARGUMENTS = 2**16, 18
 
 
 def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
@@ -38,6 +38,16 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
         return _on_host(formula, arguments, spare)
 
     return call
+
+
+def stacked(formula: Callable[..., tuple[Array, ...]], count: int, first: Array, *others: Any) -> Array:
+    """The `count` float32 results of a fused formula as one array, so that one filter can do them all."""
+    if on_device(first):
+        return module_of(first).stack(formula(first, *others))
+    planes = empty((count, *first.shape))
+    for plane, result in zip(planes, formula(first, *others, spare=list(planes)), strict=True):
+        plane[...] = result  # NumPy skips this where the formula wrote in place.
+    return planes
 
 
 def _on_host(

@@ -5,6 +5,8 @@ which is the same as dividing the prior by it. Weights then lie near 1 however b
 solve conserves flux.
 """
 
+from functools import reduce
+from operator import and_, or_
 from typing import NamedTuple
 
 import numpy as np
@@ -86,7 +88,7 @@ def weigh(
     solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
     # A mosaic samples each colour half as finely, and misses four times the variance.
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
-    typical = flat_variance + noise.roughness**2 * energy
+    (typical,) = _with_roughness(flat_variance, energy, noise.roughness**2)
     sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
     maps = problem.viewer(xp.stack([energy, typical, support, start.scatter]))
     del typical
@@ -105,10 +107,7 @@ def weigh(
         residuals = Residuals.of(problem, frames, prediction, limit)
         if shading is not None:
             shading[:, frames] = residuals.shading
-        sums = (
-            smooth(each, gaussian(2 * NEIGHBOURHOOD))
-            for each in residuals.against_blur(problem, frames, brightness)
-        )
+        sums = smooth(residuals.against_blur(problem, frames, brightness), gaussian(2 * NEIGHBOURHOOD))
         # The first image keeps the anchor's aliasing, and to lack that is no blur.
         variance, excused = _with_blur(
             *sums, own, energy, per_plane(own, noise.blurs[frames]), before is not None
@@ -141,10 +140,9 @@ def weigh(
             # A clipped sample is only a lower bound, which the floor enforces. With a weight it would hold
             # the image down, and a highlight's rim would ring. But the anchor's keeps its weight while the
             # image is far below it, or the prior would wear its highlights away.
-            (slack,) = _slack(prediction, problem.data[:, frames], problem.clipped[:, frames], judged, own)
-            (samples[0, frames],) = _with_slack_bounds(
-                samples[0, frames], slack.any(axis=0), slack.all(axis=0)
-            )
+            planes = *prediction, *problem.data[:, frames], *problem.clipped[:, frames]
+            weights = samples[0, frames]
+            (weights[...],) = _with_slack_bounds(weights, own, judged, *planes)
 
     problem.map_frames(weigh_frames)
     if anchor is not None:
@@ -175,22 +173,31 @@ def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
 
 
 @fused
-def _slack(
-    xp: ArrayModule, prediction: Array, data: Array, clipped: Array, judged: Array, own: Array
+def _with_slack_bounds(
+    xp: ArrayModule, weights: Array, own: Array, judged: Array, *planes: Array
 ) -> tuple[Array]:
-    return (clipped & ((data - prediction) * (1 - judged) < xp.sqrt(CHANCE * own)),)
+    """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are.
 
-
-@fused
-def _with_slack_bounds(xp: ArrayModule, weights: Array, some: Array, every: Array) -> tuple[Array]:
-    """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are."""
-    lowered = weights - some * xp.maximum(weights - 1, 0)
-    return (lowered - (1 - SLIGHT) * lowered * every,)
+    `planes` are each channel's prediction, then its data, and then whether it is clipped.
+    """
+    count = len(planes) // 3
+    tolerance = xp.sqrt(CHANCE * own)
+    channels = (planes[channel::count] for channel in range(count))
+    slack = [
+        clipped & ((data - prediction) * (1 - judged) < tolerance) for prediction, data, clipped in channels
+    ]
+    lowered = weights - reduce(or_, slack) * xp.maximum(weights - 1, 0)
+    return (lowered - (1 - SLIGHT) * lowered * reduce(and_, slack),)
 
 
 @fused
 def _weighted(xp: ArrayModule, variance: Array, factor: Array, weight: Array) -> tuple[Array]:
     return (variance * factor / xp.maximum(weight, 1e-6),)
+
+
+@fused
+def _with_roughness(xp: ArrayModule, variance: Array, energy: Array, roughness: float) -> tuple[Array]:
+    return (variance + roughness * energy,)
 
 
 @fused

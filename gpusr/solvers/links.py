@@ -12,25 +12,25 @@ from ..runtime.arena import empty_like, zeros
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
 from ..runtime.compiled import lean_kernel
 from ..runtime.filters import smooth
-from ..runtime.fusion import device_constant, device_kernel, fused, per_plane
+from ..runtime.fusion import device_constant, device_kernel, fused, per_plane, stacked
 from ..runtime.neighbours import add_links
 from ..runtime.threads import in_bands
 from .bending import BENDING_SOURCE, add_bending
 
 # Smoothing falls as (gradient²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
 POWER = 0.8
+# The corners of so many planes fit among the arguments of one fused formula.
+PLANES_AT_ONCE = 3
 
 
 class Links:
     """The quadratic form Σ weight · (x[p] − x[q])² over neighbours, on planes (c, H, W)."""
 
-    def __init__(self, tensor: list[Array], taps: HostArray) -> None:
+    def __init__(self, tensor: Array, taps: HostArray) -> None:
         """Where the structure tensor is far below 1, the links are as strong as a Laplacian's."""
-        xp, (height, width) = module_of(tensor[0]), (side + 1 for side in tensor[0].shape)
         # Cells of 2×2 pixels, with a rim of none.
-        cells = zeros((3, height + 1, width + 1), xp=xp)
-        for plane, entry in zip(cells, _powered(*tensor), strict=True):
-            plane[1:-1, 1:-1] = smooth(entry, taps)
+        cells = zeros((3, *(side + 2 for side in tensor.shape[1:])), xp=module_of(tensor))
+        cells[:, 1:-1, 1:-1] = smooth(_powered(*tensor), taps)
         own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
         *self._weights, self.diagonal = _links(*own, above[0], above[2], *left, above[1], *cells[:, :-1, :-1])
 
@@ -114,40 +114,47 @@ _MIXING = (
 )
 
 
-def structure_tensor(image: Array, edge_scale: Array, taps: HostArray) -> list[Array]:
-    """Its mean, half difference and skew for each 2×2 cell, in units of `edge_scale` squared."""
+def structure_tensor(image: Array, sigma: Array, share: float, taps: HostArray) -> Array:
+    """Its mean, half difference and skew for each 2×2 cell, in units of (`share` · `sigma`)².
+
+    One tensor for all channels keeps their edges together.
+    """
     tensor = (0.0, 0.0, 0.0)
-    for plane in image:  # one tensor for all channels keeps their edges together
-        corners = plane[:-1, :-1], plane[:-1, 1:], plane[1:, :-1], plane[1:, 1:]
-        tensor = _with_gradients(*corners, edge_scale, 4 * len(image), *tensor)
-    return [smooth(each, taps) for each in tensor]
+    factor = 1 / (4 * len(image) * share**2)
+    for first in range(0, len(image), PLANES_AT_ONCE):
+        some = image[first : first + PLANES_AT_ONCE]
+        corners = *some[:, :-1, :-1], *some[:, :-1, 1:], *some[:, 1:, :-1], *some[:, 1:, 1:]
+        tensor = stacked(_with_gradients, 3, sigma[1:, 1:], factor, *tensor, *corners)
+    return smooth(tensor, taps)
 
 
 @fused
-def _with_gradients(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
-    """The tensor's mean, half difference and skew so far, with one more plane's."""
-    top_left, top_right, bottom_left, bottom_right, edge_scale, count, mean, half_difference, skew = values
-    falling, rising, twist = (
-        bottom_right - top_left,
-        top_right - bottom_left,
-        bottom_right + top_left - top_right - bottom_left,
-    )
-    scale = 1 / (count * edge_scale * edge_scale)
-    return (
-        mean + scale * (falling * falling + rising * rising + twist * twist / 2),
-        half_difference + scale * 2 * falling * rising,
-        skew + scale * (falling * falling - rising * rising),
-    )
+def _with_gradients(
+    xp: ArrayModule, sigma: Array, factor: float, *values: Array
+) -> tuple[Array, Array, Array]:
+    """The tensor's mean, half difference and skew so far, with those of some more planes' corners."""
+    mean, half_difference, skew, *corners = values
+    scale = factor / (sigma * sigma)
+    count = len(corners) // 4
+    for plane in range(count):
+        top_left, top_right, bottom_left, bottom_right = corners[plane::count]
+        falling = bottom_right - top_left
+        rising = top_right - bottom_left
+        twist = bottom_right + top_left - top_right - bottom_left
+        mean = mean + scale * (falling * falling + rising * rising + twist * twist / 2)
+        half_difference = half_difference + scale * 2 * falling * rising
+        skew = skew + scale * (falling * falling - rising * rising)
+    return mean, half_difference, skew
 
 
-def _powered(mean: Array, half_difference: Array, skew: Array) -> tuple[Array, ...]:
+def _powered(mean: Array, half_difference: Array, skew: Array) -> Array:
     """The entries xx, xy and yy of (1 + structure tensor)^-POWER."""
     if on_device(mean):
-        return _powered_at_once(mean, half_difference, skew)
+        return stacked(_powered_at_once, 3, mean, half_difference, skew)
     radius, *values = _fused_eigenvalues(mean, half_difference, skew)
     for each in values:  # NumPy vectorises exp and log, but not a power, and Numba none of them.
         np.exp(np.multiply(np.log(each, out=each), -POWER, out=each), out=each)
-    return _fused_recomposed(*values, radius, half_difference, skew)
+    return stacked(_fused_recomposed, 3, *values, radius, half_difference, skew)
 
 
 @fused

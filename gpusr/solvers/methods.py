@@ -102,12 +102,22 @@ def _of_inliers(xp: ArrayModule, weights: Array, inliers: Array, rejected: Array
 
 def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tuple[Array, Array]:
     """Hot pixels that were masked count as measured, and rejected."""
-    xp, coverage = problem.projector.xp, problem.coverage(weights)
-    lost = problem.upright.density(weights * (1 - kept)) * problem.zoom**2
+    coverage = problem.coverage(weights)
+    lost = problem.upright.density(_lost(weights, kept)[0]) * problem.zoom**2
     if problem.stuck is not None:
         stuck = problem.coverage(problem.stuck.astype(np.float32))
         coverage, lost = coverage + stuck, lost + stuck
-    return coverage, xp.minimum(lost / xp.maximum(coverage, 1e-12), 1) * (coverage > 0)
+    return coverage, _share_of(lost, coverage)[0]
+
+
+@fused
+def _lost(xp: ArrayModule, weights: Array, kept: Array) -> tuple[Array]:
+    return (weights * (1 - kept),)
+
+
+@fused
+def _share_of(xp: ArrayModule, part: Array, whole: Array) -> tuple[Array]:
+    return (xp.minimum(part / xp.maximum(whole, 1e-12), 1) * (whole > 0),)
 
 
 def _without_exceeded(problem: Problem) -> Array:

@@ -36,7 +36,7 @@ class QuadraticForm:
     def __init__(self, links: Links, curvature: Array, strengths: list[float]) -> None:
         """`curvature` (H, W) weighs the squared Laplacian. A component's strength scales both terms."""
         self._links, self._curvature, self.strengths = links, curvature, strengths
-        self.diagonal = links.diagonal + float(np.sum(LAPLACIAN**2)) * curvature  # at a strength of 1
+        (self.diagonal,) = _diagonal(links.diagonal, curvature, np.sum(LAPLACIAN**2))  # at a strength of 1
 
     def add_gradient(self, out: Array, components: Array) -> None:
         self._links.add_to(out, components, self.strengths, self._curvature)
@@ -57,7 +57,7 @@ class Prior:
     def around(self, image: Array, sigma: Array) -> QuadraticForm:
         """`sigma` (H, W) came from `Prior.sigma`, when the samples were last weighed."""
         damping, taps = max(self.damping, 1e-6), gaussian(TENSOR_SIGMA)
-        tensor = structure_tensor(image, EDGE_SCALE * damping**-EDGE_FALL * sigma[1:, 1:], taps)
+        tensor = structure_tensor(image, sigma, EDGE_SCALE * damping**-EDGE_FALL, taps)
         curvature, mean = zeros_like(sigma), tensor[0]
         cells = mean[1:, 1:], mean[:-1, :-1], mean[1:, :-1], mean[:-1, 1:]
         (curvature[1:-1, 1:-1],) = _curvature(*cells, CURVATURE)
@@ -95,6 +95,11 @@ class Prior:
 def _without_rim(image: HostArray) -> HostArray:
     rim = min(RIM, min(image.shape[1:]) // 4)
     return np.ascontiguousarray(image[:, rim : image.shape[1] - rim, rim : image.shape[2] - rim])
+
+
+@fused
+def _diagonal(xp: ArrayModule, of_links: Array, curvature: Array, square: float) -> tuple[Array]:
+    return (of_links + square * curvature,)
 
 
 @fused

@@ -286,15 +286,16 @@ class Problem:
         own = weights is self._built.weights
         if own and self._built.density is not None:
             return self._built.density
-        density = self.polygons.xp.maximum(self.polygons.back_project(weights)[0], 0, dtype=np.float32)
+        density = self.polygons.back_project(weights)[0]
+        if not self.polygons.keeps_sign:
+            density = self.polygons.xp.maximum(density, 0, dtype=np.float32)
         if own:
             self._built.density = density
         return density
 
     def coverage(self, weights: Array) -> Array:
         """(H, W): how many frames' worth of measurements fall on each pixel."""
-        frames = self.density(weights) * self.zoom**2
-        return frames * (frames > LEAST_COVERAGE)
+        return _coverage(self.density(weights), self.zoom**2)[0]
 
     def spread(self, planes: Array) -> Array:
         """Back-projected samples, as an average takes them. One colour's sites leave gaps between them."""
@@ -325,6 +326,12 @@ class Problem:
         if fallback is not None:
             return xp.where(weight > least, mean, fallback)
         return fill_gaps(mean, (weight > least).all(axis=0))
+
+
+@fused
+def _coverage(xp: ArrayModule, density: Array, area: float) -> tuple[Array]:
+    frames = density * area
+    return (frames * (frames > LEAST_COVERAGE),)
 
 
 @fused

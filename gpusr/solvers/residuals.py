@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
-from ..runtime.fusion import fused, mean_product
+from ..runtime.fusion import fused, mean_product, stacked
 from .problem import Problem
 
 # In frame pixels: the σ of the neighbourhood that parts a residual into shading and detail, and pools it.
@@ -34,8 +34,8 @@ class Residuals(NamedTuple):
         (local_square,) = _local_mean(smooth(mean_product(detail, detail), taps), share)
         return cls(square, local_square, counted, shading, detail)
 
-    def against_blur(self, problem: Problem, frames: slice, brightness: Array) -> tuple[Array, ...]:
-        """The two sums (n, h, w) of a regression on what a blur of σ = 1 px would change in the prediction.
+    def against_blur(self, problem: Problem, frames: slice, brightness: Array) -> Array:
+        """The two sums (2, n, h, w) of a regression on what a blur of σ = 1 px changes in the prediction.
 
         `brightness` is the prediction's mean over the channels, which all have the same blur.
         The first sum over the second is a frame's extra blur. It is below 0 for a frame that is the sharper.
@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
         (filled,) = _filled(brightness, self.counted, *problem.data[:, frames])
         # On a mosaic, the neighbours of the same colour are two sites away.
         soft = smooth(filled, box(3, 2) if problem.cfa else gaussian(1))
-        return _blur_terms(soft, filled, self.counted, *self.detail)
+        return stacked(_blur_terms, 2, soft, filled, self.counted, *self.detail)
 
 
 def residual_of(problem: Problem, frames: slice, prediction: Array, counted: Array | None = None) -> Array:

@@ -75,10 +75,8 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
         # a pixel or two only, so the evidence is pooled. The next pixels go with it, as they hold a part of
         # the thing's outline and would make it ring.
         evidence = greatest_nearby(smooth(energy / (DISPUTE * spread), box(3)), 1)
-        disputed = 1 - inlier_probability(evidence)[None]
-        scatter *= xp.maximum(
-            1 - problem.polygons.back_project_frame(disputed, anchor)[0] * problem.zoom**2, 0
-        )
+        disputed = problem.polygons.back_project_frame(1 - inlier_probability(evidence)[None], anchor)[0]
+        (scatter,) = _undisputed(scatter, disputed, problem.zoom**2)
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)
@@ -89,6 +87,12 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
         inside = problem.polygons.back_project_frame(least_nearby(blown, 2), anchor) * problem.zoom**2 > 1 / 2
         floor = xp.where(inside, xp.maximum(floor, 0.9 * _enlarged(problem, anchor, values, average)), floor)
     return Start(image, floor, scatter, sound)
+
+
+@fused
+def _undisputed(xp: ArrayModule, scatter: Array, disputed: Array, area: float) -> tuple[Array]:
+    """`disputed` was spread over a frame pixel's `area`."""
+    return (scatter * xp.maximum(1 - disputed * area, 0),)
 
 
 @fused
@@ -121,8 +125,15 @@ def _enlarged(problem: Problem, index: int, planes: Array, fallback: Array) -> A
         problem.coloured.back_project_frame(each, index).astype(np.float32, copy=False)
         for each in (planes * known, counts)
     )
-    flat = xp.where(share * zoom**2 > 1 / 4, total / xp.maximum(share, 1e-12), fallback)
+    (flat,) = _mean_or_fallback(total, share, 1 / 4 / zoom**2, fallback)
     return xp.maximum(smooth(flat, _smoothing_of_quads(zoom)), least_nearby(flat, round(zoom)))
+
+
+@fused
+def _mean_or_fallback(
+    xp: ArrayModule, total: Array, share: Array, least: float, fallback: Array
+) -> tuple[Array]:
+    return ((share > least) * total / xp.maximum(share, least) + (share <= least) * fallback,)
 
 
 @cache

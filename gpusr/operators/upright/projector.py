@@ -53,6 +53,8 @@ def upright_side(footprints: Footprints) -> int:
 class UprightProjector(Projector):
     """Its squares have the centres and the empty rows that an exact projector's polygons have now."""
 
+    keeps_sign = True
+
     def __init__(self, exact: Projector, side: int) -> None:
         super().__init__(exact.footprints)
         self.xp = exact.xp
@@ -85,6 +87,7 @@ class UprightProjector(Projector):
         blurred._filter = both.forward
         blurred._filter_transposed = both.adjoint
         blurred._is_blurred = True
+        blurred.keeps_sign = False  # A user's kernel may have negative taps.
         return blurred
 
     def project(self, image: Array) -> Array:
