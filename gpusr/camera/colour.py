@@ -33,6 +33,11 @@ def tiled(sites: HostArray, shape: Shape, origin: tuple[int, int] = (0, 0)) -> H
     ]
 
 
+def site_channels(cfa: str) -> tuple[int, ...]:
+    """The channel that each of a mosaic's 2×2 sites sees, row by row."""
+    return tuple("RGB".index(letter) for letter in cfa)
+
+
 def colour_filter(cfa: str, shape: Shape) -> HostArray:
     """(3, h, w): which of R, G and B each site sees."""
     return np.stack([tiled(np.array(list(cfa)) == letter, shape) for letter in "RGB"])

@@ -3,7 +3,6 @@
 This is the half-set validation of cryo-electron microscopy (Scheres and Chen, 2012).
 """
 
-from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +12,6 @@ import numpy as np
 from ..runtime.arrays import Array, HostArray
 from ..runtime.filters import gaussian, least_nearby, smooth
 from ..runtime.fusion import per_plane
-from ..runtime.threads import Item, Outcome, parallel_map
 from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate, improve
@@ -91,11 +89,6 @@ class Half:
         then seem to agree.
         """
         return improve(self._plain_term, replace(prior, damping=PLAIN_DAMPING), self._average, -np.inf)[0]
-
-
-def for_both(estimate: Estimate, work: Callable[[Item], Outcome], halves: Iterable[Item]) -> list[Outcome]:
-    """Side by side on the CPU, where a half is too small to fill the cores. On a GPU they run in turn."""
-    return list(map(work, halves)) if estimate.problem.backend.device else parallel_map(work, halves)
 
 
 def shared_weight(first: Half, second: Half, zoom: float) -> Array:

@@ -20,7 +20,7 @@ from ..solvers.likelihood import OUTLIER_LIMIT
 from ..solvers.noise import gradient_energy
 from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate
-from .halves import Half, for_both
+from .halves import Half
 
 # The values of λ that are tried. The first is so slight that it keeps all that a half shows, noise included.
 STEP = 3.0
@@ -48,9 +48,8 @@ def best_prior(
     weight = weight * _interest(estimate)
     if not weight.any():
         return prior, pictures_for(estimate, halves, prior)
-    witnesses = for_both(
-        estimate, lambda half: half.solved(replace(prior, damping=float(DAMPINGS[0]))), halves
-    )
+    backend = estimate.problem.backend
+    witnesses = backend.map(lambda half: half.solved(replace(prior, damping=float(DAMPINGS[0]))), halves)
     least = np.inf
     best = witnesses
 
@@ -58,7 +57,7 @@ def best_prior(
     def distance(index: int) -> float:
         nonlocal least, best
         trial = replace(prior, damping=float(DAMPINGS[index]))
-        pictures = for_both(estimate, lambda half: half.solved(trial), halves) if index else witnesses
+        pictures = backend.map(lambda half: half.solved(trial), halves) if index else witnesses
         pairs = zip(pictures, reversed(witnesses), strict=True)
         value = sum(_distance(*pair, weight, estimate.weights.sigma) for pair in pairs)
         if value < least:
@@ -86,7 +85,7 @@ def best_prior(
 def pictures_for(estimate: Estimate, halves: Sequence[Half], prior: Prior) -> list[Array]:
     """The halves' pictures that stand for a result from all frames under this prior."""
     own = replace(prior, damping=prior.damping / WHOLE_OVER_HALF)
-    return for_both(estimate, lambda half: half.solved(own), halves)
+    return estimate.problem.backend.map(lambda half: half.solved(own), halves)
 
 
 def _downhill(function: Callable[[int], float], start: int, last: int) -> float:

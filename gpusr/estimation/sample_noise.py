@@ -18,7 +18,6 @@ from ..operators.backend import Backend
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import box, gaussian, smooth
 from ..runtime.fusion import per_plane
-from ..runtime.threads import parallel_map
 from ..solvers.conjugate_gradients import conjugate_gradients
 from ..solvers.noise import gradient_energy
 from ..solvers.preconditioner import preconditioner
@@ -32,9 +31,7 @@ ZOOM = 2
 # So slight a λ leaves little of the scene in the residual, and still some of a lone frame's noise.
 DAMPING = 0.01
 STEPS = 20  # of conjugate gradients. The solve need not settle, since the probe gets as many.
-# Rounds of simulating and fitting. The frames' noise against each other settles sooner than its function.
-ROUNDS = 3
-ROUNDS_FOR_WEIGHTS = 2
+ROUNDS = 3  # of simulating and fitting
 KNOTS = 6  # of the noise level function
 # In variances. A larger square is an outlier's. The probe is cut off alike, so this biases nothing.
 LIMIT = 12
@@ -84,7 +81,7 @@ def stated_noise(model: Model) -> SampleNoise | None:
     return SampleNoise(levels, variances, [1.0] * (1 if sensor.cfa else sensor.channels), sky, sensor.black)
 
 
-def measure_noise(model: Model, parts: list[Window], backend: Backend, rounds: int = ROUNDS) -> SampleNoise:
+def measure_noise(model: Model, parts: list[Window], backend: Backend) -> SampleNoise:
     """On `parts` of the output, and on one more for each frame that lies elsewhere."""
     scale, count = ZOOM / model.motion.zoom, len(model.used)
     grid = Grid.over(model.motion.region, ZOOM)
@@ -96,11 +93,9 @@ def measure_noise(model: Model, parts: list[Window], backend: Backend, rounds: i
     noise = SampleNoise(
         [levels.tolist()] * count, [[1e-4] * 2] * count, [1.0] * planes, 0, model.sensor.black
     )
-    for number in range(rounds):
+    for number in range(ROUNDS):
         measure = partial(_squares, replace(model, noise=noise), backend, number)
-        # A patch is too small to fill the cores. On a GPU they run in turn.
-        found = list(map(measure, parts)) if backend.device else parallel_map(measure, parts)
-        squares = Squares(*np.concatenate(found, axis=1))
+        squares = Squares(*np.concatenate(backend.map(measure, parts), axis=1))
         if len(squares.real) < KNOTS**2:
             raise ValueError("too few pixels count to measure the noise: check the masks and the region")
         noise = _refitted(noise, squares)

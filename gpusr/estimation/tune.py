@@ -19,7 +19,7 @@ from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.tuning import Tuning
 from .colours import measure_colours
 from .edges import Edges
-from .halves import Half, HalfPictures, anchors_half, for_both, shared_weight
+from .halves import Half, HalfPictures, anchors_half, shared_weight
 from .judging import judged
 from .model import Model
 from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
@@ -132,14 +132,14 @@ def _first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
 def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) -> tuple[Prior, HalfPictures]:
     """The prior for all frames, and the halves' pictures."""
     members = _first_half(estimate, tuning)
-    halves = for_both(estimate, lambda own: Half(estimate, tuning, own), (members, ~members))
+    halves = estimate.problem.backend.map(lambda own: Half(estimate, tuning, own), (members, ~members))
     weight = shared_weight(halves[0], halves[1], estimate.problem.zoom)
     if choose_damping:
         prior, best = best_prior(estimate, halves, tuning.prior, weight, haze_share(tuning.noise))
     else:
         prior = tuning.prior
         best = pictures_for(estimate, halves, prior)
-    plain = for_both(estimate, lambda half: half.plain(prior), halves)
+    plain = estimate.problem.backend.map(lambda half: half.plain(prior), halves)
     return prior, HalfPictures(best, plain, weight, np.flatnonzero(~members).tolist())
 
 

@@ -1,7 +1,7 @@
 """Chooses a back end, and builds its projectors."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Self, TypeVar
@@ -11,7 +11,7 @@ import numpy as np
 from ..geometry.footprints import Footprints
 from ..runtime.arrays import ArrayModule
 from ..runtime.faults import in_one_line, is_device_fault
-from ..runtime.threads import thread_count
+from ..runtime.threads import Item, parallel_map, thread_count
 from ..version import __version__
 from .projector import Projector
 from .subdivided import SubdividedProjector
@@ -118,6 +118,10 @@ class Backend:
             from .gl.instances import lay_out
 
             footprints.derived(lay_out, device.context.largest_texture)
+
+    def map(self, work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        """For problems too small to fill the cores: side by side on the CPU, and in turn on a GPU."""
+        return list(map(work, items)) if self.device else parallel_map(work, items)
 
     def run(self, work: Callable[[], Outcome], *, divisible: bool = True) -> Outcome:
         """Do work that starts and ends on the host. If the device fails, `auto` tries the next back end.

@@ -12,7 +12,7 @@ from ..geometry.homography import Floats
 from ..runtime.arrays import Array, HostArray, to_host
 from .backend import Backend
 from .colours import ColourProjector, displaced
-from .optics import BlurredProjector, MosaicProjector
+from .optics import MosaicProjector, behind_blur
 from .projector import Projector
 from .shake import Kernels, PooledProjector, ShakenProjector
 from .stacked import StackedProjector
@@ -133,9 +133,7 @@ class Operators:
             )
 
         def blurred(projector: Projector) -> Projector:
-            return (
-                projector if psf is None else projector.behind_blur(psf) or BlurredProjector(projector, psf)
-            )
+            return projector if psf is None else behind_blur(projector, psf)
 
         self.polygons, self.coloured, self.sampler = wrapped(channels)
         self._green, drawn = self.polygons, self.sampler

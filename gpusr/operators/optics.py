@@ -100,6 +100,11 @@ class BlurredProjector(Wrapper):
         return apply
 
 
+def behind_blur(projector: Projector, kernel: HostArray) -> Projector:
+    """By the back end's own way, if it has one."""
+    return projector.behind_blur(kernel) or BlurredProjector(projector, kernel)
+
+
 class MosaicProjector(Wrapper):
     """From R, G and B planes to frames of one plane, in which each site sees one colour.
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.arena import empty
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.fusion import per_plane
-from .optics import Blur, BlurredProjector
+from .optics import Blur, behind_blur
 from .projector import LinearMap, Projector, Wrapper
 
 # For each frame, a kernel on the output's grid, or None if the frame has no blur of its own.
@@ -79,8 +79,7 @@ class PooledProjector(ShakenProjector):
         totals = to_host(weights.sum(axis=(0, 2, 3))) + 1e-12
         shares, kernel = _pooled(self._kernels, totals, self.footprints.typical_size * self.footprints.order)
         sharp = self.inner.normal(weights * per_plane(weights, shares), uses)
-        blurred = self.inner.behind_blur(kernel) or BlurredProjector(self.inner, kernel)
-        soft = blurred.normal(weights * per_plane(weights, 1 - shares), uses)
+        soft = behind_blur(self.inner, kernel).normal(weights * per_plane(weights, 1 - shares), uses)
         scratch = cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:

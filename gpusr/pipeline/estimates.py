@@ -14,7 +14,7 @@ from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_
 from ..estimation.model import Model
 from ..estimation.patches import choose_patches
 from ..estimation.photometry import match_exposures
-from ..estimation.sample_noise import ROUNDS, ROUNDS_FOR_WEIGHTS, measure_noise, stated_noise
+from ..estimation.sample_noise import measure_noise, stated_noise
 from ..estimation.seams import match_across_seams
 from ..estimation.tune import FIRST_DAMPING, Choices, tune
 from ..geometry.extent import union_of
@@ -120,8 +120,7 @@ def _noise(request: Request, model: Model, backend: Backend, *, wide: bool) -> S
     if wide:
         model = model.on_grid(Grid.over(union_of(model.edges), model.motion.zoom))
     parts = [] if wide else choose_patches(model, request.budget)
-    rounds = ROUNDS if request.variance else ROUNDS_FOR_WEIGHTS
-    return backend.run(partial(measure_noise, model, parts, backend, rounds), divisible=False)
+    return backend.run(partial(measure_noise, model, parts, backend), divisible=False)
 
 
 def _with_local_motion(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:

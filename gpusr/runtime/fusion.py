@@ -116,6 +116,26 @@ def per_plane(planes: Array, numbers: Sequence[float] | HostArray) -> Array:
     return device_constant(column) if on_device(planes) else column
 
 
+def stepped(start: Array, step: Array, length: float) -> Array:
+    """start + length · step, in one pass."""
+    return _stepped(start, step, length)[0]
+
+
+@fused
+def _stepped(xp: ArrayModule, start: Array, step: Array, length: float) -> tuple[Array]:
+    return (start + length * step,)
+
+
+def slope(end: Array, start: Array, length: float) -> Array:
+    """(end − start) / length, in one pass."""
+    return _slope(end, start, 1 / length)[0]
+
+
+@fused
+def _slope(xp: ArrayModule, end: Array, start: Array, inverse_length: float) -> tuple[Array]:
+    return ((end - start) * inverse_length,)
+
+
 def plane_mean(planes: Array) -> Array:
     """Over the first axis, in one pass. A lone plane is not copied."""
     return _plane_mean(*planes)[0] if len(planes) > 1 else planes[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..operators.backend import Backend
 from ..runtime.arrays import Array, ArrayModule, module_of
-from ..runtime.fusion import fused, per_plane
+from ..runtime.fusion import fused, per_plane, slope, stepped
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
@@ -183,8 +183,8 @@ class Auto(Method):
                 respond = response_of(estimate, tuning)
 
                 def change(noise: Array) -> Array:
-                    step = NUDGE * respond(noise)
-                    return (self._shown(estimate.image + step, estimate) - image) / NUDGE
+                    nudged = stepped(estimate.image, respond(noise), NUDGE)
+                    return slope(self._shown(nudged, estimate), image, NUDGE)
 
                 errors = errors_by_probes(problem, estimate.weights.samples, image, change, finish)
             return Solution(image, *maps, estimate.history, errors)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule
-from ..runtime.fusion import fused, per_plane
+from ..runtime.fusion import fused, per_plane, slope, stepped
 from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
 from .links import mix
@@ -127,8 +127,8 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     unchanged = solved()
 
     def respond(noise: Array) -> Array:
-        data_term.right_hand_side = right_hand_side + NUDGE * data_term.pull_of(noise)
-        return (solved() - unchanged) / NUDGE
+        data_term.right_hand_side = stepped(right_hand_side, data_term.pull_of(noise), NUDGE)
+        return slope(solved(), unchanged, NUDGE)
 
     return respond
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.arrays import Array, ArrayModule, HostArray, binned, module_of, to_host
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import fused
+from ..runtime.fusion import fused, slope, stepped
 from .problem import Problem, weighted
 
 # Turns planes of the solve into the output's pixels, in the result's units.
@@ -77,7 +77,7 @@ def _with_square(xp: ArrayModule, change: Array, mean: Array) -> tuple[Array]:
 
 
 def _change(finish: Finish, image: Array, step: Array) -> Array:
-    return (finish(image + step) - finish(image - step)) / 2
+    return slope(finish(stepped(image, step, 1)), finish(stepped(image, step, -1)), 2)
 
 
 def _aperture_factor(problem: Problem, weights: Array, variances: Array, variance: Array) -> float:

@@ -85,7 +85,7 @@ def test_relaxing_a_mesh(shape):
 @pytest.mark.parametrize("local_motion", [False, True])
 def test_few_launches_and_the_frames_go_up_once_as_bytes(host_cuda, local_motion):
     found = counts.count(host_cuda, local_motion=local_motion)
-    assert found.step <= 8 and found.tile <= (780 if local_motion else 610) and found.tuning <= 3400
+    assert found.step <= 8 and found.tile <= (700 if local_motion else 533) and found.tuning <= 3100
     # Besides the frames there are the areas, or the first shifts, and constants.
     geometry, frames, *rest = sorted(found.uploads, reverse=True)
     assert frames == 3 * found.samples and geometry < (9 if local_motion else 5) * found.samples

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ...camera.colour import site_channels
 from ...geometry.blocks import Blocks, cut_into_blocks
 from ...geometry.footprints import Footprints
 from ...runtime.arena import empty, zeros
@@ -153,7 +154,7 @@ class _CpuMosaic(MosaicProjector):
     def __init__(self, inner: CpuProjector, cfa: str) -> None:
         super().__init__(inner, cfa)
         self._polygons = inner
-        self._sites = np.array(["RGB".index(letter) for letter in cfa], np.int64).reshape(2, 2)
+        self._sites = np.array(site_channels(cfa), np.int64).reshape(2, 2)
 
     def project(self, image: HostArray) -> HostArray:
         return self._polygons.project(image, self._sites)

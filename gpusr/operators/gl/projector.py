@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ...camera.colour import site_channels
 from ...geometry.blocks import shift_ranges
 from ...geometry.footprints import Footprints
 from ...gpu.device import Device
@@ -266,7 +267,7 @@ class _GlMosaic(Wrapper):
 
     def __init__(self, inner: GlProjector, cfa: str) -> None:
         super().__init__(inner.footprints, inner)
-        self._sites = sum("RGB".index(letter) << 2 * site for site, letter in enumerate(cfa))
+        self._sites = sum(channel << 2 * site for site, channel in enumerate(site_channels(cfa)))
 
     def project(self, image: Array) -> Array:
         return self.inner.project(image, self._sites)

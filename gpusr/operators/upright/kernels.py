@@ -23,7 +23,8 @@ ZERO, ONE, TWO = float32(0), float32(1), float32(2)
 BAND = 16
 # In output pixels: how far below a sample the image is fetched early, for the next rows of samples.
 AHEAD = 4
-NO_SITES = np.zeros((1, 1), np.uint32)
+# The pattern of frames that are no mosaic.
+ONE_SITE = np.zeros((1, 1), np.uint32)
 
 
 class Places(NamedTuple):
@@ -39,7 +40,7 @@ class Places(NamedTuple):
     @property
     def pattern(self) -> HostArray:
         """(p, p): the plane that each site sees, or one 0 for no mosaic."""
-        return np.array(self.sites, np.uint32).reshape(2, 2) if self.sites else NO_SITES
+        return np.array(self.sites, np.uint32).reshape(2, 2) if self.sites else ONE_SITE
 
 
 def interpolator(image: Array, *, mosaic: bool) -> Callable[[Places], Array]:
@@ -79,7 +80,7 @@ def splat(samples: Array, places: Places, shape: Shape) -> Array:
     image = empty((len(samples), *shape))
     for some in _groups(len(samples)):
         pixels = zeros((1, shape[0], len(FOUR_LANES) * shape[1]))
-        _splat(rows[some], NO_SITES, places.x, places.y, pixels, FOUR_LANES, _Row.of(places))
+        _splat(rows[some], ONE_SITE, places.x, places.y, pixels, FOUR_LANES, _Row.of(places))
         in_bands(partial(_separate_rows, pixels[0], image[some]), *shape)
     return image
 

@@ -14,6 +14,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import ndimage
 
+from ...camera.colour import site_channels
 from ...geometry.footprints import Footprints
 from ...runtime.arena import empty
 from ...runtime.arrays import Array, ArrayModule, HostArray, on_device
@@ -73,7 +74,7 @@ class UprightProjector(Projector):
 
     def on_mosaic(self, cfa: str) -> Projector:
         mosaic = copy(self)
-        mosaic._places = self._places._replace(sites=tuple("RGB".index(letter) for letter in cfa))
+        mosaic._places = self._places._replace(sites=site_channels(cfa))
         return mosaic
 
     def behind_blur(self, kernel: HostArray) -> Projector:
