@@ -19,7 +19,6 @@ from .likelihood import (
     OUTLIER_LIMIT,
     UNRESOLVED,
     Start,
-    inlier_probability,
     probability,
     sensor_variance,
 )
@@ -73,9 +72,9 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
         # thing than the other frames, it must not, or they would be blended in. A crest of moiré differs in
         # a pixel or two only, so the evidence is pooled. The next pixels go with it, as they hold a part of
-        # the thing's outline and would make it ring.
+        # the thing's outline and would make it ring. But a sample that is an outlier has no say.
         evidence = greatest_nearby(smooth(energy / (DISPUTE * spread), box(3)), 1)
-        disputed = problem.polygons.back_project_frame(1 - inlier_probability(evidence)[None], anchor)[0]
+        disputed = problem.polygons.back_project_frame(_dispute(evidence, sound)[0][None], anchor)[0]
         (scatter,) = _undisputed(scatter, disputed, problem.zoom**2)
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
@@ -87,6 +86,11 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
         inside = problem.polygons.back_project_frame(least_nearby(blown, 2), anchor) * problem.zoom**2 > 1 / 2
         floor = xp.where(inside, xp.maximum(floor, 0.9 * _enlarged(problem, anchor, values, average)), floor)
     return Start(image, floor, scatter, sound)
+
+
+@fused
+def _dispute(xp: ArrayModule, evidence: Array, sound: Array) -> tuple[Array]:
+    return (sound * (1 - probability(xp, evidence)),)
 
 
 @fused
