@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import cv2
 import numpy as np
 
-from ..geometry.homography import apply
+from ..geometry.homography import apply, resizing, translation
 from ..geometry.motion import dense_map
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
@@ -82,7 +82,8 @@ class Views:
             whole_pixels = (known > 1 - 1e-5).astype(np.float32)
             filling = blurred(grey * whole_pixels, 2) / (blurred(whole_pixels, 2) + 1e-6)
             grey = np.where(whole_pixels, grey, filling)
-        points = ((points - np.array(window[:2], np.float32) + 0.5) / factor - 0.5).clip(-8, 30_000)
+        to_reduced = resizing(1 / factor) @ translation(-window.x, -window.y)
+        points = cv2.transform(points, to_reduced[:2]).clip(-8, 30_000)
         grey = (grey - float(model.exposures.offsets[index].mean())) / float(
             model.exposures.gains[index].mean()
         )

@@ -36,7 +36,8 @@ def outline(shape: Shape, steps: int = 1) -> Floats:
     """Points around the outer edge of an image, `steps` to a side."""
     right, bottom = shape[1] - 0.5, shape[0] - 0.5
     corners = np.array([[-0.5, -0.5], [right, -0.5], [right, bottom], [-0.5, bottom]])
-    return np.linspace(corners, np.roll(corners, -1, axis=0), steps, endpoint=False, axis=1).reshape(-1, 2)
+    strides = (corners[[1, 2, 3, 0]] - corners) / steps
+    return np.asarray(corners[:, None] + np.arange(steps)[:, None] * strides[:, None]).reshape(-1, 2)
 
 
 def grid_points(shape: tuple[int, ...], dtype: DTypeLike = int) -> NDArray[Any]:

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..runtime.arena import empty
 from ..runtime.threads import parallel_map
 from .distortion import Distortion, Optics
 from .flow import Flow
@@ -145,7 +146,7 @@ class Motion:
         if self.flow is None:
             return rigid
         corner = np.array(self.region[:2]) + np.array(part[:2] if part else (0, 0)) / self.zoom - 0.5
-        shifts = np.empty(
+        shifts = empty(
             (len(self.transforms), 2, *(self.order * side + 1 for side in rigid.frame_shape)), np.float32
         )
         flow = self.flow

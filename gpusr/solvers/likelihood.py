@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.arena import empty_like, zeros_like
+from ..runtime.arena import empty, empty_like, zeros_like
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
@@ -90,8 +90,9 @@ def weigh(
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
     (typical,) = _with_roughness(flat_variance, energy, noise.roughness**2)
     sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
-    maps = problem.viewer(xp.stack([energy, typical, support, start.scatter]))
-    del typical
+    planes = xp.stack([energy, typical, support, start.scatter], out=empty((4, *energy.shape), xp=xp))
+    maps = problem.viewer(planes)
+    del typical, planes
     samples = empty_like(problem.weights)
     kept = empty_like(problem.weights)
     shading = empty_like(predictions) if haze_share(noise) else None

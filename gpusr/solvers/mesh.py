@@ -28,8 +28,11 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
         len(problem.patches),
         2 * problem.motion.order,
     )
-    assert problem.shifts is not None
-    shifts, taps, (height, width) = problem.shifts.copy(), gaussian(WINDOW_SIGMA), problem.patches.frame_shape
+    before = problem.shifts
+    assert before is not None
+    shifts = empty_like(before)
+    taps = gaussian(WINDOW_SIGMA)
+    height, width = problem.patches.frame_shape
     # Channels share their motion, so their mean will do; unless each has samples or places of its own.
     planes = problem.upright.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
     predicted, dx, dy = planes[:, 0] if planes.shape[1] == 1 else planes.mean(axis=1)
@@ -42,19 +45,20 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
             residual -= problem.clipped[:, frames].any(axis=0) * xp.minimum(residual, 0)
         residual -= smooth(residual, taps) * counted
         variance = smooth(residual * residual, taps) + LEAST_NOISE**2
-        own = shifts[frames.start * windows : frames.stop * windows]
-        nodes, samples = _nodes(own, step) / zoom, (residual, dx[frames], dy[frames], counted / variance)
+        own = slice(frames.start * windows, frames.stop * windows)
+        nodes = _nodes(before[own], step) / zoom
+        samples = residual, dx[frames], dy[frames], counted / variance
         relax(nodes, *(each.reshape(-1, height, width) for each in samples))
         squares = (nodes * nodes).sum(axis=1)
         # Each node stands for the four pixels that meet at it.
         shares = (squares / (squares + MOVED**2)).repeat(2, axis=1).repeat(2, axis=2)
         moved[frames].reshape(-1, height, width)[...] = shares[:, 1 : 1 + height, 1 : 1 + width]
-        spread(nodes * zoom, step, own)
+        spread(nodes * zoom, step, shifts[own])
 
     problem.map_frames(refit)
     if anchor is not None:
         held = slice(anchor * windows, (anchor + 1) * windows)
-        shifts[held] = problem.shifts[held]
+        shifts[held] = before[held]
     problem.shift(shifts)
     # Under the mean geometry all frames are equally uncertain, and only ratios of weights matter.
     moved[slice(None) if anchor is None else anchor] = 0

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...camera.colour import site_channels
-from ...geometry.blocks import Blocks, cut_into_blocks
+from ...geometry.blocks import cut_into_blocks
 from ...geometry.footprints import Footprints
 from ...runtime.arena import empty, zeros
 from ...runtime.arrays import HostArray, plain
@@ -28,11 +28,15 @@ class CpuProjector(Projector):
     def __init__(self, footprints: Footprints) -> None:
         super().__init__(footprints)
         side = int(np.clip(round(BLOCK_SPAN / footprints.typical_size), 2, kernels.LARGEST_SIDE))
-        self._tiles, self._blocks = _group(cut_into_blocks(footprints, side), footprints.output_shape)
         self._geometry = side, *footprints.as_arrays(), footprints.valid
         self._buffers: tuple[HostArray, list[tuple[HostArray, HostArray]]] | None = None
         self._lock = threading.Lock()
         self._single: dict[range, CpuProjector] = {}
+
+    @property
+    def _layout(self) -> tuple[HostArray, HostArray]:
+        """The tiles and their blocks. They wait for the first product, as a mesh may well move before it."""
+        return self.footprints.derived(_group, self._geometry[0])
 
     def on_mosaic(self, cfa: str) -> Projector:
         return _CpuMosaic(self, cfa)
@@ -88,12 +92,13 @@ class CpuProjector(Projector):
         height, width = (side + stencil.REACH for side in self.footprints.output_shape)
         links = np.zeros((height, width, stencil.LINKS), np.float32)
         weights = plain(weights)
+        tiles, blocks = self._layout
 
         def gather(tile: HostArray) -> None:
-            blocks, workspace = self._blocks[tile[4] : tile[5]], np.zeros(1, stencil.WORKSPACE)
-            stencil.gather(blocks, *self._geometry, weights, links, too_large, workspace)
+            workspace = np.zeros(1, stencil.WORKSPACE)
+            stencil.gather(blocks[tile[4] : tile[5]], *self._geometry, weights, links, too_large, workspace)
 
-        for wave in _waves(self._tiles):
+        for wave in _waves(tiles):
             parallel_map(gather, wave)
         in_bands(lambda first, end: stencil.turn_rows(links[first:end]), height, width)
         return links.reshape(height, stencil.LINKS, width)
@@ -107,15 +112,16 @@ class CpuProjector(Projector):
         image = plain(image)
         frames = plain(frames)
         with self._lock:
+            tiles, blocks = self._layout
             slabs, scratch = self._buffers_for(len(image))
-            shares = iter(np.array_split(self._tiles, min(8 * len(scratch), len(self._tiles) or 1)))
+            shares = iter(np.array_split(tiles, min(8 * len(scratch), len(tiles) or 1)))
 
             def work(buffers: tuple[HostArray, HostArray]) -> None:
-                for tiles in shares:
+                for share in shares:
                     kernels.sweep(
                         mode,
-                        tiles,
-                        self._blocks,
+                        share,
+                        blocks,
                         *self._geometry,
                         image,
                         frames,
@@ -129,15 +135,16 @@ class CpuProjector(Projector):
             if mode & kernels.BACK_PROJECT:
                 rows = np.linspace(0, out.shape[1], len(scratch) + 1).astype(int)
                 parallel_map(
-                    lambda band: kernels.merge(self._tiles, slabs, rows[band], rows[band + 1], out),
+                    lambda band: kernels.merge(tiles, slabs, rows[band], rows[band + 1], out),
                     range(len(scratch)),
                 )
 
     def _buffers_for(self, channels: int) -> tuple[HostArray, list[tuple[HostArray, HostArray]]]:
         if self._buffers is None or len(self._buffers[0]) != channels:
-            widths, heights = self._tiles[:, 2], self._tiles[:, 3]
+            tiles = self._layout[0]
+            widths, heights = tiles[:, 2], tiles[:, 3]
             entries = 3 * ((widths + 1) * (heights + 1)).max(initial=0)
-            threads = range(max(1, min(thread_count(), len(self._tiles))))
+            threads = range(max(1, min(thread_count(), len(tiles))))
             lanes = len(_lanes(channels))
             shape = 2, -(-channels // lanes), entries * lanes
             scratch = [
@@ -171,11 +178,12 @@ def stencil_suits(count: int, pixel_size: float) -> bool:
     return pixel_size < LARGEST_SIZE and count >= LEAST_DENSITY * pixel_size**2
 
 
-def _group(blocks: Blocks, output_shape: tuple[int, int]) -> tuple[HostArray, HostArray]:
+def _group(footprints: Footprints, side: int) -> tuple[HostArray, HostArray]:
     """The tiles and blocks that `kernels.sweep` takes. A block joins the tile that holds its centre."""
+    blocks = cut_into_blocks(footprints, side)
     if not len(blocks.frames):
         return np.empty((0, 7), np.int64), np.empty((0, 3), np.int32)
-    size = np.array(output_shape[::-1])
+    size = np.array(footprints.output_shape[::-1])
     counts = np.maximum(np.round(size / TILE_SPAN), [1, 2]).astype(np.int64)
     centres = (blocks.output_boxes[:, :2] + blocks.output_boxes[:, 2:]) // 2
     owners = np.minimum(centres * counts // size, counts - 1) @ [1, counts[0]]
