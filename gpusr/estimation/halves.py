@@ -16,6 +16,7 @@ from ..solvers.objective import DataTerm
 from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate, improve
 from ..solvers.tuning import Tuning
+from .single_frame import SingleFrame
 
 # In frame pixels: the rim of a patch, where samples are missing and the prior alone draws the picture.
 RIM = 3
@@ -37,13 +38,21 @@ class HalfPictures(NamedTuple):
 
 
 def anchors_half(count: int, anchor: int) -> HostArray:
-    """(k,): True for the frames of the half that holds this one.
+    """(k,): True for the frames of the half that holds the anchor.
 
     The halves are the earlier and the later frames. Neighbours in a video share their errors, such as a slow
     drift, so odd and even frames would agree on more than is real.
     """
     sides = np.arange(count) * 2 // count
     return np.asarray(sides == sides[anchor])
+
+
+def first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
+    """(k,): True for the half that holds the anchor.
+
+    The gain is measured against the anchor, so the frames that judge it must be the other half.
+    """
+    return anchors_half(len(tuning.frame_weights), SingleFrame(estimate, tuning.anchor).index)
 
 
 class Half:

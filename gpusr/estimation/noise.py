@@ -8,9 +8,10 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import ndtri
 
+from ..runtime.arithmetic import mean_product, plane_mean
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.filters import box, smooth
-from ..runtime.fusion import mean_product, per_plane, plane_mean
+from ..runtime.fusion import per_plane
 from ..solvers.likelihood import CHANCE, MESH_ERROR
 from ..solvers.noise import LEAST_NOISE, Noise, gradient_energy
 from ..solvers.problem import Problem

@@ -13,17 +13,18 @@ from functools import cache
 import numpy as np
 
 from ..registration.sampling import phase_variety
+from ..runtime.arithmetic import mean_product
 from ..runtime.arrays import Array, module_of
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import mean_product
 from ..solvers.likelihood import OUTLIER_LIMIT
 from ..solvers.noise import gradient_energy
 from ..solvers.prior import Prior
 from ..solvers.reweighted import Estimate
 from .halves import Half
 
-# The values of λ that are tried. The first is so slight that it keeps all that a half shows, noise included.
+# The factor from one λ to the next. A parabola finds what lies between.
 STEP = 3.0
+# The values of λ that are tried. The first is so slight that it keeps all that a half shows, noise included.
 DAMPINGS = 0.02 * STEP ** np.arange(9)
 # The search starts from this one of them, which suits a typical burst.
 TYPICAL = 3
@@ -31,7 +32,8 @@ TYPICAL = 3
 # errors do not, so against them λ must double. Real frames have both, and get the geometric mean.
 WHOLE_OVER_HALF = 2**0.5
 # Meshes are fitted to the image of all frames, so both halves share their errors and agree on too much.
-# Where all samples lie under a mesh, λ is greater by this share.
+# Where all samples lie under a mesh, λ is greater by this share. So it is where a mesh is called for
+# but turned off.
 UNDER_MESHES = 0.5
 # The squared gradient at which a place counts half, in units of the prior's σ² over the number of frames.
 FAINT = 25
@@ -73,9 +75,9 @@ def best_prior(
         damping = math.sqrt(damping * prior.damping)
     # Frames from one position share their aliasing, so their halves agree on more than is real.
     # The stripes that haze draws grow too slowly to show in a half's short solve.
-    floor = prior.damping * max((1 - phase_variety(estimate.problem.motion)) ** 2, haze)
+    least_damping = prior.damping * max((1 - phase_variety(estimate.problem.motion)) ** 2, haze)
     # More digits would mean nothing, and would differ between back ends.
-    chosen = replace(prior, damping=float(f"{max(damping, floor):.2g}"))
+    chosen = replace(prior, damping=float(f"{max(damping, least_damping):.2g}"))
     # The best trial stands for the chosen λ, unless that has moved by more than half a step.
     if abs(math.log(chosen.damping / found, STEP)) > 1 / 2:
         best = pictures_for(estimate, halves, chosen)

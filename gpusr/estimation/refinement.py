@@ -7,9 +7,9 @@ import numpy as np
 
 from ..geometry.homography import Floats
 from ..registration.models import Steps, surprise
+from ..runtime.arithmetic import mean_product
 from ..runtime.arrays import Array, HostArray, module_of, to_host
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import mean_product
 from ..solvers.links import mix
 from ..solvers.residuals import residual_of
 from ..solvers.reweighted import Estimate

@@ -36,6 +36,7 @@ class Resolution(NamedTuple):
 
     @property
     def multiple(self) -> float:
+        """How many times finer the result resolves than one frame."""
         return self.result / self.frame
 
     @property

@@ -10,32 +10,28 @@ from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..registration.sampling import phase_variety
-from ..runtime.arrays import Array, HostArray, to_host
+from ..runtime.arrays import to_host
 from ..solvers.haze import haze_share
-from ..solvers.noise import Noise
 from ..solvers.prior import Prior
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.tuning import Tuning
 from .colours import measure_colours
 from .edges import Edges
-from .halves import Half, HalfPictures, anchors_half, shared_weight
+from .halves import Half, HalfPictures, first_half, shared_weight
 from .judging import judged
 from .model import Model
-from .noise import Samples, fit_blurs, fit_frames, fit_noise, frame_weights
+from .noise_in_tuning import first_noise, remeasured, remeasured_by_half
 from .prior_choice import best_prior, pictures_for
 from .processing import measure_processing
 from .refinement import Evidence, refined_transforms
 from .response import measure_response
 from .shake import measure_shake
-from .single_frame import SingleFrame
 
 # The homographies are refitted at most so many times.
 MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
-# Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
-KERNEL_ERROR = 0.1
 # The λ of a typical burst. It serves until λ is chosen, and where the frames cannot choose.
 FIRST_DAMPING = 0.35
 # So many frames are enough to tell whether the noise was demosaicked.
@@ -44,7 +40,7 @@ MOST_NOISE_FRAMES = 8
 
 @dataclass(frozen=True)
 class Choices:
-    """What the user decided."""
+    """What the options and the method ask of the tuning."""
 
     damping: float | None
     parameters: list[int]  # how many of each frame's homography may change: 0, 2, 4, 6 or 8
@@ -69,7 +65,7 @@ def tune(
     with model.problem(*parts).on(backend) as problem:
         tuning = _first_tuning(problem, model.anchor, choices)
         estimate = solve_auto(problem, tuning, schedule=(1, 2))
-        tuning = _remeasured_by_half(model, tuning, estimate)
+        tuning = remeasured_by_half(model, tuning, estimate)
         processed = _processed(model, estimate)
         evidence = Evidence.of(estimate, tuning.anchor, processed) if refits else None
     report(1 / 3)
@@ -103,9 +99,9 @@ def tune(
         if len(model.used) == 1:
             return replace(model, tuning=tuning)
         if not choices.judges:
-            return replace(model, tuning=_remeasured_by_half(model, tuning, estimate))
+            return replace(model, tuning=remeasured_by_half(model, tuning, estimate))
         prior, halves = _solved_halves(estimate, tuning, choose_damping=choices.damping is None)
-        tuning = _remeasured(model, replace(tuning, prior=prior), estimate, halves.best[0], halves.unseen)
+        tuning = remeasured(model, replace(tuning, prior=prior), estimate, halves.best[0], halves.unseen)
         model = replace(model, tuning=tuning)
         return judged(model, parts, backend, estimate, halves, processed, curb_halos=choices.find_blur)
 
@@ -121,17 +117,9 @@ def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tup
     return replace(model.with_blur(response.blur), widest_blur=response.widest), processed
 
 
-def _first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
-    """(k,): True for the half that holds the anchor.
-
-    The gain is measured against the anchor, so the frames that judge it must be the other half.
-    """
-    return anchors_half(len(tuning.frame_weights), SingleFrame(estimate, tuning.anchor).index)
-
-
 def _solved_halves(estimate: Estimate, tuning: Tuning, *, choose_damping: bool) -> tuple[Prior, HalfPictures]:
     """The prior for all frames, and the halves' pictures."""
-    members = _first_half(estimate, tuning)
+    members = first_half(estimate, tuning)
     halves = estimate.problem.backend.map(lambda own: Half(estimate, tuning, own), (members, ~members))
     weight = shared_weight(halves[0], halves[1], estimate.problem.zoom)
     if choose_damping:
@@ -174,17 +162,14 @@ def _with_shake_refitted(
 
 
 def _first_tuning(problem: Problem, anchor: int, choices: Choices) -> Tuning:
-    """Before any solve, the noise shows in how the frames differ from their average."""
-    image, count = problem.upright.average(problem.relative_weights()), problem.weights.shape[1]
-    samples = Samples.of(problem, image, [*range(count)], None, None)
-    noise = fit_blurs(fit_frames(fit_noise(Noise.least(count), samples), samples), samples)
+    image = problem.upright.average(problem.relative_weights())
     prior = Prior(FIRST_DAMPING, [], []).with_colours_of(problem.patches.split(image))
     return Tuning(
-        noise,
+        first_noise(problem, image),
         prior,
         None if choices.mean_geometry else anchor,
         choices.reject,
-        [1] * count,
+        [1] * problem.weights.shape[1],
         choices.unfollowed,
     )
 
@@ -206,38 +191,3 @@ def _movement(before: Motion, after: Motion) -> float:
     points = spread_points(before.region.shape) + before.region[:2]
     moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
     return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))
-
-
-def _remeasured_by_half(model: Model, tuning: Tuning, estimate: Estimate) -> Tuning:
-    """Refit the noise model, from one round of the solver on the anchor's half."""
-    members = _first_half(estimate, tuning)
-    picture = Half(estimate, tuning, members).solved(tuning.prior, rounds=1)
-    return _remeasured(model, tuning, estimate, picture, np.flatnonzero(~members).tolist())
-
-
-def _remeasured(
-    model: Model, tuning: Tuning, estimate: Estimate, picture: Array, others: list[int]
-) -> Tuning:
-    """With the noise model fitted anew. `picture` was solved without the frames `others`.
-
-    It cannot have absorbed their noise, so the noise level comes from them. Each frame's own part comes from
-    the estimate, which has seen all.
-    """
-    problem = estimate.problem
-    unseen = Samples.of(problem, picture, others, estimate.moved, None)
-    frames = [*range(len(tuning.frame_weights))]
-    seen = Samples.of(problem, estimate.image, frames, estimate.moved, estimate.weights.kept)
-    if model.shake is not None and len(unseen.frame):
-        # A soft frame hides the model's own error, and its noise too if the camera smoothed it.
-        variances = np.trace(model.shake, axis1=1, axis2=2)[unseen.frame]
-        unseen = Samples(*(each[variances <= 2 * variances.min()] for each in unseen))
-    noise = fit_frames(fit_noise(tuning.noise, unseen), seen)
-    # Aliasing looks like blur against the average. The anchor's errors look like blur against the solved
-    # image. Only a real blur shows against both.
-    blurs = np.minimum(noise.blurs, fit_blurs(noise, seen).blurs)
-    if model.shake is not None:
-        blurs = np.hypot(blurs, KERNEL_ERROR * np.sqrt(np.trace(model.shake, axis1=1, axis2=2)))
-    noise = replace(noise, blurs=blurs.tolist())
-    patches = problem.patches.split(estimate.image)
-    prior = tuning.prior.with_colours_of(patches).with_rounding_for(patches, problem.zoom)
-    return replace(tuning, noise=noise, prior=prior, frame_weights=frame_weights(noise, seen))

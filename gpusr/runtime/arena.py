@@ -46,7 +46,8 @@ class Arena:
         self._chunks: dict[int, HostArray] = {}
         self._numbers = count()
         self._free: list[_Block] = []  # in order, and never touching
-        self._returned: deque[_Block] = deque()  # An array may die on any thread, so this needs no lock.
+        # An array may die on any thread, even one that holds the lock. It only appends, which is atomic.
+        self._returned: deque[_Block] = deque()
         self._lock = threading.Lock()
 
     def empty(self, shape: Sequence[int], dtype: DTypeLike) -> HostArray:
@@ -62,16 +63,14 @@ class Arena:
 
     def _take(self, size: int) -> _Block:
         fitting = [(end - start, n) for n, (_, start, end) in enumerate(self._free) if end - start >= size]
-        if not fitting:
-            self._grow(size)
-        number = min(fitting)[1] if fitting else len(self._free) - 1
+        number = min(fitting)[1] if fitting else self._grow(size)
         chunk, start, end = self._free.pop(number)
         if start + size < end:
             self._free.insert(number, _Block(chunk, start + size, end))
         return _Block(chunk, start, start + size)
 
-    def _grow(self, least: int) -> None:
-        """An idle chunk that is only a little too small makes way for the new one."""
+    def _grow(self, least: int) -> int:
+        """The new chunk's place among the free blocks. An idle one that is a little too small goes."""
         size = int((1 + SLACK) * least)
         for block in self._free:
             if OUTGROWN * least < block.size == len(self._chunks[block.chunk]):
@@ -82,6 +81,7 @@ class Arena:
         memory = np.empty(size + CACHE_LINE, np.uint8)
         self._chunks[number] = memory[-memory.ctypes.data % CACHE_LINE :][:size]
         self._free.append(_Block(number, 0, size))
+        return len(self._free) - 1
 
     def _put_back(self, block: _Block) -> None:
         """It is joined with the free blocks that it touches."""

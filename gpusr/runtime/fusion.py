@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 
 from .arena import empty
-from .arrays import Array, ArrayModule, HostArray, module_of, on_device
+from .arrays import Array, HostArray, module_of, on_device
 from .compiled import IS_INTERPRETED
 from .threads import in_bands
 from .tracing import traced
 
-# Fewer values stay in the cache, where NumPy is as quick; and more arguments take too long to compile.
-LEAST_VALUES, MOST_ARGUMENTS = 2**16, 18
+# Fewer values stay in the cache, where NumPy is as quick.
+LEAST_VALUES = 2**16
+# A loop over more arguments takes too long to compile, so NumPy does the work then too.
+MOST_ARGUMENTS = 18
 
 
 def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
     """One source for an elementwise formula(xp, first, ...), whose results have the shape of `first`.
 
-    Call it without `xp`. Its other arguments are numbers, or arrays that broadcast along the leading axes.
-    `spare` has an array like each result, which the host may write it into, to save memory or a copy.
+    Call it without `xp`. `first` has up to four axes. The others are numbers, or arrays that broadcast to it.
+    `spare` has an array like each result, which the host may write it into, to save memory or a copy. It may
+    also not, so use what is returned. Only a lone result may be written over an argument.
     """
 
     @wraps(formula)
@@ -34,7 +37,8 @@ def fused(formula: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Arra
             return tuple(_on_device(formula)(*typed))
 
         if first.size < LEAST_VALUES or len(arguments) > MOST_ARGUMENTS or IS_INTERPRETED:
-            return formula(np, *arguments)
+            # A float64 of NumPy's, unlike one of Python's, would widen the results.
+            return formula(np, *(float(each) if isinstance(each, np.float64) else each for each in arguments))
         return _on_host(formula, arguments, spare)
 
     return call
@@ -114,47 +118,3 @@ def per_plane(planes: Array, numbers: Sequence[float] | HostArray) -> Array:
     """(n, 1, 1), where the planes are."""
     column = np.array(numbers, np.float32)[:, None, None]
     return device_constant(column) if on_device(planes) else column
-
-
-def stepped(start: Array, step: Array, length: float) -> Array:
-    """start + length · step, in one pass."""
-    return _stepped(start, step, length)[0]
-
-
-@fused
-def _stepped(xp: ArrayModule, start: Array, step: Array, length: float) -> tuple[Array]:
-    return (start + length * step,)
-
-
-def slope(end: Array, start: Array, length: float) -> Array:
-    """(end − start) / length, in one pass."""
-    return _slope(end, start, 1 / length)[0]
-
-
-@fused
-def _slope(xp: ArrayModule, end: Array, start: Array, inverse_length: float) -> tuple[Array]:
-    return ((end - start) * inverse_length,)
-
-
-def plane_mean(planes: Array) -> Array:
-    """Over the first axis, in one pass. A lone plane is not copied."""
-    return _plane_mean(*planes)[0] if len(planes) > 1 else planes[0]
-
-
-@fused
-def _plane_mean(xp: ArrayModule, first: Array, *others: Array) -> tuple[Array]:
-    return (sum(others, first) * (1 / (1 + len(others))),)
-
-
-def mean_product(first: Array, second: Array) -> Array:
-    """Over the first axis."""
-    return _mean_product(*first, *second)[0]
-
-
-@fused
-def _mean_product(xp: ArrayModule, *planes: Array) -> tuple[Array]:
-    count = len(planes) // 2
-    total = planes[0] * planes[count]
-    for index in range(1, count):
-        total += planes[index] * planes[count + index]
-    return (total * (1 / count) if count > 1 else total,)

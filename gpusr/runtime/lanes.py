@@ -23,8 +23,9 @@ from .arrays import HostArray
 
 # Only its length matters. That is part of a tuple's type, and so is known when compiling.
 Lanes: TypeAlias = tuple[int, ...]
-ONE_LANE, FOUR_LANES = (0,), (0, 1, 2, 3)
-CACHE_LINE = 64
+ONE_LANE = (0,)
+FOUR_LANES = (0, 1, 2, 3)
+CACHE_LINE = 64  # in bytes
 
 
 class _Vector(types.Type):  # type: ignore[misc]

@@ -1,8 +1,9 @@
 """The anchor's own outliers: rays, trails and hot pixels. The solve takes its word for all else."""
 
+from ..runtime.arithmetic import mean_product, plane_mean
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, greatest_nearby, least_nearby, smooth
-from ..runtime.fusion import fused, mean_product, plane_mean
+from ..runtime.fusion import fused
 from .likelihood import OUTLIER_LIMIT, inlier_probability
 from .problem import Problem
 

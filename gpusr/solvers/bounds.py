@@ -5,7 +5,7 @@ import numpy as np
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
 from ..runtime.fusion import fused
-from .problem import Problem
+from .problem import LEAST_COVERAGE, Problem
 
 # In frame pixels: how far the pit or the ring beside a bright thing reaches.
 REACH = 5
@@ -26,7 +26,8 @@ def least_light(problem: Problem, average: Array, sigma: float) -> Array:
         return floor
     # Where nearly every sample is clipped, the scene is no darker than they are.
     (votes,) = _votes(problem.weights, problem.clipped.all(axis=0))
-    return problem.projector.xp.where(problem.coverage(votes) > 0, average, floor)
+    lead = problem.polygons.back_project(votes)[0]
+    return problem.projector.xp.where(lead > LEAST_COVERAGE / problem.zoom**2, average, floor)
 
 
 @fused

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arena import empty, empty_like, zeros_like
+from ..runtime.arithmetic import mean_product, plane_mean
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import fused, mean_product, per_plane, plane_mean
+from ..runtime.fusion import fused, per_plane
 from .haze import haze_in, haze_share
 from .noise import SHADING_FACTOR, Noise, gradient_energy
 from .problem import SLIGHT, Problem
@@ -49,7 +50,9 @@ class Start(NamedTuple):
 
     image: Array
     floor: Array  # the least light that each pixel can have
-    scatter: Array  # (H, W): the variance of the other frames about their average
+    # (H, W): the variance of the other frames about their average, and of the detail that it lacks. It is 0
+    # where the anchor shows another thing than they do.
+    scatter: Array
     anchor_inliers: Array  # (h, w): the inlier probability of each of the anchor's samples
 
 
@@ -81,7 +84,9 @@ def weigh(
 
     `moved` (k, h or 1, w or 1) is 0 where a mesh is at rest, and 1 where it has left the homography.
     """
-    xp, noise, anchor = problem.projector.xp, tuning.noise, tuning.anchor
+    xp = problem.projector.xp
+    noise = tuning.noise
+    anchor = tuning.anchor
     energy = gradient_energy(image, problem.zoom)
     flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
     support = zeros_like(energy) if before is None else before.density * problem.zoom**2
@@ -98,7 +103,8 @@ def weigh(
     shading = empty_like(predictions) if haze_share(noise) else None
 
     def weigh_frames(frames: slice) -> None:
-        (energy, typical, support, scatter), prediction = maps(frames), predictions[:, frames]
+        (energy, typical, support, scatter) = maps(frames)
+        prediction = predictions[:, frames]
         mesh = moved[frames]
         brightness = plane_mean(prediction)
         sensor = sensor_variance(problem, noise, frames, brightness)
@@ -115,7 +121,7 @@ def weigh(
         )
         if problem.kernels:  # Where a frame is sharper than its kernel says, the kernel is wrong.
             excused *= per_plane(own, [each is None for each in problem.kernels[frames]])
-        judged = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
+        is_not_anchor = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
         previous = before.samples[0, frames] if before else 0
         broad = mean_product(residuals.shading, residuals.shading)
         nearby, excess = _excess(
@@ -125,7 +131,7 @@ def weigh(
             residuals.square,
             nearby,
             limit,
-            judged,
+            is_not_anchor,
             own,
             variance,
             excess,
@@ -143,7 +149,7 @@ def weigh(
             # image is far below it, or the prior would wear its highlights away.
             planes = *prediction, *problem.data[:, frames], *problem.clipped[:, frames]
             weights = samples[0, frames]
-            (weights[...],) = _with_slack_bounds(weights, own, judged, *planes)
+            (weights[...],) = _with_slack_bounds(weights, own, is_not_anchor, *planes)
 
     problem.map_frames(weigh_frames)
     if anchor is not None:
@@ -159,23 +165,23 @@ def inlier_probability(ratio: Array) -> Array:
     return _inlier_probability(ratio)[0]
 
 
-def probability(xp: ArrayModule, ratio: Array) -> Array:
-    """The same, for use in a fused formula.
+def inlier_formula(xp: ArrayModule, ratio: Array) -> Array:
+    """`inlier_probability`, for use within a fused formula.
 
     Inliers have the tails of Student's t with seven degrees of freedom, and an outlier has any value.
     """
-    bounded = xp.minimum(ratio, 1000)
+    bounded = xp.minimum(ratio, 1000)  # This keeps the fourth power finite.
     return 1 / (1 + (bounded * bounded) * (bounded * bounded))
 
 
 @fused
 def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
-    return (probability(xp, ratio),)
+    return (inlier_formula(xp, ratio),)
 
 
 @fused
 def _with_slack_bounds(
-    xp: ArrayModule, weights: Array, own: Array, judged: Array, *planes: Array
+    xp: ArrayModule, weights: Array, own: Array, is_not_anchor: Array, *planes: Array
 ) -> tuple[Array]:
     """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are.
 
@@ -185,7 +191,8 @@ def _with_slack_bounds(
     tolerance = xp.sqrt(CHANCE * own)
     channels = (planes[channel::count] for channel in range(count))
     slack = [
-        clipped & ((data - prediction) * (1 - judged) < tolerance) for prediction, data, clipped in channels
+        clipped & ((data - prediction) * (1 - is_not_anchor) < tolerance)
+        for prediction, data, clipped in channels
     ]
     lowered = weights - reduce(or_, slack) * xp.maximum(weights - 1, 0)
     return (lowered - (1 - SLIGHT) * lowered * reduce(and_, slack),)
@@ -235,7 +242,8 @@ def _with_blur(
 ) -> tuple[Array, Array]:
     """The variance with a frame's overall and local blur, and the square that its being sharper explains."""
     blur = agreement / (power + own / 10)  # A tenth of the noise keeps a flat place's estimate near 0.
-    soft, sharp = is_solved * xp.maximum(blur / BLUR_SCALE - 0.5, 0), xp.minimum(blur, 0)
+    soft = is_solved * xp.maximum(blur / BLUR_SCALE - 0.5, 0)
+    sharp = xp.minimum(blur, 0)
     # Where there is no detail, a soft frame is as good as any.
     variance = (own + overall * overall * energy) * (1 + soft * soft * energy / (energy + 2 * own))
     return variance, sharp * sharp * energy
@@ -273,7 +281,7 @@ def _weights(
     square: Array,
     nearby: Array,
     limit: Array,
-    judged: Array,
+    is_not_anchor: Array,
     own: Array,
     variance: Array,
     excess: Array,
@@ -284,10 +292,10 @@ def _weights(
     counted: Array,
     mask: Array,
 ) -> tuple[Array, Array]:
-    """The robust weight and the whole weight. `judged` is 0 for the anchor, which always counts."""
+    """The robust weight and the whole weight. The anchor always counts."""
     # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
-    inlier = probability(xp, judged * xp.maximum(square, nearby) / limit)
-    variance = variance + judged * excess
+    inlier = inlier_formula(xp, is_not_anchor * xp.maximum(square, nearby) / limit)
+    variance = variance + is_not_anchor * excess
     warp = mesh * (MESH_ERROR**2 * energy + MESH_NOISE * own)
     robust = inlier * (is_graded * own / variance + (1 - is_graded))
     # A sample that was only filled in has no residual, and keeps its mask's slight weight.

@@ -12,15 +12,15 @@ from ..runtime.arena import empty_like, zeros
 from ..runtime.arrays import Array, ArrayModule, HostArray, module_of, on_device
 from ..runtime.compiled import lean_kernel
 from ..runtime.filters import smooth
-from ..runtime.fusion import device_constant, device_kernel, fused, per_plane, stacked
+from ..runtime.fusion import MOST_ARGUMENTS, device_constant, device_kernel, fused, per_plane, stacked
 from ..runtime.neighbours import add_links
 from ..runtime.threads import in_bands
 from .bending import BENDING_SOURCE, add_bending
 
 # Smoothing falls as (gradient²)^-POWER. Total variation has 0.5, and 1 is a logarithm.
 POWER = 0.8
-# The corners of so many planes fit among the arguments of one fused formula.
-PLANES_AT_ONCE = 3
+# The four corners of so many planes fit into one fused formula, beside five other arguments.
+PLANES_AT_ONCE = (MOST_ARGUMENTS - 5) // 4
 
 
 class Links:
@@ -31,7 +31,9 @@ class Links:
         # Cells of 2×2 pixels, with a rim of none.
         cells = zeros((3, *(side + 2 for side in tensor.shape[1:])), xp=module_of(tensor))
         cells[:, 1:-1, 1:-1] = smooth(_powered(*tensor), taps)
-        own, above, left = cells[:, 1:, 1:], cells[:, :-1, 1:], cells[:, 1:, :-1]
+        own = cells[:, 1:, 1:]
+        above = cells[:, :-1, 1:]
+        left = cells[:, 1:, :-1]
         *self._weights, self.diagonal = _links(*own, above[0], above[2], *left, above[1], *cells[:, :-1, :-1])
 
     def add_to(self, out: Array, planes: Array, strengths: list[float], curvature: Array) -> None:
@@ -72,9 +74,12 @@ def _links(xp: ArrayModule, *cells: Array) -> tuple[Array, ...]:
     xx, xy, yy, xx_above, yy_above, xx_left, xy_left, yy_left, xy_above, xx_corner, xy_corner, yy_corner = (
         cells
     )
-    own, above, left = (xx + yy) / 8, (xx_above + yy_above) / 8, (xx_left + yy_left) / 8
+    own = (xx + yy) / 8
+    above = (xx_above + yy_above) / 8
+    left = (xx_left + yy_left) / 8
     corner = (xx_corner + yy_corner) / 8
-    right, down = (xx + xx_above) / 2 - own - above, (yy + yy_left) / 2 - own - left
+    right = (xx + xx_above) / 2 - own - above
+    down = (yy + yy_left) / 2 - own - left
     diagonal = 3 * (own + above + left + corner) + (xy + xy_corner - xy_above - xy_left) / 2
     return right, down, own + xy / 2, left - xy_left / 2, diagonal
 
@@ -97,7 +102,8 @@ def _mix_rows(factors: HostArray, planes: HostArray, out: HostArray, top: int, b
             target = out[number, row]
             target[:] = 0
             for other in range(len(planes)):
-                factor, source = factors[number, other], planes[other, row]
+                factor = factors[number, other]
+                source = planes[other, row]
                 for column in range(len(target)):
                     target[column] += factor * source[column]
 
@@ -172,7 +178,8 @@ def _eigenvalues(
 
 def _recomposed(xp: ArrayModule, *values: Array) -> tuple[Array, Array, Array]:
     steepest, flattest, radius, half_difference, skew = values
-    mean, slope = (steepest + flattest) / 2, (steepest - flattest) / (2 * radius)
+    mean = (steepest + flattest) / 2
+    slope = (steepest - flattest) / (2 * radius)
     return mean + slope * half_difference, slope * skew, mean - slope * half_difference
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..runtime.arena import empty_like
+from ..runtime.arithmetic import plane_mean
 from ..runtime.arrays import Array, HostArray, module_of, on_device
 from ..runtime.compiled import kernel
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import device_kernel, plane_mean
+from ..runtime.fusion import device_kernel
 from .noise import LEAST_NOISE
 from .problem import Problem
 from .relaxation import relax
@@ -22,12 +23,10 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
 
     Returns (k, h, w), from 0 where a frame's mesh is at rest to 1 where it has left the homography.
     """
-    xp, zoom, windows, step = (
-        problem.projector.xp,
-        np.float32(problem.zoom),
-        len(problem.patches),
-        2 * problem.motion.order,
-    )
+    xp = problem.projector.xp
+    zoom = np.float32(problem.zoom)
+    windows = len(problem.patches)
+    step = 2 * problem.motion.order
     before = problem.shifts
     assert before is not None
     shifts = empty_like(before)
@@ -103,7 +102,8 @@ def _spread(nodes: HostArray, step: int, lattice: HostArray) -> None:
     line = np.zeros(nodes.shape[2] + 1, np.float32)
     for axis in range(2):
         for row in range(lattice.shape[1]):
-            top, share = row // step, np.float32(row % step / step)
+            top = row // step
+            share = np.float32(row % step / step)
             bottom = min(top + 1, nodes.shape[1] - 1)
             for node in range(nodes.shape[2]):
                 line[node] = nodes[axis, top, node] + share * (

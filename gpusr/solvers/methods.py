@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..operators.backend import Backend
+from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
-from ..runtime.fusion import fused, per_plane, slope, stepped
+from ..runtime.fusion import fused, per_plane
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
@@ -184,7 +185,7 @@ class Auto(Method):
 
                 def change(noise: Array) -> Array:
                     nudged = stepped(estimate.image, respond(noise), NUDGE)
-                    return slope(self._shown(nudged, estimate), image, NUDGE)
+                    return difference_quotient(self._shown(nudged, estimate), image, NUDGE)
 
                 errors = errors_by_probes(problem, estimate.weights.samples, image, change, finish)
             return Solution(image, *maps, estimate.history, errors)

@@ -29,7 +29,9 @@ class DataTerm:
         self, problem: Problem, weights: Weights, prior: Prior, image: Array, predictions: Array
     ) -> None:
         """`predictions` are those of `image`, and are overwritten."""
-        self.problem, self.weights, self.basis = problem, weights, np.array(prior.components)
+        self.problem = problem
+        self.weights = weights
+        self.basis = np.array(prior.components)
         # A data term lasts for about two rounds.
         self._normal = problem.upright.pooled.normal(weights.samples, 2 * steps_for(problem))
         if problem.parts_channels:
@@ -45,7 +47,8 @@ class DataTerm:
 
     def expand(self, image: Array, predictions: Array) -> None:
         """Make the gradient exact at this image. A clipped sample takes any higher value that it predicts."""
-        problem, weights = self.problem, self.weights.samples
+        problem = self.problem
+        weights = self.weights.samples
         # With an approximate curvature H, the right-hand side at x₀ is AᵀW(y − A x₀) + H x₀. That is a
         # quasi-Newton step, which has the same fixed point.
         relative = problem.is_approximated

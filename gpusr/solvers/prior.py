@@ -35,7 +35,9 @@ class QuadraticForm:
 
     def __init__(self, links: Links, curvature: Array, strengths: list[float]) -> None:
         """`curvature` (H, W) weighs the squared Laplacian. A component's strength scales both terms."""
-        self._links, self._curvature, self.strengths = links, curvature, strengths
+        self._links = links
+        self._curvature = curvature
+        self.strengths = strengths
         (self.diagonal,) = _diagonal(links.diagonal, curvature, np.sum(LAPLACIAN**2))  # at a strength of 1
 
     def add_gradient(self, out: Array, components: Array) -> None:
@@ -56,9 +58,11 @@ class Prior:
 
     def around(self, image: Array, sigma: Array) -> QuadraticForm:
         """`sigma` (H, W) came from `Prior.sigma`, when the samples were last weighed."""
-        damping, taps = max(self.damping, 1e-6), gaussian(TENSOR_SIGMA)
+        damping = max(self.damping, 1e-6)
+        taps = gaussian(TENSOR_SIGMA)
         tensor = structure_tensor(image, sigma, EDGE_SCALE * damping**-EDGE_FALL, taps)
-        curvature, mean = zeros_like(sigma), tensor[0]
+        curvature = zeros_like(sigma)
+        mean = tensor[0]
         cells = mean[1:, 1:], mean[:-1, :-1], mean[1:, :-1], mean[:-1, 1:]
         (curvature[1:-1, 1:-1],) = _curvature(*cells, CURVATURE)
         return QuadraticForm(Links(tensor, taps), curvature, [damping * each for each in self.stiffness])

@@ -28,6 +28,7 @@ SWEEPS = 3
 OVER_RELAXATION = 1.7
 # The host updates so many nodes of a row at once.
 LANES = tuple(range(16))
+# A vector from entry 0 or 1 of this has the factor for one colour of a chessboard, and 0 for the other.
 EVERY_OTHER = np.resize(np.array([OVER_RELAXATION, 0], np.float32), len(LANES) + 1)
 
 
@@ -50,12 +51,12 @@ def _node_sums(
     height, width = residual.shape
     for row in range(height):
         for column in range(width):
-            x, y, weight = dx[row, column], dy[row, column], weights[row, column]
-            line[0, column + 2], line[1, column + 2], line[2, column + 2] = (
-                weight * x * x,
-                weight * x * y,
-                weight * y * y,
-            )
+            x = dx[row, column]
+            y = dy[row, column]
+            weight = weights[row, column]
+            line[0, column + 2] = weight * x * x
+            line[1, column + 2] = weight * x * y
+            line[2, column + 2] = weight * y * y
             line[3, column + 2], line[4, column + 2] = (
                 weight * x * residual[row, column],
                 weight * y * residual[row, column],
@@ -64,10 +65,8 @@ def _node_sums(
         for term in range(5):
             values = line[term]
             for node in range(sums.shape[2]):
-                outer, inner = (
-                    values[2 * node] + values[2 * node + 3],
-                    values[2 * node + 1] + values[2 * node + 2],
-                )
+                outer = values[2 * node] + values[2 * node + 3]
+                inner = values[2 * node + 1] + values[2 * node + 2]
                 total = (outer + 3 * inner) / 4  # These are bilinear weights.
                 sums[term, row // 2, node] += (1 - lower) * total
                 sums[term, row // 2 + 1, node] += lower * total
@@ -95,7 +94,8 @@ def _relax(nodes: HostArray, sums: HostArray) -> None:
 def _link(shifts: HostArray, links: HostArray, columns: int) -> None:
     """Each node's links to the right and down."""
     for row in range(1, shifts.shape[1] - 1):
-        u, v = shifts[0, row, 1:], shifts[1, row, 1:]
+        u = shifts[0, row, 1:]
+        v = shifts[1, row, 1:]
         _link_row(u, v, u[1:], v[1:], links[0, row, 1:columns])
         if row < shifts.shape[1] - 2:
             _link_row(u, v, shifts[0, row + 1, 1:], shifts[1, row + 1, 1:], links[1, row, 1 : 1 + columns])
@@ -117,27 +117,40 @@ def _linearise(
     """
     for row in range(start.shape[1]):
         columns = range(np.uint64(start.shape[2]))
-        xx, xy, yy = sums[0, row], sums[1, row], sums[2, row]
-        # The pull of the neighbours and of stillness waits in the row of the right-hand side.
-        hold, u, v = system[3, row + 1, 1:], shifts[0, row + 1, 1:], shifts[1, row + 1, 1:]
-        east, west = links[0, row + 1, 1:], links[0, row + 1]
-        south, north = links[1, row + 1, 1:], links[1, row, 1:]
+        xx = sums[0, row]
+        xy = sums[1, row]
+        yy = sums[2, row]
+        # `hold` is what the links and stillness add to the diagonal. It borrows the right-hand side's row.
+        hold = system[3, row + 1, 1:]
+        u = shifts[0, row + 1, 1:]
+        v = shifts[1, row + 1, 1:]
+        east = links[0, row + 1, 1:]
+        west = links[0, row + 1]
+        south = links[1, row + 1, 1:]
+        north = links[1, row, 1:]
         for node in columns:
             hold[node] = east[node] + west[node] + south[node] + north[node]
             hold[node] += np.float32(STILLNESS) / _norm(u[node], v[node])
-        first, second, third = system[0, row + 1, 1:], system[1, row + 1, 1:], system[2, row + 1, 1:]
+        first = system[0, row + 1, 1:]
+        second = system[1, row + 1, 1:]
+        third = system[2, row + 1, 1:]
         for node in columns:
-            along_x, along_y, shared = xx[node] + hold[node], yy[node] + hold[node], xy[node]
+            along_x = xx[node] + hold[node]
+            along_y = yy[node] + hold[node]
+            shared = xy[node]
             inverse = np.float32(1) / (along_x * along_y - shared * shared)
             first[node] = along_y * inverse
             second[node] = -shared * inverse
             third[node] = along_x * inverse
-        u, v = start[0, row], start[1, row]
+        u = start[0, row]
+        v = start[1, row]
         for axis in range(2):
-            target, pull = system[3 + axis, row + 1, 1:], sums[3 + axis, row]
-            by_x, by_y = sums[axis, row], sums[axis + 1, row]
+            target = system[3 + axis, row + 1, 1:]
+            of_data = sums[3 + axis, row]
+            by_x = sums[axis, row]
+            by_y = sums[axis + 1, row]
             for node in columns:
-                target[node] = pull[node] + by_x[node] * u[node] + by_y[node] * v[node]
+                target[node] = of_data[node] + by_x[node] * u[node] + by_y[node] * v[node]
 
 
 @lean_kernel
@@ -145,18 +158,19 @@ def _sweep(
     shifts: HostArray, links: HostArray, system: HostArray, factors: HostArray, columns: int, colour: int
 ) -> None:
     """Over the nodes of one colour of a chessboard. A vector holds both, so the other's factor is 0."""
-    u, v, width = shifts[0], shifts[1], shifts.shape[2]
+    u = shifts[0]
+    v = shifts[1]
+    width = shifts.shape[2]
     for row in range(1, len(u) - 1):
         factor = load(factors, (row + colour) % 2, LANES)
         for here in range(row * width + 1, row * width + 1 + columns, len(LANES)):
             x = load(system[3], here, LANES) + _pull(u, links, here, width)
             y = load(system[4], here, LANES) + _pull(v, links, here, width)
-            xx, xy, yy = (
-                load(system[0], here, LANES),
-                load(system[1], here, LANES),
-                load(system[2], here, LANES),
-            )
-            old_u, old_v = load(u, here, LANES), load(v, here, LANES)
+            xx = load(system[0], here, LANES)
+            xy = load(system[1], here, LANES)
+            yy = load(system[2], here, LANES)
+            old_u = load(u, here, LANES)
+            old_v = load(v, here, LANES)
             store(u, here, old_u + factor * (xx * x + xy * y - old_u))
             store(v, here, old_v + factor * (xy * x + yy * y - old_v))
 
@@ -218,8 +232,11 @@ def _relax_on_device(nodes: Array, *samples: Array) -> None:
     def floats(names: str, prefix: str = "") -> str:
         return ", ".join(f"{prefix}float32 {name}" for name in names.split())
 
-    xp, shape, grid = module_of(nodes), nodes.shape[2:], ", int32 rows, int32 columns"
-    shifts, (*sums, right, below, still) = nodes.copy(), xp.empty((8, len(nodes), *shape), np.float32)
+    xp = module_of(nodes)
+    shape = nodes.shape[2:]
+    grid = ", int32 rows, int32 columns"
+    shifts = nodes.copy()
+    (*sums, right, below, still) = xp.empty((8, len(nodes), *shape), np.float32)
     inputs = floats("start residual dx dy weights", "raw ") + ", int32 height, int32 width" + grid
     summed = device_kernel(inputs, floats("xx xy yy x y"), _NODE + _NODE_SUMS)
     link = device_kernel("raw float32 shifts" + grid, floats("right below still"), _NODE + _LINKS)

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from ..runtime.arithmetic import mean_product
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import box, gaussian, smooth
-from ..runtime.fusion import fused, mean_product, stacked
+from ..runtime.fusion import fused, stacked
 from .problem import Problem
 
 # In frame pixels: the σ of the neighbourhood that parts a residual into shading and detail, and pools it.
@@ -25,7 +26,8 @@ class Residuals(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, frames: slice, prediction: Array, limit: Array | float) -> "Residuals":
         """Squares are winsorised at `limit`, so that one wild sample does not spoil its neighbourhood."""
-        counted, taps = problem.counted(frames), gaussian(NEIGHBOURHOOD)
+        counted = problem.counted(frames)
+        taps = gaussian(NEIGHBOURHOOD)
         residual = residual_of(problem, frames, prediction, counted)
         square = mean_product(residual, residual)
         (residual,) = _winsorised(residual, square, limit, spare=[residual])

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ..runtime.arena import empty_like
+from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule
-from ..runtime.fusion import fused, per_plane, slope, stepped
+from ..runtime.fusion import fused, per_plane
 from .conjugate_gradients import conjugate_gradients
 from .likelihood import Start, Weights, weigh
 from .links import mix
@@ -75,10 +76,13 @@ def solve_auto(
     if earlier and earlier.shifts is not None:
         problem.shift(earlier.shifts)
     if earlier and earlier.problem.patches.has_windows_of(problem.patches):
-        start, weights = earlier.start, earlier.weights
+        start = earlier.start
+        weights = earlier.weights
     else:
-        start, weights = first_image(problem.upright, tuning), None
-    image, history = earlier.image if earlier else start.image, []
+        start = first_image(problem.upright, tuning)
+        weights = None
+    image = earlier.image if earlier else start.image
+    history = []
     frames = range(problem.weights.shape[1])
     # A homography that must stand in for a mesh is as uncertain as one.
     moved = per_plane(image, [tuning.unfollowed and index != tuning.anchor for index in frames])
@@ -115,7 +119,8 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     It takes two rounds. The prior is renewed between them, since it gives way where noise looks like an edge.
     """
     # The response is a difference of two solves, in which the error of the upright squares cancels.
-    problem, image = estimate.problem.upright, estimate.image
+    problem = estimate.problem.upright
+    image = estimate.image
     data_term = DataTerm(problem, estimate.weights, tuning.prior, image, problem.predicted(image))
     right_hand_side = data_term.right_hand_side
     floor = estimate.start.floor
@@ -128,7 +133,7 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
 
     def respond(noise: Array) -> Array:
         data_term.right_hand_side = stepped(right_hand_side, data_term.pull_of(noise), NUDGE)
-        return slope(solved(), unchanged, NUDGE)
+        return difference_quotient(solved(), unchanged, NUDGE)
 
     return respond
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..runtime.arithmetic import mean_product
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
-from ..runtime.fusion import fused, mean_product
+from ..runtime.fusion import fused
 
 # In frame pixels: the σ of a camera's unsharp mask. Cameras sharpen at about the scale of their pixels.
 MASK_SIGMA = 0.9

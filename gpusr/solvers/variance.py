@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, HostArray, binned, module_of, to_host
 from ..runtime.filters import gaussian, smooth
-from ..runtime.fusion import fused, slope, stepped
+from ..runtime.fusion import fused
 from .problem import Problem, weighted
 
 # Turns planes of the solve into the output's pixels, in the result's units.
@@ -77,7 +78,7 @@ def _with_square(xp: ArrayModule, change: Array, mean: Array) -> tuple[Array]:
 
 
 def _change(finish: Finish, image: Array, step: Array) -> Array:
-    return slope(finish(stepped(image, step, 1)), finish(stepped(image, step, -1)), 2)
+    return difference_quotient(finish(stepped(image, step, 1)), finish(stepped(image, step, -1)), 2)
 
 
 def _aperture_factor(problem: Problem, weights: Array, variances: Array, variance: Array) -> float:

@@ -193,4 +193,4 @@ def test_a_slow_small_mover_does_not_ring(zoom):
     image = gpusr.reconstruct(frames, zoom=zoom).image
     around = image[52 * zoom : 72 * zoom, 42 * zoom : 74 * zoom]
     assert around.max() < 1.02, "the scene is no brighter than 1"
-    assert around.min() > -0.1, "nor darker than 0"
+    assert around.min() > -0.1, "a black edge undershoots by less than a tenth"

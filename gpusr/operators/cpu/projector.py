@@ -104,7 +104,8 @@ class CpuProjector(Projector):
         return links.reshape(height, stencil.LINKS, width)
 
     def close(self) -> None:
-        self._buffers = None
+        with self._lock:  # Threads share the projectors of single frames, and each closes them.
+            self._buffers = None
 
     def _sweep(
         self, mode: int, image: HostArray, frames: HostArray, out: HostArray, sites: HostArray

@@ -18,7 +18,9 @@ from ...runtime.fusion import device_kernel
 from ...runtime.lanes import FOUR_LANES, ONE_LANE, Lanes, load, prefetch, store
 from ...runtime.threads import in_bands, parallel_map
 
-ZERO, ONE, TWO = float32(0), float32(1), float32(2)
+ZERO = float32(0)
+ONE = float32(1)
+TWO = float32(2)
 # In frame pixels. All frames do so many rows before the next, which keeps their part of the image cached.
 BAND = 16
 # In output pixels: how far below a sample the image is fetched early, for the next rows of samples.
@@ -28,7 +30,7 @@ ONE_SITE = np.zeros((1, 1), np.uint32)
 
 
 class Places(NamedTuple):
-    """Where the samples (k, h, w) lie on the image. One whose x is below 0 does not count."""
+    """Where the samples (k, h, w) lie on the image. All are finite, and one with x below 0 is left out."""
 
     x: Array
     y: Array
@@ -69,7 +71,7 @@ def interpolator(image: Array, *, mosaic: bool) -> Callable[[Places], Array]:
 
 
 def splat(samples: Array, places: Places, shape: Shape) -> Array:
-    """The transpose of `interpolate`."""
+    """The transpose of what `interpolator` gives: from samples (c or 1, k, h, w) to planes (c, H, W)."""
     if on_device(samples):
         return _splatted_on_device(samples, places, shape, 1)[:, 0]
     rows = _rows(plain(samples))
@@ -176,7 +178,8 @@ def _interleave(planes: HostArray, row: int, line: HostArray, lanes: Lanes) -> N
 def _separate(line: HostArray, planes: HostArray, row: int, lanes: Lanes) -> None:
     """The reverse of `_interleave`."""
     for lane in range(len(planes)):
-        source, target = line[lane:], planes[lane, row]
+        source = line[lane:]
+        target = planes[lane, row]
         for column in range(uint64(len(target))):
             target[column] = source[uint64(len(lanes)) * column]
 
@@ -188,7 +191,7 @@ def _find_cells(x: HostArray, y: HostArray, height: int, width: int, work: _Row)
         left = np.floor(min(max(x[column], ZERO), float32(width) - TWO))
         top = np.floor(min(max(y[column], ZERO), float32(height) - TWO))
         cell = np.int32(top) * np.int32(width) + np.int32(left)
-        work.cells[column] = min(np.uint32(cell), np.uint32((height - 1) * width - 2))  # even for a NaN
+        work.cells[column] = min(np.uint32(cell), np.uint32((height - 1) * width - 2))
         work.across[column] = x[column] - left
         work.down[column] = y[column] - top
     for column in range(uint64(len(x))):

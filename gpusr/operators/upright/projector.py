@@ -37,9 +37,8 @@ def upright_side(footprints: Footprints) -> int:
     count, height, width = footprints.frames_shape
     order = footprints.order
     columns, rows = (np.linspace(0, size - 1, PLACES).astype(int) for size in (width, height))
-    corners = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 1, 2) + np.array(
-        [[0, 0], [1, 0], [0, 1]]
-    )
+    origins = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 1, 2)
+    corners = origins + np.array([[0, 0], [1, 0], [0, 1]])
     lattice = np.broadcast_to(order * corners.reshape(-1, 2), (count, corners.size // 2, 2))
     points = replace(footprints, shifts=None).lattice_points(np.arange(count), lattice).reshape(-1, 3, 2)
     # Sorting an edge's x and y makes a quarter turn or a mirror count as upright.
@@ -128,7 +127,8 @@ class UprightProjector(Projector):
 
 def _places_of(exact: Projector, valid: Array, side: int) -> tuple[Array, Array]:
     """(k, h, w): the column and the row of the filtered image that each pixel shows, or −1 for none."""
-    xp, footprints = exact.xp, exact.footprints
+    xp = exact.xp
+    footprints = exact.footprints
     height, width = footprints.frame_shape
     if footprints.mesh is None:
         columns = xp.arange(0.5, width, dtype=np.float32)
@@ -153,9 +153,10 @@ def _places_of(exact: Projector, valid: Array, side: int) -> tuple[Array, Array]
 def _centres(lattice: Array, order: int) -> Array:
     """The mean of each pixel's four corners, along the last two axes."""
     corners = lattice[..., ::order, ::order]
-    return _mean(corners[..., :-1, :-1], corners[..., :-1, 1:], corners[..., 1:, :-1], corners[..., 1:, 1:])[
-        0
-    ]
+    (centres,) = _mean(
+        corners[..., :-1, :-1], corners[..., :-1, 1:], corners[..., 1:, :-1], corners[..., 1:, 1:]
+    )
+    return centres
 
 
 @fused
