@@ -18,7 +18,7 @@ NEARLY_ALL = 0.9
 def least_light(problem: Problem, average: Array, sigma: float) -> Array:
     """(c, H, W), from an `average` that also has the anchor's dark things, and one frame's noise `sigma`."""
     noise = sigma / np.sqrt(problem.depth, dtype=np.float32)
-    floor = no_undershoot(average, problem.zoom, noise)
+    floor = no_undershoot(average, problem.zoom, noise, shares_dips=bool(problem.cfa))
     if problem.is_bracket:  # Its shadows are lifted for the screen, where a pit would be a black speck.
         ground = least_nearby(average, round(problem.zoom))
         floor = module_of(floor).maximum(floor, ground - abs(ground) / 3 - noise)
@@ -36,15 +36,19 @@ def _votes(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
     return (weights * clipped - NEARLY_ALL * weights,)
 
 
-def no_undershoot(average: Array, zoom: float, noise: float) -> Array:
+def no_undershoot(average: Array, zoom: float, noise: float, *, shares_dips: bool = False) -> Array:
     """Blur never darkens the ground beside a bright thing, so what is darker there must show in the average.
 
     The image may go below the ground by a multiple of the deepest dip in the average nearby. That allowance
     fades where something far brighter is near, since there an undershoot is likelier to be its ringing.
+    A mosaic's red and blue miss fine dips that its green shows, so with `shares_dips` the deepest counts.
     """
     reach = round(REACH * zoom)
     ground = least_nearby(smooth(average, gaussian(zoom)), reach)
-    return _below_ground(ground, least_nearby(average, reach), greatest_nearby(average, reach), noise)[0]
+    least = least_nearby(average, reach)
+    if shares_dips:
+        least = ground - (ground - least).max(axis=0)
+    return _below_ground(ground, least, greatest_nearby(average, reach), noise)[0]
 
 
 @fused

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from ..camera.colour import demosaic
+from ..camera.colour import BINOMIAL, demosaic
 from ..runtime.arena import empty_like
 from ..runtime.arithmetic import mean_product, plane_mean
 from ..runtime.arrays import Array, ArrayModule, HostArray
@@ -177,10 +177,14 @@ def _smoothing_of_quads(zoom: float) -> HostArray:
 
 @fused
 def _inliers_and_squares(
-    xp: ArrayModule, variance: Array, energy: Array, *residual: Array
+    xp: ArrayModule, variance: Array, energy: Array, *planes: Array
 ) -> tuple[Array, Array]:
-    square = sum(each * each for each in residual) * (1 / len(residual))
-    return inlier_formula(xp, square / (OUTLIER_LIMIT * (variance + UNRESOLVED_IN_AVERAGE * energy))), square
+    """The first half of the planes is the residual, and the second is the part of it that is tested."""
+    count = len(planes) // 2
+    square, tested = (
+        sum(each * each for each in some) * (1 / count) for some in (planes[:count], planes[count:])
+    )
+    return inlier_formula(xp, tested / (OUTLIER_LIMIT * (variance + UNRESOLVED_IN_AVERAGE * energy))), square
 
 
 def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
@@ -195,9 +199,12 @@ def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[
         prediction = predictions(frames).astype(average.dtype, copy=False)
         residual = residual_of(problem, frames, prediction)
         variance = sensor_variance(problem, tuning.noise, frames, plane_mean(prediction))
+        # Fine stripes give each mosaic a colour moiré of its own, which would make outliers of all frames.
+        # It cancels among neighbouring sites, and a thing that is really different does not.
+        tested = smooth(residual, BINOMIAL) if problem.cfa else residual
         outputs = [inliers[0, frames], squares[0, frames]]
         inliers[0, frames], squares[0, frames] = _inliers_and_squares(
-            variance, energies(frames)[0], *residual, spare=outputs
+            variance, energies(frames)[0], *residual, *tested, spare=outputs
         )
 
     problem.map_frames(judge)

@@ -194,3 +194,14 @@ def test_a_slow_small_mover_does_not_ring(zoom):
     around = image[52 * zoom : 72 * zoom, 42 * zoom : 74 * zoom]
     assert around.max() < 1.02, "the scene is no brighter than 1"
     assert around.min() > -0.1, "a black edge undershoots by less than a tenth"
+
+
+def test_fine_stripes_on_a_mosaic_come_out_as_stripes_and_not_as_colour():
+    picture = scene("coffee", True).copy()
+    rows, columns = np.mgrid[100:190, 100:190]
+    picture[100:190, 100:190] = (0.5 + 0.3 * np.sin(2 * np.pi * (columns + rows / 20) / 4.2))[..., None]
+    burst = simulate(picture, noise=0.005)
+    image = gpusr.reconstruct(mosaic(burst.frames), cfa="RGGB").image
+    ours, truth = (each[86:156, 86:156] for each in (image, burst.truth))
+    assert np.std(ours[..., 0] - ours[..., 2]) < 0.05
+    assert np.corrcoef(ours.ravel(), truth.ravel())[0, 1] > 0.95
