@@ -52,15 +52,17 @@ class Edges(NamedTuple):
     overshoot: float = 0.0  # of a typical edge, on its lesser side, as a share of its step
 
     @classmethod
-    def of(cls, images: list[HostArray], zoom: float) -> "Edges":
-        """From grey pictures at this zoom."""
+    def of(cls, images: list[HostArray], zoom: float, trusts: list[HostArray] | None = None) -> "Edges":
+        """From grey pictures at this zoom. `trusts` are like them, and scale each edge's weight."""
+        trusts = trusts or [np.ones_like(each) for each in images]
         shrink, zoom = min(1, 4 / zoom), min(zoom, 4)  # No burst resolves more, so finer images are reduced.
         sizes = [[max(round(side * shrink), 1) for side in each.shape[::-1]] for each in images]
         images = [cv2.resize(*pair, interpolation=cv2.INTER_AREA) for pair in zip(images, sizes, strict=True)]
         steps, stars, places, overshoots, cores = [], [], [], [], []
-        for image in images:
+        for image, trust in zip(images, trusts, strict=True):
             across = across_edges(image, zoom)
             steps.append(step_fits(profiles := sampled(image, across)))
+            steps[-1][1] *= sampled(trust, across[..., len(STEPS) // 2] / shrink)
             cores.append(_fit(profiles, STEP_WINDOW, _core_templates())[0])
             overshoots.append(_overshoots(profiles))
             stars.append(_star_fits(sampled(image, through_peaks(image, zoom))))

@@ -110,10 +110,13 @@ def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tup
     """With the blur that all frames share. Halos around edges are a further sign that they were processed."""
     split = estimate.problem.patches.split
     zoom = estimate.problem.zoom
-    edges = Edges.of(split(estimate.image.mean(axis=0)), zoom)
+    densities = split(estimate.weights.density)
+    typical = float(np.mean([np.median(each) for each in densities]))
+    # The edges of a moving thing rest on the anchor alone, and are soft for want of other frames.
+    trusts = [np.minimum(each / (typical + 1e-12), 1) ** 2 for each in densities]
+    edges = Edges.of(split(estimate.image.mean(axis=0)), zoom, trusts)
     processed = max(processed, edges.sharpened * model.sensor.is_processed)
-    support = np.mean([np.median(each) for each in split(estimate.weights.density)]) * zoom**2
-    response = measure_response(edges, float(support), processed, phase_variety(model.motion))
+    response = measure_response(edges, typical * zoom**2, processed, phase_variety(model.motion))
     return replace(model.with_blur(response.blur), widest_blur=response.widest), processed
 
 

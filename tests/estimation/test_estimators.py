@@ -171,3 +171,11 @@ def test_demosaicking_shows_in_the_noise_of_the_colours():
         for each in (noise, noise[[0, 0, 0]], np.moveaxis(demosaicked, 3, 0))
     )
     assert white < 0.01 and grey == 0 and processed > 0.5
+
+
+def test_the_soft_edges_of_what_few_frames_show_are_no_soft_lens():
+    steps = np.float32(np.indices((192, 192)).sum(axis=0) // 24 % 2)
+    left = np.float32(np.indices(steps.shape)[1] < 96)
+    image = left * blurred(steps, 1.6) + (1 - left) * 0.2 * blurred(steps, 0.4)
+    trusted, doubted = (Edges.of([image], 2, [1 - share * left]).quantile(0.5) for share in (0, 0.999))
+    assert doubted < 0.15 and trusted > 0.5
