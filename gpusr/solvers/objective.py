@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.arena import empty, empty_like
-from ..runtime.arrays import Array, ArrayModule
+from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.fusion import fused
 from .likelihood import Weights
 from .links import mix
@@ -17,9 +17,16 @@ MOST_STEPS = 9
 
 def steps_for(problem: Problem) -> int:
     """The higher the zoom, the less the frames say of the finest detail, and the more steps it takes."""
-    # Blur, a mosaic, displaced colours or a mesh leave the preconditioner more to miss.
+    # Blur, a mosaic, displaced colours or a mesh leave the preconditioner more to miss. A wide blur
+    # hides detail as a wide pixel does.
     is_harder = bool(problem.projector is not problem.polygons or problem.motion.flow)
-    return min(max(round(2 * problem.zoom) + is_harder, FEWEST_STEPS), MOST_STEPS)
+    more = max(is_harder, int(2 * _sigma_of(problem.psf)))
+    return min(max(round(2 * problem.zoom) + more, FEWEST_STEPS), MOST_STEPS)
+
+
+def _sigma_of(kernel: HostArray | None) -> float:
+    """In output pixels: the σ of a Gaussian that smooths noise as much as this kernel."""
+    return 0 if kernel is None else float(4 * np.pi * np.sum(kernel**2)) ** -0.5
 
 
 class DataTerm:

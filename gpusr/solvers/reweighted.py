@@ -21,6 +21,10 @@ from .tuning import Tuning
 # The rounds that follow each weighing of the samples. The prior is renewed in each round. A fixed schedule
 # treats all tiles alike, and never waits for a device.
 SCHEDULE = 2, 2
+# From this zoom on, the image is free enough to explain a small moving thing's samples by a comb along its
+# path. One more weighing, after the first round, takes those out in time.
+HIGH_ZOOM = 2.5
+SCHEDULE_AT_HIGH_ZOOM = 1, 2, 2
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
@@ -69,10 +73,12 @@ def solve_auto(
     tuning: Tuning,
     watch: Watcher = lambda *_: None,
     *,
-    schedule: Sequence[int] = SCHEDULE,
+    schedule: Sequence[int] | None = None,
     earlier: Estimate | None = None,
 ) -> Estimate:
     """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part."""
+    if schedule is None:
+        schedule = SCHEDULE if problem.zoom < HIGH_ZOOM else SCHEDULE_AT_HIGH_ZOOM
     if earlier and earlier.shifts is not None:
         problem.shift(earlier.shifts)
     if earlier and earlier.problem.patches.has_windows_of(problem.patches):
