@@ -10,6 +10,8 @@ from .model import Model
 LEAST_AREA = 25_600
 # In frame pixels: the patches cover a thirtieth of a large picture, up to this.
 MOST_AREA = 147_456
+# The frames, their greys and the output take the rest.
+SHARE_OF_MEMORY = 1 / 2
 
 
 def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[Window]:
@@ -18,9 +20,7 @@ def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[W
     With `shared`, detail counts only as far as several frames show it.
     """
     region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
-    bytes_per_pixel = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * model.sensor.channels)
-    bytes_per_pixel += 800 * (3 if model.sensor.cfa else 1)  # This is for both halves' stencils, at zoom 2.
-    rows, columns, side = _layout(region, budget / 2 / bytes_per_pixel)
+    rows, columns, side = _layout(region, SHARE_OF_MEMORY * budget / _bytes_per_pixel(model))
     if not side:
         return [whole]
     cell = np.array([region.width // columns, region.height // rows])
@@ -39,6 +39,19 @@ def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[W
     sharpest = int(np.argmax([steepness for steepness, _ in steepest]))
     chosen[sharpest] = steepest[sharpest][1]
     return [Window(*(round(value * zoom) for value in (*corner, *size))).clipped(whole) for corner in chosen]
+
+
+def fit_budget(model: Model, parts: list[Window], budget: int) -> bool:
+    """Whether tuning on these patches has the memory that it would like. Their least area may need more."""
+    area = sum(part.width * part.height for part in parts) / model.motion.zoom**2
+    return area * _bytes_per_pixel(model) <= SHARE_OF_MEMORY * budget
+
+
+def _bytes_per_pixel(model: Model) -> float:
+    """What tuning was measured to take for a frame pixel: its samples, and the pictures of both halves."""
+    channels = model.sensor.channels
+    samples = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * channels)
+    return samples + (300 + 120 * channels) * (model.motion.zoom * model.binning) ** 2
 
 
 def _layout(region: Window, affordable: float) -> tuple[int, int, int]:

@@ -12,7 +12,7 @@ from ..estimation.bracket import LEAST_RANGE, find_bracket, match_bracket, regis
 from ..estimation.field import around_hub, with_tuning_of
 from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
 from ..estimation.model import Model
-from ..estimation.patches import choose_patches
+from ..estimation.patches import choose_patches, fit_budget
 from ..estimation.photometry import match_exposures
 from ..estimation.sample_noise import measure_noise, stated_noise
 from ..estimation.seams import match_across_seams
@@ -31,6 +31,7 @@ from ..registration.sky import repointed
 from ..registration.tracking import track
 from ..runtime.arena import Arena, reusing_memory
 from ..runtime.progress import Progress
+from ..runtime.threads import one_at_a_time
 from ..solvers.sample_noise import SampleNoise
 from .alignment import (
     SMALLEST_REGION,
@@ -159,11 +160,11 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
         judges=request.method == "auto",
         find_shake=not wide,
     )
-    with progress.stage("tuning") as report, reusing_memory(Arena()):
-        work = partial(
-            tune, model, choose_patches(model, request.budget, shared=wide), backend, report, choices
-        )
-        return backend.run(work, divisible=False)
+    parts = choose_patches(model, request.budget, shared=wide)
+    # An arena and a second thread each buy speed with memory.
+    pace = reusing_memory(Arena()) if fit_budget(model, parts, request.budget) else one_at_a_time()
+    with progress.stage("tuning") as report, pace:
+        return backend.run(partial(tune, model, parts, backend, report, choices), divisible=False)
 
 
 def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern, Window]:

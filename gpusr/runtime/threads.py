@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
@@ -22,6 +22,7 @@ BAND_VALUES = 2**17  # enough to outweigh a thread's start, and few enough for t
 
 # The threads that each have work of their own, such as a tile.
 _occupied: set[int] = set()
+_one_at_a_time: ContextVar[bool] = ContextVar("one_at_a_time", default=False)
 
 
 def thread_count() -> int:
@@ -40,6 +41,16 @@ def on_one_core() -> Iterator[None]:
         yield
     finally:
         _occupied.discard(threading.get_ident())
+
+
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """Meanwhile this thread does all its work itself, so that no two items hold their memory at once."""
+    token = _one_at_a_time.set(True)
+    try:
+        yield
+    finally:
+        _one_at_a_time.reset(token)
 
 
 @cache
@@ -78,7 +89,7 @@ def map_ahead(function: Callable[[Item], Outcome], items: Iterable[Item], most: 
 
 def _works_alone() -> bool:
     """Whether to skip the pool: on its own threads, which could deadlock, or if tiles fill all cores."""
-    if threading.get_ident() in _occupied and len(_occupied) >= thread_count():
+    if _one_at_a_time.get() or (threading.get_ident() in _occupied and len(_occupied) >= thread_count()):
         return True
     return threading.current_thread().name.startswith(THREAD_PREFIX)
 

@@ -224,3 +224,13 @@ def test_a_tile_is_stored_while_the_next_is_solved(burst, monkeypatch, tmp_path)
     monkeypatch.setattr(canvas, "solve_tile", lambda *given: (begun.release(), solve_tile(*given))[1])
     tiles = solve(burst, method="stack", checkpoint=tmp_path).facts["settings"]["tiles"]
     assert tiles > 1 and waited == [True] * tiles and len([*tmp_path.glob("tile-*")]) == tiles
+
+
+def test_tuning_keeps_to_a_tight_budget():
+    frames = np.float32(simulate("astronaut", 6, colour=True).frames)
+    gpusr.reconstruct(frames, zoom=3, backend="cpu")  # Compiling takes memory too.
+    tracemalloc.start()
+    gpusr.reconstruct(frames, zoom=3, memory="80MB", backend="cpu")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 80 * 2**20
