@@ -81,7 +81,7 @@ def _artefacts(request: Request, model: Model) -> dict[str, str]:
             f"Edges overshoot by {artefacts.overshoot:.0%}, which shows as halos; {way_round}"
         )
     if artefacts.pits > MOST_PITS:
-        found["pits"] = f"{artefacts.pits:.0%} of the stars have a dark pit beside them; {way_round}"
+        found["pits"] = f"{artefacts.pits:.0%} of the stars or bright spots have a dark pit; {way_round}"
     weights = model.tuning.frame_weights if model.tuning and not model.sensor.is_bracket else []
     if len(weights) > 2 and (share := max(weights) / (sum(weights) + 1e-12)) > MOST_WEIGHT:
         name = model.sensor.burst.names[model.used[int(np.argmax(weights))]]
