@@ -16,7 +16,7 @@ import cv2
 import numpy as np
 
 import gpusr
-from gpusr.estimation import tune
+from gpusr.estimation import halves, noise, tune
 from gpusr.geometry.blocks import shift_ranges
 from gpusr.geometry.window import Window
 from gpusr.operators.backend import Backend
@@ -32,14 +32,14 @@ from jobs import large_frames
 from tables import Rows, print_tables
 
 SHAPE = 3000, 4000
-# A tile places its meshes once, and again after each of three refits.
-PLACINGS = 4
+# A tile places its meshes once, and again after each of two refits.
+PLACINGS = 3
 # What a device does in tuning. `cpu` stands in for it, and its time is left out.
 DEVICE_WORK = (
     (tune, "solve_auto"),
-    (tune.Half, "__init__"),
-    (tune.Half, "_improved"),
-    (tune.Samples, "of"),
+    (halves.Half, "__init__"),
+    (halves, "improve"),
+    (noise.Samples, "of"),
     (tune.Evidence, "of"),
     (Problem, "average"),
     (Problem, "converted"),
@@ -118,6 +118,8 @@ def _seconds(folder: Path, backend: Backend) -> dict[str | None, np.ndarray]:
     with ExitStack() as patches:
         for owner, name in DEVICE_WORK:
             patches.enter_context(mock.patch.object(owner, name, unbooked(getattr(owner, name))))
+        # A device takes the halves in turn.
+        patches.enter_context(mock.patch.object(Backend, "map", lambda _, work, items: [*map(work, items)]))
         patches.enter_context(mock.patch.object(canvas, "solve_tile", solve_tile))
         patches.enter_context(mock.patch.object(canvas.Canvas, "paint", paint))
         patches.enter_context(mock.patch.object(plan, "LARGEST_CPU_SIDE", plan.LARGEST_SIDE))
