@@ -112,8 +112,9 @@ def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tup
     zoom = estimate.problem.zoom
     densities = split(estimate.weights.density)
     typical = float(np.mean([np.median(each) for each in densities]))
-    # The edges of a moving thing rest on the anchor alone, and are soft for want of other frames.
-    trusts = [np.minimum(each / (typical + 1e-12), 1) ** 2 for each in densities]
+    # The edges of a moving thing rest on the anchor alone, and are soft for want of other frames. Any strong
+    # edge may lose up to half of its weight to aliasing, and still counts in full.
+    trusts = [np.minimum(2 * each / (typical + 1e-12), 1) ** 2 for each in densities]
     edges = Edges.of(split(estimate.image.mean(axis=0)), zoom, trusts)
     processed = max(processed, edges.sharpened * model.sensor.is_processed)
     response = measure_response(edges, typical * zoom**2, processed, phase_variety(model.motion))
