@@ -287,18 +287,19 @@ def sensors() -> Rows:
 
 
 def tiles() -> Rows:
-    yield "paper, 16 × 1024², zoom 2", "tiles", "seconds", "against whole", "largest difference"
+    yield "paper, 16 × 1024², zoom 2", "tiles", "seconds", "against the first", "largest difference"
     load = replace(BASE[0], side=1024)
-    solve, whole = partial(gpusr.reconstruct, load.frames(), load.transforms, method="paper"), None
-    for memory in ("16GB", "1GB", "256MB"):
+    solve = partial(gpusr.reconstruct, load.frames(), load.transforms, method="paper")
+    first = None
+    for memory in ("16GB", "256MB"):
         result, taken = solve(memory=memory), seconds(partial(solve, memory=memory), 15)
-        whole = whole or (result.image, taken)
-        difference = np.abs(result.image - whole[0]).max()
+        first = first or (result.image, taken)
+        difference = np.abs(result.image - first[0]).max()
         yield (
             f"--memory {memory}",
             result.facts["settings"]["tiles"],
             taken,
-            taken / whole[1],
+            taken / first[1],
             f"{difference:.0e}",
         )
 
