@@ -76,8 +76,8 @@ def best_prior(
     # Frames from one position share their aliasing, so their halves agree on more than is real.
     # The stripes that haze draws grow too slowly to show in a half's short solve.
     least_damping = prior.damping * max((1 - phase_variety(estimate.problem.motion)) ** 2, haze)
-    # More digits would mean nothing, and would differ between back ends.
-    chosen = replace(prior, damping=float(f"{max(damping, least_damping):.2g}"))
+    # More digits would mean nothing. With fewer, back ends that round it either way differ in their pictures.
+    chosen = replace(prior, damping=float(f"{max(damping, least_damping):.3g}"))
     # The best trial stands for the chosen λ, unless that has moved by more than half a step.
     if abs(math.log(chosen.damping / found, STEP)) > 1 / 2:
         best = pictures_for(estimate, halves, chosen)
