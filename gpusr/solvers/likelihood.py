@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.arena import empty, empty_like, zeros_like
-from ..runtime.arithmetic import mean_product, plane_mean
+from ..runtime.arithmetic import mean_product, plane_mean, stepped
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused, per_plane
@@ -93,7 +93,7 @@ def weigh(
     solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
     # A mosaic samples each colour half as finely, and misses four times the variance.
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
-    (typical,) = _with_roughness(flat_variance, energy, noise.roughness**2)
+    typical = stepped(flat_variance, energy, noise.roughness**2)
     sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
     planes = xp.stack([energy, typical, support, start.scatter], out=empty((4, *energy.shape), xp=xp))
     maps = problem.viewer(planes)
@@ -201,11 +201,6 @@ def _with_slack_bounds(
 @fused
 def _weighted(xp: ArrayModule, variance: Array, factor: Array, weight: Array) -> tuple[Array]:
     return (variance * factor / xp.maximum(weight, 1e-6),)
-
-
-@fused
-def _with_roughness(xp: ArrayModule, variance: Array, energy: Array, roughness: float) -> tuple[Array]:
-    return (variance + roughness * energy,)
 
 
 @fused

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.arena import zeros_like
+from ..runtime.arithmetic import stepped
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused
@@ -38,7 +39,7 @@ class QuadraticForm:
         self._links = links
         self._curvature = curvature
         self.strengths = strengths
-        (self.diagonal,) = _diagonal(links.diagonal, curvature, np.sum(LAPLACIAN**2))  # at a strength of 1
+        self.diagonal = stepped(links.diagonal, curvature, np.sum(LAPLACIAN**2))  # at a strength of 1
 
     def add_gradient(self, out: Array, components: Array) -> None:
         self._links.add_to(out, components, self.strengths, self._curvature)
@@ -99,11 +100,6 @@ class Prior:
 def _without_rim(image: HostArray) -> HostArray:
     rim = min(RIM, min(image.shape[1:]) // 4)
     return np.ascontiguousarray(image[:, rim : image.shape[1] - rim, rim : image.shape[2] - rim])
-
-
-@fused
-def _diagonal(xp: ArrayModule, of_links: Array, curvature: Array, square: float) -> tuple[Array]:
-    return (of_links + square * curvature,)
 
 
 @fused
