@@ -15,7 +15,8 @@ import numpy as np
 
 import gpusr
 from gpusr.estimation import patches
-from gpusr.solvers import haze, reweighted
+from gpusr.solvers import reweighted
+from gpusr.solvers.likelihood import haze
 from jobs import handheld
 from tables import Rows, print_tables
 

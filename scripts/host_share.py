@@ -16,7 +16,9 @@ import cv2
 import numpy as np
 
 import gpusr
-from gpusr.estimation import halves, noise, tune
+from gpusr.estimation import tune
+from gpusr.estimation.noise import residuals as noise
+from gpusr.estimation.validation import halves
 from gpusr.geometry.blocks import shift_ranges
 from gpusr.geometry.window import Window
 from gpusr.operators.backend import Backend

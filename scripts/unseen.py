@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 import gpusr
 from gpusr.camera.burst import as_burst
 from gpusr.camera.sensor import Sensor
-from gpusr.estimation.anchor import choose_anchor
-from gpusr.estimation.local_motion import find_flow, moves_locally
+from gpusr.estimation.brightness.photometry import match_exposures
 from gpusr.estimation.model import Model
-from gpusr.estimation.photometry import match_exposures
+from gpusr.estimation.motion.anchor import choose_anchor
+from gpusr.estimation.motion.local_motion import find_flow, moves_locally
 from gpusr.geometry.window import Window
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, psf_kernel

@@ -193,7 +193,7 @@ def doctor(report: Path | None, force: bool) -> None:
     """Show what was found (OpenGL, CUDA, extras), test it, and say how to get what is missing."""
     from ..diagnostics.doctor import examine
     from ..diagnostics.machine_report import write_report
-    from ..io.atomic import check_destination
+    from ..io.disk.atomic import check_destination
 
     if report:
         check_destination(report, [".json"], [], force=force)

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..camera.burst import Burst
 from ..camera.sensor import Sensor
-from ..estimation.local_motion import find_flow, moves_locally
 from ..estimation.model import Model
+from ..estimation.motion.local_motion import find_flow, moves_locally
 from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..operators.backend import GL_BACKENDS, Backend, check_choice

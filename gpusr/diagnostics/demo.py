@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ..io.atomic import replacing
+from ..io.disk.atomic import replacing
 from ..io.reading import read_frames
 from ..pipeline.files import Job
 from ..pipeline.reconstruction import reconstruct

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..camera.burst import as_burst
-from ..io.atomic import replacing
+from ..io.disk.atomic import replacing
 from ..pipeline.reconstruction import reconstruct
 from ..registration.outcome import Registration
 from ..runtime.arrays import HostArray

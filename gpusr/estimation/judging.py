@@ -11,13 +11,13 @@ from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.fusion import per_plane
 from ..solvers.reweighted import Estimate
 from ..solvers.sharpening import softened
-from .artefacts import find_artefacts
-from .benefit import measure_benefit
-from .halo import softening_against_halos
-from .halves import HalfPictures
+from .blur.halo import softening_against_halos
 from .model import Model
-from .resolution import NYQUIST, measure_resolution
-from .single_frame import SingleFrame
+from .validation.artefacts import find_artefacts
+from .validation.benefit import measure_benefit
+from .validation.halves import HalfPictures
+from .validation.resolution import NYQUIST, measure_resolution
+from .validation.single_frame import SingleFrame
 
 
 def judged(

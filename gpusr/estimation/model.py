@@ -24,10 +24,10 @@ from ..runtime.arrays import HostArray
 from ..solvers.problem import Problem
 from ..solvers.sample_noise import SampleNoise
 from ..solvers.tuning import Tuning
-from .artefacts import Artefacts
-from .benefit import Benefit
 from .exposures import SAME_EXPOSURE, Exposures
-from .resolution import Resolution
+from .validation.artefacts import Artefacts
+from .validation.benefit import Benefit
+from .validation.resolution import Resolution
 
 # As a share of the clipping level. Compression scatters clipped samples down to here, so a frame that is
 # brighter than another is not believed above it.

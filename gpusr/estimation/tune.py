@@ -9,24 +9,24 @@ from ..geometry.homography import apply, spread_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..operators.backend import Backend
+from ..priors.edge_preserving import Prior
 from ..registration.sampling import phase_variety
 from ..runtime.arrays import to_host
-from ..solvers.haze import haze_share
-from ..solvers.prior import Prior
+from ..solvers.likelihood.haze import haze_share
 from ..solvers.problem import Problem
 from ..solvers.reweighted import Estimate, solve_auto
 from ..solvers.tuning import Tuning
-from .colours import measure_colours
-from .edges import Edges
-from .halves import Half, HalfPictures, first_half, shared_weight
+from .blur.edges import Edges
+from .blur.processing import measure_processing
+from .blur.shake import measure_shake
+from .blur.shared_blur import measure_response
 from .judging import judged
 from .model import Model
-from .noise_in_tuning import first_noise, remeasured, remeasured_by_half
-from .prior_choice import best_prior, pictures_for
-from .processing import measure_processing
-from .refinement import Evidence, refined_transforms
-from .response import measure_response
-from .shake import measure_shake
+from .motion.fringes import measure_colours
+from .motion.refinement import Evidence, refined_transforms
+from .noise.noise_in_tuning import first_noise, remeasured, remeasured_by_half
+from .validation.halves import Half, HalfPictures, first_half, shared_weight
+from .validation.prior_choice import best_prior, pictures_for
 
 # The homographies are refitted at most so many times.
 MOST_REFITS = 4

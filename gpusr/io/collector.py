@@ -8,7 +8,7 @@ import numpy as np
 from ..camera.burst import Burst, Metadata, describe
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
-from .raw import LOWEST_WHITE
+from .raw.reading import LOWEST_WHITE
 from .source import Frame, turned_frame
 
 # A repeat that was compressed anew differs by less than these shares of the usual change, and of the range.

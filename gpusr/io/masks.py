@@ -8,7 +8,7 @@ from ..camera.burst import Burst
 from ..camera.orientation import turned
 from ..runtime.arrays import HostArray
 from ..runtime.spill import evict
-from .paths import WEIGHT_WORD
+from .disk.paths import WEIGHT_WORD
 from .reading import read_companions
 
 

@@ -13,7 +13,7 @@ from ..camera.orientation import FLIPPED, swaps_axes, turned
 from ..geometry.homography import Floats, Shape, translation
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
-from . import geotiff
+from .metadata import geotiff
 
 EXIF, PROFILE, COLOUR_TAGS, PIXEL_SIZE, PLACEMENT, HEADER = (
     "EXIF", "the ICC profile", "the colour tags", "the pixel size", "the GeoTIFF placement", "the FITS header"

@@ -14,10 +14,10 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
 from ..runtime.threads import map_ahead
 from .collector import Collector
-from .fields import fields_of
-from .kinds import true_kind
-from .paths import PathLike, family_of, frame_files, without_companions
+from .disk.kinds import true_kind
+from .disk.paths import PathLike, family_of, frame_files, without_companions
 from .source import Context, Frame, Source, UnusableError
+from .video.fields import fields_of
 
 # Unless told otherwise, a video gives this many pixels, but no fewer or more frames than these.
 VIDEO_PIXELS, VIDEO_FRAMES = 2**26, (16, 100)
@@ -26,6 +26,18 @@ SHARE_OF_MEMORY = 1 / 8
 DECODING_BYTES = 24
 # These come from a program that misuses a library, and not from a file.
 OWN_FAULTS = (AttributeError, NameError, TypeError, NotImplementedError)
+# For each family of formats, the module that has its `open_` function. It is imported only when it is needed.
+READERS = {
+    "picture": ".pictures.reading",
+    "heif": ".pictures.reading",
+    "tiff": ".pictures.tiff",
+    "netpbm": ".pictures.netpbm",
+    "npy": ".pictures.npy",
+    "raw": ".raw.reading",
+    "fits": ".fits.reading",
+    "video": ".video.reading",
+    "ser": ".video.ser",
+}
 
 
 def read_frames(
@@ -174,7 +186,7 @@ def is_result(path: Path) -> bool:
 
 def _open(path: Path, context: Context) -> Source:
     family = family_of(path)
-    module = import_module(f".{'pictures' if family in ('picture', 'heif') else family}", __package__)
+    module = import_module(READERS[str(family)], __package__)
     with _blaming(path):
         source: Source = getattr(module, f"open_{family}")(path, context)
     check_size(str(path), min(source.count, 1), source.shape)

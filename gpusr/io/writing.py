@@ -14,12 +14,12 @@ from PIL import Image
 from ..runtime.arrays import HostArray
 from ..runtime.extras import require
 from ..runtime.spill import strips
-from . import exif
-from .atomic import check_destination, replacing
-from .dng_writing import Light, write_dng
+from .disk.atomic import check_destination, replacing
 from .encoding import DEPTHS, LIMITED_DEPTHS, Encoding, choose_encoding
+from .metadata import exif
 from .origin import COLOUR_TAGS, EXIF, HEADER, METRES, PIXEL_SIZE, PROFILE, Origin
-from .png import write_png
+from .pictures.png import write_png
+from .raw.dng_writing import Light, write_dng
 from .source import SIGNATURE
 
 FORMATS = {
@@ -97,11 +97,11 @@ def write_image(
             write_dng(file, light, origin, tags, depth)
             carried = [EXIF, PIXEL_SIZE, COLOUR_TAGS]
         elif kind == "TIFF":
-            from .tiff_writing import write_tiff
+            from .pictures.tiff_writing import write_tiff
 
             carried = write_tiff(file, image, encoding, origin, tags)
         elif kind == "FITS":
-            from .fits_writing import write_fits
+            from .fits.writing import write_fits
 
             carried, dropped = [HEADER], write_fits(file, image, encoding, origin)
         elif kind == "NumPy":
@@ -136,7 +136,7 @@ def _as_stored(image: HostArray, origin: Origin, kind: str) -> HostArray:
 
 
 def _write_variance(path: Path, variance: HostArray, origin: Origin) -> None:
-    from .tiff_writing import write_tiff
+    from .pictures.tiff_writing import write_tiff
 
     kind, encoding = FORMATS[path.suffix], Encoding(DEPTHS["float"])
     with replacing(path) as file:

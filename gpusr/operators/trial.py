@@ -14,7 +14,7 @@ import numpy as np
 
 from ..geometry.footprints import Footprints
 from ..geometry.motion import Motion
-from ..io.atomic import replacing
+from ..io.disk.atomic import replacing
 from ..runtime.arrays import to_host
 from ..runtime.threads import thread_count
 from .optics import MosaicProjector

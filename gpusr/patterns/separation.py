@@ -17,7 +17,7 @@ from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred, gaussian, smooth
 from ..runtime.spill import allocate, evict
 from ..runtime.threads import map_ahead
-from ..solvers.residuals import NEIGHBOURHOOD
+from ..solvers.likelihood.residuals import NEIGHBOURHOOD
 from .dust import shadows
 from .frames import CELL, Frames, blocks, even, mean, median, spread_over
 from .offsets import Residual

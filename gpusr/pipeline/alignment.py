@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..camera.burst import Burst, Frames, as_burst
 from ..camera.pattern import Pattern
 from ..camera.sensor import Sensor
-from ..estimation.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
+from ..estimation.brightness.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
 from ..estimation.model import Model
 from ..geometry.grid import Grid
 from ..geometry.homography import apply, outline

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.artefacts import Artefacts
-from ..estimation.benefit import BLOCKY
 from ..estimation.model import Model
+from ..estimation.validation.artefacts import Artefacts
+from ..estimation.validation.benefit import BLOCKY
 from ..registration.sampling import distinct_positions
 from .advice import advice_for, frames_needed
 from .request import Request

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..io.atomic import replacing
-from ..io.digests import burst_digest
-from ..io.paths import family_of
+from ..io.disk.atomic import replacing
+from ..io.disk.digests import burst_digest
+from ..io.disk.paths import family_of
 from ..io.writing import FORMATS
 from ..operators.backend import keeping_device
 from ..report.index import INDEX, Row, as_index, index_path

@@ -7,15 +7,15 @@ import numpy as np
 
 from ..camera.pattern import Pattern
 from ..camera.sensor import Sensor
-from ..estimation.anchor import choose_anchor
-from ..estimation.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
+from ..estimation.brightness.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
+from ..estimation.brightness.photometry import match_exposures
+from ..estimation.brightness.seams import match_across_seams
 from ..estimation.field import around_hub, with_tuning_of
-from ..estimation.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
 from ..estimation.model import Model
+from ..estimation.motion.anchor import choose_anchor
+from ..estimation.motion.local_motion import find_flow, is_seeing, moves_locally, with_mean_geometry
+from ..estimation.noise.probing import measure_noise, stated_noise
 from ..estimation.patches import choose_patches, fit_budget
-from ..estimation.photometry import match_exposures
-from ..estimation.sample_noise import measure_noise, stated_noise
-from ..estimation.seams import match_across_seams
 from ..estimation.tune import FIRST_DAMPING, Choices, tune
 from ..geometry.extent import union_of
 from ..geometry.grid import Grid

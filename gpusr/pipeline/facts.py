@@ -7,9 +7,9 @@ import numpy as np
 
 from ..camera.colour import looks_like_mosaic
 from ..camera.hdr_video import CURVES, coding_of
-from ..estimation.colours import largest_fringe
 from ..estimation.model import Model
-from ..estimation.resolution import WITH_OTHER_HALF
+from ..estimation.motion.fringes import largest_fringe
+from ..estimation.validation.resolution import WITH_OTHER_HALF
 from ..operators.backend import Backend
 from ..registration.models import Steps
 from ..registration.sampling import subpixel_offsets, variety_warning

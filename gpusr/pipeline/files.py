@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..camera.burst import Burst, as_burst
-from ..io import transforms as transform_files
-from ..io.atomic import check_destination
-from ..io.calibration import read_lens
-from ..io.lock import locked
+from ..io.disk.atomic import check_destination
+from ..io.disk.lock import locked
+from ..io.disk.paths import family_of, frame_files
 from ..io.masks import masks_for
-from ..io.paths import family_of, frame_files
 from ..io.reading import is_result, read_companions, read_frames, read_lights
 from ..io.source import Source
-from ..io.text import read_grid
+from ..io.tables import transforms as transform_files
+from ..io.tables.calibration import read_lens
+from ..io.tables.text import read_grid
 from ..io.writing import check_output
 from ..operators.backend import Backend
 from ..registration.outcome import Registration, for_frames

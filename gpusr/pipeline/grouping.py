@@ -14,8 +14,8 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ..camera.burst import Burst
-from ..io.exif import taken_at
-from ..io.paths import family_of, frames_in, natural_key, without_companions
+from ..io.disk.paths import family_of, frames_in, natural_key, without_companions
+from ..io.metadata.exif import taken_at
 from ..io.reading import is_result, read_frames, source_of
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred

@@ -10,7 +10,7 @@ from ..operators.backend import Backend
 from ..operators.camera import Optics
 from ..operators.public import Recipe
 from ..runtime.arrays import HostArray, to_host
-from ..solvers.mesh import refit_meshes
+from ..solvers.meshes.refitting import refit_meshes
 from ..solvers.sharpening import sharpening_kernel
 
 # A solve refits its meshes so many times.

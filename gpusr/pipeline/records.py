@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from ..io.atomic import replacing
+from ..io.disk.atomic import replacing
 
 # It is hidden, so that it is not searched for bursts and outlives a clearing of the reports.
 RECORDS = ".gpusr-batch"

@@ -12,7 +12,7 @@ from ..camera.development import DEVELOPED_WHITE
 from ..camera.hdr_video import CURVES, as_srgb, coding_of
 from ..camera.tone_mapping import ToneMap
 from ..estimation.model import Model
-from ..io.profiles import profile
+from ..io.metadata.profiles import profile
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate_like, evict
 from ..runtime.threads import in_bands

@@ -18,7 +18,7 @@ from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.motion import checked_zoom
 from ..geometry.window import Window
-from ..io.wcs import Target, has_wcs, read_target
+from ..io.fits.wcs import Target, has_wcs, read_target
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
 from ..operators.optics import psf_kernel, psf_values
 from ..registration.outcome import Registration

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..estimation.model import Model
 from ..geometry.window import Window
-from ..io.atomic import check_destination, replacing
-from ..io.dng_writing import Light
+from ..io.disk.atomic import check_destination, replacing
 from ..io.encoding import LIMITED_DEPTHS
 from ..io.origin import Combination, Origin
+from ..io.raw.dng_writing import Light
 from ..io.writing import FORMATS, check_output, write_image
 from ..operators.public import Operator
 from ..registration.outcome import Registration

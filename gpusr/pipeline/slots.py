@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ..io.digests import file_digest
-from ..io.lock import locked
+from ..io.disk.digests import file_digest
+from ..io.disk.lock import locked
 from ..io.writing import FORMATS, variance_path
 from .records import RECORDS, Record, read_record, record_path
 

@@ -10,7 +10,7 @@ from ..geometry.homography import rebased
 from ..geometry.lens import Lens
 from ..geometry.motion import Motion
 from ..geometry.window import Window
-from ..io.wcs import Target
+from ..io.fits.wcs import Target
 from ..registration.outcome import (
     Registration,
     for_frames,

@@ -14,8 +14,8 @@ from ..operators.cpu.projector import LEAST_USES, CpuProjector
 from ..operators.upright.projector import UprightProjector
 from ..runtime.compiled import lacks_cache
 from ..runtime.threads import thread_count
-from ..solvers.mesh import spread
-from ..solvers.relaxation import relax
+from ..solvers.meshes.refitting import spread
+from ..solvers.meshes.relaxation import relax
 
 
 @contextmanager

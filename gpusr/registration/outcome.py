@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.homography import Floats
-from ..io.names import entries_for
-from ..io.transforms import FORMAT, VERSION, matrices_of, read_transforms, write_transforms
+from ..io.tables.names import entries_for
+from ..io.tables.transforms import FORMAT, VERSION, matrices_of, read_transforms, write_transforms
 from ..runtime.arrays import HostArray
 
 NOT_KEPT, REPEATED = "it is not among the sharpest frames", "it repeats the frame before it"

@@ -13,7 +13,7 @@ from ..geometry.grid import Grid
 from ..geometry.homography import Floats, Shape, apply, outline, rebased
 from ..geometry.motion import LARGEST_ZOOM
 from ..geometry.window import Window
-from ..io.wcs import Target, mapped, read_wcs, tangent_plane, with_wcs
+from ..io.fits.wcs import Target, mapped, read_wcs, tangent_plane, with_wcs
 from .direct import Template
 from .models import MODELS, surprise
 from .outcome import Registration, Verdict

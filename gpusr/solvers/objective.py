@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..priors.edge_preserving import Prior
+from ..priors.links import mix
 from ..runtime.arena import empty, empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.fusion import fused
-from .likelihood import Weights
-from .links import mix
-from .prior import Prior
+from .likelihood.weights import Weights
 from .problem import Problem, weighted
 
 # The fewest and the most steps of conjugate gradients in a round.

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..operators.projector import LinearMap
 from ..runtime.arrays import Array, HostArray, to_host
-from .conjugate_gradients import conjugate_gradients
-from .preconditioner import preconditioner
+from .linear.conjugate_gradients import conjugate_gradients
+from .linear.preconditioner import preconditioner
 from .problem import Problem, Watcher
 
 PAPER_DAMPING = 0.05

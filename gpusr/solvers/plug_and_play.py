@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..priors.edge_preserving import Prior
 from ..runtime.arrays import Array, HostArray, to_host
-from .conjugate_gradients import conjugate_gradients
+from .linear.conjugate_gradients import conjugate_gradients
+from .linear.preconditioner import preconditioner
 from .objective import DataTerm
-from .preconditioner import preconditioner
-from .prior import Prior
 from .problem import Watcher
 from .reweighted import Estimate
 

@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ..priors.edge_preserving import Prior
+from ..priors.links import mix
 from ..runtime.arena import empty_like
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule
 from ..runtime.fusion import fused, per_plane
-from .conjugate_gradients import conjugate_gradients
-from .likelihood import Start, Weights, weigh
-from .links import mix
-from .mesh import refit_meshes
+from .likelihood.start import first_image
+from .likelihood.weights import Start, Weights, weigh
+from .linear.conjugate_gradients import conjugate_gradients
+from .linear.preconditioner import preconditioner
+from .meshes.refitting import refit_meshes
 from .objective import DataTerm, steps_for
-from .preconditioner import preconditioner
-from .prior import Prior
 from .problem import Problem, Watcher
-from .start import first_image
 from .tuning import Tuning
 
 # The rounds that follow each weighing of the samples. The prior is renewed in each round. A fixed schedule

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..priors.edge_preserving import Prior
 from .noise import Noise
-from .prior import Prior
 
 
 @dataclass(frozen=True)

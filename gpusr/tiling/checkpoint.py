@@ -17,8 +17,8 @@ from ..camera.development import Development
 from ..camera.pattern import Pattern
 from ..geometry.flow import Flow
 from ..geometry.window import Window
-from ..io.atomic import replacing
-from ..io.lock import BusyError, locked
+from ..io.disk.atomic import replacing
+from ..io.disk.lock import BusyError, locked
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
 from .tile import Tile, developed

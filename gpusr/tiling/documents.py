@@ -7,14 +7,14 @@ import numpy as np
 
 from ..camera.readout import Response
 from ..camera.scan_offset import ScanOffset
-from ..estimation.artefacts import Artefacts
-from ..estimation.benefit import Benefit
 from ..estimation.exposures import Exposures, Shading
 from ..estimation.model import NEARLY_CLIPPED, Model
-from ..estimation.resolution import Resolution
+from ..estimation.validation.artefacts import Artefacts
+from ..estimation.validation.benefit import Benefit
+from ..estimation.validation.resolution import Resolution
+from ..priors.edge_preserving import Prior
 from ..registration.outcome import as_document
 from ..solvers.noise import Noise
-from ..solvers.prior import Prior
 from ..solvers.sample_noise import SampleNoise
 from ..solvers.tuning import Tuning
 

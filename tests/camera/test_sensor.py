@@ -12,7 +12,7 @@ from cameras import write_dng
 from gpusr.camera.colour import decode_srgb, encode_srgb
 from gpusr.diagnostics.demo import draw_chart
 from gpusr.diagnostics.simulation import psnr
-from gpusr.io.calibration import read_lens
+from gpusr.io.tables.calibration import read_lens
 from needs import relative_error
 
 

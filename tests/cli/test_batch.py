@@ -11,7 +11,7 @@ from PIL import Image
 from bursts import simulate
 from cameras import write_dng, write_video
 from gpusr.gpu import device
-from gpusr.io.digests import burst_digest
+from gpusr.io.disk.digests import burst_digest
 from gpusr.pipeline.files import Job
 from gpusr.pipeline.records import Record
 from needs import as_bytes

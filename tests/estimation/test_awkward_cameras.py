@@ -6,7 +6,7 @@ import pytest
 
 import gpusr
 from bursts import demosaicked, mosaic, motion_error, scene, simulate
-from gpusr.estimation.artefacts import find_artefacts
+from gpusr.estimation.validation.artefacts import find_artefacts
 from needs import as_bytes
 
 

@@ -9,8 +9,8 @@ import gpusr
 import scenes
 from bursts import mosaic, scene, simulate
 from gpusr.diagnostics.simulation import psnr
-from gpusr.estimation.edges import Edges
-from gpusr.estimation.response import measure_response
+from gpusr.estimation.blur.edges import Edges
+from gpusr.estimation.blur.shared_blur import measure_response
 from gpusr.tiling import plan
 from looks import crispness
 from needs import as_bytes, relative_error

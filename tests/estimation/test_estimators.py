@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 from bursts import scene
-from gpusr.estimation.anchor import most_typical
-from gpusr.estimation.edges import Edges
-from gpusr.estimation.local_motion import is_seeing
-from gpusr.estimation.noise import Samples, fit_blurs, fit_frames, fit_noise
-from gpusr.estimation.optical_flow import Matcher
-from gpusr.estimation.photometry import fit_gain, fit_shading
-from gpusr.estimation.processing import measure_processing
-from gpusr.estimation.refinement import Evidence, motion_step
-from gpusr.estimation.response import measure_response
-from gpusr.estimation.views import View
+from gpusr.estimation.blur.edges import Edges
+from gpusr.estimation.blur.processing import measure_processing
+from gpusr.estimation.blur.shared_blur import measure_response
+from gpusr.estimation.brightness.photometry import fit_gain, fit_shading
+from gpusr.estimation.motion.anchor import most_typical
+from gpusr.estimation.motion.local_motion import is_seeing
+from gpusr.estimation.motion.optical_flow import Matcher
+from gpusr.estimation.motion.refinement import Evidence, motion_step
+from gpusr.estimation.motion.views import View
+from gpusr.estimation.noise.residuals import Samples, fit_blurs, fit_frames, fit_noise
 from gpusr.geometry.flow import Flow
 from gpusr.geometry.window import Window
 from gpusr.registration.models import Steps

@@ -12,10 +12,10 @@ import gpusr
 import scenes
 from bursts import scene, simulate
 from gpusr.diagnostics.simulation import psnr
-from gpusr.estimation.halo import softening_against_halos
-from gpusr.estimation.halves import anchors_half
-from gpusr.estimation.resolution import measure_resolution
-from gpusr.solvers.prior import ROUNDING_OF_SPOTS, ROUNDING_OF_STEPS, Prior
+from gpusr.estimation.blur.halo import softening_against_halos
+from gpusr.estimation.validation.halves import anchors_half
+from gpusr.estimation.validation.resolution import measure_resolution
+from gpusr.priors.edge_preserving import ROUNDING_OF_SPOTS, ROUNDING_OF_STEPS, Prior
 from looks import crispness, ring_resolution
 from peers import best_drizzle_psnr
 

@@ -178,7 +178,7 @@ def test_real_scenes_gain_over_bicubic(data, name):
 
 
 def test_a_strip_wider_than_opencv_s_maps_is_reduced():
-    from gpusr.estimation.local_motion import moves_locally
+    from gpusr.estimation.motion.local_motion import moves_locally
     from models import model_of
 
     frames = np.random.default_rng(0).random((1, 32, 33_000)).repeat(2, axis=0)

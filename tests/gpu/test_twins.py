@@ -12,12 +12,14 @@ from gpusr.geometry.blocks import shift_ranges
 from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import Backend
 from gpusr.operators.upright.projector import UprightProjector
+from gpusr.priors import links
+from gpusr.priors.edge_preserving import Prior
 from gpusr.runtime.arrays import module_of
 from gpusr.runtime.correlation import Correlation
 from gpusr.runtime.filters import central_differences
-from gpusr.solvers import links, relaxation, vectors
+from gpusr.solvers.linear import vectors
+from gpusr.solvers.meshes import relaxation
 from gpusr.solvers.noise import gradient_energy
-from gpusr.solvers.prior import Prior
 from gpusr.tiling import canvas, plan
 from needs import relative_error
 

@@ -11,7 +11,7 @@ import pytest
 from PIL import Image, ImageCms
 
 import gpusr
-from gpusr.io.png import write_png
+from gpusr.io.pictures.png import write_png
 from needs import as_bytes, need_program
 
 
@@ -75,6 +75,6 @@ def test_a_refusal_names_what_the_file_is(name, contents, said, tmp_path):
 
 def test_our_own_fault_is_not_called_damage(small, tmp_path, monkeypatch):
     Image.fromarray(as_bytes(small.frames[0])).save(path := Path(tmp_path, "a.png"))
-    monkeypatch.setattr("gpusr.io.pictures._metadata", lambda image, _: image.no_such_thing)
+    monkeypatch.setattr("gpusr.io.pictures.reading._metadata", lambda image, _: image.no_such_thing)
     with pytest.raises(RuntimeError, match=r"gpusr failed.*may well be sound"):
         gpusr.read_frames(path)

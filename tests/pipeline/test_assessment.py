@@ -12,7 +12,7 @@ import gpusr
 import scenes
 from bursts import mosaic, scene, simulate
 from gpusr.diagnostics.simulation import psnr
-from gpusr.estimation.artefacts import find_artefacts
+from gpusr.estimation.validation.artefacts import find_artefacts
 from needs import as_bytes
 
 pytestmark = [pytest.mark.quality, pytest.mark.filterwarnings("ignore:too little sub-pixel variety")]

@@ -51,7 +51,8 @@ def test_the_helpers_compile_just_what_a_job_uses(small):
     from gpusr.operators.cpu import kernels, stencil
     from gpusr.operators.upright import kernels as squares
     from gpusr.pipeline.warm_up import compile_now
-    from gpusr.solvers import mesh, relaxation
+    from gpusr.solvers.meshes import refitting as mesh
+    from gpusr.solvers.meshes import relaxation
 
     gpusr.reconstruct(*small[:2], local_motion=True, backend="cpu")
     gpusr.reconstruct(*small[:2], method="paper", backend="cpu")

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from bursts import scene, simulate
-from gpusr.solvers.anchor_outliers import anchor_inliers
-from gpusr.solvers.bounds import no_undershoot
-from gpusr.solvers.likelihood import Start, inlier_probability, weigh
+from gpusr.priors.edge_preserving import Prior
+from gpusr.solvers.likelihood.anchor_outliers import anchor_inliers
+from gpusr.solvers.likelihood.bounds import no_undershoot
+from gpusr.solvers.likelihood.weights import Start, inlier_probability, weigh
+from gpusr.solvers.meshes.relaxation import relax
 from gpusr.solvers.noise import Noise, gradient_energy
-from gpusr.solvers.prior import Prior
-from gpusr.solvers.relaxation import relax
 from gpusr.solvers.sharpening import without_sharpening
 from gpusr.solvers.tuning import Tuning
 from models import model_of, whole_problem, working

@@ -10,7 +10,7 @@ import gpusr
 from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, MosaicProjector
-from gpusr.solvers.conjugate_gradients import conjugate_gradients
+from gpusr.solvers.linear.conjugate_gradients import conjugate_gradients
 from needs import relative_error
 from unseen import Unseen
 

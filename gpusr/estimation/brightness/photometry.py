@@ -1,0 +1,178 @@
+"""Photometric registration: each frame's gain and background against the reference, and how they vary."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from ...geometry.window import Window
+from ...runtime.arrays import HostArray
+from ...runtime.filters import box, gaussian, greatest_nearby, smooth
+from ...runtime.quantiles import median, quantile
+from ...runtime.threads import parallel_map
+from ..exposures import Exposures, Shading
+from ..model import Model
+from ..motion.views import KNOWN
+
+# Frames are compared after they are reduced to about so many pixels a side.
+OVERVIEW_SIDE = 256
+# In pixels of the overview: the side of the aperture over which light is summed. It holds a whole star.
+APERTURE = 11
+# In pixels of the overview: the σ that takes noise and aliasing out of the frames, and leaves their shading.
+SMOOTHING = 1.5
+# In standard errors. A smaller change of brightness is taken for chance.
+SIGNIFICANT = 2.5
+# In medians of the absolute residual: where a sample's robust weight is halved.
+ROBUST_SCALE = 4
+# As a share of its light: how far one star or place may stray from the gain before it is an outlier.
+GAIN_SCATTER = 0.1
+# About so many samples are enough for a median.
+MEDIAN_SAMPLES = 4096
+# Shading counts only if it makes the residual smaller by more than this factor.
+LEAST_IMPROVEMENT = 1.5
+
+
+def match_exposures(model: Model, *, with_shading: bool) -> Model:
+    motion, count = model.motion, len(model.used)
+    origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
+    factor = min(max(1, round(np.sqrt(np.prod(motion.region.shape)) / OVERVIEW_SIDE)), *shape)
+    windows = [Window.at(origin, shape) for origin in origins]
+    ours = model.sensor.reduced(model.used[model.reference], windows[model.reference], factor, model.clipping)
+    gains, offsets = np.ones((count, model.sensor.channels)), np.zeros((count, model.sensor.channels))
+    shadings: list[Shading | None] = [None] * count
+
+    def match(number: int) -> None:
+        pair = model.reference, number
+        first, second, known = compared(model, ours, pair, [windows[each] for each in pair], factor)
+        if known.sum() < APERTURE:
+            return
+        for channel, planes in enumerate(zip(first, second, strict=True)):
+            gains[number, channel], offsets[number, channel] = fit_gain(*planes, known)
+        if with_shading:
+            expected = (gains[number] * first.T + offsets[number]).T.mean(axis=0, dtype=np.float32)
+            profiles = fit_shading(expected, second.mean(axis=0), known, model.sensor.black)
+            x, y = (origins[number] + (factor - 1) / 2).tolist()
+            shadings[number] = profiles and Shading((x, y), factor, *profiles)
+
+    parallel_map(match, set(range(count)) - {model.reference})
+    return replace(model, exposures=Exposures(gains, offsets, tuple(shadings)))
+
+
+def compared(
+    model: Model, ours: HostArray, frames: tuple[int, int], windows: list[Window], factor: int
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Two reduced frames (c, h, w) in the second one's window, and where both are known.
+
+    `ours` is the first, in its own. It is the one that moves, since flicker follows the rows of the sensor.
+    """
+    theirs = model.sensor.reduced(model.used[frames[1]], windows[1], factor, model.clipping)
+    places = model.motion.counterparts(frames[1], windows[1], frames[0], factor) - windows[0][:2]
+    places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
+    seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])
+    # Beside clipped samples, those that remain are the darker ones, and would bias the gain.
+    known = smooth(np.minimum(seen[-1], theirs[-1]), gaussian(1)) > KNOWN
+    return seen[:-1] * known, theirs[:-1] * known, known
+
+
+def fit_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float]:
+    """The gain and offset with which theirs = gain · ours + offset."""
+    gain, error, our_level, their_level = measure_gain(ours, theirs, known)
+    gain = 1 + float(believed(gain - 1, error))
+    return gain, their_level - gain * our_level
+
+
+def believed(change: HostArray | float, error: HostArray | float) -> HostArray:
+    """None of a change is believed while it is not significant, and soon after that all of it."""
+    return np.asarray(change * np.maximum(1 - (SIGNIFICANT * error / (np.abs(change) + 1e-12)) ** 4, 0))
+
+
+def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float, float, float]:
+    """Their gain over ours, its standard error, and two levels that match, by robust aperture photometry.
+
+    An aperture's sum does not depend on a frame's sharpness unless its edge cuts something bright, so the
+    sum's gradient enters its variance. The line is a reduced major axis, which noise does not flatten.
+    """
+    side = min(APERTURE, min(known.shape) // 8 * 2 + 1)
+    sums = [_local_mean(each, known, box(side)) for each in (ours, theirs)]
+    # Neighbouring apertures overlap, so on a large overview every third one says as much as all.
+    stride = 3 if known.sum() > (OVERVIEW_SIDE / 2) ** 2 else 1
+    rows, columns = (stride * each for each in np.nonzero(known[::stride, ::stride]))
+    x, y, x_edge, y_edge = (
+        each[rows, columns].astype(np.float64) for each in (*sums, *map(_steepness, sums))
+    )
+    plane = np.stack([np.ones(len(x)), rows - rows.mean(), columns - columns.mean()])
+    both = np.stack([x, y])
+    gain, offset = _least_median_line(x, y)
+    residual, heights = y - gain * x - offset, (y - median(y)) ** 2
+    # A plain sky cannot tell the gain, so at first all that stands out from it may differ by its height.
+    for slack in np.geomspace(1, GAIN_SCATTER, 4).repeat([1, 1, 1, 3]):
+        usual = median(np.abs(residual)) + 1e-9
+        variance = usual**2 + ((gain * x_edge) ** 2 + y_edge**2) / 8 + (GAIN_SCATTER / 10) ** 2 * heights
+        weights = 1 / (1 + residual**2 / (ROBUST_SCALE**2 * variance + slack**2 * heights)) ** 2 / variance
+        weights /= weights.sum()
+        # A sloping background is projected out, or it would pass for a gain.
+        weighted = plane * weights
+        dx, dy = both - np.linalg.lstsq(weighted @ plane.T, weighted @ both.T)[0].T @ plane
+        gain = float(np.sqrt((weights @ dy**2 + 1e-12) / (weights @ dx**2 + 1e-12)))
+        residual = dy - gain * dx
+    # The standard error is a sandwich estimate, from how squares of the picture disagree.
+    scores = np.bincount(rows // (2 * side) * known.shape[1] + columns // (2 * side), weights * dx * residual)
+    error = np.sqrt(scores @ scores + (side / stride * usual) ** 2 * (weights**2 @ dx**2)) / (
+        weights @ dx**2 + 1e-20
+    )
+    return gain, float(error), float(weights @ x), float(weights @ y)
+
+
+def fit_shading(
+    expected: HostArray, observed: HostArray, known: HostArray, black: float
+) -> tuple[list[float], list[float], bool] | None:
+    """A profile along x, one along y, and whether they multiply the light or add to it; or None.
+
+    Their sum is a two-way fit, as in median polish. It holds flicker's bands, a sloping sky, and what a shift
+    does to vignetting.
+    """
+    expected, observed = (_local_mean(each, known, gaussian(SMOOTHING)) for each in (expected, observed))
+    difference, steepness = observed - expected, _steepness(expected)
+    usual = float(quantile(np.abs(difference[known]), 3 / 4)) + 1e-9
+    fits, some = [], np.flatnonzero(known)[:: known.size // MEDIAN_SAMPLES | 1]
+    rough = (steepness / 4) ** 2 + 1e-18
+    for multiplies in (False, True):
+        design = np.abs(expected - black) if multiplies else np.ones_like(expected)
+        profiles, residual = [np.zeros((1, known.shape[1])), np.zeros((known.shape[0], 1))], difference
+        for axis in (0, 1) * 4:
+            variance = median(np.abs(residual.take(some))) ** 2 + rough
+            weights = known * design / (variance + (residual / ROBUST_SCALE) ** 2) ** 2 * variance
+            information = (weights * design).sum(axis=axis, keepdims=True) + 1e-20
+            step = (weights * residual).sum(axis=axis, keepdims=True) / information
+            profiles[axis], residual = profiles[axis] + step, residual - step * design
+        loss = np.log1p((residual**2 / (usual**2 + steepness**2 / 16))[known]).sum()
+        fits.append((loss, multiplies, profiles, float(quantile(np.abs(residual[known]), 3 / 4))))
+    _, multiplies, profiles, left = min(fits, key=lambda fit: fit[0])
+    share = max(1 - (LEAST_IMPROVEMENT * left / usual) ** 4, 0)
+    if not share:
+        return None
+    along_x, along_y = (
+        np.interp(np.arange(seen.size), np.flatnonzero(seen), share * profile.ravel()[seen])
+        for profile, seen in zip(profiles, (known.any(axis=0), known.any(axis=1)), strict=True)
+    )
+    return along_x.round(5).tolist(), along_y.round(5).tolist(), multiplies
+
+
+def _local_mean(plane: HostArray, known: HostArray, taps: HostArray) -> HostArray:
+    return np.asarray(smooth(plane * known, taps) / np.maximum(smooth(known, taps), 1e-6))
+
+
+def _steepness(plane: HostArray) -> HostArray:
+    """The largest step to a neighbouring pixel."""
+    return np.asarray(np.maximum(greatest_nearby(plane, 1) - plane, plane + greatest_nearby(-plane, 1)))
+
+
+def _least_median_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
+    """A start that a cloud over a third of the picture does not move: the best line through two samples."""
+    picks = np.random.default_rng(0).integers(len(ours), size=(2, 200))
+    (x, other_x), (y, other_y) = ours[picks], theirs[picks]
+    gains = np.clip((y - other_y) * (x - other_x) / ((x - other_x) ** 2 + 1e-20), 1 / 1000, 1000)
+    offsets = y - gains * x
+    # Dividing by the root of the gain treats the two frames alike.
+    misses = median(np.abs(y - gains[:, None] * x - offsets[:, None])) / np.sqrt(gains)
+    return float(gains[np.argmin(misses)]), float(offsets[np.argmin(misses)])

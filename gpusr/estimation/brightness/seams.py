@@ -1,0 +1,193 @@
+"""Photometric registration of a wide field: all gains and backgrounds at once, so that no seam shows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ...geometry.extent import union_of
+from ...geometry.homography import Floats, apply, grid_points
+from ...geometry.window import Window
+from ...registration.network import overlapping_pairs
+from ...runtime.arrays import HostArray
+from ...runtime.threads import parallel_map
+from ..exposures import Exposures, Shading
+from ..model import Model
+from .photometry import (
+    APERTURE,
+    LEAST_IMPROVEMENT,
+    OVERVIEW_SIDE,
+    ROBUST_SCALE,
+    believed,
+    compared,
+    measure_gain,
+)
+
+# An overlap is cut into about so many cells, each of which gives one difference of the backgrounds.
+CELLS = 36
+# The next two are weights of priors, over the weight of one cell. They decide what the overlaps cannot, such
+# as a slope that all frames share. Slopes that cancelled a shared bowl would make a bowl of the whole field.
+SLOPE_PRIOR = 0.02
+BOWL_PRIOR = 1e-3
+# As a share of the light: the most that is lost at the middle of a frame's edge. A corner loses twice that.
+DEEPEST_VIGNETTING = 0.45
+# A shading is stored at so many nodes along each axis.
+NODES = 33
+
+
+class Seam(NamedTuple):
+    """Two frames, as their overlap shows them."""
+
+    frames: tuple[int, int]
+    gains: Floats  # (2, c): the second's over the first's, and its standard error
+    places: Floats  # (2, n, 2): of its cells in each frame, from −1 to 1
+    levels: Floats  # (2, n, c): of the same
+
+
+def match_across_seams(model: Model) -> Model:
+    pairs = overlapping_pairs(model.edges, list(range(len(model.used))))
+    if not (seams := list(filter(None, parallel_map(lambda pair: _seam(model, *pair), pairs)))):
+        return model
+    gains = np.column_stack([_gains(model, seams, channel) for channel in range(model.sensor.channels)])
+    return replace(model, exposures=_backgrounds(model, seams, gains))
+
+
+def _seam(model: Model, first: int, second: int) -> Seam | None:
+    motion, windows = model.motion, []
+    for own, other in ((first, second), (second, first)):
+        edge = motion.frame_points(own, apply(motion.to_output, model.edges[other]))
+        window = union_of(edge[None]).clipped(Window.whole(model.sensor.shape))
+        windows.append(window._replace(x=window.x // 2 * 2, y=window.y // 2 * 2))
+    factor = max(1, round(np.sqrt(np.prod(windows[1].shape)) / OVERVIEW_SIDE))
+    if min(*windows[0].shape, *windows[1].shape) < 4 * factor:
+        return None
+    reduced = model.sensor.reduced(model.used[first], windows[0], factor, model.clipping)
+    ours, theirs, known = compared(model, reduced, (first, second), windows, factor)
+    if known.sum() < APERTURE**2:
+        return None
+    gains = np.array([measure_gain(*pair, known)[:2] for pair in zip(ours, theirs, strict=True)]).T
+    pixels, side = grid_points(known.shape)[known], max(4, int(np.sqrt(known.sum() / CELLS)))
+    numbers, places, levels = (pixels // side) @ [1, known.shape[1]], [], []
+    ours, theirs = ours[:, known], theirs[:, known]
+    for cell in np.flatnonzero(np.bincount(numbers) > side**2 / 4):
+        own = numbers == cell
+        # The median of the differences is moved neither by stars nor by an edge.
+        level = np.median(ours[:, own], axis=1)
+        rest = np.median(theirs[:, own] - gains[0, :, None] * ours[:, own], axis=1)
+        levels.append([level, gains[0] * level + rest])
+        places.append((pixels[own].mean(axis=0) + 0.5) * factor - 0.5 + windows[1][:2])
+    if not places:
+        return None
+    seen = motion.frame_points(
+        first, apply(motion.to_output, motion.reference_points(second, np.array(places)))
+    )
+    both = (np.array([seen, places]) + 0.5) / model.sensor.shape[::-1] * 2 - 1
+    return Seam((first, second), gains, both, np.array(levels).swapaxes(0, 1))
+
+
+def _gains(model: Model, seams: list[Seam], channel: int) -> Floats:
+    """(k,): by least squares on their logarithms. A frame keeps the usual gain unless it shows another."""
+    ratios, errors = np.array([seam.gains[:, channel] for seam in seams]).T
+    design = _differences(
+        np.array([seam.frames for seam in seams]), np.ones((2, len(seams), 1)), len(model.used)
+    )
+    precision = weights = 1 / ((errors / ratios) ** 2 + 1e-4**2)
+    for _ in range(4):
+        logs = _least_squares(design, np.log(ratios), weights, np.ones(len(model.used)))
+        weights = precision / (1 + (design @ logs - np.log(ratios)) ** 2 * precision / ROBUST_SCALE**2)
+    # A frame's own noise is in all of its seams, so only the best of them counts toward its error.
+    errors = 1 / np.sqrt(abs(design).T.multiply(weights).max(axis=1).toarray().ravel() + 1)
+    logs = believed(logs - np.median(logs), errors)
+    return np.asarray(np.exp(logs - logs[model.reference]))
+
+
+class Cells(NamedTuple):
+    """Those of all seams."""
+
+    frames: HostArray  # (n, 2)
+    places: Floats  # (2, n, 2)
+    light: Floats  # (2, n, c): the levels above black
+
+
+class Fit(NamedTuple):
+    gains: Floats  # (k, c)
+    slopes: Floats  # (k, 2)
+    bowl: Floats  # (2,): what all frames add at the middles of their edges
+    vignetting: Floats  # (2,): the same for the share of the light
+    weights: Floats  # the cells' robust weights
+    misfit: float
+
+
+def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit:
+    """Robust Gauss-Newton. Vignetting has biased the seams' gains, so with it they are fitted again."""
+    (frames, places, light), count = cells, len(gains)
+    squares, weights, vignetting = places**2, np.ones(len(frames)), np.zeros(2)
+    priors = np.append(np.tile([1e-9, SLOPE_PRIOR, SLOPE_PRIOR, 1e-6], count), [BOWL_PRIOR] * 2 + [1e-9] * 2)
+    priors[4 * reference + 3] = 1e6
+    for _ in range(8):
+        shade, scale = (1 + squares @ vignetting)[..., None], 1 / gains.mean(axis=1)[frames.T, None]
+        scene = (light / shade / gains[frames.T]).mean(axis=2)
+        # Both frames take the mean, or a darker picture would pass for a better fit.
+        level = vignetted * scene.mean(axis=0)[:, None]
+        own = np.dstack([np.ones_like(scale), places * scale, np.array([level, level])])
+        shared = np.hstack([np.diff(squares * scale, axis=0)[0], level * np.diff(squares / shade, axis=0)[0]])
+        design = sparse.hstack([_differences(frames, own, count), shared]).tocsr()
+        misses = scene[1] - scene[0] + shared[:, 2:] @ vignetting
+        solution = _least_squares(design, misses, weights, priors)
+        residual, vignetting = np.abs(misses - design @ solution), solution[-2:].clip(-DEEPEST_VIGNETTING, 0)
+        weights = 1 / (1 + (residual / (ROBUST_SCALE * np.median(residual) + 1e-9)) ** 2)
+        each = solution[:-4].reshape(count, 4)
+        gains = gains * np.exp(each[:, 3:].clip(-0.1, 0.1))
+    misfit = float(np.quantile(residual, 3 / 4))
+    return Fit(gains / gains[reference], each[:, 1:3], solution[-4:-2], vignetting, weights, misfit)
+
+
+def _backgrounds(model: Model, seams: list[Seam], gains: Floats) -> Exposures:
+    """Each frame gets an offset and a slope. All share a bowl that adds, and vignetting that multiplies."""
+    count, black, nodes = len(model.used), model.sensor.black, np.linspace(-1, 1, NODES)
+    frames = np.concatenate([np.tile(seam.frames, (seam.places.shape[1], 1)) for seam in seams])
+    places, levels = (np.concatenate(each, axis=1) for each in list(zip(*seams, strict=True))[2:])
+    cells, squares = Cells(frames, places, levels - black), places**2
+    # On a plain sky, vignetting cannot be told from a bowl, and it would change the stars' fluxes.
+    plain, shaded = (_fit(cells, gains, model.reference, vignetted=each) for each in (False, True))
+    is_shaded = shaded.vignetting.any() and LEAST_IMPROVEMENT * shaded.misfit < plain.misfit
+    gains, slopes, bowl, vignetting, weights, _ = shaded if is_shaded else plain
+    # With the shadings known, each channel gets its own offsets.
+    glow = (slopes[frames.T] * places).sum(axis=2) + squares @ bowl
+    scene = ((levels - black) / (1 + squares @ vignetting)[..., None] + black - glow[..., None]) / gains[
+        frames.T
+    ]
+    offsets = np.zeros_like(gains)
+    for channel, own in enumerate(gains.T):
+        design = _differences(frames, np.ones((2, len(frames), 1)), count)
+        level = _least_squares(design, np.diff(scene[..., channel], axis=0)[0], weights, np.full(count, 1e-9))
+        # The reference keeps its mean level.
+        offsets[:, channel] = own * (level - level[model.reference] - bowl.sum() / 3)
+
+    def shading(slopes: Floats, curvatures: Floats, *, multiplies: bool) -> Shading:
+        step, profiles = -(-max(model.sensor.shape) // (NODES - 1)), []
+        for slope, curvature, side in zip(slopes, curvatures, model.sensor.shape[::-1], strict=True):
+            along = (nodes + 1) * (NODES - 1) * step / side - 1
+            profiles.append((slope * along + curvature * along**2).round(7).tolist())
+        return Shading((-0.5, -0.5), step, profiles[0], profiles[1], multiplies)
+
+    shadings = tuple(shading(each, bowl, multiplies=False) for each in slopes)
+    return Exposures(gains, offsets, shadings, shading(np.zeros(2), vignetting, multiplies=True))
+
+
+def _differences(frames: HostArray, terms: Floats, count: int) -> sparse.csr_array:
+    """For pairs of frames (n, 2): rows that take the first's `terms` (2, n, m) from the second's."""
+    size = terms.shape[2]
+    rows, columns = np.broadcast_arrays(
+        np.arange(len(frames))[:, None], frames.T[..., None] * size + np.arange(size)
+    )
+    values = terms * np.array([-1, 1])[:, None, None]
+    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), (len(frames), count * size))
+
+
+def _least_squares(design: sparse.csr_array, values: Floats, weights: Floats, priors: Floats) -> Floats:
+    """Ridge regression, where `priors` draw each unknown toward 0."""
+    weighted = design.T.multiply(weights)
+    return np.asarray(spsolve((weighted @ design + sparse.diags_array(priors)).tocsc(), weighted @ values))

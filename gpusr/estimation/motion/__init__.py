@@ -1,0 +1,1 @@
+"""Motion that registration leaves: optical flow, refined homographies, and colour fringes."""

@@ -1,0 +1,161 @@
+"""Whether a scene moves beyond its homographies, and how: the first flow, which the solve then refines."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...camera.colour import binomial_blur
+from ...geometry.flow import Flow
+from ...geometry.grid import Grid
+from ...geometry.homography import apply, grid_points
+from ...geometry.window import Window
+from ...operators.backend import Backend
+from ...runtime.arrays import HostArray
+from ...runtime.filters import blurred
+from ...runtime.spill import allocate, evict
+from ...solvers.paper import PAPER_DAMPING, solve_paper
+from ..model import Model
+from .optical_flow import Matcher, shifts_between
+from .views import View, Views
+
+NODE_STEP = 2  # in pixels of a view
+# Meshes are made if this share of the picture moves. Noise and passers-by make less of a flat scene seem to.
+LEAST_SHARE = 0.005
+# In frame pixels: the side of a place that is tested for moiré.
+PLACE_SIDE = 16
+# So many frames are matched side by side. In a longer wave, the errors of the ways between them add up.
+WAVE = 5
+
+
+def moves_locally(model: Model, budget: int) -> bool:
+    """Try a frame near the anchor, where flow is easy to find, and two far ones, where it is large."""
+    others = sorted(set(range(len(model.used))) - {model.anchor}, key=lambda index: abs(index - model.anchor))
+    if not others:
+        return False
+    probes, views = (
+        sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
+        Views(model, budget),
+    )
+    matcher = Matcher(views[model.anchor])
+    verdicts = views.map(lambda index: matcher.moving(views[index]), probes)
+    moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
+    for _ in range(4):
+        if moving.mean() < LEAST_SHARE:
+            break
+        y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
+        if not _is_moire(model, np.array([x, y]) * views.factor + views.origin, probes):
+            return True
+        moving[Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).clipped(Window.whole(moving.shape)).slices] = 0
+    return False
+
+
+def find_flow(model: Model, budget: int, report: Callable[[float], None], *, chained: bool = True) -> Flow:
+    """If `chained`, each frame also tries the way through its neighbour, which can follow large motion."""
+    views, count = Views(model, budget), len(model.used)
+    rows, columns = (-(-side // NODE_STEP) for side in views.shape)
+    shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
+    for number, (index, found) in enumerate(_matched(views, model.anchor, count, chained), 2):
+        shifts[index] = found
+        evict(shifts)
+        report(number / count)
+    return Flow(shifts, views.origin, NODE_STEP * views.factor)
+
+
+def is_seeing(flow: Flow) -> bool:
+    """Depth and moving things warp all frames in a few ways. The air finds a new way for each."""
+    count = len(flow.shifts)
+    if count < 10:  # Three patterns explain most of any few frames.
+        return False
+    stride = -(-max(flow.shifts.shape[2:]) // 64)
+    # Neighbouring frames of a fast video share their seeing, so some are taken from all over.
+    sample = np.array(
+        [
+            flow.shifts[index, :, ::stride, ::stride]
+            for index in np.linspace(0, count - 1, min(count, 24)).astype(int)
+        ]
+    )
+    evict(flow.shifts)
+    sample = (sample - sample.mean(axis=0)).transpose(2, 3, 0, 1).reshape(-1, len(sample), 2)
+    energies = np.sum(sample**2, axis=(1, 2))
+    # The air moves all of a picture, and water only a part.
+    if np.percentile(energies, 35) < np.mean(energies) / 10:
+        return False
+    # Each place has one vote, or a few places with wild flow would decide.
+    sample = sample / np.sqrt(energies + np.median(energies) / 4 + 1e-9)[:, None, None]
+    patterns = np.linalg.eigvalsh(np.einsum("pia,pja->ij", sample, sample))
+    return bool(patterns[-3:].sum() < patterns.sum() / 2)
+
+
+def with_mean_geometry(flow: Flow, transforms: HostArray) -> Flow:
+    """Seeing averages out, so the frames' mean shift is the reference's own warp. Changes `flow` in place."""
+    mean = np.zeros(flow.shifts.shape[1:], np.float32)
+    nodes = grid_points(mean.shape[1:]) * flow.step + flow.origin
+    for shifts, transform in zip(flow.shifts, transforms, strict=True):
+        mean += (shifts + _warp_in(transform, nodes)) / len(flow.shifts)
+        evict(shifts)
+    for shifts in flow.shifts:
+        shifts -= mean
+        evict(shifts)
+    return flow
+
+
+def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
+    """(2, h, w): how far a homography moves points beyond any shift, turn or zoom. That is seeing too."""
+    ours, theirs = (each @ [1, 1j] for each in (points, apply(np.linalg.inv(transform), points)))
+    ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+    rest = ours - theirs * np.vdot(theirs, ours) / np.vdot(theirs, theirs)
+    return np.stack([rest.real, rest.imag])
+
+
+def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterator[tuple[int, HostArray]]:
+    """Outward from the reference, since each frame is most like its neighbour. Gives each frame's nodes."""
+    matcher = Matcher(own := views[reference])
+
+    def wave(
+        indices: range, before: View, onward: list[HostArray]
+    ) -> tuple[list[HostArray], View, list[HostArray]]:
+        """`onward` is the way from the view `before` to the reference. Both come back, for the next wave."""
+        seen = [before, *views.map(views.__getitem__, indices)]
+        steps = views.map(
+            lambda number: shifts_between(seen[number + 1], seen[number]),
+            range(len(indices) * chained),
+        )
+
+        def match(number: int) -> tuple[HostArray, HostArray]:
+            best = matcher.best(seen[number + 1], (steps[number::-1] + onward) * chained)
+            nodes = binomial_blur(matcher.shrunk(best))[::NODE_STEP, ::NODE_STEP]
+            return np.moveaxis(nodes, -1, 0) * views.factor, best.shifts
+
+        found = views.map(match, range(len(indices)))
+        return [nodes for nodes, _ in found], seen[-1], [found[-1][1]]
+
+    for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
+        before, onward = own, list[HostArray]()
+        for first in range(0, len(side), WAVE):
+            found, before, onward = wave(side[first : first + WAVE], before, onward)
+            yield from zip(side[first:], found, strict=False)
+
+
+def _is_moire(model: Model, point: HostArray, probes: list[int]) -> bool:
+    """Stripes too fine for the sensor seem to move. Unlike motion, the other frames predict that."""
+    if len(model.used) < 2 * len(probes):
+        return False
+    model = replace(
+        model, motion=replace(model.motion, grid=Grid.over(model.motion.region, 2)), psf=None, binning=1
+    )
+    whole, (x, y) = Window.whole(model.motion.output_shape), apply(model.motion.to_output, point[None])[0]
+    place = Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).moved_into(whole)
+    part = place.grown(PLACE_SIDE).clipped(whole)
+    with model.problem(part).on(Backend("cpu")) as problem:
+        unseen = problem.weights * np.isin(np.arange(len(model.used)), probes)[:, None, None]
+        seen = replace(problem, weights=problem.weights - unseen)
+        images = (
+            solve_paper(seen, PAPER_DAMPING, "cg", 1e-2, 20, lambda *_: None)[0],
+            seen.average(seen.weights),
+        )
+        squares = (((problem.data - problem.projector.project(each)) ** 2).mean(axis=0) for each in images)
+        solved, averaged = (
+            problem.density(unseen * each)[place.relative_to(part).slices].sum() for each in squares
+        )
+    return bool(solved < 0.25 * averaged)

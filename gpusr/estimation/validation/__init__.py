@@ -1,0 +1,1 @@
+"""What two halves of the frames tell: λ, the resolution, the gain and any artefacts."""

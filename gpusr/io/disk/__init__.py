@@ -1,0 +1,1 @@
+"""Files whatever they hold: finding, recognising, locking and safely replacing them."""

@@ -1,0 +1,1 @@
+"""FITS files: frames, their error and flag extensions, world coordinates, and results."""

@@ -1,0 +1,1 @@
+"""What several formats carry beside their pixels: EXIF, GeoTIFF, OME and colour profiles."""

@@ -1,0 +1,1 @@
+"""Ordinary pictures and arrays: PNG, JPEG, HEIF, TIFF, Netpbm and .npy."""

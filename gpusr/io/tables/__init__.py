@@ -1,0 +1,1 @@
+"""Small files of numbers: transforms, shifts and lens calibrations."""

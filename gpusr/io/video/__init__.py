@@ -1,0 +1,1 @@
+"""Video files, SER films, and the fields of interlaced video."""

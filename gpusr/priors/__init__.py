@@ -1,0 +1,1 @@
+"""What a picture is expected to look like: the built-in prior, and a denoiser in its place."""

@@ -1,0 +1,1 @@
+"""How far each sample is trusted, and the first image that this is judged against."""

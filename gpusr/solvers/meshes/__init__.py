@@ -1,0 +1,1 @@
+"""Refits the meshes of local motion during a solve."""
