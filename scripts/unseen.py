@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 import gpusr
 from gpusr.camera.burst import as_burst
-from gpusr.camera.sensor import Sensor
+from gpusr.camera.reader import Reader
 from gpusr.estimation.brightness.photometry import match_exposures
 from gpusr.estimation.model import Model
 from gpusr.estimation.motion.anchor import choose_anchor
@@ -25,8 +25,8 @@ class Unseen:
     def __init__(self, frames: NDArray, transforms: NDArray, zoom: float) -> None:
         self._frames, self._transforms, self._zoom = frames, transforms, zoom
         self._unseen = np.arange(len(frames)) % 5 == 2
-        sensor = Sensor(as_burst(frames, None))
-        model = Model.of(sensor, gpusr.Registration.given(transforms), Window.whole(sensor.shape), zoom, None)
+        reader = Reader(as_burst(frames, None))
+        model = Model.of(reader, gpusr.Registration.given(transforms), Window.whole(reader.shape), zoom, None)
         model = match_exposures(model, with_shading=False)
         self.moving = moves_locally(replace(model, anchor=choose_anchor(model, BUDGET)), BUDGET)
         self._white = model.clipping

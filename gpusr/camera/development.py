@@ -26,16 +26,16 @@ class Development(NamedTuple):
             if self.brightening and not self.ceiling:
                 values = encode_srgb(xp.clip(self.brightening * values, 0, 1))
             return DEVELOPED_WHITE * values
-        if response := self.levels.response:
-            return response.white * (xp.maximum(values, 0) / response.white) ** response.power
+        if curve := self.levels.tone_curve:
+            return curve.white * (xp.maximum(values, 0) / curve.white) ** curve.power
         if white := self.levels.display_white:
             return white * (values if self.ceiling else encode_srgb(xp.maximum(values, 0)))
         return values
 
     def to_working(self, planes: HostArray) -> HostArray:
         """The inverse: of `light` for raw frames, and of the whole development for others."""
-        if response := self.levels.response:
-            planes = response.white * (planes / response.white) ** (1 / response.power)
+        if curve := self.levels.tone_curve:
+            planes = curve.white * (planes / curve.white) ** (1 / curve.power)
         elif white := self.levels.display_white:
             planes = planes / white if self.ceiling else decode_srgb(planes / white)
         return (planes - self.levels.low) / self.levels.span

@@ -23,7 +23,7 @@ SHOULDER = (0.6, 1), (1, 0.02)
 
 
 @dataclass(frozen=True)
-class Response:
+class ToneCurve:
     """Turns a camera's curve into a pure power of the light, under which an exposure is only a gain."""
 
     white: float  # in stored units
@@ -61,7 +61,7 @@ class Levels(NamedTuple):
     wildest: float  # in working units: where values are cut off
     display_white: float | None  # if the frames have the sRGB curve
     typical_weight: float  # of the caller's masks
-    response: Response | None = None
+    tone_curve: ToneCurve | None = None
 
 
 class Reading(NamedTuple):
@@ -107,7 +107,7 @@ class Readout(NamedTuple):
         weights = own._weights(values)
         clipped = None if own.clipping is None else values >= own.clipping.astype(values.dtype)
         if (
-            clipped is not None and self.levels.response
+            clipped is not None and self.levels.tone_curve
         ):  # One clipped channel spoils a processed pixel's others.
             clipped |= clipped.any(axis=0)
         may_be_wild = own.stored.dtype.kind == "f"
@@ -142,20 +142,20 @@ class Readout(NamedTuple):
             xp.copyto(weights, 1, where=white & (smooth(white.astype(np.float32), BINOMIAL) > LONE_SITE))
         if self.masks is not None:
             weights *= self.masks / np.float32(self.levels.typical_weight)
-        if self.levels.response:
-            weights *= self.levels.response.weights(values)
+        if self.levels.tone_curve:
+            weights *= self.levels.tone_curve.weights(values)
         return weights
 
     def _calibrated(self, values: Array) -> Array:
-        low, span, _, display_white, _, response = self.levels
+        low, span, _, display_white, _, tone_curve = self.levels
         if self.black is not None:
             values -= _over(self.black, values)
         if self.full_scale is not None:
             values /= self.full_scale
         if display_white:
             values = decode_srgb(values / display_white)
-        if response:
-            values = response(values)
+        if tone_curve:
+            values = tone_curve(values)
         if self.flat is not None:
             values /= self.flat
         values -= low

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..camera.burst import Burst
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..estimation.model import Model
 from ..estimation.motion.local_motion import find_flow, moves_locally
 from ..geometry.lens import Lens
@@ -62,16 +62,16 @@ def compare_backends(
     for name in backends or ():
         check_choice("back end to compare", name, CANDIDATES)
     check_reference(reference or 0, frames)
-    sensor = Sensor(frames, masks)
-    region, sky = checked_region(roi, sensor.shape, zoom), None
+    reader = Reader(frames, masks)
+    region, sky = checked_region(roi, reader.shape, zoom), None
     if isinstance(transforms, str):
-        sky = sky_motion(transforms, sensor, reference, lens)
+        sky = sky_motion(transforms, reader, reference, lens)
         transforms = sky.registration
     registration = transforms or register(
         frames, reference or 0, masks=masks, roi=roi, lens=lens, progress=progress
     )
-    registration = supplied_motion(registration, sensor, reference, region, lens)
-    model = Model.of(sensor, registration, _affordable(region, len(frames), zoom), zoom, lens)
+    registration = supplied_motion(registration, reader, reference, region, lens)
+    model = Model.of(reader, registration, _affordable(region, len(frames), zoom), zoom, lens)
     model = model.on_sky(sky) if sky else model
     steps, budget = Progress(progress), budget_in_bytes(None)
     if local_motion or (local_motion is None and transforms is None and moves_locally(model, budget)):

@@ -24,7 +24,7 @@ def around_hub(model: Model) -> Model:
     hub, numbers = candidates[best], np.flatnonzero(shares[best] > LEAST_SHARE).tolist()
     local = replace(model, reference=hub, anchor=hub).of_frames(numbers)
     transforms = rebased(local.motion.transforms, local.reference)
-    grid = Grid.over(Window.whole(model.sensor.shape_of(model.used[hub])), model.motion.zoom)
+    grid = Grid.over(Window.whole(model.reader.shape_of(model.used[hub])), model.motion.zoom)
     return replace(
         local, motion=replace(local.motion, transforms=transforms / transforms[:, 2:, 2:], grid=grid)
     )

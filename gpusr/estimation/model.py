@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..camera.development import Development
+from ..camera.reader import Reader
 from ..camera.readout import Readout
-from ..camera.sensor import Sensor
 from ..geometry.extent import edge_of, shares_within
 from ..geometry.flow import Flow
 from ..geometry.grid import Grid
@@ -36,7 +36,7 @@ NEARLY_CLIPPED = 0.92
 
 @dataclass(frozen=True)
 class Model:
-    sensor: Sensor
+    reader: Reader
     registration: Registration
     used: list[int]  # the frames that count, as indices in the burst
     reference: int  # among the used
@@ -64,7 +64,7 @@ class Model:
     @classmethod
     def of(
         cls,
-        sensor: Sensor,
+        reader: Reader,
         registration: Registration,
         region: Window,
         zoom: float,
@@ -72,13 +72,13 @@ class Model:
     ) -> "Model":
         """The frames that were aligned, all taken to be equally bright."""
         used = np.flatnonzero(registration.used).tolist()
-        names = [sensor.burst.names[index] for index in used]
+        names = [reader.burst.names[index] for index in used]
         motion = Motion.checked(
-            registration.transforms[used], sensor.shape, zoom, region=region, lens=lens, names=names
+            registration.transforms[used], reader.shape, zoom, region=region, lens=lens, names=names
         )
-        exposures, clipping = Exposures.equal(len(used), sensor.channels), sensor.clipping_level(used)
+        exposures, clipping = Exposures.equal(len(used), reader.channels), reader.clipping_level(used)
         reference = used.index(registration.reference)
-        return cls(sensor, registration, used, reference, reference, motion, exposures, clipping)
+        return cls(reader, registration, used, reference, reference, motion, exposures, clipping)
 
     def on_sky(self, sky: Sky) -> "Model":
         distortions = tuple(sky.distortions[index] for index in self.used) if sky.distortions else ()
@@ -155,7 +155,7 @@ class Model:
         steps = 8 if self.motion.optics(0) else 1
         return np.array(
             [
-                self.motion.reference_points(number, outline(self.sensor.shape_of(index), steps))
+                self.motion.reference_points(number, outline(self.reader.shape_of(index), steps))
                 for number, index in enumerate(self.used)
             ]
         )
@@ -176,17 +176,17 @@ class Model:
     @cached_property
     def brightening(self) -> float:
         return (
-            self.sensor.brightening(self.used[self.reference])
-            if self.develop and not self.sensor.is_bracket
+            self.reader.brightening(self.used[self.reference])
+            if self.develop and not self.reader.is_bracket
             else 1.0
         )
 
     @property
     def ceiling(self) -> float | None:
         """For a bracket: the light at which its shortest exposure clips, over the reference's."""
-        response = self.sensor.levels.response
+        response = self.reader.levels.tone_curve
         top = response.table[-1] ** response.power if response else 1
-        return max(float(top / self._light.min()), 1) if self.sensor.is_bracket else None
+        return max(float(top / self._light.min()), 1) if self.reader.is_bracket else None
 
     @property
     def is_thin(self) -> bool:
@@ -196,7 +196,7 @@ class Model:
         """
         steps = np.diff(np.sort(np.log2(self._light)), prepend=-np.inf, append=np.inf)
         is_lone = np.minimum(steps[1:], steps[:-1]) > np.log2(SAME_EXPOSURE)
-        return self.sensor.is_bracket and bool(is_lone.mean() > 1 / 2)
+        return self.reader.is_bracket and bool(is_lone.mean() > 1 / 2)
 
     @property
     def stops(self) -> float:
@@ -206,14 +206,14 @@ class Model:
     @property
     def _light(self) -> Floats:
         """(k,): each frame's exposure over the reference's."""
-        response = self.sensor.levels.response
+        response = self.reader.levels.tone_curve
         return np.asarray(self.exposures.gains.mean(axis=1) ** (response.power if response else 1))
 
     @property
     def development(self) -> Development:
-        camera = self.sensor.burst.metadata[self.used[self.reference]].camera
+        camera = self.reader.burst.metadata[self.used[self.reference]].camera
         return Development(
-            self.sensor.levels, camera, self.brightening if self.develop else None, self.ceiling
+            self.reader.levels, camera, self.brightening if self.develop else None, self.ceiling
         )
 
     def problem(self, *parts: Window, every_frame: bool = True) -> Problem:
@@ -224,7 +224,7 @@ class Model:
         every = list(range(len(self.used)))
         numbers = every if every_frame else self.motion.touching(parts[0]) or every[:1]
         some = self if numbers == every else self.of_frames(numbers)
-        cfa, motion, overexposed = self.sensor.cfa, some.fine_motion, self.exposures.overexposed
+        cfa, motion, overexposed = self.reader.cfa, some.fine_motion, self.exposures.overexposed
         # Even origins keep the phase of a mosaic, and of the nodes of local motion.
         patches = Patchwork.over(
             motion, [each.scaled(self.binning) for each in parts], 2 if cfa or motion.flow else 1
@@ -232,18 +232,18 @@ class Model:
         levels = (self.clipping * np.where(overexposed, NEARLY_CLIPPED, 1)).reshape(-1, 1, 1, 1, 1)
 
         def readout(number: int, window: Window) -> Readout:
-            own = self.sensor.readout(
-                self.used[number], window, highlights=self.sensor.is_bracket or not overexposed[number]
+            own = self.reader.readout(
+                self.used[number], window, highlights=self.reader.is_bracket or not overexposed[number]
             )
             own = own._replace(clipping=levels[number]) if np.isfinite(self.clipping) else own
             return self.exposures.undone_in(own, number, window, cfa)
 
         # Under a camera's curve, as under a weight map, the noise does not grow with the exposure.
         exposure_weights = self.exposures.inverse_variances(
-            weighted=self.sensor.is_weighted or bool(self.sensor.levels.response)
+            weighted=self.reader.is_weighted or bool(self.reader.levels.tone_curve)
         )
-        exposure_weights /= exposure_weights[self.reference] if self.sensor.is_bracket else 1
-        sizes = [self.sensor.shape_of(index)[::-1] for index in some.used]
+        exposure_weights /= exposure_weights[self.reference] if self.reader.is_bracket else 1
+        sizes = [self.reader.shape_of(index)[::-1] for index in some.used]
         return Problem(
             motion.within(patches.parts[0]) if len(parts) == 1 else motion,
             patches,
@@ -257,12 +257,12 @@ class Model:
             self.psf,
             (some.exposures.gains.mean(axis=1).tolist(), some.exposures.offsets.mean(axis=1).tolist()),
             self.binning,
-            self.sensor.is_weighted,
+            self.reader.is_weighted,
             numbers,
             self.depth,
             exposure_weights[numbers].tolist(),
             some.kernels if some.kernels and any(each is not None for each in some.kernels) else None,
             some.noise,
             np.array([patches.origins[0], sizes]) if self.marks_gaps else None,
-            self.sensor.is_bracket,
+            self.reader.is_bracket,
         )

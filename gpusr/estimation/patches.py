@@ -49,7 +49,7 @@ def fit_budget(model: Model, parts: list[Window], budget: int) -> bool:
 
 def _bytes_per_pixel(model: Model) -> float:
     """What tuning was measured to take for a frame pixel: its samples, and the pictures of both halves."""
-    channels = model.sensor.channels
+    channels = model.reader.channels
     samples = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * channels)
     return samples + (300 + 120 * channels) * (model.motion.zoom * model.binning) ** 2
 
@@ -71,6 +71,6 @@ def _others(model: Model, window: Window) -> float:
 
 def _gradients(model: Model, window: Window) -> tuple[float, float]:
     """The sum of the gradients in a window, and the least of their steepest hundredth."""
-    grey, known = model.sensor.grey(model.used[model.reference], window)
+    grey, known = model.reader.grey(model.used[model.reference], window)
     gradients = np.abs(grey[2:, 2:] - grey[:-2, :-2]) * (known[2:, 2:] & known[:-2, :-2])
     return (float(gradients.sum()), float(np.percentile(gradients, 99))) if gradients.size else (0.0, 0.0)

@@ -116,7 +116,7 @@ def _with_shared_blur(model: Model, estimate: Estimate, processed: float) -> tup
     # edge may lose up to half of its weight to aliasing, and still counts in full.
     trusts = [np.minimum(2 * each / (typical + 1e-12), 1) ** 2 for each in densities]
     edges = Edges.of(split(estimate.image.mean(axis=0)), zoom, trusts)
-    processed = max(processed, edges.sharpened * model.sensor.is_processed)
+    processed = max(processed, edges.sharpened * model.reader.is_processed)
     response = measure_response(edges, typical * zoom**2, processed, phase_variety(model.motion))
     return replace(model.with_blur(response.blur), widest_blur=response.widest), processed
 
@@ -139,7 +139,7 @@ def _with_optics(model: Model, parts: list[Window], backend: Backend, choices: C
     """The places of the colours and each frame's blur, which show against the frames' plain average."""
     with model.problem(*parts).on(backend) as problem:
         image = problem.upright.average(problem.relative_weights())
-        if any(choices.parameters) and model.sensor.channels == 3 and not model.is_thin:
+        if any(choices.parameters) and model.reader.channels == 3 and not model.is_thin:
             model = model.with_colours(measure_colours(problem, image))
         # Motion that is not followed would pass for blur.
         if choices.find_blur and choices.find_shake and len(model.used) > 1 and not choices.unfollowed:
@@ -180,7 +180,7 @@ def _first_tuning(problem: Problem, anchor: int, choices: Choices) -> Tuning:
 
 def _processed(model: Model, estimate: Estimate) -> float:
     """Errors of motion hide the noise that this is measured by, so it is taken again after each refit."""
-    if not model.sensor.is_8_bit_colour:
+    if not model.reader.is_8_bit_colour:
         return 0.0
     problem = estimate.problem
     predictions = problem.predicted(estimate.image)

@@ -28,7 +28,7 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     factor, count = -(-max(area.shape) // LONGEST_SIDE), len(frames.indices)
     if min(area.shape) < 32 * factor:
         return None
-    reduced = parallel_map(lambda index: frames.sensor.reduced(index, area, factor), frames.indices)
+    reduced = parallel_map(lambda index: frames.reader.reduced(index, area, factor), frames.indices)
     greys = [np.where(each[-1] > 0, each[:-1].mean(axis=0), np.float32("nan")) for each in reduced]
     pixels = grid_points(greys[0].shape).astype(np.float32)
     residuals, maps, unaligned = [], [], []
@@ -80,5 +80,5 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     shadow *= ((4 * left < before) & (as_dust < as_thing))[labels]
     if not shadow.any():
         return None
-    light = np.nan_to_num(mean(np.array(greys))) - frames.sensor.black - shadow
+    light = np.nan_to_num(mean(np.array(greys))) - frames.reader.black - shadow
     return blurred(np.clip(-shadow / np.maximum(light, 1e-6), 0, 3 / 4), 0.5)

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from scipy.special import ndtri
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.homography import grid_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
@@ -24,13 +24,13 @@ LEAST_SHIFT = 1.2
 
 @dataclass(frozen=True)
 class Frames:
-    sensor: Sensor
+    reader: Reader
     indices: list[int]  # in the burst
     motion: Motion  # of just these
 
     def own(self, number: int, window: Window) -> HostArray:
         """(planes, h, w), with NaN where a value is unknown."""
-        values, weights = self.sensor.read(self.indices[number], window)
+        values, weights = self.reader.read(self.indices[number], window)
         return np.where(weights > 0, values, np.float32("nan"))
 
     def seen_from(self, number: int, viewer: int, window: Window) -> tuple[HostArray, HostArray]:
@@ -43,12 +43,12 @@ class Frames:
             np.floor(each / 2).astype(int) * 2 for each in (corners.min(axis=0), corners.max(axis=0))
         )
         source = (
-            Window(*low.tolist(), *(high - low).tolist()).grown(8).clipped(Window.whole(self.sensor.shape))
+            Window(*low.tolist(), *(high - low).tolist()).grown(8).clipped(Window.whole(self.reader.shape))
         )
-        seen = np.full((1 if self.sensor.cfa else self.sensor.channels, *window.shape), np.nan, np.float32)
+        seen = np.full((1 if self.reader.cfa else self.reader.channels, *window.shape), np.nan, np.float32)
         if min(source.shape) < 8:
             return seen, apart
-        step = 2 if self.sensor.cfa else 1
+        step = 2 if self.reader.cfa else 1
         for plane, target in zip(self.own(number, source), seen, strict=True):
             for y, x in np.ndindex(step, step):
                 points = (

@@ -6,8 +6,8 @@ offset changes its sign from line to line. No motion is needed, so it is measure
 
 import numpy as np
 
+from ..camera.reader import Reader
 from ..camera.scan_offset import Realignment, ScanOffset
-from ..camera.sensor import Sensor
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from .frames import spread_over
@@ -35,28 +35,28 @@ COLOUR_CARRIER = 5
 BRIGHTEST = 4
 
 
-def find_scan_offset(sensor: Sensor) -> ScanOffset | None:
+def find_scan_offset(reader: Reader) -> ScanOffset | None:
     """None unless the frames clearly show one."""
-    is_turned_alike = len({each.orientation for each in sensor.burst.metadata}) == 1
-    is_from_camera = sensor.cfa or any(each.camera for each in sensor.burst.metadata)
-    if is_from_camera or min(sensor.shape) < SHORTEST_SIDE or not is_turned_alike:
+    is_turned_alike = len({each.orientation for each in reader.burst.metadata}) == 1
+    is_from_camera = reader.cfa or any(each.camera for each in reader.burst.metadata)
+    if is_from_camera or min(reader.shape) < SHORTEST_SIDE or not is_turned_alike:
         return None
-    probes = _probes(sensor)
+    probes = _probes(reader)
     found = [_measured(probes, "rows"), _measured(probes.swapaxes(1, 2), "columns")]
     return min((each for each in found if each), key=lambda each: each.error / abs(each.shift), default=None)
 
 
-def _probes(sensor: Sensor) -> HostArray:
+def _probes(reader: Reader) -> HostArray:
     """(n, h, w), with NaN where a value is unknown. The windows of large frames lie in different places."""
-    height, width = (min(side // CELL * CELL, PROBE_SIDE) for side in sensor.shape)
-    indices = spread_over(list(range(len(sensor.burst))), MOST_SAMPLES // (height * width))
-    room = np.subtract(sensor.shape, (height, width))
+    height, width = (min(side // CELL * CELL, PROBE_SIDE) for side in reader.shape)
+    indices = spread_over(list(range(len(reader.burst))), MOST_SAMPLES // (height * width))
+    room = np.subtract(reader.shape, (height, width))
     probes = []
     for number, index in enumerate(indices):
         # Irrational steps spread any number of windows evenly, from the middle on.
         place = (0.5 + number * np.sqrt([2, 3])) % 1
         top, left = (room * place // 2 * 2).astype(int).tolist()
-        grey, known = sensor.grey(index, Window(left, top, width, height))
+        grey, known = reader.grey(index, Window(left, top, width, height))
         probes.append(np.where(known, np.minimum(grey, BRIGHTEST), np.float32("nan")))
     return np.array(probes)
 

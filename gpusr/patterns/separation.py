@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ..camera.pattern import Pattern
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.homography import apply, resizing, spread_points, translation
 from ..geometry.motion import Motion
 from ..geometry.window import Window
@@ -48,13 +48,13 @@ class Stills(NamedTuple):
 
 @dataclass(frozen=True)
 class Separation:
-    sensor: Sensor
+    reader: Reader
     region: Window
     budget: int
     # The motion of some frames of a registration.
     motion_of: Callable[[Registration, list[int]], Motion]
     # Registers these frames, or all, to the same reference. It is None for a motion that was supplied.
-    track: Callable[[Sensor, Collection[int] | None], Registration] | None
+    track: Callable[[Reader, Collection[int] | None], Registration] | None
 
     def separated(self, registration: Registration) -> tuple[Registration, Pattern]:
         """The pattern and the motion correct each other until the motion has settled."""
@@ -74,7 +74,7 @@ class Separation:
                 break
             pattern, before = found, registration
             if self.track and not is_new:
-                registration = self.track(self.sensor.without(pattern), None)
+                registration = self.track(self.reader.without(pattern), None)
             if number and self._distance(before, registration) < SAME_MOTION:
                 break
         return registration, pattern
@@ -90,17 +90,17 @@ class Separation:
 
     @property
     def _area(self) -> Window:
-        return even(self.region.grown(32)).clipped(Window.whole(self.sensor.shape))
+        return even(self.region.grown(32)).clipped(Window.whole(self.reader.shape))
 
     def _blocks(self) -> Iterator[tuple[Window, Window]]:
-        return blocks(self._area, Window.whole(self.sensor.shape))
+        return blocks(self._area, Window.whole(self.reader.shape))
 
     def _map_blocks(self, work: Callable[[Window, Window], Outcome]) -> list[Outcome]:
         """Side by side, as far as the budget goes."""
         return list(map_ahead(lambda windows: work(*windows), self._blocks(), self.budget / 2 / BLOCK_BYTES))
 
     def _planes(self, count: int) -> HostArray:
-        return allocate((count, *self.sensor.shape), np.float32, self.budget / 16)
+        return allocate((count, *self.reader.shape), np.float32, self.budget / 16)
 
     def _some(self, registration: Registration, count: int) -> list[int]:
         """The reference comes first."""
@@ -111,11 +111,11 @@ class Separation:
 
     def _frames(self, registration: Registration, count: int) -> Frames:
         indices = self._some(registration, count)
-        return Frames(self.sensor, indices, self.motion_of(registration, indices))
+        return Frames(self.reader, indices, self.motion_of(registration, indices))
 
     def _stills(self, probes: list[int]) -> Stills:
         def measure(block: Window, around: Window) -> tuple[float, int, int]:
-            still, inner = Still.of(self.sensor, probes, around), block.relative_to(around).slices
+            still, inner = Still.of(self.reader, probes, around), block.relative_to(around).slices
             stands = still.standing[inner]
             return (
                 still.stripes,
@@ -130,12 +130,12 @@ class Separation:
             bool(np.median(stripes) > 2 / 3),
         )
 
-    def _stills_masked(self, probes: list[int], stills: Stills) -> Sensor:
+    def _stills_masked(self, probes: list[int], stills: Stills) -> Reader:
         """The sensor with the pixels that stand still masked, and the stripes that stand still subtracted."""
         offset = self._planes(1)
 
         def mask(block: Window, around: Window) -> None:
-            still = Still.of(self.sensor, probes, around)
+            still = Still.of(self.reader, probes, around)
             standing = still.standing.astype(np.float32)
             masked = (standing > 0) | (10 * blurred(standing, 2) > 1)
             values = np.where(masked & (stills.share < MOST_STANDING), np.nan, still.lines * stills.striped)
@@ -143,7 +143,7 @@ class Separation:
             evict(offset)
 
         self._map_blocks(mask)
-        return self.sensor.without(Pattern(offset))
+        return self.reader.without(Pattern(offset))
 
     def _registered_again(self, first: Registration, probes: list[int], stills: Stills) -> Registration:
         """The motion without what stands still, if that explains better how the frames differ."""
@@ -188,7 +188,7 @@ class Separation:
 
     def _overlay(self, frames: Frames, probes: list[int]) -> HostArray | None:
         def find(block: Window, around: Window) -> tuple[Window, HostArray | None]:
-            overlay = Still.of(self.sensor, probes, around).overlay(frames)[block.relative_to(around).slices]
+            overlay = Still.of(self.reader, probes, around).overlay(frames)[block.relative_to(around).slices]
             return block, overlay if overlay.any() else None
 
         pattern = None
@@ -201,7 +201,7 @@ class Separation:
 
     def _with_dust(self, frames: Frames, pattern: Pattern) -> Pattern:
         area = self._area
-        if (shadow := shadows(replace(frames, sensor=self.sensor.without(pattern)), area)) is None:
+        if (shadow := shadows(replace(frames, reader=self.reader.without(pattern)), area)) is None:
             return pattern
         flat, factor = self._planes(1), area.width // shadow.shape[1]
         for block, _ in self._blocks():
@@ -214,11 +214,11 @@ class Separation:
 
     def _with_offsets(self, frames: Frames, fixed: Pattern, known: Pattern) -> Pattern | None:
         """A better pattern than the one that is known, or None if the sensor has no offsets."""
-        frames, cleaned = (replace(frames, sensor=self.sensor.without(each)) for each in (fixed, known))
+        frames, cleaned = (replace(frames, reader=self.reader.without(each)) for each in (fixed, known))
         sizes = Residual.of(frames, cleaned, even(self.region.middle(PROBE_SIDE))).sizes()
         if not any(sizes):
             return None
-        pattern = self._planes(1 if self.sensor.cfa else self.sensor.channels)
+        pattern = self._planes(1 if self.reader.cfa else self.reader.channels)
 
         def measure(block: Window, around: Window) -> None:
             offsets = Residual.of(frames, cleaned, around).offsets(sizes)[

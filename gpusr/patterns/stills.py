@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
@@ -32,8 +32,8 @@ class Still:
     usual_detail: float
 
     @classmethod
-    def of(cls, sensor: Sensor, indices: list[int], window: Window) -> "Still":
-        greys, known = map(np.array, zip(*(sensor.grey(index, window) for index in indices), strict=True))
+    def of(cls, reader: Reader, indices: list[int], window: Window) -> "Still":
+        greys, known = map(np.array, zip(*(reader.grey(index, window) for index in indices), strict=True))
         grey, known = median(greys), np.asarray(known.all(axis=0))
         if not known.all():
             known = cv2.erode(known.astype(np.uint8), _square(STROKE)) > 0

@@ -21,7 +21,7 @@ SHARP_FRAME = 0.4
 
 def advice_for(request: Request, model: Model, verdict: str, limit: str) -> str | None:
     """A sentence, without its full stop. `verdict` and `limit` are the assessment's."""
-    if model.sensor.is_bracket or not request.shows_tuned_image or len(model.used) == 1:
+    if model.reader.is_bracket or not request.shows_tuned_image or len(model.used) == 1:
         return None
     if verdict == "harm":
         return _against_harm(request, model)
@@ -44,7 +44,7 @@ def advice_for(request: Request, model: Model, verdict: str, limit: str) -> str 
 
 
 def frames_needed(model: Model, zoom: float) -> float:
-    return FRAMES_PER_PIXEL * zoom**2 * (2 if model.sensor.cfa else 1)
+    return FRAMES_PER_PIXEL * zoom**2 * (2 if model.reader.cfa else 1)
 
 
 def _against_harm(request: Request, model: Model) -> str:
@@ -79,7 +79,7 @@ def _against_noise(model: Model) -> str:
 
 
 def _against_blur(model: Model) -> str | None:
-    if model.sensor.is_8_bit_colour:
+    if model.reader.is_8_bit_colour:
         return "The frames hold little fine detail; if a camera processed them, use its raw files"
     if (model.blur or 0) > OUT_OF_FOCUS and model.scene != "seeing":
         return "The frames are more blurred than a lens in focus leaves them, so check the focus"

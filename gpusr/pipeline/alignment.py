@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..camera.burst import Burst, Frames, as_burst
 from ..camera.pattern import Pattern
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..estimation.brightness.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
 from ..estimation.model import Model
 from ..geometry.grid import Grid
@@ -99,18 +99,18 @@ def register(
     burst = as_burst(frames, cfa)
     check_choice("motion", motion, MOTIONS)
     check_reference(reference, burst)
-    sensor = Sensor(burst, masks)
-    region, budget = checked_region(roi, sensor.shape), budget_in_bytes(None)
+    reader = Reader(burst, masks)
+    region, budget = checked_region(roi, reader.shape), budget_in_bytes(None)
     named = None if reference is FIRST else reference
     with serial_blas(), Progress(progress).stage("registering") as report:
-        registration, _, moved = find_motion(sensor, named, motion, region, lens, budget, report)
+        registration, _, moved = find_motion(reader, named, motion, region, lens, budget, report)
     for message in left_out(registration, unnamed=named is None, region=None if roi is None else moved):
         warnings.warn(message, stacklevel=2)
     return registration
 
 
 def find_motion(
-    sensor: Sensor,
+    reader: Reader,
     reference: int | str | None,
     motion: str,
     region: Window,
@@ -123,21 +123,21 @@ def find_motion(
 ) -> tuple[Registration, Pattern, Window]:
     """The motion, any pattern that stays with the sensor, and the region in the reference's pixels."""
     if lens:
-        polygon_order(lens, sensor.shape)  # refuses a fold
-    if min(region.shape) < SMALLEST_REGION and len(sensor.burst) > 1:
+        polygon_order(lens, reader.shape)  # refuses a fold
+    if min(region.shape) < SMALLEST_REGION and len(reader.burst) > 1:
         raise ValueError(
             f"{region.width}×{region.height} px is too small to register: "
             f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
 
-    first = chosen_reference(sensor, reference or 0, region)
+    first = chosen_reference(reader, reference or 0, region)
     if reference is None:
-        first, region = _sharp_enough(sensor, first, region, budget)
+        first, region = _sharp_enough(reader, first, region, budget)
     is_sharper = reference is None and first > 0
-    if repeats := repeated_frames(sensor.burst, first):
-        kept = [index for index in kept or range(len(sensor.burst)) if index not in repeats]
+    if repeats := repeated_frames(reader.burst, first):
+        kept = [index for index in kept or range(len(reader.burst)) if index not in repeats]
 
-    def follow(seen: Sensor, index: int, some: Collection[int] | None) -> Registration:
+    def follow(seen: Reader, index: int, some: Collection[int] | None) -> Registration:
         return track(
             seen,
             index,
@@ -150,49 +150,49 @@ def find_motion(
             kept=some or kept,
         )
 
-    registration = follow(sensor, first, None)
+    registration = follow(reader, first, None)
     is_in_doubt = reference is None and not is_sharper
-    if is_in_doubt and (better := better_reference(registration, sensor, region, partial(follow, sensor))):
-        better, region = _sharp_enough(sensor, better, region, budget)
-        registration = follow(sensor, better, None)
-    _refuse_blank(sensor, registration, region)
+    if is_in_doubt and (better := better_reference(registration, reader, region, partial(follow, reader))):
+        better, region = _sharp_enough(reader, better, region, budget)
+        registration = follow(reader, better, None)
+    _refuse_blank(reader, registration, region)
     registration, pattern = Separation(
-        sensor,
+        reader,
         region,
         budget,
-        partial(motion_of, sensor, lens),
+        partial(motion_of, reader, lens),
         lambda seen, some: follow(seen, registration.reference, some),
     ).separated(registration)
     registration = with_repeats_named(registration, repeats)
     return with_sharper_reference(registration) if is_sharper else registration, pattern, region
 
 
-def _sharp_enough(sensor: Sensor, index: int, region: Window, budget: int) -> Choice:
+def _sharp_enough(reader: Reader, index: int, region: Window, budget: int) -> Choice:
     """This frame and region, unless it is much softer than the best."""
-    sharper = sharper_frame(sensor, index, region, budget)
+    sharper = sharper_frame(reader, index, region, budget)
     # A bracket's long exposures are often its softest, but its reference sets the picture's brightness.
-    return sharper if sharper and not _is_bracket(sensor, region, budget) else Choice(index, region)
+    return sharper if sharper and not _is_bracket(reader, region, budget) else Choice(index, region)
 
 
-def _is_bracket(sensor: Sensor, region: Window, budget: int) -> bool:
+def _is_bracket(reader: Reader, region: Window, budget: int) -> bool:
     """Shake also changes a night frame's histogram, so only aligned frames can tell."""
-    if not (bracket := find_bracket(sensor)):
+    if not (bracket := find_bracket(reader)):
         return False
 
-    def follow(pair: Sensor) -> Registration:
+    def follow(pair: Reader) -> Registration:
         return track(pair, 0, "auto", region, None, budget, lambda _: None, in_part=True, kept=None)
 
-    frames = list(range(len(sensor.burst)))
+    frames = list(range(len(reader.burst)))
     registration = register_bracket(
-        sensor, bracket, frames, bracket.reference(frames), follow, lambda _: None
+        reader, bracket, frames, bracket.reference(frames), follow, lambda _: None
     )
-    model = Model.of(sensor, registration, region, 1, None)
+    model = Model.of(reader, registration, region, 1, None)
     least = np.log2(LEAST_RANGE)
     return bool(np.ptp(bracket.stops[model.used]) >= least and match_bracket(model, bracket).stops > least)
 
 
 def place_through_neighbours(
-    sensor: Sensor,
+    reader: Reader,
     reference: int | str | None,
     motion: str,
     lens: Lens | None,
@@ -201,15 +201,15 @@ def place_through_neighbours(
     kept: Sequence[int] | None,
 ) -> Registration | None:
     """The motion of a wide field. None if the frames turn out to be a burst, which all see the reference."""
-    whole = Window.whole(sensor.shape)
+    whole = Window.whole(reader.shape)
     if min(whole.shape) < SMALLEST_REGION:
         return None
-    index = None if reference is None else chosen_reference(sensor, reference, whole)
-    repeats = repeated_frames(sensor.burst, index or 0)
-    frames = sorted(set(kept or range(len(sensor.burst))) - repeats)
-    network = Network(sensor, frames, index, motion, lens, budget, report)
+    index = None if reference is None else chosen_reference(reader, reference, whole)
+    repeats = repeated_frames(reader.burst, index or 0)
+    frames = sorted(set(kept or range(len(reader.burst))) - repeats)
+    network = Network(reader, frames, index, motion, lens, budget, report)
     network.check_chain()
-    if not is_wide(apply(network.transforms[network.placed], outline(sensor.shape)), whole):
+    if not is_wide(apply(network.transforms[network.placed], outline(reader.shape)), whole):
         return None
     return with_repeats_named(network.registration(), repeats)
 
@@ -224,50 +224,50 @@ def repeated_frames(burst: Burst, reference: int) -> set[int]:
     }
 
 
-def motion_of(sensor: Sensor, lens: Lens | None, registration: Registration, indices: list[int]) -> Motion:
+def motion_of(reader: Reader, lens: Lens | None, registration: Registration, indices: list[int]) -> Motion:
     return Motion(
-        registration.transforms[indices], sensor.shape, Grid.over(Window.whole(sensor.shape), 1), lens
+        registration.transforms[indices], reader.shape, Grid.over(Window.whole(reader.shape), 1), lens
     )
 
 
-def _refuse_blank(sensor: Sensor, registration: Registration, region: Window) -> None:
+def _refuse_blank(reader: Reader, registration: Registration, region: Window) -> None:
     index = registration.reference
-    if registration.used.sum() > 1 or not is_blank(sensor, index, region):
+    if registration.used.sum() > 1 or not is_blank(reader, index, region):
         return
-    name = sensor.burst.names[index]
-    if shown := shown_frames(sensor, region, 1):
+    name = reader.burst.names[index]
+    if shown := shown_frames(reader, region, 1):
         raise ValueError(
             f"{name} is blank, so the picture would be: "
             f"choose another reference, such as reference={shown[0]}"
         )
-    if len(sensor.burst) > 1 and is_flat(sensor, index, region):
+    if len(reader.burst) > 1 and is_flat(reader, index, region):
         raise ValueError(
             f"{name} is blank, and no frame pixel elsewhere shows anything: "
             "check the files, the masks and the region"
         )
 
 
-def chosen_reference(sensor: Sensor, reference: int | str, region: Window) -> int:
-    return sharpest_frames(sensor, region)[0] if reference == "auto" else int(reference)
+def chosen_reference(reader: Reader, reference: int | str, region: Window) -> int:
+    return sharpest_frames(reader, region)[0] if reference == "auto" else int(reference)
 
 
 def reference_alone(
-    sensor: Sensor, reference: int | str | None, region: Window, budget: int
+    reader: Reader, reference: int | str | None, region: Window, budget: int
 ) -> tuple[Registration, Window]:
     """With the region in that frame's pixels."""
-    index = chosen_reference(sensor, reference or 0, region)
+    index = chosen_reference(reader, reference or 0, region)
     if reference is None:
-        index, region = _sharp_enough(sensor, index, region, budget)
+        index, region = _sharp_enough(reader, index, region, budget)
     is_sharper = reference is None and index > 0
-    if reference is None and not is_sharper and is_blank(sensor, index, region):
-        shown = next(iter(shown_frames(sensor, region, 1)), index)
-        index, region = _sharp_enough(sensor, shown, region, budget)
-    transforms = np.full((len(sensor.burst), 3, 3), np.nan)
+    if reference is None and not is_sharper and is_blank(reader, index, region):
+        shown = next(iter(shown_frames(reader, region, 1)), index)
+        index, region = _sharp_enough(reader, shown, region, budget)
+    transforms = np.full((len(reader.burst), 3, 3), np.nan)
     transforms[index] = np.eye(3)
     verdicts = [
-        Verdict(name, False, "Lanczos upscales the reference alone", "none") for name in sensor.burst.names
+        Verdict(name, False, "Lanczos upscales the reference alone", "none") for name in reader.burst.names
     ]
-    verdicts[index] = Verdict(sensor.burst.names[index], motion="reference")
+    verdicts[index] = Verdict(reader.burst.names[index], motion="reference")
     registration = Registration(transforms, tuple(verdicts), index)
-    _refuse_blank(sensor, registration, region)
+    _refuse_blank(reader, registration, region)
     return with_sharper_reference(registration) if is_sharper else registration, region

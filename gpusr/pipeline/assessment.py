@@ -82,9 +82,9 @@ def _artefacts(request: Request, model: Model) -> dict[str, str]:
         )
     if artefacts.pits > MOST_PITS:
         found["pits"] = f"{artefacts.pits:.0%} of the stars or bright spots have a dark pit; {way_round}"
-    weights = model.tuning.frame_weights if model.tuning and not model.sensor.is_bracket else []
+    weights = model.tuning.frame_weights if model.tuning and not model.reader.is_bracket else []
     if len(weights) > 2 and (share := max(weights) / (sum(weights) + 1e-12)) > MOST_WEIGHT:
-        name = model.sensor.burst.names[model.used[int(np.argmax(weights))]]
+        name = model.reader.burst.names[model.used[int(np.argmax(weights))]]
         found["one frame"] = (
             f"One frame, {name}, holds {share:.0%} of the weight; "
             "take another as the reference, or use the stack method to average them all"
@@ -95,7 +95,7 @@ def _artefacts(request: Request, model: Model) -> dict[str, str]:
 def _outcome(method: str, model: Model, effective_frames: float) -> tuple[str, str]:
     if len(model.used) == 1:
         return "little", "This is one frame enlarged, so no detail was gained"
-    if model.sensor.is_bracket:
+    if model.reader.is_bracket:
         return "detail", f"The bracket gave {model.stops:.1f} stops more range than one exposure has"
     if method == "stack":
         return (
@@ -125,7 +125,7 @@ def _outcome(method: str, model: Model, effective_frames: float) -> tuple[str, s
 
 
 def _thin_cover(model: Model, share: float) -> str | None:
-    if len(model.used) == 1 or model.sensor.is_bracket or share >= WELL_COVERED:
+    if len(model.used) == 1 or model.reader.is_bracket or share >= WELL_COVERED:
         return None
     return f"Only {share:.0%} of the picture was made from more than one frame"
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..camera.pattern import Pattern
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..estimation.brightness.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
 from ..estimation.brightness.photometry import match_exposures
 from ..estimation.brightness.seams import match_across_seams
@@ -49,11 +49,11 @@ GREY_SHARE = 1 / 8
 
 def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
     """All is measured on the reference frame's own grid, which the output's then replaces."""
-    offset = None if request.method == "lanczos" else find_scan_offset(request.sensor)
-    realigned = request.with_sensor(request.sensor.realigned(offset))
+    offset = None if request.method == "lanczos" else find_scan_offset(request.reader)
+    realigned = request.with_reader(request.reader.realigned(offset))
     # As with the sensor's pattern, every method registers without the offset, but only `auto` takes it out.
     request = realigned if request.is_tuned else request
-    with realigned.sensor.keeping_greys(GREY_SHARE * request.budget):
+    with realigned.reader.keeping_greys(GREY_SHARE * request.budget):
         model = _bracket_model(request, progress) or plain_model(request, *_register(realigned, progress))
         grid, wide = grid_of(request.extent, model, request.sky), _is_wide(request, model)
         if wide and (request.local_motion or request.mean_geometry):
@@ -61,7 +61,7 @@ def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
                 "local motion is followed against the reference, which some of these frames hardly see: "
                 "leave it out, or take the frames around one reference"
             )
-        if request.photometric == "auto" and len(model.used) > 1 and not model.sensor.is_bracket:
+        if request.photometric == "auto" and len(model.used) > 1 and not model.reader.is_bracket:
             with progress.stage("matching brightness"):
                 model = (
                     match_across_seams(model)
@@ -82,30 +82,30 @@ def estimated(request: Request, backend: Backend, progress: Progress) -> Model:
 
 def _bracket_model(request: Request, progress: Progress) -> Model | None:
     """With its motion and exposures, if the frames are a bracket."""
-    sensor = request.sensor
+    reader = request.reader
     is_free = request.photometric == "auto" and request.method != "lanczos" and request.keep is None
     if (
         not is_free
         or request.sky
         or min(request.region.shape) < SMALLEST_REGION
-        or not (bracket := find_bracket(sensor))
+        or not (bracket := find_bracket(reader))
     ):
         return None
     registration = request.supplied
     if registration is None:
-        frames = sorted(set(range(len(sensor.burst))) - repeated_frames(sensor.burst, 0))
+        frames = sorted(set(range(len(reader.burst))) - repeated_frames(reader.burst, 0))
         reference = int(request.reference or 0) if request.names_reference else bracket.reference(frames)
 
-        def follow(pair: Sensor) -> Registration:
+        def follow(pair: Reader) -> Registration:
             arguments = request.motion, request.region, request.lens, request.budget
             return track(pair, 0, *arguments, lambda _: None, in_part=True, kept=None)
 
         with progress.stage("registering") as report:
-            registration = register_bracket(sensor, bracket, frames, reference, follow, report)
+            registration = register_bracket(reader, bracket, frames, reference, follow, report)
     # A frame of another scene, or of another part of a scan, can make a burst look like a bracket.
     model = plain_model(request, registration, Pattern())
     if np.ptp(bracket.stops[model.used]) < np.log2(LEAST_RANGE) or is_wide(
-        model.edges, Window.whole(sensor.shape)
+        model.edges, Window.whole(reader.shape)
     ):
         return None
     with progress.stage("matching brightness"):
@@ -127,7 +127,7 @@ def _noise(request: Request, model: Model, backend: Backend, *, wide: bool) -> S
 def _with_local_motion(request: Request, model: Model, backend: Backend, progress: Progress) -> Model:
     """Every frame has a mesh, but those that would all stay at zero are never made. That is the fast path."""
     reject, mean = request.reject is not False, request.mean_geometry
-    if reject and not request.names_reference and not model.sensor.is_bracket:
+    if reject and not request.names_reference and not model.reader.is_bracket:
         model = replace(model, anchor=choose_anchor(model, request.budget))
     moves = request.local_motion or mean or moves_locally(model, request.budget)
     model = replace(model, scene="moving" if moves else "flat")
@@ -169,27 +169,27 @@ def _tuned(request: Request, model: Model, backend: Backend, progress: Progress,
 
 def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern, Window]:
     """The motion, the pattern that stays with the sensor, and the region in the reference's pixels."""
-    sensor, region, auto = request.sensor, request.region, request.is_tuned
+    reader, region, auto = request.reader, request.region, request.is_tuned
     kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
         registration = keeping(request.supplied, kept) if kept else request.supplied
-        if repeats := repeated_frames(sensor.burst, registration.reference):
+        if repeats := repeated_frames(reader.burst, registration.reference):
             registration = with_repeats_named(
-                keeping(registration, set(range(len(sensor.burst))) - repeats), repeats
+                keeping(registration, set(range(len(reader.burst))) - repeats), repeats
             )
         wide = request.placed_model is not None and _is_wide(request, request.placed_model)
         if request.sky and request.refine:
             with progress.stage("registering"):
                 registration = (
-                    repointed_together(request.sky, registration, sensor, request.budget)
+                    repointed_together(request.sky, registration, reader, request.budget)
                     if wide
-                    else repointed(request.sky, registration, sensor, region)
+                    else repointed(request.sky, registration, reader, region)
                 )
         if wide or not auto:
             return registration, Pattern(), region
         model = plain_model(request, registration, Pattern())
         registration, pattern = Separation(
-            sensor,
+            reader,
             region,
             request.budget,
             lambda _, some: model.motion.of_frames([model.used.index(each) for each in some]),
@@ -198,17 +198,17 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, Patte
         return registration, pattern, region
     reference = kept[0] if kept else request.reference_frame
     if request.method == "lanczos":
-        registration, region = reference_alone(sensor, reference, region, request.budget)
+        registration, region = reference_alone(reader, reference, region, request.budget)
         return registration, Pattern(), region
     with progress.stage("registering") as report:
         if request.extent == UNION and (
             placed := place_through_neighbours(
-                sensor, reference, request.motion, request.lens, request.budget, report, kept
+                reader, reference, request.motion, request.lens, request.budget, report, kept
             )
         ):
             return placed, Pattern(), region
         registration, pattern, region = find_motion(
-            sensor,
+            reader,
             reference,
             request.motion,
             region,
@@ -224,8 +224,8 @@ def _register(request: Request, progress: Progress) -> tuple[Registration, Patte
 def _sharpest(request: Request, progress: Progress) -> list[int]:
     """The frames to keep. The reference comes first: one that was named or supplied, or else the sharpest."""
     with progress.stage("ranking") as report:
-        ranked = sharpest_frames(request.sensor, request.region, report)
-    ranked = [index for index in ranked if not request.sensor.burst.metadata[index].repeats]
+        ranked = sharpest_frames(request.reader, request.region, report)
+    ranked = [index for index in ranked if not request.reader.burst.metadata[index].repeats]
     if request.supplied:
         usable = request.supplied.used
         ranked = [request.supplied.reference, *(index for index in ranked if usable[index])]
@@ -238,7 +238,7 @@ def plain_model(
     request: Request, registration: Registration, pattern: Pattern, region: Window | None = None
 ) -> Model:
     model = Model.of(
-        request.sensor.without(pattern), registration, region or request.region, request.zoom, request.lens
+        request.reader.without(pattern), registration, region or request.region, request.zoom, request.lens
     )
     model = replace(
         model,

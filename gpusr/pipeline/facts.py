@@ -35,7 +35,7 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         and request.keep is None
         and request.transforms is None
     )
-    unnamed &= not model.sensor.is_bracket
+    unnamed &= not model.reader.is_bracket
     region = None if request.roi is None else model.motion.region
     if request.method == "lanczos":
         return replaced_reference(model.registration, region) * unnamed + _concerns_about_files(request)
@@ -54,18 +54,18 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
         # In a moving scene it is usual for a frame to count only in part.
         excused = (
             model.scene != "flat"
-            or model.sensor.is_bracket
+            or model.reader.is_bracket
             or (overruled and index == model.registration.reference)
         )
         if weight < NEGLIGIBLE_WEIGHT and not excused:
-            name = model.sensor.burst.names[index]
+            name = model.reader.burst.names[index]
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): "
                 "it is blurred, noisy or misplaced, or shows something else"
             )
     if model.tuning and overruled:
         veiled, clear = (
-            model.sensor.burst.names[model.used[each]] for each in (model.reference, model.tuning.anchor or 0)
+            model.reader.burst.names[model.used[each]] for each in (model.reference, model.tuning.anchor or 0)
         )
         messages.append(
             f"{veiled} alone differs over much of the picture, so {clear} wins where the frames disagree; "
@@ -76,8 +76,8 @@ def concerns_about_frames(request: Request, model: Model) -> list[str]:
 
 
 def _concerns_about_files(request: Request) -> list[str]:
-    sensor, messages = request.sensor, []
-    first = sensor.burst.metadata[0]
+    reader, messages = request.reader, []
+    first = reader.burst.metadata[0]
     if first.camera and (names := first.camera.negative.unapplied):
         carried = "; a DNG result carries WarpRectilinear on to the developer" * ("WarpRectilinear" in names)
         messages.append(f"these opcodes of the raw files are not applied: {', '.join(names)}{carried}")
@@ -87,8 +87,8 @@ def _concerns_about_files(request: Request) -> list[str]:
         )
     if (
         request.cfa is None
-        and not sensor.cfa
-        and looks_like_mosaic(sensor.burst.frames[len(sensor.burst) // 2])
+        and not reader.cfa
+        and looks_like_mosaic(reader.burst.frames[len(reader.burst) // 2])
     ):
         messages.append(
             "the frames look like a Bayer mosaic, though their files name none: "
@@ -98,7 +98,7 @@ def _concerns_about_files(request: Request) -> list[str]:
 
 
 def _concerns_about_scan(model: Model) -> list[str]:
-    if (offset := model.sensor.scan_offset) is None:
+    if (offset := model.reader.scan_offset) is None:
         return []
     sides = ("to the left of", "to the right of") if offset.lines == "rows" else ("higher than", "lower than")
     return [
@@ -108,12 +108,12 @@ def _concerns_about_scan(model: Model) -> list[str]:
 
 
 def _concerns_about_pattern(model: Model) -> list[str]:
-    (offset, flat), things = model.sensor.pattern, []
+    (offset, flat), things = model.reader.pattern, []
     some = np.zeros(1) if offset is None else thumbnail(offset[0], 1024)
     if np.isnan(some).mean() > LARGE_OVERLAY:
         things.append("an overlay or many hot pixels")
     if (offsets := some[np.abs(some) > 0]).size:
-        things.append(f"a pattern of offsets (RMS {np.std(offsets) * model.sensor.span:.2g})")
+        things.append(f"a pattern of offsets (RMS {np.std(offsets) * model.reader.span:.2g})")
     if flat is not None:
         things.append(f"dust (up to {thumbnail(flat[0], 1024).max():.0%} of the light)")
     message = (
@@ -139,17 +139,17 @@ def gather_facts(
     messages: list[str],
     seconds: dict[str, float],
 ) -> dict[str, Any]:
-    motion, burst = model.motion, model.sensor.burst
+    motion, burst = model.motion, model.reader.burst
     kernel = request.kernel if model.blur is None else model.psf
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
         "damping": model.tuning.prior.damping if model.tuning and request.shows_tuned_image else damping,
-        "noise": model.tuning and model.tuning.noise.sigma * model.sensor.span,
+        "noise": model.tuning and model.tuning.noise.sigma * model.reader.span,
         "local_motion": motion.flow is not None,
         "reference": model.registration.reference,
         "roi": list(motion.region),
-        "bracket_stops": round(model.stops, 2) if model.sensor.is_bracket else None,
+        "bracket_stops": round(model.stops, 2) if model.reader.is_bracket else None,
         "extent": request.target.name if request.target else request.extent,
         "denoiser": None
         if request.denoiser is None
@@ -178,7 +178,7 @@ def gather_facts(
         "assessment": assess(request, model, canvas.summary()),
         "resolution": _resolution(request, model),
         "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
-        "output": {"shape": list(motion.output_shape), "channels": model.sensor.channels, **canvas.summary()},
+        "output": {"shape": list(motion.output_shape), "channels": model.reader.channels, **canvas.summary()},
         "settings": settings,
         "backend": _backend(backend, canvas.workers.backends),
         "frames": _frames(model),
@@ -231,7 +231,7 @@ def _frames(model: Model) -> list[dict[str, Any]]:
             "subpixel_offset": offsets[number].tolist(),
             "gain": gain.tolist(),
             "offset": (
-                model.exposures.offsets[number] * model.sensor.span + (1 - gain) * model.sensor.low
+                model.exposures.offsets[number] * model.reader.span + (1 - gain) * model.reader.low
             ).tolist(),
             "weight": weight,
             "blur": None if model.shake is None else np.sqrt(np.linalg.svd(model.shake[number])[1]).tolist(),

@@ -29,7 +29,7 @@ def fingerprint(request: Request, version: int) -> str:
 
 def _parts(request: Request) -> Iterator[object]:
     """Names and values. What is absent or at its default is left out, so a new option spoils no old job."""
-    sensor, burst, supplied, lens = request.sensor, request.sensor.burst, request.supplied, request.lens
+    reader, burst, supplied, lens = request.reader, request.reader.burst, request.supplied, request.lens
     cameras = [each.camera for each in burst.metadata if each.camera]
     parts = request.settings(defaults=False) | {
         "frames": burst.frames,
@@ -40,9 +40,9 @@ def _parts(request: Request) -> Iterator[object]:
         if (maps := [each.gains for each in cameras if each.gains is not None])
         else None,
         "denoiser": request.denoiser_digest,
-        "masks": sensor.masks,
-        "dark": sensor.dark,
-        "flat": sensor.flat,
+        "masks": reader.masks,
+        "dark": reader.dark,
+        "flat": reader.flat,
         "transforms": supplied and supplied.transforms,
         "headers": request.sky and [each.fits_header for each in burst.metadata],
         "models": supplied and [each.motion if each.used else None for each in supplied.verdicts],
@@ -73,10 +73,10 @@ def _parts_of_version_1(request: Request) -> Iterator[object]:
         values = ", ".join(f"{name}={getattr(thing, name)!r}" for name in names.split())
         return f"{kind}({values})"
 
-    sensor, burst, supplied, lens = request.sensor, request.sensor.burst, request.supplied, request.lens
+    reader, burst, supplied, lens = request.reader, request.reader.burst, request.supplied, request.lens
     cameras = (spelled("Camera", CAMERA_1, each.camera) if each.camera else "None" for each in burst.metadata)
     yield from (burst.frames, burst.masks, repr(burst.cfa), f"[{', '.join(cameras)}]")
-    yield from (sensor.masks, sensor.dark, sensor.flat)
+    yield from (reader.masks, reader.dark, reader.flat)
     if supplied:
         verdicts = [spelled("Verdict", VERDICT_1, each) for each in supplied.verdicts]
         yield supplied.transforms

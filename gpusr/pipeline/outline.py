@@ -30,22 +30,22 @@ class Outline(NamedTuple):
 @contextmanager
 def planning(request: Request) -> Iterator[Planner]:
     """With its back end open. A budget that is too small is refused."""
-    sensor = request.sensor
+    reader = request.reader
     bent = bool(request.lens or (request.sky and request.sky.distortions))
-    workload = Workload(sensor.channels, bool(sensor.cfa), bent, bool(request.local_motion))
+    workload = Workload(reader.channels, bool(reader.cfa), bent, bool(request.local_motion))
     with Backend(request.backend, request.zoom * request.binning, request.operator, workload) as backend:
         planner = Planner(
             "auto" if request.is_tuned else request.method,
             request.solver,
-            sensor.channels,
+            reader.channels,
             backend,
             request.budget,
-            bool(sensor.cfa),
+            bool(reader.cfa),
             request.binning,
             variance=request.variance,
         )
         planner.check_budget(
-            sensor.shape,
+            reader.shape,
             request.count,
             request.region,
             request.zoom,
@@ -61,9 +61,9 @@ def _kernel_side(request: Request) -> int:
 
 def outline(request: Request) -> Outline:
     """For frames that do not move. Turns and local motion make the tiles smaller."""
-    sensor, count = request.sensor, 1 if request.method == "lanczos" else request.count
+    reader, count = request.reader, 1 if request.method == "lanczos" else request.count
     motion = Motion(
-        np.zeros((count, 3, 3)) + np.eye(3), sensor.shape, Grid.over(request.region, request.zoom)
+        np.zeros((count, 3, 3)) + np.eye(3), reader.shape, Grid.over(request.region, request.zoom)
     )
     notes = request.without_effect()
     if request.placed_model:
@@ -77,9 +77,9 @@ def outline(request: Request) -> Outline:
             planner.plan(motion, _kernel_side(request)),
             planner.backend,
         )
-        held = sensor.burst.frames.nbytes + 4 * (sensor.channels + 2) * float(np.prod(motion.output_shape))
+        held = reader.burst.frames.nbytes + 4 * (reader.channels + 2) * float(np.prod(motion.output_shape))
         return Outline(
-            sensor.burst,
+            reader.burst,
             motion.output_shape,
             len(plan.cores),
             min(held + planner.working_bytes(plan, motion), request.budget),

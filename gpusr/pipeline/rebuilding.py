@@ -29,9 +29,9 @@ def recipe_of(model: Model, light: HostArray, backend: str, kind: str) -> Recipe
     if motion.flow and model.tuning:
         footprints = replace(footprints, shifts=_refitted_shifts(model, light, backend))
     colours = motion.colour_matrices(whole, np.zeros((len(model.used), 2), np.int64))
-    response = model.sensor.levels.response
+    response = model.reader.levels.tone_curve
     gains = model.exposures.gains ** (response.power if response else 1)
-    optics = Optics(psf, model.kernels, colours, model.sensor.cfa)
+    optics = Optics(psf, model.kernels, colours, model.reader.cfa)
     return Recipe(footprints, optics, backend, motion.zoom, kind, None if (gains == 1).all() else gains)
 
 

@@ -145,7 +145,7 @@ def reconstruct(request: Request) -> Result:
 
 def fulfil(request: Request, *, with_light: bool) -> Result:
     """Only `with_light` can a result from raw files be saved as DNG, which takes as much memory again."""
-    sensor, progress = request.sensor, Progress(request.progress)
+    reader, progress = request.reader, Progress(request.progress)
     checkpoint = None
     if request.checkpoint is not None:
         _ = request.denoiser_digest  # The user's function must not be called from the thread that digests.
@@ -154,7 +154,7 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
     with checkpoint.held() if checkpoint else nullcontext(), planning(request) as planner:
         backend, messages = planner.backend, _warned(request.without_effect())
         with (
-            compiling_ahead(backend.name, request.method, sensor.channels),
+            compiling_ahead(backend.name, request.method, reader.channels),
             connect(request.workers, request.scheduler) as cluster,
         ):
             model, plan, finished = _resume(request, checkpoint) or _begin(
@@ -170,7 +170,7 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
                 request.budget,
                 finished,
                 variance=request.variance,
-                light=with_light and bool(sensor.burst.metadata[0].camera),
+                light=with_light and bool(reader.burst.metadata[0].camera),
             )
             # The user's denoiser need not be safe to call from other threads.
             at_once = 1 if request.own_prior else planner.tiles_at_once(plan, model.motion)
@@ -181,7 +181,7 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
     messages += _warned([*canvas.workers.warnings, *concerns_about_solve(request, canvas)])
     facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
     facts["resumed"] = bool(checkpoint and checkpoint.resumed)
-    channels = slice(None) if sensor.cfa or sensor.burst.frames.ndim == 4 else 0
+    channels = slice(None) if reader.cfa or reader.burst.frames.ndim == 4 else 0
     image, variance = (
         canvas.image[..., channels],
         None if canvas.variance is None else canvas.variance[..., channels],
@@ -213,7 +213,7 @@ def _begin(
             document_of(model) | plan.as_document(),
             REVISIONS[request.method],
             model.motion.flow,
-            model.sensor.pattern,
+            model.reader.pattern,
         )
     return model, plan, ()
 

@@ -26,16 +26,16 @@ class Rendition:
     @property
     def white(self) -> float:
         """The value that a screen shows as white."""
-        sensor = self._model.sensor
+        reader = self._model.reader
         if self._metadata.camera:
             return DEVELOPED_WHITE
-        if sensor.sample_type.kind in "iu":
-            return self._metadata.full_scale or float(np.iinfo(sensor.sample_type).max)
-        return self._model.clipping if sensor.is_bracket else 1.0
+        if reader.sample_type.kind in "iu":
+            return self._metadata.full_scale or float(np.iinfo(reader.sample_type).max)
+        return self._model.clipping if reader.is_bracket else 1.0
 
     def shown(self, part: HostArray, x: int, y: int) -> HostArray:
         """A part of the image whose corner is at x and y, as a screen should show it, in the same units."""
-        if self._model.sensor.is_bracket:
+        if self._model.reader.is_bracket:
             return self.white * self._tone_map(np.atleast_3d(part), x, y).reshape(part.shape).astype(
                 np.float32
             )
@@ -47,14 +47,14 @@ class Rendition:
 
     @cached_property
     def for_screen(self) -> HostArray:
-        return self._mapped(self.shown) if self._model.sensor.is_bracket or self._coding else self._image
+        return self._mapped(self.shown) if self._model.reader.is_bracket or self._coding else self._image
 
     def for_file(self, kind: str, *, is_float: bool) -> tuple[HostArray, Metadata, str | None]:
         """The pixels, the metadata that is true of them, and what the user should know."""
         metadata, is_bracket, channels = (
             self._metadata,
-            self._model.sensor.is_bracket,
-            self._model.sensor.channels,
+            self._model.reader.is_bracket,
+            self._model.reader.channels,
         )
 
         def with_profile(*, linear: bool) -> Metadata:
@@ -88,8 +88,8 @@ class Rendition:
 
     def light(self) -> HostArray:
         """Of frames that are not raw: linear, with 1 as their white."""
-        sensor = self._model.sensor
-        if sensor.is_bracket or not (sensor.is_processed or self._coding):
+        reader = self._model.reader
+        if reader.is_bracket or not (reader.is_processed or self._coding):
             return self._mapped(lambda part, *_: part / self.white)
         return self._mapped(lambda part, x, y: decode_srgb(self.shown(part, x, y) / self.white))
 

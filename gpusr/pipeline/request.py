@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..camera.burst import Frames, as_burst
-from ..camera.sensor import ENCODINGS, Sensor
+from ..camera.reader import ENCODINGS, Reader
 from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.motion import checked_zoom
@@ -94,7 +94,7 @@ class Request:
         self._check_settings()
         self._check_extent()
         vars(self)["asked_zoom"] = self.zoom
-        check_reference(self.reference_frame or 0, self.sensor.burst)
+        check_reference(self.reference_frame or 0, self.reader.burst)
         if self.sky and self.sky.grid:
             object.__setattr__(self, "zoom", self.sky.grid.zoom)  # All that follows needs the true one.
         _ = self.region, self.budget, self.supplied, self.count, self.placed_model  # each checks itself
@@ -102,25 +102,25 @@ class Request:
             raise ValueError(
                 f"the {self.method} method cannot undo blur: leave out the PSF, or use auto or paper"
             )
-        if self.kernel is not None and self.kernel.shape[:-2] not in ((), (len(self.sensor.burst),)):
+        if self.kernel is not None and self.kernel.shape[:-2] not in ((), (len(self.reader.burst),)):
             raise ValueError(
                 f"the PSF has shape {self.kernel.shape}, which is {len(self.kernel)} kernels for "
-                f"{len(self.sensor.burst)} frames: give one grey kernel, or one for each frame"
+                f"{len(self.reader.burst)} frames: give one grey kernel, or one for each frame"
             )
 
     @cached_property
-    def sensor(self) -> Sensor:
-        return Sensor(as_burst(self.frames, self.cfa), self.masks, self.dark, self.flat, self.encoding)
+    def reader(self) -> Reader:
+        return Reader(as_burst(self.frames, self.cfa), self.masks, self.dark, self.flat, self.encoding)
 
-    def with_sensor(self, sensor: Sensor) -> "Request":
+    def with_reader(self, reader: Reader) -> "Request":
         """The same request, whose frames are read in another way."""
         request = copy(self)
-        vars(request)["sensor"] = sensor
+        vars(request)["reader"] = reader
         return request
 
     @cached_property
     def region(self) -> Window:
-        shape = self.sensor.shape_of(self.sky.registration.reference) if self.sky else self.sensor.shape
+        shape = self.reader.shape_of(self.sky.registration.reference) if self.sky else self.reader.shape
         return checked_region(self.roi, shape, self.zoom)
 
     @cached_property
@@ -129,7 +129,7 @@ class Request:
             return None
         name = self.transforms if isinstance(self.transforms, str) else WCS
         union, reference = self.extent == UNION, self.reference_frame
-        return sky_motion(name, self.sensor, reference, self.lens, union=union, target=self.target)
+        return sky_motion(name, self.reader, reference, self.lens, union=union, target=self.target)
 
     @cached_property
     def target(self) -> Target | None:
@@ -142,28 +142,28 @@ class Request:
         if self.transforms is not None or self.extent in (REFERENCE, COMMON):
             return False
         is_free = self.motion == "auto" and not self.lens and not self.local_motion
-        return bool(self.target) or (is_free and all(map(has_wcs, self.sensor.burst.metadata)))
+        return bool(self.target) or (is_free and all(map(has_wcs, self.reader.burst.metadata)))
 
     @cached_property
     def placed_model(self) -> Model | None:
         """On the grid of the extent, if the motion is known. A grid past the limit is refused."""
         if self.extent == REFERENCE or not self.supplied:
             return None
-        model = Model.of(self.sensor, self.supplied, self.region, self.zoom, self.lens)
+        model = Model.of(self.reader, self.supplied, self.region, self.zoom, self.lens)
         model = model.on_sky(self.sky) if self.sky else model
         return model.on_grid(grid_of(self.extent, model, self.sky))
 
     @cached_property
     def own_prior(self) -> Denoiser | None:
-        sensor = self.sensor
-        has_channels = bool(sensor.cfa) or sensor.burst.frames.ndim == 4
+        reader = self.reader
+        has_channels = bool(reader.cfa) or reader.burst.frames.ndim == 4
         return (
-            None if self.denoiser is None else Denoiser(self.denoiser, sensor.low, sensor.span, has_channels)
+            None if self.denoiser is None else Denoiser(self.denoiser, reader.low, reader.span, has_channels)
         )
 
     @cached_property
     def denoiser_digest(self) -> str | None:
-        return self.own_prior.digest(self.sensor.channels) if self.own_prior else None
+        return self.own_prior.digest(self.reader.channels) if self.own_prior else None
 
     @property
     def is_tuned(self) -> bool:
@@ -201,7 +201,7 @@ class Request:
     @property
     def count(self) -> int:
         """Of the frames that are kept."""
-        return kept_count(self.keep, len(self.sensor.burst))
+        return kept_count(self.keep, len(self.reader.burst))
 
     @property
     def blur(self) -> float | None:
@@ -213,7 +213,7 @@ class Request:
     def supplied(self) -> Registration | None:
         if self.transforms is None or self.sky:
             return self.sky.registration if self.sky else None
-        return supplied_motion(self.transforms, self.sensor, self.reference_frame, self.region, self.lens)
+        return supplied_motion(self.transforms, self.reader, self.reference_frame, self.region, self.lens)
 
     @property
     def refines(self) -> bool:
@@ -238,7 +238,7 @@ class Request:
         """A warning for each option that was given, and that nothing will read."""
         method, alone = f"with the {self.method} method", self.method == "lanczos"
         changed = set(self.settings(defaults=False))
-        is_raw = bool(self.sensor.burst.metadata[0].camera)
+        is_raw = bool(self.reader.burst.metadata[0].camera)
         cases = [
             ("iterations", self.method != "paper", f"{method}; it is for --method paper"),
             ("tolerance", self.method != "paper", f"{method}; it is for --method paper"),

@@ -107,7 +107,7 @@ class Result:
             negative = Light(np.atleast_3d(light), origin.metadata.camera, self._model.ceiling, preview)
             write_image(path, self.image, origin, depth, force=force, light=negative)
         else:
-            if self._model.sensor.is_bracket and kind in ("FITS", "NumPy"):
+            if self._model.reader.is_bracket and kind in ("FITS", "NumPy"):
                 depth = depth or "float"  # These hold measurements, and not pictures.
             is_float = kind not in LIMITED_DEPTHS and (
                 str(depth) == "float" if depth else origin.sample_type.kind == "f"
@@ -228,24 +228,24 @@ class Result:
 
     @property
     def _origin(self) -> Origin:
-        metadata, motion = self._model.sensor.burst.metadata, self._model.motion
+        metadata, motion = self._model.reader.burst.metadata, self._model.motion
         inputs, own = {each.path for each in metadata if each.path}, metadata[self.registration.reference]
         matrix = self.transforms[self.registration.reference]
         unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
         seconds = [metadata[index].seconds for index in self._model.used]
         return Origin(
-            np.dtype(np.uint16) if own.camera else self._model.sensor.sample_type,
+            np.dtype(np.uint16) if own.camera else self._model.reader.sample_type,
             replace(own, fits_header=self._model.fits_header or own.fits_header),
             inputs,
             motion.zoom,
             motion.region,
             self.coverage,
-            self._model.sensor.shape,
+            self._model.reader.shape,
             bool(self._model.fits_header) or (unmoved and motion.lens is None),
             Combination(
                 len(self._model.used),
                 None if None in seconds else sum(filter(None, seconds)),
-                self._model.sensor.weight_unit,
+                self._model.reader.weight_unit,
                 self.rejected if self.facts["settings"]["method"] == "stack" else None,
                 self.variance,
                 self.facts["output"].get("aperture_factor"),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.homography import rebased
 from ..geometry.lens import Lens
 from ..geometry.motion import Motion
@@ -23,19 +23,19 @@ WCS = "wcs"
 
 def supplied_motion(
     transforms: ArrayLike | Registration,
-    sensor: Sensor,
+    reader: Reader,
     reference: int | str | None,
     region: Window,
     lens: Lens | None,
 ) -> Registration:
     """Check what the caller gave. Naming another reference than it was made for moves the output there."""
-    names = sensor.burst.names
+    names = reader.burst.names
     if isinstance(transforms, Registration):
         registration = transforms
         # A table's names decide. What `register` found may be meant for other files, such as another band.
         from_table = all(each.motion == "given" for each in registration.verdicts)
         all_named = {each.name for each in registration.verdicts} >= set(names)
-        if sensor.burst.metadata[0].path and (from_table or all_named):
+        if reader.burst.metadata[0].path and (from_table or all_named):
             registration = for_frames(registration, names, None, "the registration")
         if len(registration.verdicts) != len(names):
             raise ValueError(
@@ -43,18 +43,18 @@ def supplied_motion(
                 f"not these {len(names)}: register them"
             )
     else:
-        Motion.checked(transforms, sensor.shape, 1, lens=lens, names=names)
+        Motion.checked(transforms, reader.shape, 1, lens=lens, names=names)
         registration = Registration.given(np.array(transforms, np.float64))
     verdicts = tuple(
         replace(verdict, name=name) for verdict, name in zip(registration.verdicts, names, strict=True)
     )
     used = np.flatnonzero(registration.used)
     scaled = Motion.checked(
-        registration.transforms[used], sensor.shape, 1, lens=lens, names=[names[index] for index in used]
+        registration.transforms[used], reader.shape, 1, lens=lens, names=[names[index] for index in used]
     ).transforms
     unmoved = used[np.abs(scaled - np.eye(3)).max(axis=(1, 2)) < 1e-9].tolist()
     own = registration.reference if registration.reference in unmoved or not unmoved else unmoved[0]
-    index = own if reference is None else chosen_reference(sensor, reference, region)
+    index = own if reference is None else chosen_reference(reader, reference, region)
     if reference is None and not verdicts[index].used:
         index = int(used[0])
     if not verdicts[index].used:
@@ -67,7 +67,7 @@ def supplied_motion(
 
 def sky_motion(
     transforms: str,
-    sensor: Sensor,
+    reader: Reader,
     reference: int | str | None,
     lens: Lens | None,
     *,
@@ -80,5 +80,5 @@ def sky_motion(
         )
     if lens:
         raise ValueError("a WCS holds the distortion already: leave out the lens")
-    index = None if reference is None else chosen_reference(sensor, reference, Window.whole(sensor.shape))
-    return place_by_wcs(sensor, index, union=union, target=target)
+    index = None if reference is None else chosen_reference(reader, reference, Window.whole(reader.shape))
+    return place_by_wcs(reader, index, union=union, target=target)

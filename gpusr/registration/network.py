@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.extent import MOST_STRETCH, shares_within, stretch_of, too_wide
 from ..geometry.homography import Floats, apply, fault_of, outline
 from ..geometry.lens import Lens
@@ -34,7 +34,7 @@ class Network:
 
     def __init__(
         self,
-        sensor: Sensor,
+        reader: Reader,
         frames: list[int],
         reference: int | None,
         motion: str,
@@ -43,9 +43,9 @@ class Network:
         report: Callable[[float], None],
     ) -> None:
         """By default the reference is the first frame of the largest group that hangs together."""
-        self._sensor, self._frames, self._motion, self._report = sensor, frames, motion, report
-        self._overlaps, self._room = Overlaps(sensor, motion, lens), _room(sensor, budget)
-        self._steps, groups = Steps(Window.whole(sensor.shape)), DisjointSet(frames)
+        self._reader, self._frames, self._motion, self._report = reader, frames, motion, report
+        self._overlaps, self._room = Overlaps(reader, motion, lens), _room(reader, budget)
+        self._steps, groups = Steps(Window.whole(reader.shape)), DisjointSet(frames)
         self._tree = list(self._spanning_tree(groups))
         self.reference = max(frames, key=groups.subset_size) if reference is None else reference
         self.placed = sorted(groups.subset(self.reference))
@@ -97,7 +97,7 @@ class Network:
 
     def _chained(self, most: int) -> Floats:
         """Frames that are not placed get the identity."""
-        transforms, done = np.zeros((len(self._sensor.burst), 3, 3)) + np.eye(3), [self.reference]
+        transforms, done = np.zeros((len(self._reader.burst), 3, 3)) + np.eye(3), [self.reference]
         neighbours: dict[int, list[tuple[int, Floats]]] = {index: [] for index in self.placed}
         for link in self._tree:
             warp = _simplest_warp(link, most)
@@ -132,10 +132,10 @@ class Network:
         return np.vstack([np.column_stack([linear, middle - linear @ centre]), [0, 0, 1]])
 
     def _edges(self, transforms: Floats) -> Floats:
-        return apply(transforms, outline(self._sensor.shape, 4))
+        return apply(transforms, outline(self._reader.shape, 4))
 
     def _check_width(self, transforms: Floats, most: float) -> None:
-        edge, names = outline(self._sensor.shape, 4), self._sensor.burst.names
+        edge, names = outline(self._reader.shape, 4), self._reader.burst.names
         for index in sorted(self.placed, key=lambda each: abs(each - self.reference)):
             if (
                 fault_of(transforms[index], edge)
@@ -151,28 +151,28 @@ class Network:
             Verdict(name, motion=model, score=scores[index])
             if index in scores
             else Verdict(name, False, UNLINKED if index in self._frames else NOT_KEPT, "none")
-            for index, name in enumerate(self._sensor.burst.names)
+            for index, name in enumerate(self._reader.burst.names)
         ]
         verdicts[self.reference] = replace(verdicts[self.reference], motion="reference", score=1.0)
         transforms[[not each.used for each in verdicts]] = np.nan
         return Registration(transforms, tuple(verdicts), self.reference)
 
 
-def repointed_together(sky: Sky, registration: Registration, sensor: Sensor, budget: int) -> Registration:
+def repointed_together(sky: Sky, registration: Registration, reader: Reader, budget: int) -> Registration:
     """With the pointings of a wide field corrected by their overlaps, if those show an error."""
     used, overlaps = (
         np.flatnonzero(registration.used).tolist(),
-        Overlaps(sensor, "translation", None, sky.distortions),
+        Overlaps(reader, "translation", None, sky.distortions),
     )
     transforms = np.where(registration.used[:, None, None], registration.transforms, np.eye(3))
 
     def matched(pair: tuple[int, int]) -> Link | None:
         return overlaps.matched(*pair, np.linalg.inv(transforms[pair[1]]) @ transforms[pair[0]])
 
-    pairs = overlapping_pairs(apply(transforms, outline(sensor.shape)), used)
-    if not (links := list(filter(None, map_ahead(matched, pairs, _room(sensor, budget))))):
+    pairs = overlapping_pairs(apply(transforms, outline(reader.shape)), used)
+    if not (links := list(filter(None, map_ahead(matched, pairs, _room(reader, budget))))):
         return registration
-    steps = Steps(Window.whole(sensor.shape))
+    steps = Steps(Window.whole(reader.shape))
     before, after = (adjusted(transforms, links, registration.reference, steps, count) for count in (0, 2))
     if np.sum(before.misfits - after.misfits) < SHIFT_EVIDENCE * 2 * len(links):
         return registration
@@ -211,6 +211,6 @@ def _simplest_warp(link: Link, most: int) -> Floats:
     return steps.restricted(link.warp, most)
 
 
-def _room(sensor: Sensor, budget: int) -> float:
+def _room(reader: Reader, budget: int) -> float:
     """How many pairs of frames may be matched at once."""
-    return budget / 4 / (REGISTRATION_BYTES * sensor.shape[0] * sensor.shape[1])
+    return budget / 4 / (REGISTRATION_BYTES * reader.shape[0] * reader.shape[1])

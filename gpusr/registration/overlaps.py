@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 from scipy import fft
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.distortion import Distortion, Optics
 from ..geometry.extent import edge_of, union_of
 from ..geometry.homography import Floats, apply, fault_of, translation
@@ -52,15 +52,15 @@ class Link(NamedTuple):
 
 class Overlaps:
     def __init__(
-        self, sensor: Sensor, motion: str, lens: Lens | None, distortions: dict[int, Distortion] | None = None
+        self, reader: Reader, motion: str, lens: Lens | None, distortions: dict[int, Distortion] | None = None
     ) -> None:
-        self._sensor, self._most, self._lens, self._distortions = (
-            sensor,
+        self._reader, self._most, self._lens, self._distortions = (
+            reader,
             MODELS.get(motion, 8),
             lens,
             distortions,
         )
-        self._level = max(0, int(np.ceil(np.log2(np.sqrt(np.prod(sensor.shape)) / OVERVIEW_SIDE))))
+        self._level = max(0, int(np.ceil(np.log2(np.sqrt(np.prod(reader.shape)) / OVERVIEW_SIDE))))
         self._overview = lru_cache(KEPT_OVERVIEWS)(self._make_overview)
 
     def matched(self, first: int, second: int, guess: Floats) -> Link | None:
@@ -98,7 +98,7 @@ class Overlaps:
         return None
 
     def _is_believable(self, link: Link) -> bool:
-        if np.prod(link.steps.region.shape) > np.prod(self._sensor.shape) / 2:
+        if np.prod(link.steps.region.shape) > np.prod(self._reader.shape) / 2:
             return link.score > LEAST_SCORE
         scale = np.diag([2.0**self._level, 2.0**self._level, 1])
         ours, theirs = self._overview(link.first), self._overview(link.second)
@@ -131,7 +131,7 @@ class Overlaps:
             yield translation(*((np.array(peak) + half) % shape - half)[::-1] * 2.0**self._level)
 
     def _turns(self, first: int, second: int) -> Iterator[Floats]:
-        whole = Window.whole(self._sensor.shape)
+        whole = Window.whole(self._reader.shape)
         template, frame = Template(self._pyramid(first, whole), whole), self._pyramid(second, whole)
         search = Search(template)
         yield from search.by_stars(frame) if template.sources else search.by_features(frame)
@@ -139,11 +139,11 @@ class Overlaps:
 
     def _make_overview(self, index: int) -> HostArray:
         """The frame's detail, with its strong parts compressed so that no single one decides."""
-        detail = self._pyramid(index, Window.whole(self._sensor.shape)).detail(self._level)
+        detail = self._pyramid(index, Window.whole(self._reader.shape)).detail(self._level)
         return np.asarray(detail / np.sqrt(blurred(detail**2, 3) + np.mean(detail**2) + 1e-20))
 
     def _overlap(self, first: int, second: int, warp: Floats) -> Window | None:
-        ours, theirs = (Window.whole(self._sensor.shape_of(index)) for index in (first, second))
+        ours, theirs = (Window.whole(self._reader.shape_of(index)) for index in (first, second))
         if fault_of(warp, edge_of(ours)) or fault_of(np.linalg.inv(warp), edge_of(theirs)):
             return None
         region = union_of(apply(np.linalg.inv(warp), edge_of(theirs))[None]).clipped(ours)
@@ -153,4 +153,4 @@ class Overlaps:
 
     def _pyramid(self, index: int, window: Window) -> Pyramid:
         optics: Optics | None = self._distortions.get(index) if self._distortions else self._lens
-        return Pyramid(self._sensor, index, window.clipped(Window.whole(self._sensor.shape)), optics)
+        return Pyramid(self._reader, index, window.clipped(Window.whole(self._reader.shape)), optics)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.distortion import Optics
 from ..geometry.homography import Floats
 from ..geometry.window import Window
@@ -21,10 +21,10 @@ DETAIL_SCALE = 3.0
 
 class Pyramid:
     def __init__(
-        self, sensor: Sensor, index: int, window: Window, lens: Optics | None, *, solid: bool = False
+        self, reader: Reader, index: int, window: Window, lens: Optics | None, *, solid: bool = False
     ) -> None:
-        self.window, self.lens, self._sensor, self._index = window, lens, sensor, index
-        grey, known = sensor.grey(index, window)
+        self.window, self.lens, self._reader, self._index = window, lens, reader, index
+        grey, known = reader.grey(index, window)
         if not known.all():
             grey[~known] = np.median(grey[known]) if known.any() else 0
             grey = np.where(
@@ -43,7 +43,7 @@ class Pyramid:
     @cached_property
     def solid(self) -> "Pyramid":
         """The same without what is one pixel wide, as hot pixels and the tracks of cosmic rays are."""
-        return Pyramid(self._sensor, self._index, self.window, self.lens, solid=True)
+        return Pyramid(self._reader, self._index, self.window, self.lens, solid=True)
 
     def image(self, level: int) -> HostArray:
         while len(self._images) <= level:

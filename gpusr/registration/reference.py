@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.window import Window
 from ..runtime.filters import blurred
 from .outcome import Registration
@@ -17,40 +17,40 @@ POOR, BETTER = 0.5, 1.6
 MOST_CANDIDATES, WITNESSES = 3, 3
 
 
-def is_flat(sensor: Sensor, index: int, region: Window) -> bool:
+def is_flat(reader: Reader, index: int, region: Window) -> bool:
     """Whether it holds one value, or none."""
-    grey, known = sensor.grey(index, region)
+    grey, known = reader.grey(index, region)
     return not known.any() or not np.ptp(grey[known])
 
 
-def is_blank(sensor: Sensor, index: int, region: Window) -> bool:
+def is_blank(reader: Reader, index: int, region: Window) -> bool:
     """Whether it is flat, or shows only noise."""
-    grey, known = sensor.grey(index, region.middle(SHARPNESS_SIDE))
+    grey, known = reader.grey(index, region.middle(SHARPNESS_SIDE))
     if not known.all():
         grey[~known] = np.median(grey[known]) if known.any() else 0
     fine, medium, coarse = (blurred(grey, sigma) for sigma in (1, 2, 4))
     finer, coarser = np.std(fine - medium), np.std(medium - coarse)
     noisy = coarser < NOISE_FALL * finer and np.abs(fine - medium).max() < NOISE_PEAK * finer
-    return bool(noisy) or (not np.ptp(grey) and is_flat(sensor, index, region))
+    return bool(noisy) or (not np.ptp(grey) and is_flat(reader, index, region))
 
 
-def shown_frames(sensor: Sensor, region: Window, count: int) -> list[int]:
+def shown_frames(reader: Reader, region: Window, count: int) -> list[int]:
     """The first that are not blank."""
     shown: list[int] = []
-    for index in range(len(sensor.burst)):
-        if len(shown) < count and not is_blank(sensor, index, region):
+    for index in range(len(reader.burst)):
+        if len(shown) < count and not is_blank(reader, index, region):
             shown.append(index)
     return shown
 
 
 def better_reference(
-    first: Registration, sensor: Sensor, region: Window, track: Callable[[int, Collection[int]], Registration]
+    first: Registration, reader: Reader, region: Window, track: Callable[[int, Collection[int]], Registration]
 ) -> int | None:
     """A frame that others match where they do not match the first, or match far better."""
     scores = _scores(first)
     if len(scores) < 2 or (first.used.sum() > 1 and np.median(scores[first.used][1:]) >= POOR):
         return None
-    shown = [index for index in shown_frames(sensor, region, MOST_CANDIDATES + WITNESSES + 1) if index]
+    shown = [index for index in shown_frames(reader, region, MOST_CANDIDATES + WITNESSES + 1) if index]
     for place, candidate in enumerate(shown[:MOST_CANDIDATES]):
         if not (witnesses := shown[place + 1 :][:WITNESSES]):
             break
@@ -59,7 +59,7 @@ def better_reference(
             return candidate
         if first.used[candidate]:
             break
-    return shown[0] if shown and first.used.sum() == 1 and is_blank(sensor, 0, region) else None
+    return shown[0] if shown and first.used.sum() == 1 and is_blank(reader, 0, region) else None
 
 
 def _scores(registration: Registration) -> np.typing.NDArray[np.float64]:

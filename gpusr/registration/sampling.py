@@ -5,7 +5,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.homography import Floats, apply, spread_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
@@ -16,7 +16,7 @@ RIM = 3
 
 
 def sharpest_frames(
-    sensor: Sensor, region: Window, report: Callable[[float], None] = lambda _: None
+    reader: Reader, region: Window, report: Callable[[float], None] = lambda _: None
 ) -> list[int]:
     """All frames, the sharpest first, in one pass. The very first is also fit to be the reference.
 
@@ -25,8 +25,8 @@ def sharpest_frames(
     variance, which noise hardly moves.
     """
     window, energies = region.middle(SHARPNESS_SIDE), []
-    for index in range(len(sensor.burst)):
-        grey, known = sensor.grey(index, window)
+    for index in range(len(reader.burst)):
+        grey, known = reader.grey(index, window)
         trusted = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
         fine, medium, coarse = (cv2.GaussianBlur(grey, (0, 0), sigma) for sigma in (1, 2, 4))
         gradient = cv2.magnitude(cv2.Sobel(medium, -1, 1, 0), cv2.Sobel(medium, -1, 0, 1))
@@ -35,7 +35,7 @@ def sharpest_frames(
         rim[RIM:-RIM, RIM:-RIM] = 0
         parts = fine - medium, medium - coarse, gradient, coarse - level, rim
         energies.append([float(np.sum(each[trusted] ** 2)) + 1e-20 for each in parts])
-        report(len(energies) / len(sensor.burst))
+        report(len(energies) / len(reader.burst))
     finest, next_finest, steepness, variance, on_rim = np.transpose(energies)
     delicate, robust = (each - each.mean() for each in np.log([finest / next_finest, steepness / variance]))
     agreement = np.clip(

@@ -6,7 +6,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.distortion import Distortion, table_points
 from ..geometry.extent import MOST_STRETCH, stretch_of, too_wide, union_of
 from ..geometry.grid import Grid
@@ -35,12 +35,12 @@ class Sky:
     grid: Grid | None = None  # that of a FITS file, if one was given
 
 
-def place_by_wcs(sensor: Sensor, reference: int | None, *, union: bool, target: Target | None) -> Sky:
+def place_by_wcs(reader: Reader, reference: int | None, *, union: bool, target: Target | None) -> Sky:
     """Frames that miss the `target`, or else the reference frame, are left out; but not of their `union`.
 
     By default the reference is the first frame, or the first on the target.
     """
-    burst, systems = sensor.burst, []
+    burst, systems = reader.burst, []
     for name, metadata in zip(burst.names, burst.metadata, strict=True):
         try:
             systems.append(read_wcs(metadata))
@@ -48,14 +48,14 @@ def place_by_wcs(sensor: Sensor, reference: int | None, *, union: bool, target: 
             raise ValueError(
                 f"{name} has no usable WCS ({error}): plate-solve it, leave it out, or drop the transforms"
             ) from None
-    shape = target.shape if target else sensor.shape_of(reference or 0)
+    shape = target.shape if target else reader.shape_of(reference or 0)
     plane = target.system if target else tangent_plane(systems[reference or 0], shape)
     transforms, verdicts, distortions = np.full((len(burst), 3, 3), np.nan), [], {}
     for index, (name, system) in enumerate(zip(burst.names, systems, strict=True)):
-        points = table_points(sensor.shape_of(index))
+        points = table_points(reader.shape_of(index))
         landed = mapped(system, plane, points)
         if union:
-            _check_width(sensor, systems, plane, index, reference or 0)
+            _check_width(reader, systems, plane, index, reference or 0)
         low, high = landed.min(axis=(0, 1)), landed.max(axis=(0, 1))
         # NaN, from the far side of the sky, fails too.
         if not (union or ((low < shape[::-1]) & (high > -1)).all()):
@@ -64,7 +64,7 @@ def place_by_wcs(sensor: Sensor, reference: int | None, *, union: bool, target: 
         is_plane = index == (reference or 0) and not target
         transforms[index] = np.eye(3) if is_plane else _homography(points, landed)
         shifts = apply(np.linalg.inv(transforms[index]), landed) - points
-        distortions[index] = Distortion(shifts, sensor.shape_of(index))
+        distortions[index] = Distortion(shifts, reader.shape_of(index))
         verdicts.append(Verdict(name, motion="wcs"))
     if reference is None:
         reference = next(iter(distortions), 0) if target else 0
@@ -74,7 +74,7 @@ def place_by_wcs(sensor: Sensor, reference: int | None, *, union: bool, target: 
             fix = "choose another reference" if distortions else "nor does any other frame, so check its WCS"
             raise ValueError(f"{name} does not touch the grid of {target.name}: {fix}")
         raise ValueError(f"{name} has no usable WCS (it does not cover the frame): solve it again")
-    grid = _grid(transforms[reference], sensor.shape_of(reference), target) if target else None
+    grid = _grid(transforms[reference], reader.shape_of(reference), target) if target else None
     if target:
         plane, transforms = tangent_plane(systems[reference], shape), rebased(transforms, reference)
     distorted = any(np.abs(each.shifts).max() > NEGLIGIBLE for each in distortions.values())
@@ -97,23 +97,23 @@ def _grid(placement: Floats, frame_shape: Shape, target: Target) -> Grid:
     return Grid(region, max(zoom, 1.0), target.shape, placement)
 
 
-def _check_width(sensor: Sensor, systems: list[Any], plane: Any, index: int, reference: int) -> None:
+def _check_width(reader: Reader, systems: list[Any], plane: Any, index: int, reference: int) -> None:
     """Against the frame's own tangent plane, since its pixels may well be larger than the reference's."""
-    edge = outline(sensor.shape_of(index), 2)
+    edge = outline(reader.shape_of(index), 2)
     scale = np.sqrt(
         abs(np.linalg.det(systems[index].pixel_scale_matrix @ np.linalg.inv(plane.pixel_scale_matrix)))
     )
     if not stretch_of(edge * scale, mapped(systems[index], plane, edge)) < MOST_STRETCH:
-        raise too_wide(sensor.burst.names[index], sensor.burst.names[reference])
+        raise too_wide(reader.burst.names[index], reader.burst.names[reference])
 
 
-def repointed(sky: Sky, registration: Registration, sensor: Sensor, region: Window) -> Registration:
+def repointed(sky: Sky, registration: Registration, reader: Reader, region: Window) -> Registration:
     """With each frame's pointing corrected against the reference, as far as their pictures show an error."""
-    whole, reference = Window.whole(sensor.shape), registration.reference
-    template = Template(Pyramid(sensor, reference, whole, sky.distortions.get(reference)), region)
+    whole, reference = Window.whole(reader.shape), registration.reference
+    template = Template(Pyramid(reader, reference, whole, sky.distortions.get(reference)), region)
     transforms = registration.transforms.copy()
     for index in set(np.flatnonzero(registration.used).tolist()) - {reference}:
-        frame = Pyramid(sensor, index, whole, sky.distortions.get(index))
+        frame = Pyramid(reader, index, whole, sky.distortions.get(index))
         transforms[index] = np.linalg.inv(_corrected(template, frame, np.linalg.inv(transforms[index])))
     return replace(registration, transforms=transforms)
 

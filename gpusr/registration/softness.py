@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.homography import Floats, apply, translation
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
@@ -55,32 +55,32 @@ class Choice(NamedTuple):
     region: Window  # where that frame shows the subject of the region that was given
 
 
-def sharper_frame(sensor: Sensor, first: int, region: Window, budget: int) -> Choice | None:
+def sharper_frame(reader: Reader, first: int, region: Window, budget: int) -> Choice | None:
     """The best of the later frames, if `first` is much softer than it."""
-    if min(region.shape) < SMALLEST_SIDE or first + 1 == len(sensor.burst):
+    if min(region.shape) < SMALLEST_SIDE or first + 1 == len(reader.burst):
         return None
-    window = _most_detailed(sensor, first, region)
-    bins = Bins(window.shape, mosaic=bool(sensor.cfa))
-    if not (nominees := _nominees(sensor, first, window, bins, budget)):
+    window = _most_detailed(reader, first, region)
+    bins = Bins(window.shape, mosaic=bool(reader.cfa))
+    if not (nominees := _nominees(reader, first, window, bins, budget)):
         return None
-    comparison = _Comparison(sensor, first, window, bins)
+    comparison = _Comparison(reader, first, window, bins)
     for index in nominees:
         if (warp := comparison.rough_warp(index)) is None:
             continue
-        moved = _followed(region, warp, window, Window.whole(sensor.shape))
+        moved = _followed(region, warp, window, Window.whole(reader.shape))
         if moved and comparison.is_much_sharper(index, warp):
             return Choice(index, moved)
     return None
 
 
-def _most_detailed(sensor: Sensor, index: int, region: Window) -> Window:
+def _most_detailed(reader: Reader, index: int, region: Window) -> Window:
     """The part of the region on which the frames are compared. Its middle may be empty sky."""
     side = int(np.clip(min(region.shape) // 3, USUAL_SIDE, LARGEST_SIDE))
     window = region.middle(side)
     if window == region:
         return window
     factor = min(window.shape) // SMALLEST_SIDE
-    *planes, known = sensor.reduced(index, region, factor)
+    *planes, known = reader.reduced(index, region, factor)
     trusted = cv2.erode((known > 0.5).astype(np.uint8), np.ones((3, 3), np.uint8))
     detail = np.abs(cv2.Laplacian(np.mean(planes, axis=0), -1)) * trusted
     nearby = cv2.GaussianBlur(detail, (0, 0), side / factor / 4, borderType=cv2.BORDER_CONSTANT)
@@ -88,9 +88,9 @@ def _most_detailed(sensor: Sensor, index: int, region: Window) -> Window:
     return Window.at(centre - np.array(window[2:]) // 2, window.shape).moved_into(region)
 
 
-def _mended(sensor: Sensor, index: int, window: Window) -> tuple[HostArray, HostArray]:
+def _mended(reader: Reader, index: int, window: Window) -> tuple[HostArray, HostArray]:
     """A frame's grey with small holes filled in, such as masked hot pixels, and where it is then known."""
-    grey, known = sensor.grey(index, window)
+    grey, known = reader.grey(index, window)
     if known.all():
         return grey, known
     support = blurred(known.astype(np.float32), 1.5)
@@ -98,18 +98,18 @@ def _mended(sensor: Sensor, index: int, window: Window) -> tuple[HostArray, Host
     return np.where(known, grey, nearby), known | (support > 0.1)
 
 
-def _nominees(sensor: Sensor, first: int, window: Window, bins: Bins, budget: int) -> list[int]:
+def _nominees(reader: Reader, first: int, window: Window, bins: Bins, budget: int) -> list[int]:
     """The few frames that seem sharpest, the best first, if they seem sharper than `first` at all."""
 
     def measured(index: int) -> tuple[Floats, float]:
-        grey, known = _mended(sensor, index, window)
+        grey, known = _mended(reader, index, window)
         return bins.power(bins.spectrum(grey, known)), float(known.mean())
 
     own, own_share = measured(first)
     if not own.any():  # blank, which is not the same as soft
         return []
     later = [
-        index for index in range(first + 1, len(sensor.burst)) if not sensor.burst.metadata[index].repeats
+        index for index in range(first + 1, len(reader.burst)) if not reader.burst.metadata[index].repeats
     ]
     room = budget / 2 / (SPECTRUM_BYTES * window.width * window.height)
     merits = {}
@@ -137,13 +137,13 @@ def _followed(region: Window, warp: Floats, window: Window, whole: Window) -> Wi
 class _Comparison:
     """Of one window of the first frame with the same subject in others."""
 
-    def __init__(self, sensor: Sensor, first: int, window: Window, bins: Bins) -> None:
-        self._sensor = sensor
+    def __init__(self, reader: Reader, first: int, window: Window, bins: Bins) -> None:
+        self._reader = reader
         self._window = window
         self._bins = bins
-        self._grey, self._known = _mended(sensor, first, window)
-        self._around = window.grown(max(MARGIN, max(window.shape) // 2)).clipped(Window.whole(sensor.shape))
-        pyramid = Pyramid(sensor, first, self._around, None)
+        self._grey, self._known = _mended(reader, first, window)
+        self._around = window.grown(max(MARGIN, max(window.shape) // 2)).clipped(Window.whole(reader.shape))
+        pyramid = Pyramid(reader, first, self._around, None)
         self._template = Template(pyramid, window)
         self._search = Search(self._template)
         self._overview = None if self._around == window else Search(Template(pyramid, self._around))
@@ -151,7 +151,7 @@ class _Comparison:
     def rough_warp(self, index: int) -> Floats | None:
         """To a frame, at half resolution. Tracking would refuse a badly shaken frame as too uncertain."""
         template = self._template
-        frame = Pyramid(self._sensor, index, self._around, None)
+        frame = Pyramid(self._reader, index, self._around, None)
         starts: list[Floats] = [np.eye(3)]
         if self._overview:
             starts.append(self._overview.by_phase(frame, starts[-1]))
@@ -171,7 +171,7 @@ class _Comparison:
 
     def _resampled(self, index: int, warp: Floats) -> tuple[HostArray, HostArray]:
         """A frame's grey on the window's pixels, and where it is known."""
-        grey, known = _mended(self._sensor, index, self._around)
+        grey, known = _mended(self._reader, index, self._around)
         matrix = np.linalg.inv(translation(*self._around[:2])) @ warp @ translation(*self._window[:2])
         size = self._window.shape[::-1]
         flags = cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..camera.sensor import Sensor
+from ..camera.reader import Reader
 from ..geometry.extent import edge_of
 from ..geometry.homography import Floats, apply, fault_of, outline, translation
 from ..geometry.lens import Lens
@@ -43,7 +43,7 @@ class Match:
 
 
 def track(
-    sensor: Sensor,
+    reader: Reader,
     reference: int,
     motion: str,
     region: Window,
@@ -58,12 +58,12 @@ def track(
 
     With `kept`, the other frames are passed over.
     """
-    count = len(sensor.burst)
+    count = len(reader.burst)
     outcomes: dict[int, Match | str] = {
         index: NOT_KEPT for index in range(count) if kept and index not in kept
     }
     if count > 1:
-        tracker = _Tracker(sensor, reference, motion, region, lens)
+        tracker = _Tracker(reader, reference, motion, region, lens)
         room = budget / 2 / (REGISTRATION_BYTES * region.width * region.height)
         for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
             indices = [index for index in side if index not in outcomes]
@@ -80,7 +80,7 @@ def track(
                     if isinstance(outcome, Match):
                         guess, usual = outcome.warp, outcome.score
                 report(len(outcomes) / (count - 1))
-    return _judge(outcomes, sensor.burst.names, reference, motion, 0 if in_part else 0.5)
+    return _judge(outcomes, reader.burst.names, reference, motion, 0 if in_part else 0.5)
 
 
 def _judge(
@@ -114,18 +114,18 @@ def _judge(
 
 class _Tracker:
     def __init__(
-        self, sensor: Sensor, reference: int, motion: str, region: Window, lens: Lens | None
+        self, reader: Reader, reference: int, motion: str, region: Window, lens: Lens | None
     ) -> None:
-        self._sensor, self._reference, self._motion, self._region, self._lens = (
-            sensor,
+        self._reader, self._reference, self._motion, self._region, self._lens = (
+            reader,
             reference,
             motion,
             region,
             lens,
         )
-        self._whole, self._most = Window.whole(sensor.shape), MODELS.get(motion, 8)
+        self._whole, self._most = Window.whole(reader.shape), MODELS.get(motion, 8)
         self._template = Template(
-            Pyramid(sensor, reference, region.grown(32).clipped(self._whole), lens), region
+            Pyramid(reader, reference, region.grown(32).clipped(self._whole), lens), region
         )
         self._search = Search(self._template)
         self._overview: _Tracker | None = None
@@ -134,7 +134,7 @@ class _Tracker:
         """That of the whole frame waits for no guess. A region's does."""
         if self._region != self._whole:
             return None
-        pyramid = Pyramid(self._sensor, index, self._whole, self._lens)
+        pyramid = Pyramid(self._reader, index, self._whole, self._lens)
         pyramid.detail(self._template.search_level)
         return pyramid
 
@@ -149,7 +149,7 @@ class _Tracker:
         if isinstance(outcome, str) and self._region != self._whole:
             # The region may have left the neighbourhood that was searched; the whole frame shows where to.
             self._overview = self._overview or _Tracker(
-                self._sensor, self._reference, self._motion, self._whole, self._lens
+                self._reader, self._reference, self._motion, self._whole, self._lens
             )
             if isinstance(overall := self._overview.follow(index, guess, usual), Match):
                 return self._match(index, overall.warp, usual)
@@ -157,7 +157,7 @@ class _Tracker:
 
     def _match(self, index: int, guess: Floats, usual: float, frame: Pyramid | None = None) -> Match | str:
         template, level = self._template, self._template.search_level
-        frame = frame or Pyramid(self._sensor, index, self._neighbourhood(guess), self._lens)
+        frame = frame or Pyramid(self._reader, index, self._neighbourhood(guess), self._lens)
         best, likeness = None, NO_LIKENESS
         for starts in self._starts(frame, guess):
             for start, first_level in starts:
@@ -258,7 +258,7 @@ class _Tracker:
     def _plausible(self, warp: Floats) -> bool:
         """No horizon in the frame, no mirror, and no side of the region changed more than fourfold."""
         corners = edge_of(self._region)
-        if fault_of(warp, corners) or fault_of(np.linalg.inv(warp), outline(self._sensor.shape)):
+        if fault_of(warp, corners) or fault_of(np.linalg.inv(warp), outline(self._reader.shape)):
             return False
         before, after = (each - np.roll(each, 1, axis=0) for each in (corners, apply(warp, corners)))
         stretch = np.linalg.norm(after, axis=1) / np.linalg.norm(before, axis=1)

@@ -40,7 +40,7 @@ class Canvas:
     ) -> None:
         self._model, self._method, self._plan = model, method, plan
         limit = SHARE_OF_MEMORY * budget
-        self.image = allocate((*plan.output_shape, model.sensor.channels), np.float32, limit)
+        self.image = allocate((*plan.output_shape, model.reader.channels), np.float32, limit)
         self.coverage = allocate(plan.output_shape, np.float32, limit)
         self.rejected = allocate(plan.output_shape, np.float32, limit)
         self.variance = allocate(self.image.shape, np.float32, limit) if variance else None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..camera.readout import Response
+from ..camera.readout import ToneCurve
 from ..camera.scan_offset import ScanOffset
 from ..estimation.exposures import Exposures, Shading
 from ..estimation.model import NEARLY_CLIPPED, Model
@@ -21,7 +21,7 @@ from ..solvers.tuning import Tuning
 
 def document_of(model: Model) -> dict[str, Any]:
     """All that was estimated, but for the arrays of the flow and the pattern."""
-    response = model.sensor.levels.response
+    response = model.reader.levels.tone_curve
     return {
         "registration": as_document(model.registration),
         "gains": model.exposures.gains.tolist(),
@@ -29,9 +29,9 @@ def document_of(model: Model) -> dict[str, Any]:
         "shadings": model.exposures.shadings,
         "vignetting": model.exposures.vignetting,
         "sample_noise": model.noise and asdict(model.noise),
-        "bracket": model.sensor.is_bracket
+        "bracket": model.reader.is_bracket
         and {"white": model.clipping, "response": response and response.table},
-        "scan_offset": model.sensor.scan_offset and model.sensor.scan_offset._asdict(),
+        "scan_offset": model.reader.scan_offset and model.reader.scan_offset._asdict(),
         "region": model.motion.region,
         "blur": model.blur,
         "widest_blur": model.widest_blur,
@@ -68,12 +68,12 @@ def restored(model: Model, stored: dict[str, Any]) -> Model:
         widest_blur=stored.get("widest_blur"),
     )
     if offset := stored.get("scan_offset"):
-        model = replace(model, sensor=model.sensor.realigned(ScanOffset(**offset)))
+        model = replace(model, reader=model.reader.realigned(ScanOffset(**offset)))
     if bracket := stored.get("bracket"):
-        response = bracket["response"] and Response(bracket["white"], tuple(bracket["response"]))
+        response = bracket["response"] and ToneCurve(bracket["white"], tuple(bracket["response"]))
         model = replace(
             model,
-            sensor=model.sensor.as_bracket(NEARLY_CLIPPED * bracket["white"], response),
+            reader=model.reader.as_bracket(NEARLY_CLIPPED * bracket["white"], response),
             clipping=bracket["white"],
         )
     if stored.get("shake"):

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from gpusr import Registration
 from gpusr.camera.burst import as_burst
-from gpusr.camera.sensor import Sensor
+from gpusr.camera.reader import Reader
 from gpusr.estimation.model import Model
 from gpusr.geometry.homography import translation
 from gpusr.geometry.motion import Motion
@@ -92,8 +92,8 @@ def test_a_gaussian_kernel_has_its_covariance(covariance):
 @pytest.mark.parametrize("cfa", [None, "GRBG"])
 def test_patches_in_one_problem_are_what_each_is_alone(backend, cfa):
     frames = RANDOM.random((3, 41, 44) if cfa else (3, 41, 44, 3))
-    sensor, parts = Sensor(as_burst(frames, cfa)), [Window(4, 6, 30, 24), Window(50, 52, 28, 30)]
-    model = Model.of(sensor, Registration.given(TRANSFORMS), Window.whole(sensor.shape), 2, None)
+    reader, parts = Reader(as_burst(frames, cfa)), [Window(4, 6, 30, 24), Window(50, 52, 28, 30)]
+    model = Model.of(reader, Registration.given(TRANSFORMS), Window.whole(reader.shape), 2, None)
     model = model.with_colours(COLOURS)
     with Backend(backend) as opened, model.problem(*parts).on(opened) as joined:
         for part, ours in zip(parts, joined.patches.split(joined.average(joined.weights)), strict=True):

@@ -22,7 +22,7 @@ def burst():
 
 def frames_of(frames, transforms):
     model = model_of(frames, transforms)
-    return Frames(model.sensor, model.used, model.motion)
+    return Frames(model.reader, model.used, model.motion)
 
 
 def test_dust_is_a_share_of_the_light(burst):
@@ -36,7 +36,7 @@ def test_dust_is_a_share_of_the_light(burst):
 def test_a_clean_sensor_has_no_pattern(burst):
     frames = frames_of(*burst[:2])
     assert shadows(frames, WHOLE) is None and not any(Residual.of(frames, frames, WHOLE).sizes())
-    assert not Still.of(frames.sensor, frames.indices[:5], WHOLE).overlay(frames).any()
+    assert not Still.of(frames.reader, frames.indices[:5], WHOLE).overlay(frames).any()
 
 
 def test_dark_things_that_stand_still_while_the_motion_follows_another_are_no_dust(burst):
@@ -53,12 +53,12 @@ def test_offsets_are_found(burst, shape):
     offsets = np.random.default_rng(0).normal(0, 0.02, shape) + np.zeros((100, 100))
     frames = frames_of(burst.frames + offsets, burst.transforms)
     residual = Residual.of(frames, frames, WHOLE)
-    found = residual.offsets(residual.sizes())[0] * frames.sensor.span
+    found = residual.offsets(residual.sizes())[0] * frames.reader.span
     assert np.std((found - offsets)[INNER]) < 0.6 * offsets.std()
 
 
 def test_an_overlay_is_found(burst):
     text = cv2.putText(np.zeros((100, 100), np.uint8), "1 2 3", (20, 80), 1, 0.9, 255) > 127
     frames = frames_of(np.where(text, 1, burst.frames), burst.transforms)
-    found = Still.of(frames.sensor, frames.indices[:5], WHOLE).overlay(frames)
+    found = Still.of(frames.reader, frames.indices[:5], WHOLE).overlay(frames)
     assert found[text].all() and found.sum() < 1.5 * text.sum()

@@ -9,8 +9,8 @@ import pytest
 import gpusr
 from bursts import demosaicked, mosaic, scene
 from gpusr.camera.burst import as_burst
+from gpusr.camera.reader import Reader
 from gpusr.camera.scan_offset import ScanOffset
-from gpusr.camera.sensor import Sensor
 from gpusr.geometry.window import Window
 from gpusr.patterns.scan import find_scan_offset
 from gpusr.tiling import plan
@@ -40,7 +40,7 @@ def scanned(view, shift=0.0, count=6, noise=0.01, reach=3.0, seed=0):
 
 
 def offset_of(frames, **options):
-    return find_scan_offset(Sensor(as_burst(frames), **options))
+    return find_scan_offset(Reader(as_burst(frames), **options))
 
 
 @pytest.mark.parametrize("shift", [0.3, -0.7, 1.5, -5.2])
@@ -89,8 +89,8 @@ def test_the_picture_lies_on_the_even_rows_or_halfway(shift, place):
 
     frames = scanned(waves, shift, count=1, noise=0)[0]
     expected = scanned(lambda x, y: waves(x - place, y), count=1, noise=0)[0]
-    sensor = Sensor(as_burst(frames)).realigned(ScanOffset("rows", shift, 0))
-    values = sensor.read(0, WHOLE)[0] * sensor.span + sensor.low
+    reader = Reader(as_burst(frames)).realigned(ScanOffset("rows", shift, 0))
+    values = reader.read(0, WHOLE)[0] * reader.span + reader.low
     np.testing.assert_allclose(values[..., 8:-8], expected[..., 8:-8], atol=0.02)
 
 
@@ -100,10 +100,10 @@ def test_windows_agree_with_the_whole_frame(lines, shift):
     random = np.random.default_rng(0)
     frames = random.integers(0, 256, (1, SIDE, SIDE, 2), np.uint8)
     masks = random.random((SIDE, SIDE)) > 0.1
-    sensor = Sensor(as_burst(frames), masks).realigned(ScanOffset(lines, shift, 0))
-    whole = *sensor.read(0, WHOLE), sensor.clipped(0, WHOLE, 200)
+    reader = Reader(as_burst(frames), masks).realigned(ScanOffset(lines, shift, 0))
+    whole = *reader.read(0, WHOLE), reader.clipped(0, WHOLE, 200)
     for window in (Window(0, 0, 2, 3), Window(13, 21, 30, 17), Window(90, 95, 6, 1), Window(8, 8, 1, 1)):
-        for part, every in zip((*sensor.read(0, window), sensor.clipped(0, window, 200)), whole, strict=True):
+        for part, every in zip((*reader.read(0, window), reader.clipped(0, window, 200)), whole, strict=True):
             np.testing.assert_array_equal(part, every[..., *window.slices])
 
 
@@ -112,23 +112,23 @@ def test_masks_gaps_and_dark_frames_go_with_their_samples():
     frames = 5 + dark[None]
     frames[0, 11, 40] = 1e4
     frames[0, 13, 40] = np.nan
-    sensor = Sensor(as_burst(frames), frames != 1e4, dark).realigned(ScanOffset("rows", 2.3, 0))
-    values, weights = sensor.read(0, WHOLE)
+    reader = Reader(as_burst(frames), frames != 1e4, dark).realigned(ScanOffset("rows", 2.3, 0))
+    values, weights = reader.read(0, WHOLE)
     expected = np.ones((SIDE, SIDE), bool)
     expected[1::2, -2:] = False
     expected[[11, 13], 38] = False
     np.testing.assert_array_equal(weights > 0, expected)
-    np.testing.assert_allclose(values[0, expected] * sensor.span + sensor.low, 5, atol=1e-4)
+    np.testing.assert_allclose(values[0, expected] * reader.span + reader.low, 5, atol=1e-4)
 
 
 def test_clipped_samples_stay_clipped():
     frames = np.full((1, SIDE, SIDE), 20, np.uint8)
     frames[..., 30:40] = 255
-    sensor = Sensor(as_burst(frames)).realigned(ScanOffset("rows", 1.4, 0))
+    reader = Reader(as_burst(frames)).realigned(ScanOffset("rows", 1.4, 0))
     expected = frames[0] == 255
     expected[1::2] = np.roll(expected[1::2], -1, axis=1)
-    np.testing.assert_array_equal(sensor.readout(0, WHOLE, highlights=False).stored[0, 0] >= 255, expected)
-    np.testing.assert_array_equal(sensor.clipped(0, WHOLE, 255)[0], expected)
+    np.testing.assert_array_equal(reader.readout(0, WHOLE, highlights=False).stored[0, 0] >= 255, expected)
+    np.testing.assert_array_equal(reader.clipped(0, WHOLE, 255)[0], expected)
 
 
 @pytest.fixture(scope="module")

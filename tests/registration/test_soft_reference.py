@@ -9,7 +9,7 @@ import pytest
 import gpusr
 from bursts import mosaic, scene
 from gpusr.camera.burst import as_burst
-from gpusr.camera.sensor import Sensor
+from gpusr.camera.reader import Reader
 from gpusr.geometry.window import Window
 from gpusr.registration.softness import sharper_frame
 from gpusr.tiling import canvas
@@ -43,8 +43,8 @@ def shoot(pictures, corners=None, noise=0.01, side=SIDE):
 
 
 def choice(frames, cfa=None, masks=None):
-    sensor = Sensor(as_burst(frames, cfa), masks)
-    found = sharper_frame(sensor, 0, Window.whole(sensor.shape), 2**30)
+    reader = Reader(as_burst(frames, cfa), masks)
+    found = sharper_frame(reader, 0, Window.whole(reader.shape), 2**30)
     return found.frame if found else 0
 
 

@@ -30,8 +30,8 @@ def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST,
     """(k, h, w): the whole weights, and the robust ones."""
     model = model_of(burst.frames if frames is None else frames, burst.transforms, masks)
     model.exposures.gains[:, 0] = gains
-    model.exposures.offsets[:] = (1 - model.exposures.gains) * model.sensor.black
-    sigma, image = SIGMA / model.sensor.span, working(model, burst.truth)
+    model.exposures.offsets[:] = (1 - model.exposures.gains) * model.reader.black
+    sigma, image = SIGMA / model.reader.span, working(model, burst.truth)
     noise = replace(Noise.least(6), variances=[sigma**2] * 2, sigma=sigma, **noise)
     tuning = Tuning(noise, Prior(1, [[1]], [1]), 0, True, [1] * 6)
     with whole_problem(model) as problem:

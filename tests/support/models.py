@@ -4,15 +4,15 @@ import numpy as np
 
 import gpusr
 from gpusr.camera.burst import as_burst
-from gpusr.camera.sensor import Sensor
+from gpusr.camera.reader import Reader
 from gpusr.estimation.model import Model
 from gpusr.geometry.window import Window
 from gpusr.operators.backend import Backend
 
 
 def model_of(frames, transforms, masks=None):
-    sensor = Sensor(as_burst(np.asarray(frames, np.float32)), masks)
-    return Model.of(sensor, gpusr.Registration.given(transforms), Window.whole(sensor.shape), 2, None)
+    reader = Reader(as_burst(np.asarray(frames, np.float32)), masks)
+    return Model.of(reader, gpusr.Registration.given(transforms), Window.whole(reader.shape), 2, None)
 
 
 def whole_problem(model):
@@ -22,4 +22,4 @@ def whole_problem(model):
 
 def working(model, image):
     """A grey image as the solvers hold it."""
-    return np.float32((image[None] - model.sensor.low) / model.sensor.span)
+    return np.float32((image[None] - model.reader.low) / model.reader.span)

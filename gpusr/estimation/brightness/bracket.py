@@ -9,8 +9,8 @@ import numpy as np
 
 from ...camera.burst import as_burst
 from ...camera.colour import binomial_blur
-from ...camera.readout import Response
-from ...camera.sensor import Sensor
+from ...camera.reader import Reader
+from ...camera.readout import ToneCurve
 from ...geometry.window import Window
 from ...io.metadata.exif import exposure_of
 from ...registration.outcome import NOT_KEPT, Registration, Verdict
@@ -55,20 +55,20 @@ class Bracket(NamedTuple):
         return pairs
 
 
-def find_bracket(sensor: Sensor) -> Bracket | None:
+def find_bracket(reader: Reader) -> Bracket | None:
     """From the frames' histograms, or their EXIF.
 
     A frame of another scene may mislead it, until it is aligned.
     """
-    burst, count = sensor.burst, len(sensor.burst)
+    burst, count = reader.burst, len(reader.burst)
     camera = burst.metadata[0].camera
     if count < 2 or not np.isfinite(
-        white := camera.white if camera else sensor.clipping_level([*range(count)], every=True)
+        white := camera.white if camera else reader.clipping_level([*range(count)], every=True)
     ):
         return None
     black, power = (
         float(np.mean(camera.black)) if camera else 0.0,
-        Response.power if sensor.is_processed else 1,
+        ToneCurve.power if reader.is_processed else 1,
     )
     if white <= black:
         return None
@@ -94,22 +94,22 @@ def find_bracket(sensor: Sensor) -> Bracket | None:
 
 
 def register_bracket(
-    sensor: Sensor,
+    reader: Reader,
     bracket: Bracket,
     frames: list[int],
     reference: int,
-    track: Callable[[Sensor], Registration],
+    track: Callable[[Reader], Registration],
     report: Callable[[float], None],
 ) -> Registration:
     """`track` aligns the second of two frames to the first."""
-    names, chain = sensor.burst.names, bracket.chain(frames, reference)
+    names, chain = reader.burst.names, bracket.chain(frames, reference)
     transforms = np.full((len(names), 3, 3), np.nan)
     verdicts = [Verdict(name, False, NOT_KEPT, "none") for name in names]
     transforms[reference] = np.eye(3)
     verdicts[reference] = Verdict(names[reference], motion="reference", score=1.0)
     for number, (partner, index) in enumerate(chain, 1):
         partner = partner if verdicts[partner].used else reference
-        pair = track(Sensor(as_burst(_in_one_tone(sensor, bracket, partner, index))))
+        pair = track(Reader(as_burst(_in_one_tone(reader, bracket, partner, index))))
         transform = transforms[partner] @ pair.transforms[1]
         transforms[index] = transform / transform[2, 2]
         verdicts[index] = replace(pair.verdicts[1], name=names[index])
@@ -117,20 +117,20 @@ def register_bracket(
     return Registration(transforms, tuple(verdicts), reference)
 
 
-def _in_one_tone(sensor: Sensor, bracket: Bracket, *frames: int) -> HostArray:
+def _in_one_tone(reader: Reader, bracket: Bracket, *frames: int) -> HostArray:
     """(2, h, w): grey, at one exposure, and both without what either has clipped or lost in noise."""
-    greys = np.empty((2, *sensor.shape), np.float32)
+    greys = np.empty((2, *reader.shape), np.float32)
     for grey, index in zip(greys, frames, strict=True):
         for row in range(0, len(grey), 256):
             strip = Window(0, row, grey.shape[1], 256).clipped(Window.whole(grey.shape))
-            values, weights = sensor.read(index, strip, highlights=True)
+            values, weights = reader.read(index, strip, highlights=True)
             grey[strip.slices] = np.where(weights > 0, values.mean(axis=0), np.nan)
-        grey[:] = binomial_blur(grey) if sensor.cfa else grey
-    greys -= sensor.black
-    top = (bracket.white - sensor.low) / sensor.span - sensor.black
-    if sensor.burst.metadata[0].camera or sensor.levels.display_white:
-        top = 1 / sensor.span
-    power = Response.power if sensor.is_processed and not sensor.levels.display_white else 1
+        grey[:] = binomial_blur(grey) if reader.cfa else grey
+    greys -= reader.black
+    top = (bracket.white - reader.low) / reader.span - reader.black
+    if reader.burst.metadata[0].camera or reader.levels.display_white:
+        top = 1 / reader.span
+    power = ToneCurve.power if reader.is_processed and not reader.levels.display_white else 1
     tables = np.array([np.nanquantile(thumbnail(grey, 512), QUANTILES) for grey in greys]) / top
     usable = ((tables > DARKEST ** (1 / power)) & (tables < NEARLY_CLIPPED**2)).all(axis=0)
     gain = float(np.median(tables[1, usable] / tables[0, usable])) if usable.any() else 1.0
@@ -144,7 +144,7 @@ def _in_one_tone(sensor: Sensor, bracket: Bracket, *frames: int) -> HostArray:
 
 def match_bracket(model: Model, bracket: Bracket) -> Model:
     """With the camera's response, if it has one, and each frame's gain and offset."""
-    sensor, whole = model.sensor, Window.whole(model.sensor.shape)
+    reader, whole = model.reader, Window.whole(model.reader.shape)
     chain = [
         (model.used.index(a), model.used.index(b))
         for a, b in bracket.chain(model.used, model.used[model.reference])
@@ -152,22 +152,22 @@ def match_bracket(model: Model, bracket: Bracket) -> Model:
     factor = min(max(1, round(np.sqrt(np.prod(whole.shape)) / OVERVIEW_SIDE)), *whole.shape)
 
     model, response = replace(model, clipping=bracket.white), None
-    if sensor.is_processed and not sensor.levels.display_white:
-        response = Response(bracket.white, measure_response(model, chain, bracket.white))
-    model = replace(model, sensor=sensor.as_bracket(NEARLY_CLIPPED * bracket.white, response))
+    if reader.is_processed and not reader.levels.display_white:
+        response = ToneCurve(bracket.white, measure_response(model, chain, bracket.white))
+    model = replace(model, reader=reader.as_bracket(NEARLY_CLIPPED * bracket.white, response))
     measuring = replace(model, clipping=NEARLY_CLIPPED * bracket.white)
-    gains, offsets = np.ones((len(model.used), sensor.channels)), np.zeros((len(model.used), sensor.channels))
+    gains, offsets = np.ones((len(model.used), reader.channels)), np.zeros((len(model.used), reader.channels))
 
     def line(pair: tuple[int, int]) -> HostArray:
         """(2, c): the second's gains and offsets over the first's."""
-        reduced = model.sensor.reduced(model.used[pair[0]], whole, factor, measuring.clipping)
+        reduced = model.reader.reduced(model.used[pair[0]], whole, factor, measuring.clipping)
         first, second, known = compared(measuring, reduced, pair, [whole, whole], factor)
         if known.sum() < APERTURE:
             stops = np.diff(bracket.stops[np.take(model.used, pair)])[0] / (response.power if response else 1)
-            return np.outer([2**stops, (1 - 2**stops) * sensor.black], np.ones(sensor.channels))
-        if response or sensor.burst.metadata[0].camera:
-            gain = _ratio(first - sensor.black, second - sensor.black, known)
-            return np.outer([gain, (1 - gain) * sensor.black], np.ones(sensor.channels))
+            return np.outer([2**stops, (1 - 2**stops) * reader.black], np.ones(reader.channels))
+        if response or reader.burst.metadata[0].camera:
+            gain = _ratio(first - reader.black, second - reader.black, known)
+            return np.outer([gain, (1 - gain) * reader.black], np.ones(reader.channels))
         gains, _, ours, theirs = np.transpose(
             [measure_gain(*each, known) for each in zip(first, second, strict=True)]
         )

@@ -37,8 +37,8 @@ def match_exposures(model: Model, *, with_shading: bool) -> Model:
     origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
     factor = min(max(1, round(np.sqrt(np.prod(motion.region.shape)) / OVERVIEW_SIDE)), *shape)
     windows = [Window.at(origin, shape) for origin in origins]
-    ours = model.sensor.reduced(model.used[model.reference], windows[model.reference], factor, model.clipping)
-    gains, offsets = np.ones((count, model.sensor.channels)), np.zeros((count, model.sensor.channels))
+    ours = model.reader.reduced(model.used[model.reference], windows[model.reference], factor, model.clipping)
+    gains, offsets = np.ones((count, model.reader.channels)), np.zeros((count, model.reader.channels))
     shadings: list[Shading | None] = [None] * count
 
     def match(number: int) -> None:
@@ -50,7 +50,7 @@ def match_exposures(model: Model, *, with_shading: bool) -> Model:
             gains[number, channel], offsets[number, channel] = fit_gain(*planes, known)
         if with_shading:
             expected = (gains[number] * first.T + offsets[number]).T.mean(axis=0, dtype=np.float32)
-            profiles = fit_shading(expected, second.mean(axis=0), known, model.sensor.black)
+            profiles = fit_shading(expected, second.mean(axis=0), known, model.reader.black)
             x, y = (origins[number] + (factor - 1) / 2).tolist()
             shadings[number] = profiles and Shading((x, y), factor, *profiles)
 
@@ -65,7 +65,7 @@ def compared(
 
     `ours` is the first, in its own. It is the one that moves, since flicker follows the rows of the sensor.
     """
-    theirs = model.sensor.reduced(model.used[frames[1]], windows[1], factor, model.clipping)
+    theirs = model.reader.reduced(model.used[frames[1]], windows[1], factor, model.clipping)
     places = model.motion.counterparts(frames[1], windows[1], frames[0], factor) - windows[0][:2]
     places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
     seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])

@@ -50,7 +50,7 @@ def match_across_seams(model: Model) -> Model:
     pairs = overlapping_pairs(model.edges, list(range(len(model.used))))
     if not (seams := list(filter(None, parallel_map(lambda pair: _seam(model, *pair), pairs)))):
         return model
-    gains = np.column_stack([_gains(model, seams, channel) for channel in range(model.sensor.channels)])
+    gains = np.column_stack([_gains(model, seams, channel) for channel in range(model.reader.channels)])
     return replace(model, exposures=_backgrounds(model, seams, gains))
 
 
@@ -58,12 +58,12 @@ def _seam(model: Model, first: int, second: int) -> Seam | None:
     motion, windows = model.motion, []
     for own, other in ((first, second), (second, first)):
         edge = motion.frame_points(own, apply(motion.to_output, model.edges[other]))
-        window = union_of(edge[None]).clipped(Window.whole(model.sensor.shape))
+        window = union_of(edge[None]).clipped(Window.whole(model.reader.shape))
         windows.append(window._replace(x=window.x // 2 * 2, y=window.y // 2 * 2))
     factor = max(1, round(np.sqrt(np.prod(windows[1].shape)) / OVERVIEW_SIDE))
     if min(*windows[0].shape, *windows[1].shape) < 4 * factor:
         return None
-    reduced = model.sensor.reduced(model.used[first], windows[0], factor, model.clipping)
+    reduced = model.reader.reduced(model.used[first], windows[0], factor, model.clipping)
     ours, theirs, known = compared(model, reduced, (first, second), windows, factor)
     if known.sum() < APERTURE**2:
         return None
@@ -83,7 +83,7 @@ def _seam(model: Model, first: int, second: int) -> Seam | None:
     seen = motion.frame_points(
         first, apply(motion.to_output, motion.reference_points(second, np.array(places)))
     )
-    both = (np.array([seen, places]) + 0.5) / model.sensor.shape[::-1] * 2 - 1
+    both = (np.array([seen, places]) + 0.5) / model.reader.shape[::-1] * 2 - 1
     return Seam((first, second), gains, both, np.array(levels).swapaxes(0, 1))
 
 
@@ -146,7 +146,7 @@ def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit
 
 def _backgrounds(model: Model, seams: list[Seam], gains: Floats) -> Exposures:
     """Each frame gets an offset and a slope. All share a bowl that adds, and vignetting that multiplies."""
-    count, black, nodes = len(model.used), model.sensor.black, np.linspace(-1, 1, NODES)
+    count, black, nodes = len(model.used), model.reader.black, np.linspace(-1, 1, NODES)
     frames = np.concatenate([np.tile(seam.frames, (seam.places.shape[1], 1)) for seam in seams])
     places, levels = (np.concatenate(each, axis=1) for each in list(zip(*seams, strict=True))[2:])
     cells, squares = Cells(frames, places, levels - black), places**2
@@ -167,8 +167,8 @@ def _backgrounds(model: Model, seams: list[Seam], gains: Floats) -> Exposures:
         offsets[:, channel] = own * (level - level[model.reference] - bowl.sum() / 3)
 
     def shading(slopes: Floats, curvatures: Floats, *, multiplies: bool) -> Shading:
-        step, profiles = -(-max(model.sensor.shape) // (NODES - 1)), []
-        for slope, curvature, side in zip(slopes, curvatures, model.sensor.shape[::-1], strict=True):
+        step, profiles = -(-max(model.reader.shape) // (NODES - 1)), []
+        for slope, curvature, side in zip(slopes, curvatures, model.reader.shape[::-1], strict=True):
             along = (nodes + 1) * (NODES - 1) * step / side - 1
             profiles.append((slope * along + curvature * along**2).round(7).tolist())
         return Shading((-0.5, -0.5), step, profiles[0], profiles[1], multiplies)

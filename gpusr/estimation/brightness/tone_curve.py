@@ -6,7 +6,7 @@ Equal quantiles of two exposures show equal light, as Grossberg and Nayar note, 
 import numpy as np
 
 from ...camera.colour import decode_srgb
-from ...camera.readout import Response
+from ...camera.readout import ToneCurve
 from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
 from ...io.metadata.exif import exposure_of
@@ -50,7 +50,7 @@ def measure_response(model: Model, chain: list[tuple[int, int]], white: float) -
         add(weights, hats(second) - hats(first), steps, np.log(decode_srgb(first) / decode_srgb(second)))
     add(SMOOTHNESS, np.diff(np.eye(KNOTS), 2, axis=0), np.zeros(count), 0)
     add(1e-3, np.eye(KNOTS), np.zeros(count), 0)
-    stated = np.log([exposure_of(model.sensor.burst.metadata[index].exif) or np.nan for index in model.used])
+    stated = np.log([exposure_of(model.reader.burst.metadata[index].exif) or np.nan for index in model.used])
     if np.ptp(stated) > np.log(2):
         add(1, np.zeros((count, KNOTS)), np.eye(count), stated - stated.mean())
     else:
@@ -60,12 +60,12 @@ def measure_response(model: Model, chain: list[tuple[int, int]], white: float) -
     # The midtones keep their brightness. The curve's top end is its least certain part.
     change -= (hats(np.linspace(*MIDTONES)) @ change).mean()
     light = np.maximum.accumulate(decode_srgb(levels) * np.exp(hats(levels) @ change))
-    return tuple((light ** (1 / Response.power)).tolist())
+    return tuple((light ** (1 / ToneCurve.power)).tolist())
 
 
 def _matching_values(model: Model, pair: tuple[int, int], white: float) -> HostArray:
     """(2, n), in shares of white: equal quantiles of what two frames both show."""
-    whole, frames = Window.whole(model.sensor.shape), model.sensor.burst.frames
+    whole, frames = Window.whole(model.reader.shape), model.reader.burst.frames
     step = max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES)))
     points = grid_points((whole.height // step, whole.width // step)).reshape(-1, 2) * step
     motion = model.motion

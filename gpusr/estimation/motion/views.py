@@ -37,7 +37,7 @@ class Views:
         """Frames of more than `most_pixels`, or than the budget holds, are reduced."""
         self._model, self._budget, region = model, budget, model.motion.region
         # Things move into a region from outside it.
-        window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.sensor.shape))
+        window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.reader.shape))
         most = min(most_pixels, budget / BYTES_PER_PIXEL)
         self.factor = int(
             np.ceil(max(np.sqrt(window.width * window.height / most), max(window.shape) / LONGEST_SIDE))
@@ -61,7 +61,7 @@ class Views:
             ),
             self.shape,
         )
-        whole = Window.whole(model.sensor.shape)
+        whole = Window.whole(model.reader.shape)
         low, high = (
             np.floor([each(points[..., 0]), each(points[..., 1])]).astype(int) for each in (np.min, np.max)
         )
@@ -76,7 +76,7 @@ class Views:
                 (window.width // factor, window.height // factor),
                 interpolation=cv2.INTER_AREA,
             )
-            for each in model.sensor.grey(model.used[index], window)
+            for each in model.reader.grey(model.used[index], window)
         )
         if known.min() < 1:  # a hard edge around a mask would pass for detail
             whole_pixels = (known > 1 - 1e-5).astype(np.float32)

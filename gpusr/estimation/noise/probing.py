@@ -62,23 +62,23 @@ class Squares(NamedTuple):
 
 def stated_noise(model: Model) -> SampleNoise | None:
     """What the files' own errors say, if all have them and nothing has changed their meaning."""
-    sensor = model.sensor
-    lines = [line for index in model.used if (line := sensor.burst.metadata[index].noise)]
-    changed = sensor.dark is not None or sensor.levels.display_white
+    reader = model.reader
+    lines = [line for index in model.used if (line := reader.burst.metadata[index].noise)]
+    changed = reader.dark is not None or reader.levels.display_white
     if (
         len(lines) < len(model.used)
         or changed
-        or (sensor.masks is not None and sensor.masks.dtype.kind == "f")
+        or (reader.masks is not None and reader.masks.dtype.kind == "f")
     ):
         return None
     levels, variances = [], []
     for sky, variance, slope in lines:
-        low = sky - (1 - LEAST_VARIANCE) * variance / slope if slope * sensor.span > 1e-4 * variance else sky
-        ends = np.array([low, sky + sensor.span])
-        levels.append(((ends - sensor.low) / sensor.span).tolist())
-        variances.append(((variance + slope * (ends - sky)) / sensor.span**2).tolist())
-    sky = (lines[model.reference].sky - sensor.low) / sensor.span
-    return SampleNoise(levels, variances, [1.0] * (1 if sensor.cfa else sensor.channels), sky, sensor.black)
+        low = sky - (1 - LEAST_VARIANCE) * variance / slope if slope * reader.span > 1e-4 * variance else sky
+        ends = np.array([low, sky + reader.span])
+        levels.append(((ends - reader.low) / reader.span).tolist())
+        variances.append(((variance + slope * (ends - sky)) / reader.span**2).tolist())
+    sky = (lines[model.reference].sky - reader.low) / reader.span
+    return SampleNoise(levels, variances, [1.0] * (1 if reader.cfa else reader.channels), sky, reader.black)
 
 
 def measure_noise(model: Model, parts: list[Window], backend: Backend) -> SampleNoise:
@@ -89,9 +89,9 @@ def measure_noise(model: Model, parts: list[Window], backend: Backend) -> Sample
     whole = Window.whole(grid.shape)
     parts = [Window(*(round(scale * each) for each in part)).clipped(whole) for part in parts]
     parts = _for_every_frame(model, parts)
-    planes, levels = 1 if model.sensor.cfa else model.sensor.channels, np.array([0.0, 1.0])
+    planes, levels = 1 if model.reader.cfa else model.reader.channels, np.array([0.0, 1.0])
     noise = SampleNoise(
-        [levels.tolist()] * count, [[1e-4] * 2] * count, [1.0] * planes, 0, model.sensor.black
+        [levels.tolist()] * count, [[1e-4] * 2] * count, [1.0] * planes, 0, model.reader.black
     )
     for number in range(ROUNDS):
         measure = partial(_squares, replace(model, noise=noise), backend, number)
@@ -146,7 +146,7 @@ def _squares(model: Model, backend: Backend, seed: int, part: Window) -> HostArr
         usual = smooth(simulated, box(9)) / xp.maximum(smooth(counted.astype(np.float32), box(9)), 1e-6)
         gains, offsets = (per_plane(image, each) for each in problem.exposures)
         own = gains * predicted + offsets
-        own = own if problem.flat is None else (own - model.sensor.black) * problem.flat + model.sensor.black
+        own = own if problem.flat is None else (own - model.reader.black) * problem.flat + model.reader.black
         maps = [
             per_plane(image, problem.frames),
             per_plane(image, range(len(real)))[:, None],

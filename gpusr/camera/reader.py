@@ -1,4 +1,4 @@
-"""Turns stored samples into the numbers that registration and the solvers work on, and back."""
+"""Reads windows of the frames as working values: the numbers that registration and the solvers work on."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
 from .gain_maps import flat_from
 from .orientation import turned
 from .pattern import Pattern
-from .readout import Levels, Readout, Response
+from .readout import Levels, Readout, ToneCurve
 from .scan_offset import Realignment, ScanOffset
 
 ENCODINGS = ("linear", "srgb")
@@ -40,7 +40,7 @@ def _typical_weight(masks: HostArray | None) -> np.float32:
     return np.float32(np.median(some[some > 0]) if some.any() else 1)
 
 
-class Sensor:
+class Reader:
     """Working values are float32, free of dark and flat patterns, and span about 0..1 whatever the units."""
 
     def __init__(
@@ -68,7 +68,7 @@ class Sensor:
         self.scan_offset: ScanOffset | None = None
         self._scan_clipping = np.inf  # the stored level at which samples clip, if lines are realigned
         self._highest = np.inf
-        self._response: Response | None = None
+        self._response: ToneCurve | None = None
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
         # The frames that are kept in grey, with None until they are read. Copies of the sensor share it.
         self._greys: dict[int, tuple[HostArray, HostArray] | None] = {}
@@ -141,27 +141,27 @@ class Sensor:
             self._response,
         )
 
-    def as_bracket(self, highest: float, response: Response | None) -> "Sensor":
+    def as_bracket(self, highest: float, response: ToneCurve | None) -> "Reader":
         """Its grey frames leave out what is stored at `highest` or above, which would pass for motion."""
-        sensor = copy(self)
-        sensor._highest, sensor._response, sensor._greys = highest, response, {}
-        return sensor
+        reader = copy(self)
+        reader._highest, reader._response, reader._greys = highest, response, {}
+        return reader
 
-    def without(self, pattern: Pattern) -> "Sensor":
+    def without(self, pattern: Pattern) -> "Reader":
         """The same sensor, with a pattern taken out of all that is read."""
-        sensor = copy(self)
-        sensor.pattern = pattern
-        return sensor
+        reader = copy(self)
+        reader.pattern = pattern
+        return reader
 
-    def realigned(self, offset: ScanOffset | None) -> "Sensor":
+    def realigned(self, offset: ScanOffset | None) -> "Reader":
         """The same sensor, with the odd and even lines of all that is read moved onto each other."""
         if offset is None:
             return self
-        sensor = copy(self)
-        sensor.scan_offset = offset
-        sensor._scan_clipping = self.clipping_level(list(range(len(self.burst))))
-        sensor._greys = {}
-        return sensor
+        reader = copy(self)
+        reader.scan_offset = offset
+        reader._scan_clipping = self.clipping_level(list(range(len(self.burst))))
+        reader._greys = {}
+        return reader
 
     def shape_of(self, index: int) -> Shape:
         """A frame's own size."""
