@@ -16,8 +16,9 @@ import cv2
 import numpy as np
 
 import gpusr
-from gpusr.estimation import tune
-from gpusr.estimation.noise import residuals as noise
+from gpusr.estimation import patch_solver
+from gpusr.estimation.motion.refinement import Evidence
+from gpusr.estimation.noise import residuals
 from gpusr.estimation.validation import halves
 from gpusr.geometry.blocks import shift_ranges
 from gpusr.geometry.window import Window
@@ -27,6 +28,7 @@ from gpusr.operators.gl.instances import lay_out
 from gpusr.operators.gl.projector import GlProjector
 from gpusr.pipeline.files import Job
 from gpusr.runtime.gaps import fill_gaps
+from gpusr.solvers.cutout import Cutout
 from gpusr.solvers.problem import Problem
 from gpusr.tiling import canvas, plan
 from gpusr.tiling.tile import Tile
@@ -38,13 +40,13 @@ SHAPE = 3000, 4000
 PLACINGS = 3
 # What a device does in tuning. `cpu` stands in for it, and its time is left out.
 DEVICE_WORK = (
-    (tune, "solve_auto"),
+    (patch_solver, "solve_auto"),
     (halves.Half, "__init__"),
     (halves, "improve"),
-    (noise.Samples, "of"),
-    (tune.Evidence, "of"),
+    (residuals.Samples, "of"),
+    (Evidence, "of"),
     (Problem, "average"),
-    (Problem, "converted"),
+    (Cutout, "samples"),
     (Operators, "_build"),
 )
 
@@ -82,15 +84,15 @@ def _seconds(folder: Path, backend: Backend) -> dict[str | None, np.ndarray]:
 
         return call
 
-    def solve_tile(core: Window, problem: Problem, *_: object) -> Tile:
+    def solve_tile(core: Window, cutout: Cutout, *_: object) -> Tile:
         """Only what the host does while a device solves. The tile shows a frame, for the writer's sake."""
-        footprints, known = problem.footprints[0], np.ones(problem.shape, bool)
+        footprints, known = cutout.footprints[0], np.ones(cutout.patches.shape, bool)
         known[0] = False
         with clock.booking(None):
-            planes = np.zeros((1, *problem.shape), np.float32)
+            planes = np.zeros((1, *cutout.patches.shape), np.float32)
         fill_gaps(planes, known), fill_gaps(planes, known)
         with clock.booking(None):
-            picture = cv2.resize(np.moveaxis(problem.readouts[0].stored[:, 0], 0, -1), core.shape[::-1])
+            picture = cv2.resize(np.moveaxis(cutout.readouts[0].stored[:, 0], 0, -1), core.shape[::-1])
             picture = picture + random.random((*core.shape, 1), np.float32)
             projector = GlProjector(footprints, backend.device, gather=True)
             if footprints.shifts is not None:
@@ -101,7 +103,7 @@ def _seconds(folder: Path, backend: Backend) -> dict[str | None, np.ndarray]:
                 projector._place(
                     projector._instances
                     if footprints.shifts is None
-                    else layout.shifted(ranges, problem.shape)
+                    else layout.shifted(ranges, cutout.patches.shape)
                 )
                 if footprints.shifts is None:
                     break

@@ -9,10 +9,10 @@ import gpusr
 from gpusr.camera.burst import as_burst
 from gpusr.camera.reader import Reader
 from gpusr.estimation.brightness.photometry import match_exposures
-from gpusr.estimation.model import Model
 from gpusr.estimation.motion.anchor import choose_anchor
-from gpusr.estimation.motion.local_motion import find_flow, moves_locally
+from gpusr.estimation.motion.local_motion import find_flows, moves_locally
 from gpusr.geometry.window import Window
+from gpusr.model.model import Model
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, psf_kernel
 
@@ -27,14 +27,14 @@ class Unseen:
         self._unseen = np.arange(len(frames)) % 5 == 2
         reader = Reader(as_burst(frames, None))
         model = Model.of(reader, gpusr.Registration.given(transforms), Window.whole(reader.shape), zoom, None)
-        model = match_exposures(model, with_shading=False)
-        self.moving = moves_locally(replace(model, anchor=choose_anchor(model, BUDGET)), BUDGET)
-        self._white = model.clipping
-        flow = find_flow(model, BUDGET, lambda _: None) if self.moving else None
-        flow = flow and replace(flow, shifts=flow.shifts[self._unseen])
-        self._footprints = replace(
-            model.motion, transforms=model.motion.transforms[self._unseen], flow=flow
-        ).footprints()
+        model = match_exposures(reader, model, with_shading=False)
+        self.moving = moves_locally(
+            reader, replace(model, anchor=choose_anchor(reader, model, BUDGET)), BUDGET
+        )
+        self._white = model.sensor.clipping
+        if self.moving:
+            model = model.with_frames(flow=find_flows(reader, model, BUDGET, lambda _: None))
+        self._footprints = model.of_frames(np.flatnonzero(self._unseen).tolist()).motion.footprints()
 
     def error(self, method: str) -> float:
         """The RMS, with a gain and an offset fitted to each frame, and highlights clipped."""

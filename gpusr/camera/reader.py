@@ -1,9 +1,9 @@
 """Reads windows of the frames as working values: the numbers that registration and the solvers work on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +40,22 @@ def _typical_weight(masks: HostArray | None) -> np.float32:
     return np.float32(np.median(some[some > 0]) if some.any() else 1)
 
 
+class Layout(NamedTuple):
+    """What the frames are like."""
+
+    shape: Shape
+    channels: int  # of the result: 3 for a mosaic
+    cfa: str | None
+    black: float  # the working value of no light
+    is_weighted: bool  # whether the weights are inverse variances, and say more than which samples count
+
+
+class KeptGrey(NamedTuple):
+    corrections: tuple[object, ...]  # those of the reader that made it
+    grey: HostArray
+    known: HostArray
+
+
 class Reader:
     """Working values are float32, free of dark and flat patterns, and span about 0..1 whatever the units."""
 
@@ -66,12 +82,12 @@ class Reader:
         self._display_white = self._white_of_display() if encoding == "srgb" else None
         self.pattern = Pattern()
         self.scan_offset: ScanOffset | None = None
-        self._scan_clipping = np.inf  # the stored level at which samples clip, if lines are realigned
         self._highest = np.inf
-        self._response: ToneCurve | None = None
+        self._tone_curve: ToneCurve | None = None
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
-        # The frames that are kept in grey, with None until they are read. Copies of the sensor share it.
-        self._greys: dict[int, tuple[HostArray, HostArray] | None] = {}
+        # Copies of the reader share the next two. A grey frame that may be kept is None until it is read.
+        self._greys: dict[int, KeptGrey | None] = {}
+        self._clipping_levels: dict[tuple[int, ...], float] = {}
         self.low, self.span, self._wildest = 0.0, 1.0, np.inf
         self.low, self.span = self._range()
         self._wildest = WILDEST
@@ -87,12 +103,13 @@ class Reader:
             return self._as_stored(index, window, highlights=highlights)
         lines = Realignment(self.scan_offset, window, Window.whole(self.shape))
         stored = self._as_stored(index, lines.source, highlights=highlights)
+        clipping = self.clipping_level(range(len(self.burst)))
         # The pattern was measured on frames that were realigned already.
         dust, offsets = (
             None if each is None else each[:, None, *window.slices]
             for each in (self.pattern.flat, self.pattern.offset)
         )
-        return lines.readout(stored, self._scan_clipping)._replace(dust=dust, pattern=offsets)
+        return lines.readout(stored, clipping)._replace(dust=dust, pattern=offsets)
 
     def _as_stored(self, index: int, window: Window, *, highlights: bool) -> Readout:
         """Views of what is stored."""
@@ -138,29 +155,30 @@ class Reader:
             self._wildest,
             self._display_white,
             float(self._typical_weight),
-            self._response,
+            self._tone_curve,
         )
 
-    def as_bracket(self, highest: float, response: ToneCurve | None) -> "Reader":
-        """Its grey frames leave out what is stored at `highest` or above, which would pass for motion."""
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.shape, self.channels, self.cfa, self.black, self.is_weighted)
+
+    def toned(self, curve: ToneCurve | None, highest: float) -> "Reader":
+        """A copy that undoes a tone curve. Its grey frames leave out what is stored at `highest` or above."""
         reader = copy(self)
-        reader._highest, reader._response, reader._greys = highest, response, {}
+        reader._tone_curve = curve
+        reader._highest = highest
         return reader
 
     def without(self, pattern: Pattern) -> "Reader":
-        """The same sensor, with a pattern taken out of all that is read."""
+        """A copy that takes a pattern out of all that it reads."""
         reader = copy(self)
         reader.pattern = pattern
         return reader
 
     def realigned(self, offset: ScanOffset | None) -> "Reader":
-        """The same sensor, with the odd and even lines of all that is read moved onto each other."""
-        if offset is None:
-            return self
+        """A copy that moves the odd and even lines of all that it reads onto each other."""
         reader = copy(self)
         reader.scan_offset = offset
-        reader._scan_clipping = self.clipping_level(list(range(len(self.burst))))
-        reader._greys = {}
         return reader
 
     def shape_of(self, index: int) -> Shape:
@@ -188,12 +206,16 @@ class Reader:
 
     def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         """Brightness (h, w), and where it is known. The caller may change them."""
-        may_keep = index in self._greys and all(each is None for each in self.pattern)
-        if may_keep and self._greys[index] is None and window.shape == self.shape:
-            self._greys[index] = self._grey(index, window)
-        if not may_keep or (kept := self._greys[index]) is None:
+        if index not in self._greys or any(each is not None for each in self.pattern):
             return self._grey(index, window)
-        return kept[0][window.slices].copy(), kept[1][window.slices].copy()
+        corrections = self.scan_offset, self._tone_curve, self._highest
+        kept = self._greys[index]
+        if kept is None or kept.corrections != corrections:
+            if window.shape != self.shape:
+                return self._grey(index, window)
+            kept = KeptGrey(corrections, *self._grey(index, window))
+            self._greys[index] = kept
+        return kept.grey[window.slices].copy(), kept.known[window.slices].copy()
 
     def _grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)
@@ -201,7 +223,7 @@ class Reader:
         for top in range(0, window.height, rows):
             strip = Window(window.x, window.y + top, window.width, rows).clipped(window)
             values, weights = self.read(index, strip)
-            if self.is_bracket:
+            if self._highest < np.inf:
                 weights *= ~self.clipped(index, strip, self._highest).any(axis=0)
             grey[top : top + rows], known[top : top + rows] = values.mean(axis=0), weights > 0
         # These values only serve to measure, and one that is wildly low would outweigh all the rest.
@@ -234,10 +256,16 @@ class Reader:
         means[:-1] /= np.maximum(means[-1], 1e-6)
         return means
 
-    def clipping_level(self, indices: list[int], *, every: bool = False) -> float:
+    def clipping_level(self, indices: Sequence[int], *, every: bool = False) -> float:
         """The largest stored value, if samples pile up on it; else infinity."""
+        some = tuple(indices[:: 1 if every and len(indices) <= 64 else -(-len(indices) // 16)])
+        if some not in self._clipping_levels:
+            self._clipping_levels[some] = self._clipping_level(some)
+        return self._clipping_levels[some]
+
+    def _clipping_level(self, indices: Sequence[int]) -> float:
         tops = []
-        for index in indices[:: 1 if every and len(indices) <= 64 else -(-len(indices) // 16)]:
+        for index in indices:
             samples = thumbnail(self.burst.frames[index], 512)
             samples = samples[np.isfinite(samples)]
             if samples.size:
@@ -266,10 +294,6 @@ class Reader:
         return (
             self.sample_type == np.uint8 or 16 < len(np.unique(thumbnail(self.burst.frames[0], 128))) <= 256
         )
-
-    @property
-    def is_bracket(self) -> bool:
-        return self._highest < np.inf
 
     @property
     def is_processed(self) -> bool:

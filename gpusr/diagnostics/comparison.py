@@ -10,10 +10,10 @@ import numpy as np
 
 from ..camera.burst import Burst
 from ..camera.reader import Reader
-from ..estimation.model import Model
-from ..estimation.motion.local_motion import find_flow, moves_locally
+from ..estimation.motion.local_motion import find_flows, moves_locally
 from ..geometry.lens import Lens
 from ..geometry.window import Window
+from ..model.model import Model
 from ..operators.backend import GL_BACKENDS, Backend, check_choice
 from ..pipeline.alignment import register
 from ..pipeline.checks import check_reference, checked_region
@@ -22,8 +22,8 @@ from ..registration.outcome import Registration
 from ..runtime.arrays import Array, HostArray, to_host
 from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Progress, Reporter
+from ..solvers.cutout import Cutout
 from ..solvers.paper import PAPER_DAMPING, solve_paper
-from ..solvers.problem import Problem
 
 CANDIDATES = ("cpu", *GL_BACKENDS)
 # Relative, in the L2 norm.
@@ -72,17 +72,17 @@ def compare_backends(
     )
     registration = supplied_motion(registration, reader, reference, region, lens)
     model = Model.of(reader, registration, _affordable(region, len(frames), zoom), zoom, lens)
-    model = model.on_sky(sky) if sky else model
+    model = model.with_frames(distortion=map(sky.distortions.get, model.used)) if sky else model
     steps, budget = Progress(progress), budget_in_bytes(None)
-    if local_motion or (local_motion is None and transforms is None and moves_locally(model, budget)):
+    if local_motion or (local_motion is None and transforms is None and moves_locally(reader, model, budget)):
         with steps.stage("finding local motion") as report:
-            model = model.with_flow(find_flow(model, budget, report))
-    problem = model.problem(Window.whole(model.motion.output_shape))
+            model = model.with_frames(flow=find_flows(reader, model, budget, report))
+    cutout = Cutout.of(reader, model, Window.whole(model.motion.output_shape))
     outcomes, expected = [], None
     for name in ("reference", *(backends or CANDIDATES)):
         try:
             with Backend(name, zoom) as backend, steps.stage(f"running {name}"):
-                values, dot_error, seconds = backend.run(partial(_measure, problem, backend))
+                values, dot_error, seconds = backend.run(partial(_measure, cutout, backend))
         except RuntimeError as error:
             if backends:
                 raise
@@ -93,7 +93,7 @@ def compare_backends(
             "dot test": dot_error
         }
         note = backend.reason if name in GL_BACKENDS else ""
-        outcomes.append(Outcome(name, note, errors, seconds, model.motion.flow is not None))
+        outcomes.append(Outcome(name, note, errors, seconds, bool(model.motion.flows)))
     return outcomes
 
 
@@ -126,9 +126,9 @@ def _affordable(region: Window, count: int, zoom: float) -> Window:
     return part
 
 
-def _measure(problem: Problem, backend: Backend) -> tuple[dict[str, HostArray], float, dict[str, float]]:
+def _measure(cutout: Cutout, backend: Backend) -> tuple[dict[str, HostArray], float, dict[str, float]]:
     """The products of seeded noise and the solved image; the dot test's error; and the time of each."""
-    with problem.on(backend) as problem:
+    with cutout.on(backend) as problem:
         projector, random = problem.projector, np.random.default_rng(0)
         if not problem.weights.any():
             raise ValueError("no frame pixel falls on the output: check the transforms and the masks")

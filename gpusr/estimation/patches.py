@@ -1,10 +1,15 @@
 """Chooses the few parts of a large picture that speak for all of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ..camera.reader import Reader
 from ..geometry.extent import edge_of, shares_within
+from ..geometry.grid import Grid
+from ..geometry.homography import rebased
 from ..geometry.window import Window
-from .model import Model
+from ..model.model import Model
 
 # In frame pixels: the patches cover at least this, below which the estimates are noisy.
 LEAST_AREA = 25_600
@@ -14,7 +19,7 @@ MOST_AREA = 147_456
 SHARE_OF_MEMORY = 1 / 2
 
 
-def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[Window]:
+def choose_patches(reader: Reader, model: Model, budget: int, *, shared: bool = False) -> list[Window]:
     """One well-detailed patch in each cell of a grid, as windows of the output.
 
     With `shared`, detail counts only as far as several frames show it.
@@ -28,7 +33,7 @@ def choose_patches(model: Model, budget: int, *, shared: bool = False) -> list[W
     for row, column in np.ndindex(rows, columns):
         corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
         windows = [Window(*(corner + region[:2]).tolist(), *size.tolist()) for corner in corners]
-        detail, steepness = np.transpose([_gradients(model, window) for window in windows])
+        detail, steepness = np.transpose([_gradients(reader, model, window) for window in windows])
         if shared:
             others = np.array([_others(model, window) for window in windows])
             detail, steepness = detail * others, steepness * others
@@ -49,8 +54,8 @@ def fit_budget(model: Model, parts: list[Window], budget: int) -> bool:
 
 def _bytes_per_pixel(model: Model) -> float:
     """What tuning was measured to take for a frame pixel: its samples, and the pictures of both halves."""
-    channels = model.reader.channels
-    samples = len(model.used) * (60 + 40 * bool(model.motion.flow) + 40 * channels)
+    channels = model.sensor.layout.channels
+    samples = len(model.frames) * (60 + 40 * bool(model.motion.flows) + 40 * channels)
     return samples + (300 + 120 * channels) * (model.motion.zoom * model.binning) ** 2
 
 
@@ -66,11 +71,23 @@ def _layout(region: Window, affordable: float) -> tuple[int, int, int]:
 
 def _others(model: Model, window: Window) -> float:
     """How many frames besides the reference show a window."""
-    return float(sum(shares_within(edge_of(window)[None], edge)[0] for edge in model.edges)) - 1
+    return float(sum(shares_within(edge_of(window)[None], edge)[0] for edge in model.outlines)) - 1
 
 
-def _gradients(model: Model, window: Window) -> tuple[float, float]:
+def _gradients(reader: Reader, model: Model, window: Window) -> tuple[float, float]:
     """The sum of the gradients in a window, and the least of their steepest hundredth."""
-    grey, known = model.reader.grey(model.used[model.reference], window)
+    grey, known = reader.grey(model.used[model.reference], window)
     gradients = np.abs(grey[2:, 2:] - grey[:-2, :-2]) * (known[2:, 2:] & known[:-2, :-2])
     return (float(gradients.sum()), float(np.percentile(gradients, 99))) if gradients.size else (0.0, 0.0)
+
+
+def around_hub(model: Model) -> Model:
+    """The frame that the others overlap most, with those others, as if it were the reference of a burst."""
+    candidates = [model.reference, *range(0, len(model.frames), -(-len(model.frames) // 64))]
+    shares = np.array([shares_within(model.outlines, model.outlines[each]) for each in candidates])
+    best = int(np.argmax(shares.sum(axis=1).round(1)))
+    hub = candidates[best]
+    local = replace(model, reference=hub, anchor=hub).of_frames(np.flatnonzero(shares[best] > 0.03).tolist())
+    transforms = rebased(local.motion.transforms, local.reference)
+    grid = Grid.over(Window.whole(model.frames[hub].shape), model.grid.zoom)
+    return replace(local.with_frames(transform=transforms / transforms[:, 2:, 2:]), grid=grid)

@@ -10,31 +10,30 @@ from ..runtime.spill import evict
 from .homography import Floats, grid_points
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Flow:
-    """In pixels of the reference frame. Shifts are bilinear between nodes, and constant beyond them."""
+    """Of one frame, in pixels of the reference.
 
-    shifts: HostArray  # (k, 2, rows, columns) float32: along x and y
+    Shifts are bilinear between nodes, and constant beyond them.
+    """
+
+    shifts: HostArray  # (2, rows, columns) float32: along x and y
     origin: tuple[float, float]  # of the first node
     step: float  # between nodes
 
-    def at(self, index: int, x: Floats, y: Floats) -> HostArray:
-        """(2, h, w): a frame's shifts at points (h, w)."""
+    def at(self, x: Floats, y: Floats) -> HostArray:
+        """(2, h, w): the shifts at points (h, w)."""
         shifts = np.empty((2, *x.shape), np.float32)
-        columns, rows = (x - self.origin[0]) / self.step, (y - self.origin[1]) / self.step
-        _interpolate(np.require(self.shifts[index], requirements="W"), columns, rows, shifts)
+        columns = (x - self.origin[0]) / self.step
+        rows = (y - self.origin[1]) / self.step
+        _interpolate(np.require(self.shifts, requirements="W"), columns, rows, shifts)
         evict(self.shifts)
         return shifts
 
-    def mean_length(self, x: Floats, y: Floats) -> HostArray:
-        """(h, w): of the frames' shifts at points (h, w)."""
-        count = len(self.shifts)
-        return np.asarray(sum(np.hypot(*self.at(index, x, y)) for index in range(count)) / max(count - 1, 1))
-
-    def sources(self, index: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """A box around all that a frame's shifts may bring into the box from `low` to `high`."""
-        stride = -(-max(self.shifts.shape[2:]) // 96)
-        shifts = np.moveaxis(self.shifts[index, :, ::stride, ::stride], 0, -1)
+    def sources(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """A box around all that the shifts may bring into the box from `low` to `high`."""
+        stride = -(-max(self.shifts.shape[1:]) // 96)
+        shifts = np.moveaxis(self.shifts[:, ::stride, ::stride], 0, -1)
         landed = grid_points(shifts.shape[:2]) * stride * self.step + self.origin + shifts
         reach = stride * self.step
         arriving = shifts[((landed > low - reach) & (landed < high + reach)).all(axis=-1)]
@@ -45,10 +44,10 @@ class Flow:
 
     def within(self, low: Floats, high: Floats) -> "Flow":
         """A copy of the nodes that bear on a box."""
-        last = np.array(self.shifts.shape[:1:-1]) - 1
+        last = np.array(self.shifts.shape[:0:-1]) - 1
         first = np.clip(np.floor((low - self.origin) / self.step), 0, last).astype(int)
         end = np.clip(np.ceil((high - self.origin) / self.step), first, last).astype(int) + 1
-        shifts = np.array(self.shifts[:, :, first[1] : end[1], first[0] : end[0]])
+        shifts = np.array(self.shifts[:, first[1] : end[1], first[0] : end[0]])
         evict(self.shifts)
         return replace(self, shifts=shifts, origin=tuple((first * self.step + self.origin).tolist()))
 

@@ -1,5 +1,7 @@
 """OpenCV's lens model, in both directions."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -78,6 +80,7 @@ class Lens:
         raise _folded()
 
 
+@lru_cache(4)
 def polygon_order(lens: Lens, frame_shape: Shape) -> int:
     """Into how many straight pieces a pixel's edge must be cut to follow the lens. Refuses a fold."""
     sensor = np.concatenate([outline(frame_shape, 64), spread_points(frame_shape, 33)])

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..runtime.arena import empty
+from ..runtime.arrays import HostArray
 from ..runtime.threads import parallel_map
 from .distortion import Distortion, Optics
 from .flow import Flow
@@ -37,7 +38,7 @@ class Motion:
     grid: Grid
     lens: Lens | None = None
     order: int = 1  # straight pieces in each edge of a pixel
-    flow: Flow | None = None  # on top of the transforms
+    flows: tuple[Flow | None, ...] = ()  # one for each frame, on top of its transform; or none at all
     distortions: tuple[Distortion, ...] = ()  # one for each frame, in place of a lens
     colours: Floats | None = None  # (c, 3, 3): from where each channel shows a point to where green does
 
@@ -78,15 +79,20 @@ class Motion:
         return self.distortions[index] if self.distortions else self.lens
 
     def of_frames(self, indices: list[int]) -> "Motion":
-        """Without local motion."""
         distortions = tuple(self.distortions[index] for index in indices) if self.distortions else ()
-        return replace(self, transforms=self.transforms[indices], distortions=distortions, flow=None)
+        flows = tuple(self.flows[index] for index in indices) if self.flows else ()
+        return replace(self, transforms=self.transforms[indices], distortions=distortions, flows=flows)
+
+    def shifts_at(self, index: int, x: Floats, y: Floats) -> HostArray:
+        """(2, h, w): a frame's local motion at points (h, w) of the reference."""
+        flow = self.flows[index] if self.flows else None
+        return flow.at(x, y) if flow else np.zeros((2, *x.shape), np.float32)
 
     def touching(self, part: Window) -> list[int]:
         """The frames that may fall on a part of the output. With local motion, that is all."""
         low, high = self._boxes
         near = ((low < np.add(part[:2], part[2:])) & (high > np.subtract(part[:2], 1))).all(axis=1)
-        return list(np.flatnonzero(near | bool(self.flow)).tolist())
+        return list(np.flatnonzero(near | bool(self.flows)).tolist())
 
     @cached_property
     def _boxes(self) -> tuple[Floats, Floats]:
@@ -143,17 +149,18 @@ class Motion:
     ) -> Footprints:
         """The pixels of the frames' `windows` as polygons on `part` of the output; by default, all on all."""
         rigid = self._rigid_footprints(part, windows)
-        if self.flow is None:
+        if not self.flows:
             return rigid
         corner = np.array(self.region[:2]) + np.array(part[:2] if part else (0, 0)) / self.zoom - 0.5
         shifts = empty(
             (len(self.transforms), 2, *(self.order * side + 1 for side in rigid.frame_shape)), np.float32
         )
-        flow = self.flow
 
         def place(index: int) -> None:
             x, y = rigid.corners(index)
-            shifts[index] = self.zoom * flow.at(index, x / self.zoom + corner[0], y / self.zoom + corner[1])
+            shifts[index] = self.zoom * self.shifts_at(
+                index, x / self.zoom + corner[0], y / self.zoom + corner[1]
+            )
 
         parallel_map(place, range(len(shifts)))
         return replace(rigid, shifts=shifts)
@@ -173,25 +180,26 @@ class Motion:
                 for start, size in zip(self.region[:2], self.region[2:], strict=True)
             )
         )
-        return np.asarray(self.flow.mean_length(x, y) if self.flow else np.zeros(x.shape))
+        total = sum((np.hypot(*flow.at(x, y)) for flow in self.flows if flow), np.zeros(x.shape))
+        return np.asarray(total / max(len(self.flows) - 1, 1))
 
-    def within(self, part: Window) -> "Motion":
-        """The same for a part of the output, without the flow that lies far from it."""
-        if self.flow is None:
-            return self
+    def flows_within(self, part: Window) -> list[Flow | None]:
+        """The frames' flows, without what lies far from a part of the output."""
         edges = np.concatenate([self._source_outline(index, part) for index in range(len(self.transforms))])
         points = apply(np.linalg.inv(self.to_output), edges)
         # Windows share one shape, so they reach further than their frames need.
         spare = np.ptp(points, axis=0) / 2
-        return replace(self, flow=self.flow.within(points.min(axis=0) - spare, points.max(axis=0) + spare))
+        low = points.min(axis=0) - spare
+        high = points.max(axis=0) + spare
+        return [flow and flow.within(low, high) for flow in self.flows]
 
     def _source_outline(self, index: int, part: Window) -> Floats:
         """Points of the output around all that a frame's local motion brings into `part`."""
         edge: Floats = outline(part.shape, 16) + np.array([part.x, part.y])
-        if self.flow is None:
+        if not self.flows or not (flow := self.flows[index]):
             return edge
         points = apply(np.linalg.inv(self.to_output), edge)
-        low, high = self.flow.sources(index, points.min(axis=0), points.max(axis=0))
+        low, high = flow.sources(points.min(axis=0), points.max(axis=0))
         return apply(self.to_output, low + (outline((1, 1), 16) + 0.5) * (high - low))
 
     def _matrices(self, transforms: Floats, part: Window, origins: NDArray[np.int64]) -> Floats:

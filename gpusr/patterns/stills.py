@@ -7,9 +7,9 @@ import numpy as np
 
 from ..camera.reader import Reader
 from ..geometry.window import Window
+from ..model.noise import LEAST_NOISE
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
-from ..solvers.noise import LEAST_NOISE
 from .frames import Frames, median
 
 # In ranges of a pixel's values over the frames: the height of a thing that stands out and stands still.

@@ -11,12 +11,12 @@ from ..camera.burst import Burst, Frames, as_burst
 from ..camera.pattern import Pattern
 from ..camera.reader import Reader
 from ..estimation.brightness.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
-from ..estimation.model import Model
 from ..geometry.grid import Grid
 from ..geometry.homography import apply, outline
 from ..geometry.lens import Lens, polygon_order
 from ..geometry.motion import Motion
 from ..geometry.window import Window
+from ..model.model import Model
 from ..operators.backend import check_choice
 from ..patterns.separation import Separation
 from ..registration.models import MODELS
@@ -188,7 +188,9 @@ def _is_bracket(reader: Reader, region: Window, budget: int) -> bool:
     )
     model = Model.of(reader, registration, region, 1, None)
     least = np.log2(LEAST_RANGE)
-    return bool(np.ptp(bracket.stops[model.used]) >= least and match_bracket(model, bracket).stops > least)
+    return bool(
+        np.ptp(bracket.stops[model.used]) >= least and match_bracket(reader, model, bracket).stops > least
+    )
 
 
 def place_through_neighbours(

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.model import Model
-from ..estimation.validation.artefacts import Artefacts
+from ..estimation.findings import Estimates
 from ..estimation.validation.benefit import BLOCKY
+from ..estimation.validation.judging import Judgement
+from ..model.model import Model
 from ..registration.sampling import distinct_positions
 from .advice import advice_for, frames_needed
 from .request import Request
@@ -39,20 +40,23 @@ WELL_COVERED = 0.9
 MOST_SENTENCES = 3
 
 
-def assess(request: Request, model: Model, summary: Mapping[str, float]) -> dict[str, Any]:
+def assess(request: Request, estimates: Estimates, summary: Mapping[str, float]) -> dict[str, Any]:
     """`summary` is the canvas's."""
+    model = estimates.model
     if not request.shows_tuned_image:
-        model = replace(model, benefit=None, resolution=None, artefacts=Artefacts(), tuning=None)
-    benefit = model.benefit
+        estimates = replace(
+            estimates, findings=replace(estimates.findings, judgement=Judgement(), frame_weights=None)
+        )
+    benefit = estimates.findings.judgement.benefit
     effective_frames = summary["mean_coverage"] * (1 - summary["rejected_share"])
-    verdict, outcome = _outcome(request.method, model, effective_frames)
-    limit = _limit(request.method, model, verdict, effective_frames)
-    artefacts = _artefacts(request, model)
+    verdict, outcome = _outcome(request.method, estimates, effective_frames)
+    limit = _limit(request.method, estimates, verdict, effective_frames)
+    artefacts = _artefacts(request, estimates)
     by_importance = [
         next(iter(artefacts.values()), None),
         outcome,
-        None if artefacts else advice_for(request, model, verdict, limit),
-        _thin_cover(model, summary["multi_frame_share"]),
+        None if artefacts else advice_for(request, estimates, verdict, limit),
+        _thin_cover(estimates, summary["multi_frame_share"]),
         _unchecked(model),
     ]
     sentences = [each for each in by_importance if each][:MOST_SENTENCES]
@@ -66,10 +70,11 @@ def assess(request: Request, model: Model, summary: Mapping[str, float]) -> dict
     }
 
 
-def _artefacts(request: Request, model: Model) -> dict[str, str]:
+def _artefacts(request: Request, estimates: Estimates) -> dict[str, str]:
     """By name, what was found and the way round it."""
+    model = estimates.model
     found = {}
-    artefacts = model.artefacts
+    artefacts = estimates.findings.judgement.artefacts
     undoes_blur = model.psf is not None or model.blur is None  # `blur` is None if the user gave kernels.
     if not undoes_blur:
         way_round = "the stack method draws none"
@@ -82,9 +87,9 @@ def _artefacts(request: Request, model: Model) -> dict[str, str]:
         )
     if artefacts.pits > MOST_PITS:
         found["pits"] = f"{artefacts.pits:.0%} of the stars or bright spots have a dark pit; {way_round}"
-    weights = model.tuning.frame_weights if model.tuning and not model.reader.is_bracket else []
+    weights = [] if estimates.output.is_bracket else estimates.findings.frame_weights or []
     if len(weights) > 2 and (share := max(weights) / (sum(weights) + 1e-12)) > MOST_WEIGHT:
-        name = model.reader.burst.names[model.used[int(np.argmax(weights))]]
+        name = estimates.reader.burst.names[model.used[int(np.argmax(weights))]]
         found["one frame"] = (
             f"One frame, {name}, holds {share:.0%} of the weight; "
             "take another as the reference, or use the stack method to average them all"
@@ -92,10 +97,11 @@ def _artefacts(request: Request, model: Model) -> dict[str, str]:
     return found
 
 
-def _outcome(method: str, model: Model, effective_frames: float) -> tuple[str, str]:
-    if len(model.used) == 1:
+def _outcome(method: str, estimates: Estimates, effective_frames: float) -> tuple[str, str]:
+    model = estimates.model
+    if len(model.frames) == 1:
         return "little", "This is one frame enlarged, so no detail was gained"
-    if model.reader.is_bracket:
+    if estimates.output.is_bracket:
         return "detail", f"The bracket gave {model.stops:.1f} stops more range than one exposure has"
     if method == "stack":
         return (
@@ -103,7 +109,7 @@ def _outcome(method: str, model: Model, effective_frames: float) -> tuple[str, s
             f"A stack adds no detail, but has about {effective_frames**0.5:.1f} times less noise "
             "than one frame",
         )
-    if not (benefit := model.benefit):
+    if not (benefit := estimates.findings.judgement.benefit):
         return "unmeasured", "The gain in detail was not measured"
     lead = benefit.lead
     loss, name = max((-benefit.decibels, "one enlarged frame"), (-(lead or 0), "a plain stack"))
@@ -116,16 +122,18 @@ def _outcome(method: str, model: Model, effective_frames: float) -> tuple[str, s
         amount += (
             f", and {lead:.0f} dB over a stack" if lead >= LEAST_DECIBELS else ", but little over a stack"
         )
-    if _has_detail(model):
-        multiple = model.resolution.multiple if model.resolution else 0
+    if _has_detail(estimates.findings.judgement):
+        resolution = estimates.findings.judgement.resolution
+        multiple = resolution.multiple if resolution else 0
         finer = f"{multiple:.1f} times a frame's resolution, " if multiple >= LEAST_MULTIPLE else ""
         return "detail", f"Real detail was gained: {finer}{amount}"
     done = "Mainly noise was removed" if benefit.noise > benefit.detail else "The picture is cleaner"
     return "noise", f"{done}, with little new detail: {amount}"
 
 
-def _thin_cover(model: Model, share: float) -> str | None:
-    if len(model.used) == 1 or model.reader.is_bracket or share >= WELL_COVERED:
+def _thin_cover(estimates: Estimates, share: float) -> str | None:
+    model = estimates.model
+    if len(model.frames) == 1 or estimates.output.is_bracket or share >= WELL_COVERED:
         return None
     return f"Only {share:.0%} of the picture was made from more than one frame"
 
@@ -138,9 +146,9 @@ def _unchecked(model: Model) -> str | None:
     return f"{done} was undone too, which no frame can check, so it is not counted"
 
 
-def _has_detail(model: Model) -> bool:
-    benefit = model.benefit
-    resolution = model.resolution
+def _has_detail(judgement: Judgement) -> bool:
+    benefit = judgement.benefit
+    resolution = judgement.resolution
     # At a low zoom, the output's own pixels cap the resolution.
     if not benefit or (resolution and resolution.multiple < LEAST_MULTIPLE and not resolution.fills_output):
         return False
@@ -148,10 +156,11 @@ def _has_detail(model: Model) -> bool:
     return leads and benefit.aliasing >= LEAST_ALIASING and benefit.detail > benefit.noise
 
 
-def _limit(method: str, model: Model, verdict: str, effective_frames: float) -> str:
+def _limit(method: str, estimates: Estimates, verdict: str, effective_frames: float) -> str:
     """What held the result back most: the first cause that applies. docs/method.md lists them."""
-    motion, benefit, count = model.motion, model.benefit, model.depth
-    scene, steps = model.scene, max(int(np.ceil(motion.zoom)), 2)
+    model = estimates.model
+    motion, benefit, count = model.motion, estimates.findings.judgement.benefit, model.depth
+    scene, steps = estimates.findings.scene, max(int(np.ceil(motion.zoom)), 2)
     if method == "lanczos":
         return "method"
     if benefit and benefit.blockiness > BLOCKY:
@@ -172,7 +181,7 @@ def _limit(method: str, model: Model, verdict: str, effective_frames: float) -> 
         return "frames"
     if not benefit:
         return "method"
-    if not _has_detail(model):
+    if not _has_detail(estimates.findings.judgement):
         return "noise"
     if scene == "moving":
         return "scene"

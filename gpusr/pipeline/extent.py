@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..estimation.model import Model
 from ..geometry.extent import common_of, edge_of, shares_within, union_of
 from ..geometry.grid import Grid
 from ..geometry.homography import Floats
 from ..geometry.window import Window
+from ..model.model import Model
 from ..registration.outcome import Registration
 from ..registration.sky import OUTSIDE, Sky
 
@@ -25,9 +25,9 @@ def grid_of(extent: object, model: Model, sky: Sky | None) -> Grid:
     if sky and sky.grid:
         grid = sky.grid
     elif extent == UNION:
-        grid = Grid.over(union_of(model.edges), grid.zoom)
+        grid = Grid.over(union_of(model.outlines), grid.zoom)
     elif extent == COMMON:
-        grid = Grid.over(common_of(model.edges), grid.zoom)
+        grid = Grid.over(common_of(model.outlines), grid.zoom)
         if not min(grid.region.shape):
             raise ValueError('no place is common to all the frames: leave some out, or use extent="union"')
     if (size := grid.shape[0] * grid.shape[1]) > MOST_OUTPUT_PIXELS:
@@ -45,7 +45,7 @@ def is_wide(edges: Floats, reference: Window) -> bool:
 
 def lost_outside(model: Model, registration: Registration) -> list[str]:
     """The warning for an output that is the reference frame, and leaves out much of the others."""
-    shares = shares_within(model.edges, edge_of(model.motion.region))
+    shares = shares_within(model.outlines, edge_of(model.motion.region))
     lost = 1 - np.sum(shares) / (len(shares) + sum(each.reason == OUTSIDE for each in registration.verdicts))
     message = f"{lost:.0%} of what the frames show lies outside the reference frame; --extent union keeps it"
     return [message] if lost > MOST_LOST else []

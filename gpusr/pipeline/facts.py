@@ -7,9 +7,10 @@ import numpy as np
 
 from ..camera.colour import looks_like_mosaic
 from ..camera.hdr_video import CURVES, coding_of
-from ..estimation.model import Model
+from ..estimation.findings import Estimates
 from ..estimation.motion.fringes import largest_fringe
 from ..estimation.validation.resolution import WITH_OTHER_HALF
+from ..model.model import Model
 from ..operators.backend import Backend
 from ..registration.models import Steps
 from ..registration.sampling import subpixel_offsets, variety_warning
@@ -28,51 +29,54 @@ NEGLIGIBLE_WEIGHT = 0.05
 LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 
-def concerns_about_frames(request: Request, model: Model) -> list[str]:
+def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
+    model = estimates.model
     unnamed = (
         not request.sky
         and request.reference_frame is None
         and request.keep is None
         and request.transforms is None
     )
-    unnamed &= not model.reader.is_bracket
+    unnamed &= not estimates.output.is_bracket
     region = None if request.roi is None else model.motion.region
     if request.method == "lanczos":
-        return replaced_reference(model.registration, region) * unnamed + _concerns_about_files(request)
+        return replaced_reference(estimates.findings.registration, region) * unnamed + _concerns_about_files(
+            request
+        )
     messages = (
-        left_out(model.registration, unnamed=unnamed, region=region)
+        left_out(estimates.findings.registration, unnamed=unnamed, region=region)
         + _concerns_about_scan(model)
-        + _concerns_about_pattern(model)
+        + _concerns_about_pattern(estimates)
         + _concerns_about_files(request)
     )
     if request.extent == REFERENCE and request.roi is None:
-        messages += lost_outside(model, model.registration)
+        messages += lost_outside(model, estimates.findings.registration)
     if request.implies_wcs and not request.target and not request.refine:
         messages.append("the frames are placed by their WCS; if that is only rough, add --refine")
-    overruled = model.tuning and model.tuning.anchor not in (None, model.reference)
-    for index, weight in zip(model.used, _weights(model), strict=True):
+    overruled = model.anchor not in (None, model.reference)
+    for index, weight in zip(model.used, _weights(estimates), strict=True):
         # In a moving scene it is usual for a frame to count only in part.
         excused = (
-            model.scene != "flat"
-            or model.reader.is_bracket
-            or (overruled and index == model.registration.reference)
+            estimates.findings.scene != "flat"
+            or estimates.output.is_bracket
+            or (overruled and index == estimates.findings.registration.reference)
         )
         if weight < NEGLIGIBLE_WEIGHT and not excused:
-            name = model.reader.burst.names[index]
+            name = estimates.reader.burst.names[index]
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): "
                 "it is blurred, noisy or misplaced, or shows something else"
             )
-    if model.tuning and overruled:
+    if overruled:
         veiled, clear = (
-            model.reader.burst.names[model.used[each]] for each in (model.reference, model.tuning.anchor or 0)
+            estimates.reader.burst.names[model.used[each]] for each in (model.reference, model.anchor or 0)
         )
         messages.append(
             f"{veiled} alone differs over much of the picture, so {clear} wins where the frames disagree; "
             "to keep what it shows, name it with --reference"
         )
     variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)
-    return [*messages, variety] if variety and not model.motion.flow else messages
+    return [*messages, variety] if variety and not model.motion.flows else messages
 
 
 def _concerns_about_files(request: Request) -> list[str]:
@@ -98,7 +102,7 @@ def _concerns_about_files(request: Request) -> list[str]:
 
 
 def _concerns_about_scan(model: Model) -> list[str]:
-    if (offset := model.reader.scan_offset) is None:
+    if (offset := model.sensor.scan_offset) is None:
         return []
     sides = ("to the left of", "to the right of") if offset.lines == "rows" else ("higher than", "lower than")
     return [
@@ -107,13 +111,14 @@ def _concerns_about_scan(model: Model) -> list[str]:
     ]
 
 
-def _concerns_about_pattern(model: Model) -> list[str]:
-    (offset, flat), things = model.reader.pattern, []
+def _concerns_about_pattern(estimates: Estimates) -> list[str]:
+    model = estimates.model
+    (offset, flat), things = model.sensor.pattern, []
     some = np.zeros(1) if offset is None else thumbnail(offset[0], 1024)
     if np.isnan(some).mean() > LARGE_OVERLAY:
         things.append("an overlay or many hot pixels")
     if (offsets := some[np.abs(some) > 0]).size:
-        things.append(f"a pattern of offsets (RMS {np.std(offsets) * model.reader.span:.2g})")
+        things.append(f"a pattern of offsets (RMS {np.std(offsets) * estimates.reader.span:.2g})")
     if flat is not None:
         things.append(f"dust (up to {thumbnail(flat[0], 1024).max():.0%} of the light)")
     message = (
@@ -133,23 +138,26 @@ def concerns_about_solve(request: Request, canvas: Canvas) -> list[str]:
 
 def gather_facts(
     request: Request,
-    model: Model,
+    estimates: Estimates,
     backend: Backend,
     canvas: Canvas,
     messages: list[str],
     seconds: dict[str, float],
 ) -> dict[str, Any]:
-    motion, burst = model.motion, model.reader.burst
+    model = estimates.model
+    output = estimates.output
+    is_tuned = model.prior is not None
+    motion, burst = model.motion, estimates.reader.burst
     kernel = request.kernel if model.blur is None else model.psf
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {
         "zoom": float(request.zoom),
-        "damping": model.tuning.prior.damping if model.tuning and request.shows_tuned_image else damping,
-        "noise": model.tuning and model.tuning.noise.sigma * model.reader.span,
-        "local_motion": motion.flow is not None,
-        "reference": model.registration.reference,
+        "damping": model.prior.damping if model.prior and request.shows_tuned_image else damping,
+        "noise": model.sensor.noise.sigma * estimates.reader.span if is_tuned else None,
+        "local_motion": bool(motion.flows),
+        "reference": estimates.findings.registration.reference,
         "roi": list(motion.region),
-        "bracket_stops": round(model.stops, 2) if model.reader.is_bracket else None,
+        "bracket_stops": round(model.stops, 2) if estimates.output.is_bracket else None,
         "extent": request.target.name if request.target else request.extent,
         "denoiser": None
         if request.denoiser is None
@@ -161,27 +169,31 @@ def gather_facts(
             "distortion": motion.lens.distortion.tolist(),
         },
         "psf": model.blur,
-        "widest_psf": model.widest_blur,
+        "widest_psf": estimates.findings.widest_blur,
         "colour_shift": _colour_shift(model),
-        "softening": model.tuning and model.tuning.softening,
-        "sharpening": model.tuning and model.tuning.sharpening,
-        "geometry": "mean" if model.tuning and model.tuning.anchor is None else "reference",
-        "scene": model.scene,
+        "softening": output.softening if is_tuned else None,
+        "sharpening": output.sharpening if is_tuned else None,
+        "geometry": "mean" if model.anchor is None else "reference",
+        "scene": estimates.findings.scene,
         "psf_shape": None if kernel is None else list(kernel.shape),
-        "brightening": model.brightening,
+        "brightening": estimates.development.brightening or 1.0,
         "tiles": len(canvas.finished),
     }
     return {
         "format": FORMAT,
         "version": VERSION,
         "gpusr": __version__,
-        "assessment": assess(request, model, canvas.summary()),
-        "resolution": _resolution(request, model),
+        "assessment": assess(request, estimates, canvas.summary()),
+        "resolution": _resolution(request, estimates),
         "input": {"shape": list(burst.frames.shape), "sample_type": burst.frames.dtype.name},
-        "output": {"shape": list(motion.output_shape), "channels": model.reader.channels, **canvas.summary()},
+        "output": {
+            "shape": list(motion.output_shape),
+            "channels": estimates.reader.channels,
+            **canvas.summary(),
+        },
         "settings": settings,
         "backend": _backend(backend, canvas.workers.backends),
-        "frames": _frames(model),
+        "frames": _frames(estimates),
         "convergence": canvas.history,
         "warnings": messages,
         "resumed_tiles": canvas.resumed,
@@ -189,14 +201,15 @@ def gather_facts(
     }
 
 
-def _resolution(request: Request, model: Model) -> dict[str, Any] | None:
-    if not model.resolution or not request.shows_tuned_image:
+def _resolution(request: Request, estimates: Estimates) -> dict[str, Any] | None:
+    resolution = estimates.findings.judgement.resolution
+    if not resolution or not request.shows_tuned_image:
         return None
     threshold = round(WITH_OTHER_HALF, 3)
     return {
-        "multiple": round(model.resolution.multiple, 2),
+        "multiple": round(resolution.multiple, 2),
         "threshold": threshold,
-        **model.resolution._asdict(),
+        **resolution._asdict(),
     }
 
 
@@ -214,26 +227,24 @@ def _colour_shift(model: Model) -> float:
     return 0.0 if motion.colours is None else round(largest_fringe(motion.colours, motion.region), 2)
 
 
-def _weights(model: Model) -> list[float]:
-    return model.tuning.frame_weights if model.tuning else [1.0] * len(model.used)
+def _weights(estimates: Estimates) -> list[float]:
+    return estimates.findings.frame_weights or [1.0] * len(estimates.model.frames)
 
 
-def _frames(model: Model) -> list[dict[str, Any]]:
+def _frames(estimates: Estimates) -> list[dict[str, Any]]:
+    model = estimates.model
     unknown = dict.fromkeys(("transform", "subpixel_offset", "gain", "offset", "blur"))
-    frames = [asdict(verdict) | unknown | {"weight": 0.0} for verdict in model.registration.verdicts]
+    frames = [
+        asdict(verdict) | unknown | {"weight": 0.0} for verdict in estimates.findings.registration.verdicts
+    ]
     offsets = subpixel_offsets(model.motion.transforms, np.round(Steps(model.motion.region).centre)[None])[
         :, 0
     ]
-    for number, (index, weight) in enumerate(zip(model.used, _weights(model), strict=True)):
-        gain = model.exposures.gains[number]
-        frames[index] |= {
-            "transform": model.registration.transforms[index].tolist(),
-            "subpixel_offset": offsets[number].tolist(),
-            "gain": gain.tolist(),
-            "offset": (
-                model.exposures.offsets[number] * model.reader.span + (1 - gain) * model.reader.low
-            ).tolist(),
+    reader = estimates.reader
+    for frame, offset, weight in zip(model.frames, offsets, _weights(estimates), strict=True):
+        frames[frame.index] |= frame.described(reader.low, reader.span) | {
+            "transform": estimates.findings.registration.transforms[frame.index].tolist(),
+            "subpixel_offset": offset.tolist(),
             "weight": weight,
-            "blur": None if model.shake is None else np.sqrt(np.linalg.svd(model.shake[number])[1]).tolist(),
         }
     return frames

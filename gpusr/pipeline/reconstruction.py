@@ -7,10 +7,9 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..estimation.model import Model
+from ..estimation.findings import Estimates, Findings
 from ..geometry.grid import Grid
 from ..geometry.window import Window
-from ..registration.outcome import registration_from
 from ..runtime.printable import printable
 from ..runtime.progress import Progress
 from ..runtime.threads import serial_blas
@@ -18,15 +17,15 @@ from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..tiling.canvas import Canvas
 from ..tiling.checkpoint import Checkpoint
 from ..tiling.cluster import connect
-from ..tiling.documents import document_of, restored
 from ..tiling.plan import Plan, Planner
 from ..tiling.tile import Tile
-from .estimates import estimated, plain_model
+from .estimation import estimate
 from .facts import concerns_about_frames, concerns_about_solve, gather_facts
 from .fingerprint import fingerprint
 from .outline import planning
 from .request import Request, with_arguments_of
 from .result import Result
+from .steps.start import plain_model, plain_output
 from .warm_up import compiling_ahead
 
 
@@ -157,15 +156,16 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
             compiling_ahead(backend.name, request.method, reader.channels),
             connect(request.workers, request.scheduler) as cluster,
         ):
-            model, plan, finished = _resume(request, checkpoint) or _begin(
+            estimates, plan, finished = _resume(request, checkpoint) or _begin(
                 request, checkpoint, planner, progress
             )
-            if model.motion.flow:
+            model = estimates.model
+            if model.motion.flows:
                 backend.expect_local_motion()
-            messages += _warned(concerns_about_frames(request, model))
+            messages += _warned(concerns_about_frames(request, estimates))
             canvas = Canvas(
-                model,
-                _method(request, model),
+                estimates,
+                _method(request, estimates),
                 plan,
                 request.budget,
                 finished,
@@ -179,7 +179,7 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
 
     canvas.check_covered()
     messages += _warned([*canvas.workers.warnings, *concerns_about_solve(request, canvas)])
-    facts = gather_facts(request, model, backend, canvas, messages, progress.seconds)
+    facts = gather_facts(request, estimates, backend, canvas, messages, progress.seconds)
     facts["resumed"] = bool(checkpoint and checkpoint.resumed)
     channels = slice(None) if reader.cfa or reader.burst.frames.ndim == 4 else 0
     image, variance = (
@@ -190,9 +190,9 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
         image,
         canvas.coverage,
         canvas.rejected,
-        model.registration,
+        estimates.findings.registration,
         facts,
-        model,
+        estimates,
         checkpoint,
         variance,
         canvas.light,
@@ -202,41 +202,46 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
 @serial_blas()
 def _begin(
     request: Request, checkpoint: Checkpoint | None, planner: Planner, progress: Progress
-) -> tuple[Model, Plan, Iterable[Tile]]:
+) -> tuple[Estimates, Plan, Iterable[Tile]]:
     """Estimate all that the tiles must agree on."""
     if checkpoint:
         checkpoint.digest_ahead()
-    model = estimated(request, planner.backend, progress)
+    estimates = estimate(request, planner.backend, progress)
+    model = estimates.model
     plan = replace(planner, shaken=bool(model.kernels)).plan(model.motion, model.kernel_side)
     if checkpoint:
         checkpoint.start(
-            document_of(model) | plan.as_document(),
+            estimates.as_document() | plan.as_document(),
             REVISIONS[request.method],
-            model.motion.flow,
-            model.reader.pattern,
+            model.motion.flows,
+            model.sensor.pattern,
         )
-    return model, plan, ()
+    return estimates, plan, ()
 
 
-def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Model, Plan, Iterable[Tile]] | None:
+def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Estimates, Plan, Iterable[Tile]] | None:
     """What an earlier run of the same request estimated, and the tiles that it finished."""
     if not checkpoint or not (stored := checkpoint.load(REVISIONS[request.method])):
         return None
-    model = plain_model(
-        request, registration_from(stored["registration"]), checkpoint.pattern(request.budget)
+    findings = Findings.from_document(stored["findings"])
+    # The region is stored because the motion was refined after the extent was taken from it.
+    region = Window(*stored["model"]["region"] or request.region)
+    grid = (request.sky and request.sky.grid) or Grid.over(region, request.zoom)
+    model = replace(plain_model(request, findings.registration, request.region), grid=grid)
+    model = model.restored(
+        stored["model"], checkpoint.flows(request.budget), checkpoint.pattern(request.budget)
     )
-    # The motion was refined after the extent was taken from it.
-    region = Window(*stored.get("region", request.region))
-    model = model.on_grid((request.sky and request.sky.grid) or Grid.over(region, request.zoom))
-    model = restored(model, stored).with_flow(checkpoint.flow(request.budget))
-    return model, Plan.from_document(stored, model.motion.output_shape), checkpoint.tiles(model.development)
+    output = plain_output(request).restored(stored["output"])
+    estimates = Estimates(model.corrected(request.reader), model, findings, output)
+    return estimates, Plan.from_document(stored, grid.shape), checkpoint.tiles(estimates.development)
 
 
-def _method(request: Request, model: Model) -> Method:
+def _method(request: Request, estimates: Estimates) -> Method:
     if request.method == "stack":
-        return Stack(model.tuning, bool(request.reject))
-    if model.tuning:
-        return Auto(model.tuning, request.own_prior, request.damping or 1, request.sharpen)
+        return Stack(bool(request.reject))
+    if request.method == "auto":
+        reject = request.reject is not False
+        return Auto(estimates.output, reject, request.own_prior, request.damping or 1, request.sharpen)
     if request.method == "paper":
         return Paper(request.damping, request.solver, request.tolerance, request.iterations)
     return Lanczos()

@@ -11,7 +11,7 @@ from ..camera.colour import decode_srgb
 from ..camera.development import DEVELOPED_WHITE
 from ..camera.hdr_video import CURVES, as_srgb, coding_of
 from ..camera.tone_mapping import ToneMap
-from ..estimation.model import Model
+from ..estimation.findings import Estimates
 from ..io.metadata.profiles import profile
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate_like, evict
@@ -19,23 +19,25 @@ from ..runtime.threads import in_bands
 
 
 class Rendition:
-    def __init__(self, model: Model, image: HostArray, metadata: Metadata) -> None:
-        self._model, self._image, self._metadata = model, image, metadata
+    def __init__(self, estimates: Estimates, image: HostArray, metadata: Metadata) -> None:
+        self._reader = estimates.reader
+        self._output = estimates.output
+        self._clipping, self._image, self._metadata = estimates.model.sensor.clipping, image, metadata
         self._coding = coding_of(self._metadata.colour_chunks)
 
     @property
     def white(self) -> float:
         """The value that a screen shows as white."""
-        reader = self._model.reader
+        reader = self._reader
         if self._metadata.camera:
             return DEVELOPED_WHITE
         if reader.sample_type.kind in "iu":
             return self._metadata.full_scale or float(np.iinfo(reader.sample_type).max)
-        return self._model.clipping if reader.is_bracket else 1.0
+        return self._clipping if self._output.is_bracket else 1.0
 
     def shown(self, part: HostArray, x: int, y: int) -> HostArray:
         """A part of the image whose corner is at x and y, as a screen should show it, in the same units."""
-        if self._model.reader.is_bracket:
+        if self._output.is_bracket:
             return self.white * self._tone_map(np.atleast_3d(part), x, y).reshape(part.shape).astype(
                 np.float32
             )
@@ -47,14 +49,14 @@ class Rendition:
 
     @cached_property
     def for_screen(self) -> HostArray:
-        return self._mapped(self.shown) if self._model.reader.is_bracket or self._coding else self._image
+        return self._mapped(self.shown) if self._output.is_bracket or self._coding else self._image
 
     def for_file(self, kind: str, *, is_float: bool) -> tuple[HostArray, Metadata, str | None]:
         """The pixels, the metadata that is true of them, and what the user should know."""
         metadata, is_bracket, channels = (
             self._metadata,
-            self._model.reader.is_bracket,
-            self._model.reader.channels,
+            self._output.is_bracket,
+            self._reader.channels,
         )
 
         def with_profile(*, linear: bool) -> Metadata:
@@ -69,7 +71,7 @@ class Rendition:
             note = "is tone-mapped to show the whole bracket; for linear light, write DNG or --depth float"
             return self.for_screen, with_profile(linear=False), note
         if is_bracket or metadata.camera:
-            return self._image, with_profile(linear=is_bracket or not self._model.develop), None
+            return self._image, with_profile(linear=is_bracket or not self._output.develop), None
         if self._coding and kind in ("JPEG", "TIFF"):
             source = f"HDR ({CURVES[self._coding[1]]})" if self._coding[1] in CURVES else "a wide gamut"
             if kind == "JPEG":
@@ -88,8 +90,8 @@ class Rendition:
 
     def light(self) -> HostArray:
         """Of frames that are not raw: linear, with 1 as their white."""
-        reader = self._model.reader
-        if reader.is_bracket or not (reader.is_processed or self._coding):
+        reader = self._reader
+        if self._output.is_bracket or not (reader.is_processed or self._coding):
             return self._mapped(lambda part, *_: part / self.white)
         return self._mapped(lambda part, x, y: decode_srgb(self.shown(part, x, y) / self.white))
 

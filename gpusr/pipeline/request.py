@@ -4,7 +4,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from ..camera.burst import Frames, as_burst
 from ..camera.reader import ENCODINGS, Reader
-from ..estimation.model import Model
 from ..geometry.lens import Lens
 from ..geometry.motion import checked_zoom
 from ..geometry.window import Window
 from ..io.fits.wcs import Target, has_wcs, read_target
+from ..model.model import Model
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
 from ..operators.optics import psf_kernel, psf_values
 from ..registration.outcome import Registration
@@ -150,8 +150,8 @@ class Request:
         if self.extent == REFERENCE or not self.supplied:
             return None
         model = Model.of(self.reader, self.supplied, self.region, self.zoom, self.lens)
-        model = model.on_sky(self.sky) if self.sky else model
-        return model.on_grid(grid_of(self.extent, model, self.sky))
+        model = model.with_frames(distortion=map(self.sky.distortions.get, model.used)) if self.sky else model
+        return replace(model, grid=grid_of(self.extent, model, self.sky))
 
     @cached_property
     def own_prior(self) -> Denoiser | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.model import Model
+from ..estimation.findings import Estimates
 from ..geometry.window import Window
 from ..io.disk.atomic import check_destination, replacing
 from ..io.encoding import LIMITED_DEPTHS
@@ -63,7 +63,7 @@ class Result:
     rejected: HostArray = field(repr=False)
     registration: Registration = field(repr=False)
     facts: dict[str, Any] = field(repr=False)
-    _model: Model = field(repr=False)
+    _estimates: Estimates = field(repr=False)
     _checkpoint: Checkpoint | None = field(repr=False)
     variance: HostArray | None = field(default=None, repr=False)
     _light: HostArray | None = field(default=None, repr=False)
@@ -104,10 +104,12 @@ class Result:
         if (kind := FORMATS[path.suffix.lower()]) == "DNG":
             light = self._rendition.light() if self._light is None else self._light
             preview = self._tone(reduced(self._rendition.for_screen, PREVIEW_SIDE))
-            negative = Light(np.atleast_3d(light), origin.metadata.camera, self._model.ceiling, preview)
+            negative = Light(
+                np.atleast_3d(light), origin.metadata.camera, self._estimates.development.ceiling, preview
+            )
             write_image(path, self.image, origin, depth, force=force, light=negative)
         else:
-            if self._model.reader.is_bracket and kind in ("FITS", "NumPy"):
+            if self._estimates.output.is_bracket and kind in ("FITS", "NumPy"):
                 depth = depth or "float"  # These hold measurements, and not pictures.
             is_float = kind not in LIMITED_DEPTHS and (
                 str(depth) == "float" if depth else origin.sample_type.kind == "f"
@@ -149,11 +151,13 @@ class Result:
             maps = {
                 "coverage": self.coverage,
                 "rejected": self.rejected,
-                "local motion": self._model.motion.local_motion_map(MAP_SIDE),
+                "local motion": self._estimates.model.motion.local_motion_map(MAP_SIDE),
             }
 
             def baseline(name: str, window: Window) -> HostArray:
-                return self._rendition.shown(render_baseline(self._model, name, window), window.x, window.y)
+                return self._rendition.shown(
+                    render_baseline(self._estimates, name, window), window.x, window.y
+                )
 
             image = self._rendition.for_screen
             contents = as_page(
@@ -194,7 +198,9 @@ class Result:
         """
         settings, light = self.facts["settings"], self.image if self._light is None else self._light
         return Operator(
-            recipe_of(self._model, np.atleast_3d(light), backend or settings["backend"], settings["operator"])
+            recipe_of(
+                self._estimates, np.atleast_3d(light), backend or settings["backend"], settings["operator"]
+            )
         )
 
     def __repr__(self) -> str:
@@ -213,7 +219,7 @@ class Result:
 
     @cached_property
     def _rendition(self) -> Rendition:
-        return Rendition(self._model, self.image, self._origin.metadata)
+        return Rendition(self._estimates, self.image, self._origin.metadata)
 
     @property
     def _tone(self) -> Tone:
@@ -228,28 +234,28 @@ class Result:
 
     @property
     def _origin(self) -> Origin:
-        metadata, motion = self._model.reader.burst.metadata, self._model.motion
+        metadata, motion = self._estimates.reader.burst.metadata, self._estimates.model.motion
         inputs, own = {each.path for each in metadata if each.path}, metadata[self.registration.reference]
         matrix = self.transforms[self.registration.reference]
         unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
-        seconds = [metadata[index].seconds for index in self._model.used]
+        seconds = [metadata[index].seconds for index in self._estimates.model.used]
         return Origin(
-            np.dtype(np.uint16) if own.camera else self._model.reader.sample_type,
-            replace(own, fits_header=self._model.fits_header or own.fits_header),
+            np.dtype(np.uint16) if own.camera else self._estimates.reader.sample_type,
+            replace(own, fits_header=self._estimates.output.fits_header or own.fits_header),
             inputs,
             motion.zoom,
             motion.region,
             self.coverage,
-            self._model.reader.shape,
-            bool(self._model.fits_header) or (unmoved and motion.lens is None),
+            self._estimates.reader.shape,
+            bool(self._estimates.output.fits_header) or (unmoved and motion.lens is None),
             Combination(
-                len(self._model.used),
+                len(self._estimates.model.used),
                 None if None in seconds else sum(filter(None, seconds)),
-                self._model.reader.weight_unit,
+                self._estimates.reader.weight_unit,
                 self.rejected if self.facts["settings"]["method"] == "stack" else None,
                 self.variance,
                 self.facts["output"].get("aperture_factor"),
             ),
-            self._model.marks_gaps and self.facts["output"]["uncovered_share"] > 0,
-            self._model.grid_header,
+            self._estimates.model.has_gaps and self.facts["output"]["uncovered_share"] > 0,
+            self._estimates.output.grid_header,
         )

@@ -1,6 +1,7 @@
 """The prior, as an object that gives a quadratic form around an image. docs/method.md gives the formula."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from ..runtime.fusion import fused
 from .bending import LAPLACIAN
 from .links import Links, structure_tensor
 
-# As a share of `Prior.sigma`, at λ = 1. A smaller gradient counts as flat, and is smoothed fully.
+# The λ of a typical burst. It serves until λ is chosen, and where the frames cannot choose.
+TYPICAL_DAMPING = 0.35
+# As a share of `sigma`, at λ = 1. A smaller gradient counts as flat, and is smoothed fully.
 EDGE_SCALE = 0.28
 # A greater λ leaves less noise in the image, so fainter edges stand out: that scale falls as this power of λ.
 EDGE_FALL = 0.3
@@ -46,19 +49,27 @@ class QuadraticForm:
 
 
 @dataclass(frozen=True)
-class Prior:
+class EdgePreservingPrior:
     damping: float  # λ: the prior's weight where the image is flat
     components: list[list[float]]  # orthonormal rows that turn the channels into uncorrelated components
     stiffness: list[float]  # the factor on λ for each component
     # In output pixels. The more of it, the less the prior steepens a slope.
     rounding: float = ROUNDING_OF_STEPS
 
+    @classmethod
+    def plain(cls, channels: int, damping: float) -> "EdgePreservingPrior":
+        """One that treats each channel alike, and apart."""
+        return cls(damping, np.eye(channels).tolist(), [1] * channels)
+
+    def as_document(self) -> dict[str, Any]:
+        return asdict(self)
+
     def sigma(self, variance: Array, energy: Array, zoom: float) -> Array:
         """(H, W): the local scale of gradients, from one frame's noise and |∇x|². See EDGE_SCALE."""
         return _sigma(variance, energy, (self.rounding / zoom) ** 2)[0]
 
     def around(self, image: Array, sigma: Array) -> QuadraticForm:
-        """`sigma` (H, W) came from `Prior.sigma`, when the samples were last weighed."""
+        """`sigma` (H, W) came from `sigma`, when the samples were last weighed."""
         damping = max(self.damping, 1e-6)
         taps = gaussian(TENSOR_SIGMA)
         tensor = structure_tensor(image, sigma, EDGE_SCALE * damping**-EDGE_FALL, taps)
@@ -68,7 +79,7 @@ class Prior:
         (curvature[1:-1, 1:-1],) = _curvature(*cells, CURVATURE)
         return QuadraticForm(Links(tensor, taps), curvature, [damping * each for each in self.stiffness])
 
-    def with_rounding_for(self, images: list[HostArray], zoom: float) -> "Prior":
+    def with_rounding_for(self, images: list[HostArray], zoom: float) -> "EdgePreservingPrior":
         """Take the rounding from patches (c, H, W), by how much of their detail is bright.
 
         Around a step there is as much dark detail as bright. Stars and fluorescent spots have hardly any.
@@ -82,7 +93,7 @@ class Prior:
         rounding = ROUNDING_OF_STEPS + spottiness * (ROUNDING_OF_SPOTS - ROUNDING_OF_STEPS)
         return replace(self, rounding=round(float(rounding), 3))
 
-    def with_colours_of(self, images: list[HostArray]) -> "Prior":
+    def with_colours_of(self, images: list[HostArray]) -> "EdgePreservingPrior":
         """Take the components from a principal component analysis of the gradients of patches (c, H, W).
 
         In photographs the channels share nearly all their detail, and in fluorescence they share none.

@@ -67,9 +67,9 @@ def phase_variety(motion: Motion) -> float:
     """The circular variance of the frames' sub-pixel offsets: 0 if all are alike, and 1 if evenly spread."""
     points = spread_points(motion.region.shape, 7).round() + motion.region[:2]
     offsets = subpixel_offsets(motion.transforms, points)
-    if motion.flow:
+    if motion.flows:
         x, y = points.T[:, None]
-        offsets -= [motion.flow.at(index, x, y)[:, 0].T for index in range(len(offsets))]
+        offsets -= [motion.shifts_at(index, x, y)[:, 0].T for index in range(len(offsets))]
     return float(1 - np.mean(np.abs(np.exp(2j * np.pi * offsets).mean(axis=0)) ** 2))
 
 

@@ -1,21 +1,22 @@
 """The four ways to solve a problem."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from ..model.output import Output
 from ..operators.backend import Backend
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.fusion import fused, per_plane
+from .cutout import Cutout
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
 from .reweighted import NUDGE, SCHEDULE, Estimate, response_of, solve_auto, variance_of_average
 from .sharpening import sharpened, softened, without_sharpening
-from .tuning import Tuning
 from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
@@ -37,32 +38,31 @@ class Solution(NamedTuple):
 
 
 class Method(ABC):
-    def prepared(self, problem: Problem, backend: Backend) -> Problem:
+    def prepared(self, cutout: Cutout, backend: Backend) -> Cutout:
         """What `solve` takes. This is the host's work alone, which can go on while a device solves."""
-        return problem.prepared(backend)
+        return cutout.prepared(backend)
 
     @abstractmethod
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+    def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         """With `finish`, the solution has the errors of the image that it makes."""
 
 
 class Lanczos(Method):
-    def prepared(self, problem: Problem, backend: Backend) -> Problem:
-        return problem
+    def prepared(self, cutout: Cutout, backend: Backend) -> Cutout:
+        return cutout
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
-        return Solution.plain(*lanczos(problem))
+    def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+        return Solution.plain(*lanczos(cutout))
 
 
 @dataclass(frozen=True)
 class Stack(Method):
-    """With a `tuning`, `auto` solves first, to refit the meshes and to tell which samples are outliers."""
+    """If the model has a prior, `auto` solves first, to refit the meshes and to find the outliers."""
 
-    tuning: Tuning | None = None
     reject: bool = False
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
-        with problem.on(backend) as problem:
+    def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+        with cutout.on(backend) as problem:
             inliers = self._inliers(problem, watch)
             counted = _without_exceeded(problem.upright)
             weights = counted * self._shares(problem)
@@ -78,19 +78,19 @@ class Stack(Method):
             )
 
     def _inliers(self, problem: Problem, watch: Watcher) -> Array | None:
-        if self.tuning is None:
+        if problem.model.prior is None:
             return None
         # Rounds after the last weighing would only improve the image, which is not used.
-        tuning = replace(self.tuning.of_frames(problem.frames), only_outliers=True)
-        return solve_auto(problem, tuning, watch, schedule=(*SCHEDULE[:-1], 0)).weights.kept
+        schedule = (*SCHEDULE[:-1], 0)
+        return solve_auto(problem, watch, schedule=schedule, only_outliers=True).weights.kept
 
     def _shares(self, problem: Problem) -> Array:
         """The factors on the masks' weights: by each frame's exposure, or with `reject` by its noise."""
         if problem.is_bracket:
             return problem.relative_weights() / (problem.weights + 1e-30)
-        if not (self.reject and problem.noise):
+        if not (self.reject and problem.model.frames[0].true_noise):
             return per_plane(problem.weights, problem.exposure_weights)
-        shares = np.array(problem.noise.frame_weights(problem.exposures))
+        shares = problem.inverse_variances()
         return per_plane(problem.weights, shares / np.median(shares))
 
 
@@ -105,8 +105,8 @@ def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tup
     """Hot pixels that were masked count as measured, and rejected."""
     coverage = problem.coverage(weights)
     lost = problem.upright.density(_lost(weights, kept)[0]) * problem.zoom**2
-    if problem.stuck is not None:
-        stuck = problem.coverage(problem.stuck.astype(np.float32))
+    if problem.samples.stuck is not None:
+        stuck = problem.coverage(problem.samples.stuck.astype(np.float32))
         coverage, lost = coverage + stuck, lost + stuck
     return coverage, _share_of(lost, coverage)[0]
 
@@ -136,12 +136,12 @@ class Paper(Method):
     tolerance: float
     iterations: int
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+    def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         damping = PAPER_DAMPING if self.damping is None else self.damping
-        with problem.on(backend) as problem:
+        with cutout.on(backend) as problem:
             coverage = problem.coverage(problem.weights)
             weights = problem.weights * per_plane(problem.weights, problem.exposure_weights)
-            weighed = replace(problem, weights=weights)
+            weighed = problem.with_weights(weights)
             image, history = solve_paper(
                 weighed, damping, self.solver, self.tolerance, self.iterations, watch
             )
@@ -149,7 +149,7 @@ class Paper(Method):
             def respond(noise: Array) -> Array:
                 # Its tolerance is partly absolute, so the noise is solved for at about the size of a picture.
                 size = float(abs(noise).max()) + 1e-30
-                noisy = replace(weighed, data=noise / size)
+                noisy = weighed.with_data(noise / size)
                 return (
                     size
                     * solve_paper(
@@ -163,25 +163,25 @@ class Paper(Method):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    tuning: Tuning
+    output: Output
+    reject: bool = True  # whether a thin thing that only the anchor shows is an outlier
     denoiser: Denoiser | None = None  # in place of the prior, once the weights are known
     strength: float = 1.0  # of the denoiser
     sharpen: float = 0.0  # the user's amount
 
-    def solve(self, problem: Problem, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
-        tuning = self.tuning.of_frames(problem.frames)
-        with problem.on(backend) as problem:
-            estimate = solve_auto(problem, tuning, (lambda *_: None) if self.denoiser else watch)
+    def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
+        with cutout.on(backend) as problem:
+            estimate = solve_auto(problem, (lambda *_: None) if self.denoiser else watch, reject=self.reject)
             if self.denoiser:
                 solved, history = solve_with_denoiser(
-                    estimate, self.denoiser, tuning.noise.sigma, self.strength, watch
+                    estimate, self.denoiser, problem.model.sensor.noise.sigma, self.strength, watch
                 )
                 estimate = estimate._replace(image=solved, history=history)
             maps = _coverage_and_rejected(problem.upright, problem.weights, estimate.weights.kept)
             image = self._shown(estimate.image, estimate)
             errors = None
             if finish:
-                respond = response_of(estimate, tuning)
+                respond = response_of(estimate)
 
                 def change(noise: Array) -> Array:
                     nudged = stepped(estimate.image, respond(noise), NUDGE)
@@ -193,7 +193,7 @@ class Auto(Method):
     def _shown(self, image: Array, estimate: Estimate) -> Array:
         """A solved image, as sharp as it should look."""
         zoom = estimate.problem.zoom
-        image = softened(without_sharpening(image, self.tuning.sharpening, zoom), self.tuning.softening, zoom)
+        image = softened(without_sharpening(image, self.output.sharpening, zoom), self.output.softening, zoom)
         if not self.sharpen:
             return image
-        return sharpened(image, self.sharpen, zoom, variance_of_average(estimate, self.tuning))
+        return sharpened(image, self.sharpen, zoom, variance_of_average(estimate))

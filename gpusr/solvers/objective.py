@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..priors.edge_preserving import Prior
+from ..priors.edge_preserving import EdgePreservingPrior
 from ..priors.links import mix
 from ..runtime.arena import empty, empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
@@ -19,8 +19,8 @@ def steps_for(problem: Problem) -> int:
     """The higher the zoom, the less the frames say of the finest detail, and the more steps it takes."""
     # Blur, a mosaic, displaced colours or a mesh leave the preconditioner more to miss. A wide blur
     # hides detail as a wide pixel does.
-    is_harder = bool(problem.projector is not problem.polygons or problem.motion.flow)
-    more = max(is_harder, int(2 * _sigma_of(problem.psf)))
+    is_harder = bool(problem.projector is not problem.polygons or problem.motion.flows)
+    more = max(is_harder, int(2 * _sigma_of(problem.model.psf)))
     return min(max(round(2 * problem.zoom) + more, FEWEST_STEPS), MOST_STEPS)
 
 
@@ -33,7 +33,7 @@ class DataTerm:
     """Σ w (A x − y)², for fixed weights w."""
 
     def __init__(
-        self, problem: Problem, weights: Weights, prior: Prior, image: Array, predictions: Array
+        self, problem: Problem, weights: Weights, prior: EdgePreservingPrior, image: Array, predictions: Array
     ) -> None:
         """`predictions` are those of `image`, and are overwritten."""
         self.problem = problem

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..priors.edge_preserving import Prior
+from ..priors.edge_preserving import EdgePreservingPrior
 from ..runtime.arrays import Array, HostArray, to_host
 from .linear.conjugate_gradients import conjugate_gradients
 from .linear.preconditioner import preconditioner
@@ -68,7 +68,7 @@ def solve_with_denoiser(
     """
     problem, weights, image = estimate.problem, estimate.weights, estimate.image
     xp, channels, penalty = problem.projector.xp, len(image), strength * PENALTY * (2 / problem.zoom) ** 2
-    plain = Prior(0, np.eye(channels).tolist(), [1] * channels)
+    plain = EdgePreservingPrior.plain(channels, 0)
     data_term = DataTerm(problem, weights, plain, image, problem.predicted(image))
     precondition = preconditioner(problem, weights.density, 1, [penalty] * channels)
 

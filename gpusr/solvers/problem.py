@@ -1,29 +1,26 @@
 """The inverse problem of one part of the output: its samples, their operator, and their plain average."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from ..camera.burst import FILLED
-from ..camera.readout import Readout, read_all
-from ..geometry.footprints import Footprints
+from ..camera.readout import Reading
 from ..geometry.homography import Shape
 from ..geometry.motion import Motion
 from ..geometry.patchwork import Patchwork
+from ..model.model import Model
 from ..operators.backend import Backend
-from ..operators.camera import Operators, Optics
+from ..operators.camera import Operators
 from ..operators.projector import Projector
-from ..operators.shake import Kernels
 from ..runtime.arena import empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray, on_device
 from ..runtime.filters import central_differences, gaussian, smooth
 from ..runtime.fusion import fused, per_plane
 from ..runtime.gaps import fill_gaps
 from ..runtime.threads import BAND_VALUES, parallel_map
-from .sample_noise import SampleNoise
 
 # Called with the fraction done, and a function that gives the image so far.
 Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
@@ -38,74 +35,47 @@ Outcome = TypeVar("Outcome")
 
 @dataclass(frozen=True)
 class Problem:
-    """Plain arrays and numbers, which can travel to another machine, until it is put `on` a back end."""
+    """Find the image x with A x ≈ y. It lives on a back end, where `Cutout.on` puts it."""
 
-    motion: Motion
-    patches: Patchwork  # the part of the output, or a few
-    readouts: list[Readout]  # of each frame's windows, or one for them all
-    reference: int
-    cfa: str | None
-    psf: HostArray | None
-    exposures: tuple[list[float], list[float]]  # each frame's gain and offset, which the data are free of
-    binning: int  # the part's pixels across one of the output's
-    is_weighted: bool  # whether the masks are weight maps, which say more than which samples count
-    frames: list[int]  # which of the job's frames it has
+    model: Model  # of just its frames
+    patches: Patchwork  # the part of the output, or a few, and the frames' windows
+    samples: Reading
+    operators: Operators
     depth: int  # how many frames show a typical place, in the whole job
     exposure_weights: list[float]  # the factor that each frame's gain puts on its inverse variance
-    kernels: Kernels | None = None  # each frame's own blur, on top of the shared `psf`
-    noise: SampleNoise | None = None
-    # (2, k, 2): the x and y of each window's origin, and its frame's size, where frames end inside the
-    # output.
-    bounds: HostArray | None = None
-    is_bracket: bool = False
-    # The next five are there once it is `converted`.
-    data: Array = None  # y: (planes, k, h, w)
-    weights: Array = None  # (1, k, h, w): the masks, and on a back end 0 for empty rows
-    clipped: Array | None = None  # like the data: samples that only give a lower bound
-    stuck: Array | None = None  # like the weights: hot pixels and overlays, which were masked
-    flat: Array | None = None  # like the data: what the samples were divided by, if their noise is wanted
-    footprints: tuple[Footprints, HostArray | None] | None = None  # the patchwork's, if they were made ahead
-    operators: Operators | None = None
 
-    def prepared(self, backend: Backend) -> "Problem":
-        """The same, with the host's part of `on` done."""
-        if self.footprints:
-            return self
-        footprints = self.patches.footprints(self.motion)
-        backend.prepare(footprints[0])
-        readouts = self.readouts if backend.xp is np else [Readout.joined(self.readouts)]
-        return replace(self, footprints=footprints, readouts=readouts)
+    @property
+    def data(self) -> Array:
+        """y: (planes, k, h, w), at the reference's brightness. A mosaic has one plane."""
+        return self.samples.values
 
-    def converted(self, xp: ArrayModule) -> "Problem":
-        """The same, with its samples in working units. They reach a device as they are stored."""
-        reading = read_all(self.readouts, xp, with_flat=self.noise is not None)
-        shape = (
-            -1,
-            len(self.motion.transforms),
-            len(self.patches) * self.patches.frame_shape[0],
-            self.patches.frame_shape[1],
-        )
-        data, weights, clipped, stuck, flat = (
-            None if each is None else each.reshape(shape) for each in reading
-        )
-        clipped = clipped if clipped is not None and clipped.any() else None
-        return replace(self, data=data, weights=weights, clipped=clipped, stuck=stuck, flat=flat)
+    @property
+    def weights(self) -> Array:
+        """(1, k, h, w): the masks, and 0 for the samples whose rows of A are empty."""
+        return self.samples.weights
 
-    @contextmanager
-    def on(self, backend: Backend) -> Iterator["Problem"]:
-        """The same, with its operator built and its arrays on that back end's device."""
-        problem = self.prepared(backend)
-        assert problem.footprints
-        optics = Optics(self.psf, self.kernels, self.patches.colour_matrices(self.motion), self.cfa)
-        with closing(
-            Operators(backend, problem.footprints[0], optics, len(self.patches), problem.footprints[1])
-        ) as operators:
-            problem = problem.converted(backend.xp)
-            if self.motion.flow:
-                operators.masks = problem.weights.copy()
-            operators.weights = problem.weights
-            operators.weights *= operators.valid
-            yield replace(problem, readouts=[], footprints=None, operators=operators)
+    @property
+    def clipped(self) -> Array | None:
+        """Like the data: the samples that only give a lower bound. None if there are none."""
+        return self.samples.clipped
+
+    def with_data(self, data: Array) -> "Problem":
+        return replace(self, samples=self.samples._replace(values=data))
+
+    def with_weights(self, weights: Array) -> "Problem":
+        return replace(self, samples=self.samples._replace(weights=weights))
+
+    @property
+    def motion(self) -> Motion:
+        return self.model.fine_motion
+
+    @property
+    def cfa(self) -> str | None:
+        return self.model.sensor.layout.cfa
+
+    @property
+    def is_bracket(self) -> bool:
+        return self.model.sensor.is_bracket
 
     @property
     def shape(self) -> Shape:
@@ -115,12 +85,12 @@ class Problem:
     @property
     def valid(self) -> Array:
         """(k, h, w): the samples whose rows are not empty."""
-        return self._built.valid
+        return self.operators.valid
 
     @property
     def shifts(self) -> Array | None:
         """The local motion of each window, as `Footprints` has it."""
-        return self._built.shifts
+        return self.operators.shifts
 
     def counted(self, frames: slice) -> Array:
         """(n, h, w): 1 for the samples that were measured, and 0 for the rest."""
@@ -130,8 +100,8 @@ class Problem:
     @property
     def variance_scale(self) -> Array:
         """(H, W), or 1: by how much weights or a bracket's exposures raise a typical frame's variance."""
-        operators, xp = self._built, self.projector.xp
-        if not self.is_weighted and not self.is_bracket:
+        operators, xp = self.operators, self.projector.xp
+        if not self.model.sensor.layout.is_weighted and not self.is_bracket:
             return 1
         if operators.variance_scale is None:
             counted = self.density(self.counted(slice(None))[None])
@@ -147,7 +117,11 @@ class Problem:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
         if self.is_bracket:
             return self._by_exposure() * self.sampled(self.variance_scale[None])
-        weights = self.weights * self.sampled(self.variance_scale[None]) if self.is_weighted else self.weights
+        weights = (
+            self.weights * self.sampled(self.variance_scale[None])
+            if self.model.sensor.layout.is_weighted
+            else self.weights
+        )
         return weights if self.clipped is None else _slighted(weights, self.clipped.any(axis=0))[0]
 
     def _by_exposure(self) -> Array:
@@ -165,9 +139,11 @@ class Problem:
 
     def feathered(self, weights: Array) -> Array:
         """The weights, fading toward the edge of each frame. A star across a sharp edge would lose flux."""
-        if self.bounds is None:
+        if not self.model.has_gaps:
             return weights
-        (origins, sizes), xp = self.bounds, self.projector.xp
+        xp = self.projector.xp
+        origins = self.patches.origins[0]
+        sizes = np.array([frame.shape[::-1] for frame in self.model.frames])
         for axis, side in enumerate(self.patches.frame_shape[::-1]):
             places = origins[:, axis, None] + np.arange(side) + 0.5
             ramps = (np.minimum(places, sizes[:, axis, None] - places) / FEATHER).clip(0, 1)
@@ -176,12 +152,12 @@ class Problem:
 
     def shift(self, shifts: Array) -> None:
         """Change the local motion, for this problem and all that were made from it."""
-        self._built.shift(shifts)
-        self.projector.xp.multiply(self._built.masks, self.valid, out=self.weights)
+        self.operators.shift(shifts)
+        self.projector.xp.multiply(self.operators.masks, self.valid, out=self.weights)
 
     @property
     def backend(self) -> Backend:
-        return self._built.backend
+        return self.operators.backend
 
     @property
     def upright(self) -> "Problem":
@@ -189,22 +165,22 @@ class Problem:
 
         It is not moved by `shift`. Where no such operator fits the frames, this has A itself.
         """
-        return replace(self, operators=self._built.upright)
+        return replace(self, operators=self.operators.upright)
 
     @property
     def is_approximated(self) -> bool:
         """Whether `upright.pooled` differs from A."""
-        return self._built.upright.pooled is not self.projector
+        return self.operators.upright.pooled is not self.projector
 
     @property
     def projector(self) -> Projector:
         """A: the blur, the polygons and the mosaic."""
-        return self._built.projector
+        return self.operators.projector
 
     @property
     def pooled(self) -> Projector:
         """A, but with an AᵀWA that only approximates the frames' own blurs."""
-        return self._built.pooled
+        return self.operators.pooled
 
     @property
     def parts_channels(self) -> bool:
@@ -214,27 +190,22 @@ class Problem:
     @property
     def shaken(self) -> Projector:
         """A without the shared blur."""
-        return self._built.shaken
+        return self.operators.shaken
 
     @property
     def sampler(self) -> Projector:
         """A without any blur."""
-        return self._built.sampler
+        return self.operators.sampler
 
     @property
     def coloured(self) -> Projector:
         """A without the blur and the mosaic."""
-        return self._built.coloured
+        return self.operators.coloured
 
     @property
     def polygons(self) -> Projector:
         """A without the blur and the mosaic, and with all colours in green's place."""
-        return self._built.polygons
-
-    @property
-    def _built(self) -> Operators:
-        assert self.operators, "the problem is on no back end"
-        return self.operators
+        return self.operators.polygons
 
     @property
     def zoom(self) -> float:
@@ -276,21 +247,21 @@ class Problem:
         xp = self.projector.xp
         gradients = central_differences(image, self.zoom / 2)
         # The gradients only scale a step of the motion, so they are spared the frames' own blurs.
-        steady = self._built.upright.steady
-        if len(image) == 1 and not self.kernels:  # one sweep measures the overlaps for all three
+        steady = self.operators.upright.steady
+        if len(image) == 1 and not self.model.kernels:  # one sweep measures the overlaps for all three
             return self.predicted(xp.concatenate([image, *gradients]))[:, None]
         return xp.stack([self.predicted(image), *map(steady.project, gradients)], dtype=np.float32)
 
     def density(self, weights: Array) -> Array:
         """(H, W): the weights that fall on each pixel."""
-        own = weights is self._built.weights
-        if own and self._built.density is not None:
-            return self._built.density
+        own = weights is self.operators.weights
+        if own and self.operators.density is not None:
+            return self.operators.density
         density = self.polygons.back_project(weights)[0]
         if not self.polygons.keeps_sign:
             density = self.polygons.xp.maximum(density, 0, dtype=np.float32)
         if own:
-            self._built.density = density
+            self.operators.density = density
         return density
 
     def coverage(self, weights: Array) -> Array:
@@ -310,11 +281,26 @@ class Problem:
             )
         return (self.density(weights) if density is None else density)[None]
 
+    def inverse_variances(self) -> HostArray:
+        """(k,): of each frame's true noise at a typical place, after its gain was divided out."""
+        sigmas = np.array([frame.true_noise.sigma for frame in self.model.frames if frame.true_noise])
+        return np.asarray((self.model.gains / sigmas) ** 2)
+
     def sample_variances(self, values: Array) -> Array:
         """(planes, k, h, w): of samples that have about these values. It is 0 for those that do not count."""
-        assert self.noise
-        variances = self.noise.of_samples(values, self.exposures, self.flat)
-        return variances * self.counted(slice(None)) / self.projector.xp.maximum(self.weights, FILLED)
+        xp = self.projector.xp
+        black = self.model.sensor.layout.black
+        variances = empty_like(values)
+        for number, frame in enumerate(self.model.frames):
+            noise = frame.true_noise
+            assert noise
+            gain = float(self.model.gains[number])
+            flat = 1 if self.samples.flat is None else self.samples.flat[:, number]
+            # The noise is that of the value which the sensor read, before the gain and the flat were undone.
+            exposed = gain * values[:, number] + float(self.model.offsets[number])
+            variance = noise.extrapolated().variance(exposed, flat, black * (1 - flat))
+            variances[:, number] = variance * per_plane(variance, noise.channels) / (gain * flat) ** 2
+        return variances * self.counted(slice(None)) / xp.maximum(self.weights, FILLED)
 
     def average(self, weights: Array, fallback: Array | None = None, density: Array | None = None) -> Array:
         """The mean of the frames, each upscaled by area. Gaps get `fallback`, or the nearest value."""

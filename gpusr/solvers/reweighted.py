@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..priors.edge_preserving import Prior
+from ..priors.edge_preserving import EdgePreservingPrior
 from ..priors.links import mix
 from ..runtime.arena import empty_like
 from ..runtime.arithmetic import difference_quotient, stepped
@@ -16,7 +16,6 @@ from .linear.preconditioner import preconditioner
 from .meshes.refitting import refit_meshes
 from .objective import DataTerm, steps_for
 from .problem import Problem, Watcher
-from .tuning import Tuning
 
 # The rounds that follow each weighing of the samples. The prior is renewed in each round. A fixed schedule
 # treats all tiles alike, and never waits for a device.
@@ -46,7 +45,7 @@ class Estimate(NamedTuple):
 class Descent:
     """An image on its way to the objective's minimum, round by round."""
 
-    def __init__(self, image: Array, prior: Prior, floor: Array) -> None:
+    def __init__(self, image: Array, prior: EdgePreservingPrior, floor: Array) -> None:
         self.image = image
         self.rounds = 0
         self._prior = prior
@@ -70,13 +69,20 @@ def _extrapolated(xp: ArrayModule, image: Array, previous: Array, share: float) 
 
 def solve_auto(
     problem: Problem,
-    tuning: Tuning,
     watch: Watcher = lambda *_: None,
     *,
     schedule: Sequence[int] | None = None,
     earlier: Estimate | None = None,
+    reject: bool = True,
+    only_outliers: bool = False,
 ) -> Estimate:
-    """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part."""
+    """Solve from an upscale of the anchor, or onward from an earlier estimate of the same part.
+
+    Without `reject`, the anchor has no outliers. `only_outliers` is as in `weigh`.
+    """
+    model = problem.model
+    prior = model.prior
+    assert prior
     if schedule is None:
         schedule = SCHEDULE if problem.zoom < HIGH_ZOOM else SCHEDULE_AT_HIGH_ZOOM
     if earlier and earlier.shifts is not None:
@@ -85,24 +91,23 @@ def solve_auto(
         start = earlier.start
         weights = earlier.weights
     else:
-        start = first_image(problem.upright, tuning)
+        start = first_image(problem.upright, reject=reject, only_outliers=only_outliers)
         weights = None
     image = earlier.image if earlier else start.image
     history = []
-    frames = range(problem.weights.shape[1])
     # A homography that must stand in for a mesh is as uncertain as one.
-    moved = per_plane(image, [tuning.unfollowed and index != tuning.anchor for index in frames])
-    descent = Descent(image, tuning.prior, start.floor)
+    moved = per_plane(image, [frame.lacks_mesh for frame in model.frames])
+    descent = Descent(image, prior, start.floor)
     for number, rounds in enumerate(schedule, 1):
-        if problem.motion.flow:
-            moved = refit_meshes(problem, descent.image, tuning.anchor)
+        if problem.motion.flows:
+            moved = refit_meshes(problem, descent.image, model.anchor)
         # Only the last data term decides where the solve ends, so only that one needs the exact polygons.
         seen = problem if number == len(schedule) and rounds else problem.upright
         predictions = seen.predicted(descent.image)
-        weights = weigh(seen, descent.image, predictions, tuning, weights, start, moved)
+        weights = weigh(seen, descent.image, predictions, weights, start, moved, only_outliers=only_outliers)
         if not rounds:
             continue
-        data_term = DataTerm(seen, weights, tuning.prior, descent.image, predictions)
+        data_term = DataTerm(seen, weights, prior, descent.image, predictions)
         del predictions
         for _ in range(rounds):
             history += descent.advance(data_term)
@@ -112,28 +117,30 @@ def solve_auto(
     return Estimate(problem, descent.image, weights, history, problem.shifts, moved, start)
 
 
-def variance_of_average(estimate: Estimate, tuning: Tuning) -> Array:
+def variance_of_average(estimate: Estimate) -> Array:
     """(H, W): the noise that is left in the frames' weighted average, over one frame pixel."""
     problem = estimate.problem
-    variance = tuning.noise.variance(estimate.image.mean(axis=0)) * problem.variance_scale
+    variance = problem.model.sensor.noise.variance(estimate.image.mean(axis=0)) * problem.variance_scale
     return variance / problem.projector.xp.maximum(estimate.weights.density * problem.zoom**2, 1)
 
 
-def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
+def response_of(estimate: Estimate) -> Callable[[Array], Array]:
     """How the image changes when noise is added to the data, under the final weights.
 
     It takes two rounds. The prior is renewed between them, since it gives way where noise looks like an edge.
     """
     # The response is a difference of two solves, in which the error of the upright squares cancels.
     problem = estimate.problem.upright
+    prior = problem.model.prior
+    assert prior
     image = estimate.image
-    data_term = DataTerm(problem, estimate.weights, tuning.prior, image, problem.predicted(image))
+    data_term = DataTerm(problem, estimate.weights, prior, image, problem.predicted(image))
     right_hand_side = data_term.right_hand_side
     floor = estimate.start.floor
-    first = Round(data_term, tuning.prior, image)  # It is the same for any noise.
+    first = Round(data_term, prior, image)  # It is the same for any noise.
 
     def solved() -> Array:
-        return improve(data_term, tuning.prior, first.solved(floor)[0], floor)[0]
+        return improve(data_term, prior, first.solved(floor)[0], floor)[0]
 
     unchanged = solved()
 
@@ -144,7 +151,9 @@ def response_of(estimate: Estimate, tuning: Tuning) -> Callable[[Array], Array]:
     return respond
 
 
-def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
+def improve(
+    data_term: DataTerm, prior: EdgePreservingPrior, image: Array, floor: Array
+) -> tuple[Array, list[float]]:
     """One round: a few steps toward the objective's minimum, as it stands around `image`."""
     return Round(data_term, prior, image).solved(floor)
 
@@ -152,7 +161,7 @@ def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tu
 class Round:
     """The normal equations of the objective around an image. They act on colour components."""
 
-    def __init__(self, data_term: DataTerm, prior: Prior, image: Array) -> None:
+    def __init__(self, data_term: DataTerm, prior: EdgePreservingPrior, image: Array) -> None:
         self._data_term = data_term
         self._image = image
         self._form = prior.around(image, data_term.weights.sigma)

@@ -7,28 +7,34 @@ import numpy as np
 
 from ..camera.colour import demosaic
 from ..geometry.homography import apply
+from ..geometry.patchwork import Patchwork
+from ..model.model import Model
 from ..runtime.arrays import HostArray
 from ..runtime.gaps import fill_gaps
 from ..runtime.threads import in_bands
-from .problem import Problem
+from .cutout import Cutout
 
 
-def lanczos(problem: Problem) -> tuple[HostArray, HostArray]:
+def lanczos(cutout: Cutout) -> tuple[HostArray, HostArray]:
     """The reference frame alone, upscaled; and where it has data."""
-    index, problem = problem.reference, problem.converted(np)
-    return upscaled(problem, index, problem.data[:, index], problem.weights[0, index] > 0)
+    index = cutout.model.reference
+    samples = cutout.samples(np)
+    return upscaled(
+        cutout.model, cutout.patches, index, samples.values[:, index], samples.weights[0, index] > 0
+    )
 
 
 def upscaled(
-    problem: Problem, index: int, planes: HostArray, known: HostArray, *, flow: bool = False
+    model: Model, patches: Patchwork, index: int, planes: HostArray, known: HostArray, *, flow: bool = False
 ) -> tuple[HostArray, HostArray]:
     """Samples in the place of one frame's, brought to the output by Lanczos; and where they are known.
 
     With `flow`, the frame's first local motion is undone as well.
     """
-    motion, patches = problem.motion, problem.patches
-    planes = fill_gaps(demosaic(planes[0], known, problem.cfa) if problem.cfa else planes, known)
-    image, coverage = np.zeros((len(planes), *problem.shape), np.float32), np.zeros(problem.shape, np.float32)
+    motion = model.fine_motion
+    cfa = model.sensor.layout.cfa
+    planes = fill_gaps(demosaic(planes[0], known, cfa) if cfa else planes, known)
+    image, coverage = np.zeros((len(planes), *patches.shape), np.float32), np.zeros(patches.shape, np.float32)
     mask = known.astype(np.float32)
 
     def band(number: int, top: int, bottom: int) -> None:
@@ -36,9 +42,9 @@ def upscaled(
         points = np.stack(np.meshgrid(np.arange(part.width), np.arange(top, bottom)), axis=-1) + np.array(
             part[:2], float
         )
-        if flow and motion.flow:
+        if flow and motion.flows:
             x, y = np.moveaxis(apply(np.linalg.inv(motion.to_output), points), -1, 0)
-            points -= motion.zoom * np.moveaxis(motion.flow.at(index, x, y), 0, -1)
+            points -= motion.zoom * np.moveaxis(motion.shifts_at(index, x, y), 0, -1)
         points, target = (
             motion.frame_points(index, points),
             np.s_[place.y + top : place.y + bottom, : part.width],

@@ -66,7 +66,7 @@ def errors_by_probes(
     deviations, own, finished = xp.sqrt(variances), 0, 0
     for signs in _probes(problem):
         change = respond(weighted(deviations, xp.asarray(signs))[0])
-        (own,) = _with_square(binned(change, problem.binning), own)
+        (own,) = _with_square(binned(change, problem.model.binning), own)
         (finished,) = _with_square(_change(finish, image, change), finished)
     own, finished = (smooth(each, gaussian(PROBE_SMOOTHING)) for each in (own, finished))
     return Errors(finished, _aperture_factor(problem, weights, variances, own))
@@ -83,7 +83,7 @@ def _change(finish: Finish, image: Array, step: Array) -> Array:
 
 def _aperture_factor(problem: Problem, weights: Array, variances: Array, variance: Array) -> float:
     """Every method keeps flux, so over a wide aperture each has the noise of the weighted mean."""
-    xp, factor = module_of(weights), problem.binning
+    xp, factor = module_of(weights), problem.model.binning
     support = xp.maximum(problem.support(weights), 1e-12)
     wide = problem.spread(problem.sampler.back_project(weights**2 * variances)) / support**2
     wide, variance = (to_host(each[:, ::3, ::3]) for each in (binned(wide, factor) / factor**2, variance))
@@ -97,7 +97,7 @@ def _probes(problem: Problem) -> Iterator[HostArray]:
     for probe in range(PROBES):
         signs = np.empty(problem.data.shape, np.int8)
         for number, (frame, origin) in enumerate(
-            zip(problem.frames, problem.patches.origins[0], strict=True)
+            zip(problem.model.used, problem.patches.origins[0], strict=True)
         ):
             for plane, start in enumerate(
                 np.random.default_rng([probe, frame]).integers(PATTERN_SIDE, size=(planes, 2))

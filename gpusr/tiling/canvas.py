@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.model import Model
+from ..estimation.findings import Estimates
 from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..runtime.arrays import Array, HostArray
 from ..runtime.spill import allocate, evict
+from ..solvers.cutout import Cutout
 from ..solvers.methods import Method
-from ..solvers.problem import Problem, Watcher
+from ..solvers.problem import Watcher
 from .checkpoint import Checkpoint
 from .local import Steps, in_turn, side_by_side
 from .plan import SMALLEST_SIDE, Plan, quarters
@@ -29,7 +30,7 @@ class Canvas:
 
     def __init__(
         self,
-        model: Model,
+        estimates: Estimates,
         method: Method,
         plan: Plan,
         budget: int,
@@ -38,9 +39,11 @@ class Canvas:
         variance: bool = False,
         light: bool = False,
     ) -> None:
+        model = estimates.model
+        self._estimates = estimates
         self._model, self._method, self._plan = model, method, plan
         limit = SHARE_OF_MEMORY * budget
-        self.image = allocate((*plan.output_shape, model.reader.channels), np.float32, limit)
+        self.image = allocate((*plan.output_shape, model.sensor.layout.channels), np.float32, limit)
         self.coverage = allocate(plan.output_shape, np.float32, limit)
         self.rejected = allocate(plan.output_shape, np.float32, limit)
         self.variance = allocate(self.image.shape, np.float32, limit) if variance else None
@@ -65,11 +68,11 @@ class Canvas:
     ) -> None:
         """Solve what is not finished: on the cluster if there is a `client`, or here, so many `at_once`."""
         queue = [part for core in self._plan.cores for part in self._unfinished(core)]
-        development = self._model.development
+        development = self._estimates.development
         delivery = Delivery(
-            development, self.variance is not None, self._model.marks_gaps, self.light is not None
+            development, self.variance is not None, self._model.has_gaps, self.light is not None
         )
-        for core in [each for each in queue if self._model.marks_gaps and not self._touched(each)]:
+        for core in [each for each in queue if self._model.has_gaps and not self._touched(each)]:
             queue.remove(core)
             self._add(self._blank(core))
             self.finished.append(core)
@@ -78,8 +81,8 @@ class Canvas:
             if preview:
                 preview(np.array(picture[..., 0] if picture.shape[2] == 1 else picture), (core.x, core.y))
 
-        def picture_of(core: Window, problem: Problem, image: Callable[[], Array]) -> HostArray | None:
-            return developed(core_of(image(), core, problem), development) if preview else None
+        def picture_of(core: Window, cutout: Cutout, image: Callable[[], Array]) -> HostArray | None:
+            return developed(core_of(image(), core, cutout), development) if preview else None
 
         def report_done() -> None:
             report(min(self._share(self.finished) + sum(begun.values()), 1))
@@ -95,11 +98,11 @@ class Canvas:
                 checkpoint.add(tile)
             self._add(tile)
 
-        def prepare(core: Window) -> Problem:
-            return self._method.prepared(self._problem(core), backend)
+        def prepare(core: Window) -> Cutout:
+            return self._method.prepared(self._cutout(core), backend)
 
-        def solve(core: Window, problem: Problem, watch: Watcher) -> Tile:
-            return solve_tile(core, problem, self._method, delivery, backend, watch)
+        def solve(core: Window, cutout: Cutout, watch: Watcher) -> Tile:
+            return solve_tile(core, cutout, self._method, delivery, backend, watch)
 
         begun: dict[Window, float] = {}  # the share of the whole that each unfinished tile has done
         steps = Steps(prepare, solve, picture_of, tell)
@@ -108,7 +111,7 @@ class Canvas:
             from .cluster import solve_remotely
 
             outcomes = solve_remotely(
-                client, queue, self._problem, self._method, delivery, backend, self.workers
+                client, queue, self._cutout, self._method, delivery, backend, self.workers
             )
         elif min(at_once, len(queue)) > 1:
             outcomes = side_by_side(queue, steps, at_once)
@@ -160,7 +163,7 @@ class Canvas:
         coverage, uncovered, rejected, several, factors = self._sums.tolist()
         covered = max(self.coverage.size - uncovered, 1)
         # Gaps that are marked are no part of the picture.
-        size = covered if self._model.marks_gaps else self.coverage.size
+        size = covered if self._model.has_gaps else self.coverage.size
         return {
             "mean_coverage": coverage / size,
             "uncovered_share": uncovered / self.coverage.size,
@@ -176,8 +179,8 @@ class Canvas:
         nothing = np.zeros(core.shape, np.float32)
         return Tile(core, picture, nothing, nothing, [], picture, light=picture)
 
-    def _problem(self, core: Window) -> Problem:
-        return self._model.problem(self._plan.with_margin(core), every_frame=False)
+    def _cutout(self, core: Window) -> Cutout:
+        return Cutout.of(self._estimates.reader, self._model, self._plan.with_margin(core), every_frame=False)
 
     def _share(self, windows: list[Window]) -> float:
         return sum(window.width * window.height for window in windows) / self.coverage.size

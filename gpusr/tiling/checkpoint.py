@@ -5,7 +5,7 @@ import json
 import threading
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -21,9 +21,10 @@ from ..io.disk.atomic import replacing
 from ..io.disk.lock import BusyError, locked
 from ..runtime.arrays import HostArray
 from ..runtime.spill import allocate, evict
+from .migrations import migrated
 from .tile import Tile, developed
 
-FORMAT, VERSION = "gpusr-job", 4
+FORMAT, VERSION = "gpusr-job", 5
 PATTERN_FILES = ("pattern", "flat")  # for its offset and its flat
 # Only these are ever deleted, in case the folder is also used for something else.
 OWN_FILES = (
@@ -90,13 +91,13 @@ class Checkpoint:
                 stacklevel=5,
             )
         self.resumed, self._job, self._identity = True, job, _digest(stored)
-        return dict(job["settings"])
+        return dict(job["settings"]) if version == VERSION else migrated(job["settings"])
 
     def start(
         self,
         settings: dict[str, Any],
         revision: int,
-        flow: Flow | None,
+        flows: Sequence[Flow | None],
         pattern: Pattern,
     ) -> None:
         if self._digesting:
@@ -107,9 +108,12 @@ class Checkpoint:
             "version": VERSION,
             "fingerprint": self._fingerprint(VERSION),
         }
-        if flow:
-            job["flow"] = {"shape": flow.shifts.shape, "origin": flow.origin, "step": flow.step}
-            self._store("flow", flow.shifts)
+        if flows:
+            job["flows"] = [
+                flow and {"shape": flow.shifts.shape, "origin": flow.origin, "step": flow.step}
+                for flow in flows
+            ]
+            self._store("flow", [flow.shifts for flow in flows if flow])
         for name, part in zip(PATTERN_FILES, pattern, strict=True):
             if part is not None:
                 job[name] = {"shape": part.shape}
@@ -119,36 +123,47 @@ class Checkpoint:
             file.write(stored)
         self._job, self._identity = job, _digest(stored)
 
-    def flow(self, budget: int) -> Flow | None:
-        """The loaded job's local motion."""
-        if (shifts := self._stored("flow", budget)) is None:
-            return None
-        return Flow(shifts, tuple(self._job["flow"]["origin"]), self._job["flow"]["step"])
+    def flows(self, budget: int) -> list[Flow | None]:
+        """The loaded job's local motion: one for each frame, or none at all."""
+        entries = self._job.get("flows", [])
+        if shared := self._job.get("flow"):  # Up to version 4, all frames had the same nodes.
+            count, *shape = shared["shape"]
+            entries = [shared | {"shape": shape}] * count
+        if not entries:
+            return []
+        sizes = [int(np.prod(entry["shape"])) if entry else 0 for entry in entries]
+        pieces = np.split(allocate((sum(sizes),), np.float32, budget / 16), np.cumsum(sizes)[:-1])
+        flows = [
+            entry and Flow(piece.reshape(entry["shape"]), tuple(entry["origin"]), entry["step"])
+            for entry, piece in zip(entries, pieces, strict=True)
+        ]
+        self._fill("flow", [flow.shifts for flow in flows if flow])
+        return flows
 
     def pattern(self, budget: int) -> Pattern:
         """What the loaded job takes out of every frame."""
-        return Pattern(*(self._stored(name, budget) for name in PATTERN_FILES))
+        parts = {}
+        for name in set(PATTERN_FILES) & set(self._job):
+            parts[name] = allocate(tuple(self._job[name]["shape"]), np.float32, budget / 16)
+            self._fill(name, parts[name])
+        return Pattern(*map(parts.get, PATTERN_FILES))
 
-    def _store(self, name: str, array: HostArray) -> None:
+    def _store(self, name: str, parts: Iterable[HostArray]) -> None:
         with replacing(self.folder / f"{name}.npy") as file:
-            for part in array:  # one after another, since all may not fit in memory
+            for part in parts:  # one after another, since all may not fit in memory
                 np.save(file, part)
-                evict(array)
+                evict(part)
 
-    def _stored(self, name: str, budget: int) -> HostArray | None:
-        if name not in self._job:
-            return None
-        array = allocate(tuple(self._job[name]["shape"]), np.float32, budget / 16)
+    def _fill(self, name: str, parts: Iterable[HostArray]) -> None:
         try:
             with (self.folder / f"{name}.npy").open("rb") as file:
-                for part in array:
+                for part in parts:
                     part[:] = np.load(file)
-                    evict(array)
+                    evict(part)
         except (OSError, ValueError, EOFError):
             raise ValueError(
                 f"{name}.npy in {self.folder} is damaged: delete the folder to start afresh"
             ) from None
-        return array
 
     def add(self, tile: Tile) -> None:
         with replacing(self.folder / "tile-{}-{}-{}-{}.npz".format(*tile.core)) as file:

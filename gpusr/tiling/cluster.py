@@ -14,8 +14,8 @@ from ..operators.backend import Backend
 from ..operators.trial import Workload
 from ..runtime.extras import require
 from ..runtime.threads import thread_count
+from ..solvers.cutout import Cutout
 from ..solvers.methods import Method
-from ..solvers.problem import Problem
 from .local import Outcomes
 from .tile import Delivery, Tile, Workers, solve_tile
 
@@ -55,7 +55,7 @@ def connect(workers: int | None, scheduler: Any) -> Iterator[Any]:
 def solve_remotely(
     client: Any,
     queue: list[Window],
-    problem_of: Callable[[Window], Problem],
+    cutout_of: Callable[[Window], Cutout],
     method: Method,
     delivery: Delivery,
     backend: Backend,
@@ -79,7 +79,7 @@ def solve_remotely(
                 core = queue.pop(0)
                 future = client.submit(
                     _solve_on_worker,
-                    partial(solve_tile, core, problem_of(core), method, delivery),
+                    partial(solve_tile, core, cutout_of(core), method, delivery),
                     *backend.asked,
                     pure=False,
                 )

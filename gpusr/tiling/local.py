@@ -13,7 +13,8 @@ from ..geometry.window import Window
 from ..runtime.arena import Arena, reusing_memory
 from ..runtime.arrays import Array, HostArray
 from ..runtime.threads import on_one_core
-from ..solvers.problem import Problem, Watcher
+from ..solvers.cutout import Cutout
+from ..solvers.problem import Watcher
 from .tile import Tile
 
 # Each tile that was tried. None means that memory ran out, and the caller may then change the queue.
@@ -26,24 +27,24 @@ class Steps(NamedTuple):
     `tell` is called on the job's own thread.
     """
 
-    prepare: Callable[[Window], Problem]
-    solve: Callable[[Window, Problem, Watcher], Tile]
-    preview: Callable[[Window, Problem, Callable[[], Array]], HostArray | None]
+    prepare: Callable[[Window], Cutout]
+    solve: Callable[[Window, Cutout, Watcher], Tile]
+    preview: Callable[[Window, Cutout, Callable[[], Array]], HostArray | None]
     tell: Callable[[Window, float, HostArray | None], None]  # of the fraction done, and the preview
 
 
 def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
     """With `ahead`, the next tile is prepared meanwhile, since a device leaves the host free."""
-    ready: dict[Window, Future[Problem]] = {}
+    ready: dict[Window, Future[Cutout]] = {}
 
-    def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
-        steps.tell(core, fraction, steps.preview(core, problem, image))
+    def watch(core: Window, cutout: Cutout, fraction: float, image: Callable[[], Array]) -> None:
+        steps.tell(core, fraction, steps.preview(core, cutout, image))
 
     def solve(core: Window) -> Tile:
         nonlocal ready
-        problem = ready.pop(core).result() if core in ready else steps.prepare(core)
+        cutout = ready.pop(core).result() if core in ready else steps.prepare(core)
         ready = {each: reader.submit(steps.prepare, each) for each in queue[:1] if ahead}
-        return steps.solve(core, problem, partial(watch, core, problem))
+        return steps.solve(core, cutout, partial(watch, core, cutout))
 
     arena = Arena()
     with ThreadPoolExecutor(1) as reader:
@@ -63,16 +64,16 @@ def side_by_side(queue: list[Window], steps: Steps, count: int) -> Outcomes:
     stopped = threading.Event()
     arenas: dict[int, Arena] = {}  # one for each thread
 
-    def watch(core: Window, problem: Problem, fraction: float, image: Callable[[], Array]) -> None:
+    def watch(core: Window, cutout: Cutout, fraction: float, image: Callable[[], Array]) -> None:
         if stopped.is_set():
             raise CancelledError
-        news.put((core, fraction, steps.preview(core, problem, image)))
+        news.put((core, fraction, steps.preview(core, cutout, image)))
 
     def solve(core: Window) -> Tile | None:
         arena = arenas.setdefault(threading.get_ident(), Arena())
         with on_one_core(), reusing_memory(arena), suppress(MemoryError):
-            problem = steps.prepare(core)
-            return steps.solve(core, problem, partial(watch, core, problem))
+            cutout = steps.prepare(core)
+            return steps.solve(core, cutout, partial(watch, core, cutout))
         # Memory is short, so this thread's chunks must go.
         del arenas[threading.get_ident()]
         return None

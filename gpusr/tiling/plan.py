@@ -178,7 +178,7 @@ class Planner:
         if self.variance:
             per_frame_pixel += 24 * channels
             per_output_pixel += 32 * channels * self.binning**2
-        if motion.flow:
+        if motion.flows:
             per_frame_pixel += (32 + 16 * bool(self.backend.device)) * motion.order**2
         if motion.optics(0):
             per_frame_pixel += (64 + 8 * channels) * motion.order**2

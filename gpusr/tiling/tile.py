@@ -10,8 +10,9 @@ from ..geometry.window import Window
 from ..operators.backend import Backend
 from ..runtime.arrays import Array, HostArray, binned, from_planes, on_device, to_host
 from ..runtime.threads import in_bands
+from ..solvers.cutout import Cutout
 from ..solvers.methods import Method
-from ..solvers.problem import Problem, Watcher
+from ..solvers.problem import Watcher
 
 
 class Tile(NamedTuple):
@@ -41,10 +42,10 @@ class Delivery(NamedTuple):
     light: bool = False
 
 
-def core_of(planes: Array, core: Window, problem: Problem) -> Array:
+def core_of(planes: Array, core: Window, cutout: Cutout) -> Array:
     """The output's pixels, from planes over a problem's part. They are binned if the solve was finer."""
-    factor = problem.binning
-    return binned(planes[..., *core.scaled(factor).relative_to(problem.patches.parts[0]).slices], factor)
+    factor = cutout.model.binning
+    return binned(planes[..., *core.scaled(factor).relative_to(cutout.patches.parts[0]).slices], factor)
 
 
 def developed(planes: Array, development: Development | Callable[[Array], Array]) -> HostArray:
@@ -63,18 +64,18 @@ def developed(planes: Array, development: Development | Callable[[Array], Array]
 
 def solve_tile(
     core: Window,
-    problem: Problem,
+    cutout: Cutout,
     method: Method,
     delivery: Delivery,
     backend: Backend,
     watch: Watcher = lambda *_: None,
 ) -> Tile:
     def finish(planes: Array) -> Array:
-        return delivery.development(binned(planes, problem.binning))
+        return delivery.development(binned(planes, cutout.model.binning))
 
     def solve() -> Tile:
-        *maps, history, errors = method.solve(problem, backend, watch, finish if delivery.variance else None)
-        image, coverage, rejected = (core_of(each, core, problem) for each in maps)
+        *maps, history, errors = method.solve(cutout, backend, watch, finish if delivery.variance else None)
+        image, coverage, rejected = (core_of(each, core, cutout) for each in maps)
         tile = Tile(
             core, developed(image, delivery.development), to_host(coverage), to_host(rejected), history
         )
@@ -85,7 +86,7 @@ def solve_tile(
                 each[tile.coverage == 0] = np.nan
         if errors is None:
             return tile
-        x, y = (each // problem.binning for each in problem.patches.parts[0][:2])
+        x, y = (each // cutout.model.binning for each in cutout.patches.parts[0][:2])
         variance = to_host(
             from_planes(errors.variance[:, *core.relative_to(Window(x, y, 0, 0)).slices], colour=True)
         )

@@ -1,7 +1,5 @@
 """Each estimator by itself, on arrays whose answer is known."""
 
-from dataclasses import replace
-
 import cv2
 import numpy as np
 import pytest
@@ -16,11 +14,11 @@ from gpusr.estimation.motion.local_motion import is_seeing
 from gpusr.estimation.motion.optical_flow import Matcher
 from gpusr.estimation.motion.refinement import Evidence, motion_step
 from gpusr.estimation.motion.views import View
-from gpusr.estimation.noise.residuals import Samples, fit_blurs, fit_frames, fit_noise
+from gpusr.estimation.noise.residuals import Samples, fit_factors, fit_noise, fit_softness
 from gpusr.geometry.flow import Flow
 from gpusr.geometry.window import Window
+from gpusr.model.noise import Noise
 from gpusr.registration.models import Steps
-from gpusr.solvers.noise import Noise
 
 PICTURE = np.float32(scene("camera")[60:188, 180:308])
 KNOWN = np.ones(PICTURE.shape, bool)
@@ -83,15 +81,15 @@ def samples(count=20_000, factors=(1, 1, 1, 1), blurs=(0, 0, 0, 0), outliers=0.0
 
 @pytest.mark.parametrize("outliers", [0, 0.4])
 def test_the_noise_level_function_and_the_roughness_are_found(outliers):
-    noise = fit_noise(Noise.least(4), samples(outliers=outliers))
+    noise = fit_noise(Noise.least(), samples(outliers=outliers), np.ones(4))
     np.testing.assert_allclose(noise.variances, 1e-4 * (1 + 8 * np.array(noise.levels)), rtol=0.2)
     assert noise.roughness == pytest.approx(0.03, rel=0.15)
 
 
 def test_a_noisy_frame_and_a_soft_one_are_found():
-    noise = fit_noise(Noise.least(4), samples())
-    assert fit_frames(noise, samples(factors=(1, 1, 9, 1))).factors == pytest.approx([1, 1, 7, 1], rel=0.15)
-    assert fit_blurs(noise, samples(blurs=(0, 0.6, 0.05, 0))).blurs == pytest.approx(
+    noise = fit_noise(Noise.least(), samples(), np.ones(4))
+    assert fit_factors(noise, samples(factors=(1, 1, 9, 1)), 4) == pytest.approx([1, 1, 7, 1], rel=0.15)
+    assert fit_softness(noise, samples(blurs=(0, 0.6, 0.05, 0)), 4) == pytest.approx(
         [0, 0.55, 0, 0], abs=0.05
     )
 
@@ -130,10 +128,11 @@ def test_flow_follows_a_part_that_moves_and_is_zero_elsewhere():
 
 def test_seeing_is_told_from_parallax_and_from_water():
     random = np.random.default_rng(0)
-    seeing = Flow(random.normal(size=(16, 2, 20, 20)), (0, 0), 2)
-    parallax = replace(seeing, shifts=random.normal(size=(16, 2, 1, 1)) * random.random((20, 20)))
-    water = replace(seeing, shifts=seeing.shifts * (np.arange(20) > 11))
-    assert [is_seeing(each) for each in (seeing, parallax, water)] == [True, False, False]
+    seeing = random.normal(size=(16, 2, 20, 20))
+    parallax = random.normal(size=(16, 2, 1, 1)) * random.random((20, 20))
+    water = seeing * (np.arange(20) > 11)
+    verdicts = [is_seeing([Flow(shifts, (0, 0), 2) for shifts in each]) for each in (seeing, parallax, water)]
+    assert verdicts == [True, False, False]
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from gpusr.diagnostics.simulation import psnr
 from gpusr.estimation.blur.halo import softening_against_halos
 from gpusr.estimation.validation.halves import anchors_half
 from gpusr.estimation.validation.resolution import measure_resolution
-from gpusr.priors.edge_preserving import ROUNDING_OF_SPOTS, ROUNDING_OF_STEPS, Prior
+from gpusr.priors.edge_preserving import ROUNDING_OF_SPOTS, ROUNDING_OF_STEPS, EdgePreservingPrior
 from looks import crispness, ring_resolution
 from peers import best_drizzle_psnr
 
@@ -64,7 +64,7 @@ def test_spots_round_the_prior_and_steps_do_not():
     sky = np.zeros((200, 200), np.float32)
     sky[20::40, 20::40] = 1
     spots, steps = (
-        Prior(1, [], []).with_rounding_for([each[None]], 2).rounding
+        EdgePreservingPrior(1, [], []).with_rounding_for([each[None]], 2).rounding
         for each in (cv2.GaussianBlur(sky, (0, 0), 1.5), discs(0.3))
     )
     assert (spots, steps) == pytest.approx((ROUNDING_OF_SPOTS, ROUNDING_OF_STEPS), abs=0.06)

@@ -182,4 +182,4 @@ def test_a_strip_wider_than_opencv_s_maps_is_reduced():
     from models import model_of
 
     frames = np.random.default_rng(0).random((1, 32, 33_000)).repeat(2, axis=0)
-    assert not moves_locally(model_of(frames, np.array([np.eye(3)] * 2)), 2**32)
+    assert not moves_locally(*model_of(frames, np.array([np.eye(3)] * 2)), 2**32)

@@ -13,13 +13,13 @@ from gpusr.geometry.motion import Motion
 from gpusr.operators.backend import Backend
 from gpusr.operators.upright.projector import UprightProjector
 from gpusr.priors import links
-from gpusr.priors.edge_preserving import Prior
+from gpusr.priors.edge_preserving import EdgePreservingPrior
 from gpusr.runtime.arrays import module_of
 from gpusr.runtime.correlation import Correlation
 from gpusr.runtime.filters import central_differences
+from gpusr.solvers.gradients import gradient_energy
 from gpusr.solvers.linear import vectors
 from gpusr.solvers.meshes import relaxation
-from gpusr.solvers.noise import gradient_energy
 from gpusr.tiling import canvas, plan
 from needs import relative_error
 
@@ -41,7 +41,7 @@ def assert_twins(work, *arrays):
 @pytest.mark.parametrize("shape", [(3, 9, 14), (1, 2, 2)])
 def test_the_prior(shape):
     def gradient(image, planes, out, maps):
-        prior = Prior(0.5, [], [1, 4, 14][: len(image)])
+        prior = EdgePreservingPrior(0.5, [], [1, 4, 14][: len(image)])
         prior.around(image, prior.sigma(abs(maps[0]) + 0.1, 5 * abs(maps[0]), 2)).add_gradient(out, planes)
         return out
 

@@ -10,13 +10,14 @@ from scipy import ndimage
 from gpusr import Registration
 from gpusr.camera.burst import as_burst
 from gpusr.camera.reader import Reader
-from gpusr.estimation.model import Model
 from gpusr.geometry.homography import translation
 from gpusr.geometry.motion import Motion
 from gpusr.geometry.window import Window
+from gpusr.model.model import Model
 from gpusr.operators.backend import Backend
 from gpusr.operators.camera import Operators, Optics
 from gpusr.operators.shake import gaussian_kernel
+from gpusr.solvers.cutout import Cutout
 from needs import relative_error
 
 RANDOM = np.random.default_rng(0)
@@ -94,8 +95,8 @@ def test_patches_in_one_problem_are_what_each_is_alone(backend, cfa):
     frames = RANDOM.random((3, 41, 44) if cfa else (3, 41, 44, 3))
     reader, parts = Reader(as_burst(frames, cfa)), [Window(4, 6, 30, 24), Window(50, 52, 28, 30)]
     model = Model.of(reader, Registration.given(TRANSFORMS), Window.whole(reader.shape), 2, None)
-    model = model.with_colours(COLOURS)
-    with Backend(backend) as opened, model.problem(*parts).on(opened) as joined:
+    model = model.with_sensor(fringes=COLOURS)
+    with Backend(backend) as opened, Cutout.of(reader, model, *parts).on(opened) as joined:
         for part, ours in zip(parts, joined.patches.split(joined.average(joined.weights)), strict=True):
-            with model.problem(part).on(Backend("cpu")) as alone:
+            with Cutout.of(reader, model, part).on(Backend("cpu")) as alone:
                 assert relative_error(ours[:, 8:-8, 8:-8], alone.average(alone.weights)[:, 8:-8, 8:-8]) < 1e-4

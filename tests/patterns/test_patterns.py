@@ -21,8 +21,8 @@ def burst():
 
 
 def frames_of(frames, transforms):
-    model = model_of(frames, transforms)
-    return Frames(model.reader, model.used, model.motion)
+    reader, model = model_of(frames, transforms)
+    return Frames(reader, model.used, model.motion)
 
 
 def test_dust_is_a_share_of_the_light(burst):

@@ -149,11 +149,11 @@ def test_a_tile_reads_only_its_own_frames_and_resumes(monkeypatch, tmp_path):
     row = fields.sweep(fields.raster(1, 8, (100, 0)))
     whole, solve_tile, counts = union(row.frames, row.transforms), canvas.solve_tile, []
 
-    def counting(core, problem, *rest):
-        counts.append(len(problem.frames))
+    def counting(core, cutout, *rest):
+        counts.append(len(cutout.model.frames))
         if len(counts) == 3:
             raise KeyboardInterrupt
-        return solve_tile(core, problem, *rest)
+        return solve_tile(core, cutout, *rest)
 
     monkeypatch.setattr(canvas, "solve_tile", counting)
     with pytest.raises(KeyboardInterrupt):

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from bursts import scene, simulate
-from gpusr.priors.edge_preserving import Prior
+from gpusr.model.noise import Noise
+from gpusr.priors.edge_preserving import EdgePreservingPrior
+from gpusr.solvers.gradients import gradient_energy
 from gpusr.solvers.likelihood.anchor_outliers import anchor_inliers
 from gpusr.solvers.likelihood.bounds import no_undershoot
 from gpusr.solvers.likelihood.weights import Start, inlier_probability, weigh
 from gpusr.solvers.meshes.relaxation import relax
-from gpusr.solvers.noise import Noise, gradient_energy
 from gpusr.solvers.sharpening import without_sharpening
-from gpusr.solvers.tuning import Tuning
 from models import model_of, whole_problem, working
 
 SIGMA, INNER = 0.01, np.s_[..., 8:-8, 8:-8]
@@ -28,17 +28,17 @@ def burst():
 
 def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST, scatter=1, **noise):
     """(k, h, w): the whole weights, and the robust ones."""
-    model = model_of(burst.frames if frames is None else frames, burst.transforms, masks)
-    model.exposures.gains[:, 0] = gains
-    model.exposures.offsets[:] = (1 - model.exposures.gains) * model.reader.black
-    sigma, image = SIGMA / model.reader.span, working(model, burst.truth)
-    noise = replace(Noise.least(6), variances=[sigma**2] * 2, sigma=sigma, **noise)
-    tuning = Tuning(noise, Prior(1, [[1]], [1]), 0, True, [1] * 6)
-    with whole_problem(model) as problem:
+    reader, model = model_of(burst.frames if frames is None else frames, burst.transforms, masks)
+    gains = np.broadcast_to(gains, 6)[:, None]
+    sigma = SIGMA / reader.span
+    image = working(reader, burst.truth)
+    model = model.with_frames(gain=gains, offset=(1 - gains) * reader.black)
+    model = model.with_sensor(noise=Noise([0, 1], [sigma**2] * 2, sigma, **noise))
+    with whole_problem(reader, replace(model, prior=EdgePreservingPrior.plain(1, 1))) as problem:
         weights = None
         start = Start(image, 0, np.full_like(image[0], scatter), 1)
         for _ in range(2):
-            weights = weigh(problem, image, problem.predicted(image), tuning, weights, start, moved)
+            weights = weigh(problem, image, problem.predicted(image), weights, start, moved)
     return weights.samples[0], weights.kept[0]
 
 
@@ -110,7 +110,7 @@ def test_an_outlier_is_as_likely_as_not_at_the_limit():
 
 def test_the_noise_level_function_is_linear_between_its_knots():
     levels, variances, brightness = [0, 0.2, 1], [1, 3, 2], np.linspace(-1, 2, 31, dtype=np.float32)
-    noise = replace(Noise.least(1), levels=levels, variances=variances)
+    noise = Noise(levels, variances, 1)
     np.testing.assert_allclose(
         noise.variance(brightness), np.interp(brightness, levels, variances), rtol=1e-5
     )

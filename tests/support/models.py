@@ -5,21 +5,25 @@ import numpy as np
 import gpusr
 from gpusr.camera.burst import as_burst
 from gpusr.camera.reader import Reader
-from gpusr.estimation.model import Model
 from gpusr.geometry.window import Window
+from gpusr.model.model import Model
 from gpusr.operators.backend import Backend
+from gpusr.solvers.cutout import Cutout
 
 
 def model_of(frames, transforms, masks=None):
-    reader = Reader(as_burst(np.asarray(frames, np.float32)), masks)
-    return Model.of(reader, gpusr.Registration.given(transforms), Window.whole(reader.shape), 2, None)
+    """A reader of the frames, and their plain model."""
+    frames = np.asarray(frames)
+    reader = Reader(as_burst(np.float32(frames) if frames.dtype.kind == "f" else frames), masks)
+    registration = gpusr.Registration.given(np.asarray(transforms, float))
+    return reader, Model.of(reader, registration, Window.whole(reader.shape), 2, None)
 
 
-def whole_problem(model):
+def whole_problem(reader, model):
     """A context manager."""
-    return model.problem(Window.whole(model.motion.output_shape)).on(Backend("cpu"))
+    return Cutout.of(reader, model, Window.whole(model.grid.shape)).on(Backend("cpu"))
 
 
-def working(model, image):
+def working(reader, image):
     """A grey image as the solvers hold it."""
-    return np.float32((image[None] - model.reader.low) / model.reader.span)
+    return np.float32((image[None] - reader.low) / reader.span)

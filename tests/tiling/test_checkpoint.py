@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import gpusr
-from gpusr.pipeline import estimates
+from gpusr.pipeline import reconstruction
+from gpusr.pipeline.steps import tuning
 from gpusr.tiling import canvas, plan
 
 
@@ -83,15 +84,14 @@ def test_a_job_of_one_tile_keeps_its_motion_and_tuning(folder, command, monkeypa
 
     line = "reconstruct burst -o a.npy --depth float"
     for module, step, hint in (
-        (estimates, "tune", "nothing to resume"),
+        (tuning, "PatchSolver", "nothing to resume"),
         (canvas, "solve_tile", "to resume, or"),
     ):
         with monkeypatch.context() as patched:
             patched.setattr(module, step, interrupt)
             stopped = command(line)
         assert stopped.status == 130 and hint in stopped.err
-    for step in ("find_motion", "tune"):
-        monkeypatch.delattr(estimates, step)
+    monkeypatch.delattr(reconstruction, "estimate")
     resumed = command(line)
     assert "resumed" in resumed.out and resumed.out.splitlines()[-1] == whole.out.splitlines()[-1]
     np.testing.assert_array_equal(np.load("a.npy"), np.load("whole.npy"))

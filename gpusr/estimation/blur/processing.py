@@ -8,12 +8,25 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ...runtime.arrays import HostArray
+from ...runtime.arrays import HostArray, to_host
 from ...runtime.threads import parallel_map
+from ...solvers.reweighted import Estimate
 
 # As a share of what white noise has: the colour's finest noise at which the frames are half processed.
 # Cameras leave 0.12 at most, and pictures that were shrunk afterwards 0.19 or more.
 HALF_PROCESSED = 0.17
+# So many frames are enough to tell whether the noise was demosaicked.
+MOST_FRAMES = 8
+
+
+def processing_of(estimate: Estimate) -> float:
+    """`measure_processing`, on the residuals of a solve."""
+    problem = estimate.problem
+    predictions = problem.predicted(estimate.image)
+    frames = np.s_[:: -(-predictions.shape[1] // MOST_FRAMES)]
+    residuals = to_host(problem.data[:, frames] - predictions[:, frames])
+    residuals[:, to_host(problem.counted(frames)) == 0] = np.nan
+    return measure_processing(np.split(residuals, residuals.shape[1], axis=1))
 
 
 def measure_processing(residuals: Iterable[HostArray]) -> float:

@@ -13,15 +13,14 @@ from ...camera.reader import Reader
 from ...camera.readout import ToneCurve
 from ...geometry.window import Window
 from ...io.metadata.exif import exposure_of
+from ...model.model import NEARLY_CLIPPED, SAME_EXPOSURE, Model
 from ...registration.outcome import NOT_KEPT, Registration, Verdict
 from ...runtime.arrays import HostArray
 from ...runtime.filters import box, smooth
 from ...runtime.spill import evict, thumbnail
 from ...runtime.threads import parallel_map
-from ..exposures import SAME_EXPOSURE, Exposures
-from ..model import NEARLY_CLIPPED, Model
 from .photometry import APERTURE, OVERVIEW_SIDE, compared, measure_gain
-from .tone_curve import measure_response
+from .tone_curve import measure_tone_curve
 
 # A bracket's longest exposure has at least so many times the light of its shortest, which is about a stop.
 LEAST_RANGE = 1.8
@@ -142,26 +141,30 @@ def _in_one_tone(reader: Reader, bracket: Bracket, *frames: int) -> HostArray:
     return np.asarray(np.log(greys, out=greys))
 
 
-def match_bracket(model: Model, bracket: Bracket) -> Model:
+def match_bracket(reader: Reader, model: Model, bracket: Bracket) -> Model:
     """With the camera's response, if it has one, and each frame's gain and offset."""
-    reader, whole = model.reader, Window.whole(model.reader.shape)
+    whole = Window.whole(reader.shape)
     chain = [
         (model.used.index(a), model.used.index(b))
         for a, b in bracket.chain(model.used, model.used[model.reference])
     ]
     factor = min(max(1, round(np.sqrt(np.prod(whole.shape)) / OVERVIEW_SIDE)), *whole.shape)
 
-    model, response = replace(model, clipping=bracket.white), None
+    response = None
     if reader.is_processed and not reader.levels.display_white:
-        response = ToneCurve(bracket.white, measure_response(model, chain, bracket.white))
-    model = replace(model, reader=reader.as_bracket(NEARLY_CLIPPED * bracket.white, response))
-    measuring = replace(model, clipping=NEARLY_CLIPPED * bracket.white)
-    gains, offsets = np.ones((len(model.used), reader.channels)), np.zeros((len(model.used), reader.channels))
+        response = ToneCurve(bracket.white, measure_tone_curve(reader, model, chain, bracket.white))
+    model = model.with_sensor(clipping=bracket.white, tone_curve=response, is_bracket=True)
+    reader = model.corrected(reader)
+    measuring = model.with_sensor(clipping=NEARLY_CLIPPED * bracket.white)
+    gains, offsets = (
+        np.ones((len(model.frames), reader.channels)),
+        np.zeros((len(model.frames), reader.channels)),
+    )
 
     def line(pair: tuple[int, int]) -> HostArray:
         """(2, c): the second's gains and offsets over the first's."""
-        reduced = model.reader.reduced(model.used[pair[0]], whole, factor, measuring.clipping)
-        first, second, known = compared(measuring, reduced, pair, [whole, whole], factor)
+        reduced = reader.reduced(model.used[pair[0]], whole, factor, measuring.sensor.clipping)
+        first, second, known = compared(reader, measuring, reduced, pair, [whole, whole], factor)
         if known.sum() < APERTURE:
             stops = np.diff(bracket.stops[np.take(model.used, pair)])[0] / (response.power if response else 1)
             return np.outer([2**stops, (1 - 2**stops) * reader.black], np.ones(reader.channels))
@@ -175,7 +178,7 @@ def match_bracket(model: Model, bracket: Bracket) -> Model:
 
     for (partner, number), (gain, offset) in zip(chain, parallel_map(line, chain), strict=True):
         gains[number], offsets[number] = gain * gains[partner], gain * offsets[partner] + offset
-    return replace(model, exposures=Exposures(gains, offsets, (None,) * len(gains)))
+    return model.with_frames(gain=gains, offset=offsets)
 
 
 def _ratio(ours: HostArray, theirs: HostArray, known: HostArray) -> float:

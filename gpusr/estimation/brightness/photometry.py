@@ -1,17 +1,16 @@
 """Photometric registration: each frame's gain and background against the reference, and how they vary."""
 
-from dataclasses import replace
-
 import cv2
 import numpy as np
 
+from ...camera.reader import Reader
 from ...geometry.window import Window
+from ...model.model import Model
+from ...model.shading import Shading
 from ...runtime.arrays import HostArray
 from ...runtime.filters import box, gaussian, greatest_nearby, smooth
 from ...runtime.quantiles import median, quantile
 from ...runtime.threads import parallel_map
-from ..exposures import Exposures, Shading
-from ..model import Model
 from ..motion.views import KNOWN
 
 # Frames are compared after they are reduced to about so many pixels a side.
@@ -32,40 +31,44 @@ MEDIAN_SAMPLES = 4096
 LEAST_IMPROVEMENT = 1.5
 
 
-def match_exposures(model: Model, *, with_shading: bool) -> Model:
-    motion, count = model.motion, len(model.used)
+def match_exposures(reader: Reader, model: Model, *, with_shading: bool) -> Model:
+    motion, count = model.motion, len(model.frames)
     origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
     factor = min(max(1, round(np.sqrt(np.prod(motion.region.shape)) / OVERVIEW_SIDE)), *shape)
     windows = [Window.at(origin, shape) for origin in origins]
-    ours = model.reader.reduced(model.used[model.reference], windows[model.reference], factor, model.clipping)
-    gains, offsets = np.ones((count, model.reader.channels)), np.zeros((count, model.reader.channels))
+    ours = reader.reduced(
+        model.used[model.reference], windows[model.reference], factor, model.sensor.clipping
+    )
+    gains, offsets = np.ones((count, reader.channels)), np.zeros((count, reader.channels))
     shadings: list[Shading | None] = [None] * count
 
     def match(number: int) -> None:
         pair = model.reference, number
-        first, second, known = compared(model, ours, pair, [windows[each] for each in pair], factor)
+        first, second, known = compared(reader, model, ours, pair, [windows[each] for each in pair], factor)
         if known.sum() < APERTURE:
             return
         for channel, planes in enumerate(zip(first, second, strict=True)):
             gains[number, channel], offsets[number, channel] = fit_gain(*planes, known)
         if with_shading:
             expected = (gains[number] * first.T + offsets[number]).T.mean(axis=0, dtype=np.float32)
-            profiles = fit_shading(expected, second.mean(axis=0), known, model.reader.black)
+            profiles = fit_shading(expected, second.mean(axis=0), known, reader.black)
             x, y = (origins[number] + (factor - 1) / 2).tolist()
             shadings[number] = profiles and Shading((x, y), factor, *profiles)
 
     parallel_map(match, set(range(count)) - {model.reference})
-    return replace(model, exposures=Exposures(gains, offsets, tuple(shadings)))
+    return model.with_frames(
+        gain=gains, offset=offsets, shadings=[(each,) if each else () for each in shadings]
+    )
 
 
 def compared(
-    model: Model, ours: HostArray, frames: tuple[int, int], windows: list[Window], factor: int
+    reader: Reader, model: Model, ours: HostArray, frames: tuple[int, int], windows: list[Window], factor: int
 ) -> tuple[HostArray, HostArray, HostArray]:
     """Two reduced frames (c, h, w) in the second one's window, and where both are known.
 
     `ours` is the first, in its own. It is the one that moves, since flicker follows the rows of the sensor.
     """
-    theirs = model.reader.reduced(model.used[frames[1]], windows[1], factor, model.clipping)
+    theirs = reader.reduced(model.used[frames[1]], windows[1], factor, model.sensor.clipping)
     places = model.motion.counterparts(frames[1], windows[1], frames[0], factor) - windows[0][:2]
     places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
     seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])

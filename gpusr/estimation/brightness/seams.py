@@ -1,20 +1,20 @@
 """Photometric registration of a wide field: all gains and backgrounds at once, so that no seam shows."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from ...camera.reader import Reader
 from ...geometry.extent import union_of
 from ...geometry.homography import Floats, apply, grid_points
 from ...geometry.window import Window
+from ...model.model import Model
+from ...model.shading import Shading
 from ...registration.network import overlapping_pairs
 from ...runtime.arrays import HostArray
 from ...runtime.threads import parallel_map
-from ..exposures import Exposures, Shading
-from ..model import Model
 from .photometry import (
     APERTURE,
     LEAST_IMPROVEMENT,
@@ -46,25 +46,25 @@ class Seam(NamedTuple):
     levels: Floats  # (2, n, c): of the same
 
 
-def match_across_seams(model: Model) -> Model:
-    pairs = overlapping_pairs(model.edges, list(range(len(model.used))))
-    if not (seams := list(filter(None, parallel_map(lambda pair: _seam(model, *pair), pairs)))):
+def match_across_seams(reader: Reader, model: Model) -> Model:
+    pairs = overlapping_pairs(model.outlines, list(range(len(model.frames))))
+    if not (seams := list(filter(None, parallel_map(lambda pair: _seam(reader, model, *pair), pairs)))):
         return model
-    gains = np.column_stack([_gains(model, seams, channel) for channel in range(model.reader.channels)])
-    return replace(model, exposures=_backgrounds(model, seams, gains))
+    gains = np.column_stack([_gains(model, seams, channel) for channel in range(reader.channels)])
+    return _backgrounds(reader, model, seams, gains)
 
 
-def _seam(model: Model, first: int, second: int) -> Seam | None:
+def _seam(reader: Reader, model: Model, first: int, second: int) -> Seam | None:
     motion, windows = model.motion, []
     for own, other in ((first, second), (second, first)):
-        edge = motion.frame_points(own, apply(motion.to_output, model.edges[other]))
-        window = union_of(edge[None]).clipped(Window.whole(model.reader.shape))
+        edge = motion.frame_points(own, apply(motion.to_output, model.outlines[other]))
+        window = union_of(edge[None]).clipped(Window.whole(reader.shape))
         windows.append(window._replace(x=window.x // 2 * 2, y=window.y // 2 * 2))
     factor = max(1, round(np.sqrt(np.prod(windows[1].shape)) / OVERVIEW_SIDE))
     if min(*windows[0].shape, *windows[1].shape) < 4 * factor:
         return None
-    reduced = model.reader.reduced(model.used[first], windows[0], factor, model.clipping)
-    ours, theirs, known = compared(model, reduced, (first, second), windows, factor)
+    reduced = reader.reduced(model.used[first], windows[0], factor, model.sensor.clipping)
+    ours, theirs, known = compared(reader, model, reduced, (first, second), windows, factor)
     if known.sum() < APERTURE**2:
         return None
     gains = np.array([measure_gain(*pair, known)[:2] for pair in zip(ours, theirs, strict=True)]).T
@@ -83,7 +83,7 @@ def _seam(model: Model, first: int, second: int) -> Seam | None:
     seen = motion.frame_points(
         first, apply(motion.to_output, motion.reference_points(second, np.array(places)))
     )
-    both = (np.array([seen, places]) + 0.5) / model.reader.shape[::-1] * 2 - 1
+    both = (np.array([seen, places]) + 0.5) / reader.shape[::-1] * 2 - 1
     return Seam((first, second), gains, both, np.array(levels).swapaxes(0, 1))
 
 
@@ -91,11 +91,11 @@ def _gains(model: Model, seams: list[Seam], channel: int) -> Floats:
     """(k,): by least squares on their logarithms. A frame keeps the usual gain unless it shows another."""
     ratios, errors = np.array([seam.gains[:, channel] for seam in seams]).T
     design = _differences(
-        np.array([seam.frames for seam in seams]), np.ones((2, len(seams), 1)), len(model.used)
+        np.array([seam.frames for seam in seams]), np.ones((2, len(seams), 1)), len(model.frames)
     )
     precision = weights = 1 / ((errors / ratios) ** 2 + 1e-4**2)
     for _ in range(4):
-        logs = _least_squares(design, np.log(ratios), weights, np.ones(len(model.used)))
+        logs = _least_squares(design, np.log(ratios), weights, np.ones(len(model.frames)))
         weights = precision / (1 + (design @ logs - np.log(ratios)) ** 2 * precision / ROBUST_SCALE**2)
     # A frame's own noise is in all of its seams, so only the best of them counts toward its error.
     errors = 1 / np.sqrt(abs(design).T.multiply(weights).max(axis=1).toarray().ravel() + 1)
@@ -144,9 +144,9 @@ def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit
     return Fit(gains / gains[reference], each[:, 1:3], solution[-4:-2], vignetting, weights, misfit)
 
 
-def _backgrounds(model: Model, seams: list[Seam], gains: Floats) -> Exposures:
+def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats) -> Model:
     """Each frame gets an offset and a slope. All share a bowl that adds, and vignetting that multiplies."""
-    count, black, nodes = len(model.used), model.reader.black, np.linspace(-1, 1, NODES)
+    count, black, nodes = len(model.frames), reader.black, np.linspace(-1, 1, NODES)
     frames = np.concatenate([np.tile(seam.frames, (seam.places.shape[1], 1)) for seam in seams])
     places, levels = (np.concatenate(each, axis=1) for each in list(zip(*seams, strict=True))[2:])
     cells, squares = Cells(frames, places, levels - black), places**2
@@ -167,14 +167,15 @@ def _backgrounds(model: Model, seams: list[Seam], gains: Floats) -> Exposures:
         offsets[:, channel] = own * (level - level[model.reference] - bowl.sum() / 3)
 
     def shading(slopes: Floats, curvatures: Floats, *, multiplies: bool) -> Shading:
-        step, profiles = -(-max(model.reader.shape) // (NODES - 1)), []
-        for slope, curvature, side in zip(slopes, curvatures, model.reader.shape[::-1], strict=True):
+        step, profiles = -(-max(reader.shape) // (NODES - 1)), []
+        for slope, curvature, side in zip(slopes, curvatures, reader.shape[::-1], strict=True):
             along = (nodes + 1) * (NODES - 1) * step / side - 1
             profiles.append((slope * along + curvature * along**2).round(7).tolist())
         return Shading((-0.5, -0.5), step, profiles[0], profiles[1], multiplies)
 
-    shadings = tuple(shading(each, bowl, multiplies=False) for each in slopes)
-    return Exposures(gains, offsets, shadings, shading(np.zeros(2), vignetting, multiplies=True))
+    shadings = [(shading(each, bowl, multiplies=False),) for each in slopes]
+    model = model.with_sensor(vignetting=shading(np.zeros(2), vignetting, multiplies=True))
+    return model.with_frames(gain=gains, offset=offsets, shadings=shadings)
 
 
 def _differences(frames: HostArray, terms: Floats, count: int) -> sparse.csr_array:

@@ -6,14 +6,15 @@ Equal quantiles of two exposures show equal light, as Grossberg and Nayar note, 
 import numpy as np
 
 from ...camera.colour import decode_srgb
+from ...camera.reader import Reader
 from ...camera.readout import ToneCurve
 from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
 from ...io.metadata.exif import exposure_of
+from ...model.model import Model
 from ...runtime.arrays import HostArray
+from ...runtime.interpolation import interpolation_matrix
 from ...runtime.spill import evict
-from ..model import Model
-from ..noise.residuals import interpolation_matrix
 
 # The logarithm of the curve differs from sRGB's by a function that is linear between so many knots.
 KNOTS = 18
@@ -28,9 +29,11 @@ SMOOTHNESS = 0.3
 MIDTONES = 0.2, 0.7
 
 
-def measure_response(model: Model, chain: list[tuple[int, int]], white: float) -> tuple[float, ...]:
-    """The table of a `Response`."""
-    count, rows, targets = len(model.used), [], []
+def measure_tone_curve(
+    reader: Reader, model: Model, chain: list[tuple[int, int]], white: float
+) -> tuple[float, ...]:
+    """The table of a `ToneCurve`."""
+    count, rows, targets = len(model.frames), [], []
 
     def hats(values: HostArray) -> HostArray:
         return interpolation_matrix(values, np.linspace(0, 1, KNOTS))
@@ -43,14 +46,14 @@ def measure_response(model: Model, chain: list[tuple[int, int]], white: float) -
         targets.append(np.broadcast_to(np.multiply(weight, target), len(curve)))
 
     for pair in chain:
-        first, second = _matching_values(model, pair, white)
+        first, second = _matching_values(reader, model, pair, white)
         # A step of one level is a large one in a dark value's logarithm.
         weights = np.minimum(np.minimum(first, second) * 5, 1) / np.sqrt(len(first) + 1)
         steps = np.eye(count)[pair[0]] - np.eye(count)[pair[1]]
         add(weights, hats(second) - hats(first), steps, np.log(decode_srgb(first) / decode_srgb(second)))
     add(SMOOTHNESS, np.diff(np.eye(KNOTS), 2, axis=0), np.zeros(count), 0)
     add(1e-3, np.eye(KNOTS), np.zeros(count), 0)
-    stated = np.log([exposure_of(model.reader.burst.metadata[index].exif) or np.nan for index in model.used])
+    stated = np.log([exposure_of(reader.burst.metadata[index].exif) or np.nan for index in model.used])
     if np.ptp(stated) > np.log(2):
         add(1, np.zeros((count, KNOTS)), np.eye(count), stated - stated.mean())
     else:
@@ -63,9 +66,9 @@ def measure_response(model: Model, chain: list[tuple[int, int]], white: float) -
     return tuple((light ** (1 / ToneCurve.power)).tolist())
 
 
-def _matching_values(model: Model, pair: tuple[int, int], white: float) -> HostArray:
+def _matching_values(reader: Reader, model: Model, pair: tuple[int, int], white: float) -> HostArray:
     """(2, n), in shares of white: equal quantiles of what two frames both show."""
-    whole, frames = Window.whole(model.reader.shape), model.reader.burst.frames
+    whole, frames = Window.whole(reader.shape), reader.burst.frames
     step = max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES)))
     points = grid_points((whole.height // step, whole.width // step)).reshape(-1, 2) * step
     motion = model.motion

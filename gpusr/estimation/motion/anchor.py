@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ...camera.reader import Reader
+from ...model.model import Model
 from ...runtime.arrays import HostArray
 from ...runtime.filters import gaussian, smooth
-from ..model import Model
 from .views import Views
 
 # A frame is alone in its dissent when that has this many times the usual energy.
@@ -13,12 +14,12 @@ ALONE = 9
 LEAST_SPOILED = 0.05
 
 
-def choose_anchor(model: Model, budget: int) -> int:
+def choose_anchor(reader: Reader, model: Model, budget: int) -> int:
     """The reference, unless a cloud or a glitch spoils it alone; then the most typical frame near it."""
-    nearest = sorted(range(len(model.used)), key=lambda index: abs(index - model.reference))[:6]
+    nearest = sorted(range(len(model.frames)), key=lambda index: abs(index - model.reference))[:6]
     if len(nearest) < 4:
         return model.reference
-    views = Views(model, budget, most_pixels=256**2)
+    views = Views(reader, model, budget, most_pixels=256**2)
     greys, known = map(np.array, zip(*views.map(views.__getitem__, nearest), strict=True))
     return nearest[most_typical(greys, known.min(axis=0) > 0.5)]
 

@@ -29,7 +29,7 @@ LARGEST_SCALE = 0.003
 PARAMETERS = [0, 1, 3]
 
 
-def measure_colours(problem: Problem, image: Array) -> Floats | None:
+def measure_fringes(problem: Problem, image: Array) -> Floats | None:
     """(3, 3, 3): from where each channel shows a point to where green does. None if they all agree.
 
     `image` (3, H, W) is the problem's average.

@@ -6,16 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ...camera.colour import binomial_blur
+from ...camera.reader import Reader
 from ...geometry.flow import Flow
 from ...geometry.grid import Grid
 from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
+from ...model.model import Model
 from ...operators.backend import Backend
 from ...runtime.arrays import HostArray
 from ...runtime.filters import blurred
 from ...runtime.spill import allocate, evict
+from ...solvers.cutout import Cutout
 from ...solvers.paper import PAPER_DAMPING, solve_paper
-from ..model import Model
 from .optical_flow import Matcher, shifts_between
 from .views import View, Views
 
@@ -28,54 +30,59 @@ PLACE_SIDE = 16
 WAVE = 5
 
 
-def moves_locally(model: Model, budget: int) -> bool:
+def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     """Try a frame near the anchor, where flow is easy to find, and two far ones, where it is large."""
-    others = sorted(set(range(len(model.used))) - {model.anchor}, key=lambda index: abs(index - model.anchor))
+    anchor = model.anchor
+    assert anchor is not None
+    others = sorted(set(range(len(model.frames))) - {anchor}, key=lambda index: abs(index - anchor))
     if not others:
         return False
     probes, views = (
         sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
-        Views(model, budget),
+        Views(reader, model, budget),
     )
-    matcher = Matcher(views[model.anchor])
+    matcher = Matcher(views[anchor])
     verdicts = views.map(lambda index: matcher.moving(views[index]), probes)
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
     for _ in range(4):
         if moving.mean() < LEAST_SHARE:
             break
         y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
-        if not _is_moire(model, np.array([x, y]) * views.factor + views.origin, probes):
+        if not _is_moire(reader, model, np.array([x, y]) * views.factor + views.origin, probes):
             return True
         moving[Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).clipped(Window.whole(moving.shape)).slices] = 0
     return False
 
 
-def find_flow(model: Model, budget: int, report: Callable[[float], None], *, chained: bool = True) -> Flow:
+def find_flows(
+    reader: Reader, model: Model, budget: int, report: Callable[[float], None], *, chained: bool = True
+) -> list[Flow]:
     """If `chained`, each frame also tries the way through its neighbour, which can follow large motion."""
-    views, count = Views(model, budget), len(model.used)
+    views, count = Views(reader, model, budget), len(model.frames)
+    assert model.anchor is not None
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
     for number, (index, found) in enumerate(_matched(views, model.anchor, count, chained), 2):
         shifts[index] = found
         evict(shifts)
         report(number / count)
-    return Flow(shifts, views.origin, NODE_STEP * views.factor)
+    return [Flow(each, views.origin, NODE_STEP * views.factor) for each in shifts]
 
 
-def is_seeing(flow: Flow) -> bool:
+def is_seeing(flows: list[Flow]) -> bool:
     """Depth and moving things warp all frames in a few ways. The air finds a new way for each."""
-    count = len(flow.shifts)
+    count = len(flows)
     if count < 10:  # Three patterns explain most of any few frames.
         return False
-    stride = -(-max(flow.shifts.shape[2:]) // 64)
+    stride = -(-max(flows[0].shifts.shape[1:]) // 64)
     # Neighbouring frames of a fast video share their seeing, so some are taken from all over.
     sample = np.array(
         [
-            flow.shifts[index, :, ::stride, ::stride]
+            flows[index].shifts[:, ::stride, ::stride]
             for index in np.linspace(0, count - 1, min(count, 24)).astype(int)
         ]
     )
-    evict(flow.shifts)
+    evict(flows[0].shifts)
     sample = (sample - sample.mean(axis=0)).transpose(2, 3, 0, 1).reshape(-1, len(sample), 2)
     energies = np.sum(sample**2, axis=(1, 2))
     # The air moves all of a picture, and water only a part.
@@ -87,17 +94,19 @@ def is_seeing(flow: Flow) -> bool:
     return bool(patterns[-3:].sum() < patterns.sum() / 2)
 
 
-def with_mean_geometry(flow: Flow, transforms: HostArray) -> Flow:
-    """Seeing averages out, so the frames' mean shift is the reference's own warp. Changes `flow` in place."""
-    mean = np.zeros(flow.shifts.shape[1:], np.float32)
-    nodes = grid_points(mean.shape[1:]) * flow.step + flow.origin
-    for shifts, transform in zip(flow.shifts, transforms, strict=True):
-        mean += (shifts + _warp_in(transform, nodes)) / len(flow.shifts)
-        evict(shifts)
-    for shifts in flow.shifts:
-        shifts -= mean
-        evict(shifts)
-    return flow
+def to_mean_geometry(flows: list[Flow], transforms: HostArray) -> None:
+    """Seeing averages out, so the frames' mean shift is the reference's own warp.
+
+    It is taken off in place.
+    """
+    mean = np.zeros(flows[0].shifts.shape, np.float32)
+    nodes = grid_points(mean.shape[1:]) * flows[0].step + flows[0].origin
+    for flow, transform in zip(flows, transforms, strict=True):
+        mean += (flow.shifts + _warp_in(transform, nodes)) / len(flows)
+        evict(flow.shifts)
+    for flow in flows:
+        flow.shifts[...] -= mean
+        evict(flow.shifts)
 
 
 def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
@@ -137,19 +146,17 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
             yield from zip(side[first:], found, strict=False)
 
 
-def _is_moire(model: Model, point: HostArray, probes: list[int]) -> bool:
+def _is_moire(reader: Reader, model: Model, point: HostArray, probes: list[int]) -> bool:
     """Stripes too fine for the sensor seem to move. Unlike motion, the other frames predict that."""
-    if len(model.used) < 2 * len(probes):
+    if len(model.frames) < 2 * len(probes):
         return False
-    model = replace(
-        model, motion=replace(model.motion, grid=Grid.over(model.motion.region, 2)), psf=None, binning=1
-    )
+    model = replace(model.with_sensor(blur=0.0), grid=Grid.over(model.grid.region, 2), binning=1)
     whole, (x, y) = Window.whole(model.motion.output_shape), apply(model.motion.to_output, point[None])[0]
     place = Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).moved_into(whole)
     part = place.grown(PLACE_SIDE).clipped(whole)
-    with model.problem(part).on(Backend("cpu")) as problem:
-        unseen = problem.weights * np.isin(np.arange(len(model.used)), probes)[:, None, None]
-        seen = replace(problem, weights=problem.weights - unseen)
+    with Cutout.of(reader, model, part).on(Backend("cpu")) as problem:
+        unseen = problem.weights * np.isin(np.arange(len(model.frames)), probes)[:, None, None]
+        seen = problem.with_weights(problem.weights - unseen)
         images = (
             solve_paper(seen, PAPER_DAMPING, "cg", 1e-2, 20, lambda *_: None)[0],
             seen.average(seen.weights),

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.homography import Floats
+from ...geometry.homography import Floats, apply, spread_points
+from ...geometry.motion import Motion
+from ...model.model import Model
 from ...priors.links import mix
 from ...registration.models import Steps, surprise
 from ...runtime.arithmetic import mean_product
@@ -13,7 +15,6 @@ from ...runtime.arrays import Array, HostArray, module_of, to_host
 from ...runtime.filters import gaussian, smooth
 from ...solvers.likelihood.residuals import residual_of
 from ...solvers.reweighted import Estimate
-from ..model import Model
 
 # In frame pixels: the side of a cluster, within which errors are not independent.
 CLUSTER_SIDE = 8
@@ -33,13 +34,18 @@ class Evidence(NamedTuple):
     sums: HostArray  # (5, k, n): of the prediction's gradients x and y and the residual r: xx xy yy xr yr
 
     @classmethod
-    def of(cls, estimate: Estimate, anchor: int | None, processed: float) -> "Evidence":
+    def of(cls, estimate: Estimate, processed: float) -> "Evidence":
         """`processed`, from 0 to 1, is how surely a camera has demosaicked the frames."""
         problem = estimate.problem
+        anchor = problem.model.anchor
         xp, origins, shape = problem.projector.xp, problem.patches.origins, problem.patches.frame_shape
         predicted, x, y = problem.with_gradients(estimate.image)
         residual = residual_of(problem, slice(None), predicted)
-        if anchor is not None and problem.kernels and (kernel := problem.kernels[anchor]) is not None:
+        if (
+            anchor is not None
+            and problem.model.kernels
+            and (kernel := problem.model.kernels[anchor]) is not None
+        ):
             # A shaken frame's fine detail lies where the hand paused, and its coarse detail at the middle
             # of the trail. The anchor places the whole result, so it takes the middle.
             taps = gaussian(max(kernel.shape) / 3 / problem.zoom)
@@ -91,11 +97,11 @@ def _cluster_sums(planes: Array) -> HostArray:
     return to_host(bands.reshape(*leading, -1, CLUSTER_SIDE).sum(axis=-1)).astype(np.float64)
 
 
-def refined_transforms(model: Model, evidence: Evidence, parameters: list[int], anchor: int | None) -> Floats:
+def refined_transforms(model: Model, evidence: Evidence, parameters: list[int]) -> Floats:
     """The anchor's own correction is undone for all, which keeps the output fixed to the reference."""
     steps = Steps(model.motion.region)
     moves = np.array([motion_step(evidence, frame, steps, count) for frame, count in enumerate(parameters)])
-    moves = np.linalg.inv(moves[model.reference if anchor is None else anchor]) @ moves
+    moves = np.linalg.inv(moves[model.reference if model.anchor is None else model.anchor]) @ moves
     moves = np.array([steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)])
     moves[model.reference] = np.eye(3)
     return np.asarray(moves @ model.motion.transforms)
@@ -115,3 +121,10 @@ def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Flo
     scores -= scores.mean(axis=1, keepdims=True)
     chi_square = surprise(step, inverse @ scores @ scores.T @ inverse + 1e-10 * np.eye(count), 0)
     return steps.matrix(step * max(0, 1 - 1 / (chi_square + 1e-9)))
+
+
+def movement(before: Motion, after: Motion) -> float:
+    """How far the typical frame has moved, in pixels."""
+    points = spread_points(before.region.shape) + before.region[:2]
+    moved = apply(after.transforms @ np.linalg.inv(before.transforms), points) - points
+    return float(np.median(np.linalg.norm(moved, axis=-1).mean(axis=1)))

@@ -6,13 +6,14 @@ from typing import NamedTuple, TypeVar
 import cv2
 import numpy as np
 
+from ...camera.reader import Reader
 from ...geometry.homography import apply, resizing, translation
 from ...geometry.motion import dense_map
 from ...geometry.window import Window
+from ...model.model import Model
 from ...runtime.arrays import HostArray
 from ...runtime.filters import blurred
 from ...runtime.threads import map_ahead
-from ..model import Model
 
 # The memory that matching a view takes, for each of its pixels.
 BYTES_PER_PIXEL = 400
@@ -33,11 +34,12 @@ class View(NamedTuple):
 
 
 class Views:
-    def __init__(self, model: Model, budget: int, most_pixels: int = 2**21) -> None:
+    def __init__(self, reader: Reader, model: Model, budget: int, most_pixels: int = 2**21) -> None:
         """Frames of more than `most_pixels`, or than the budget holds, are reduced."""
+        self._reader = reader
         self._model, self._budget, region = model, budget, model.motion.region
         # Things move into a region from outside it.
-        window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(model.reader.shape))
+        window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(reader.shape))
         most = min(most_pixels, budget / BYTES_PER_PIXEL)
         self.factor = int(
             np.ceil(max(np.sqrt(window.width * window.height / most), max(window.shape) / LONGEST_SIDE))
@@ -54,6 +56,7 @@ class Views:
         return list(map_ahead(work, indices, self._budget / each))
 
     def __getitem__(self, index: int) -> View:
+        reader = self._reader
         model, factor = self._model, self.factor
         points = dense_map(
             lambda grid: model.motion.frame_points(
@@ -61,7 +64,7 @@ class Views:
             ),
             self.shape,
         )
-        whole = Window.whole(model.reader.shape)
+        whole = Window.whole(reader.shape)
         low, high = (
             np.floor([each(points[..., 0]), each(points[..., 1])]).astype(int) for each in (np.min, np.max)
         )
@@ -76,7 +79,7 @@ class Views:
                 (window.width // factor, window.height // factor),
                 interpolation=cv2.INTER_AREA,
             )
-            for each in model.reader.grey(model.used[index], window)
+            for each in reader.grey(model.used[index], window)
         )
         if known.min() < 1:  # a hard edge around a mask would pass for detail
             whole_pixels = (known > 1 - 1e-5).astype(np.float32)
@@ -84,9 +87,7 @@ class Views:
             grey = np.where(whole_pixels, grey, filling)
         to_reduced = resizing(1 / factor) @ translation(-window.x, -window.y)
         points = cv2.transform(points, to_reduced[:2]).clip(-8, 30_000)
-        grey = (grey - float(model.exposures.offsets[index].mean())) / float(
-            model.exposures.gains[index].mean()
-        )
+        grey = (grey - float(model.offsets[index])) / float(model.gains[index])
         return View(
             cv2.remap(grey, points, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE),
             cv2.remap(known, points, None, cv2.INTER_NEAREST),

@@ -10,21 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...camera.reader import Reader
 from ...geometry.grid import Grid
 from ...geometry.homography import apply
 from ...geometry.window import Window
 from ...io.fits.errors import LEAST_VARIANCE
+from ...model.model import Model
+from ...model.noise import Noise
 from ...operators.backend import Backend
 from ...runtime.arrays import Array, HostArray, to_host
 from ...runtime.filters import box, gaussian, smooth
 from ...runtime.fusion import per_plane
+from ...runtime.interpolation import interpolation_matrix
+from ...solvers.cutout import Cutout
+from ...solvers.gradients import gradient_energy
 from ...solvers.linear.conjugate_gradients import conjugate_gradients
 from ...solvers.linear.preconditioner import preconditioner
-from ...solvers.noise import gradient_energy
 from ...solvers.problem import Problem
-from ...solvers.sample_noise import SampleNoise
-from ..model import Model
-from .residuals import interpolation_matrix, non_negative
+from .regression import gamma_step
 
 # The solve has this zoom whatever the job's, since it holds nearly all that the frames' aliasing shows.
 ZOOM = 2
@@ -60,54 +63,59 @@ class Squares(NamedTuple):
     usual: HostArray  # the local mean of the simulated ones
 
 
-def stated_noise(model: Model) -> SampleNoise | None:
+def stated_noise(reader: Reader, model: Model) -> list[Noise] | None:
     """What the files' own errors say, if all have them and nothing has changed their meaning."""
-    reader = model.reader
     lines = [line for index in model.used if (line := reader.burst.metadata[index].noise)]
     changed = reader.dark is not None or reader.levels.display_white
     if (
-        len(lines) < len(model.used)
+        len(lines) < len(model.frames)
         or changed
         or (reader.masks is not None and reader.masks.dtype.kind == "f")
     ):
         return None
-    levels, variances = [], []
+    noises = []
     for sky, variance, slope in lines:
         low = sky - (1 - LEAST_VARIANCE) * variance / slope if slope * reader.span > 1e-4 * variance else sky
         ends = np.array([low, sky + reader.span])
-        levels.append(((ends - reader.low) / reader.span).tolist())
-        variances.append(((variance + slope * (ends - sky)) / reader.span**2).tolist())
-    sky = (lines[model.reference].sky - reader.low) / reader.span
-    return SampleNoise(levels, variances, [1.0] * (1 if reader.cfa else reader.channels), sky, reader.black)
+        levels = (ends - reader.low) / reader.span
+        variances = (variance + slope * (ends - sky)) / reader.span**2
+        noises.append(Noise(levels.tolist(), variances.tolist(), 0))
+    return _with_sigmas(noises, model, (lines[model.reference].sky - reader.low) / reader.span)
 
 
-def measure_noise(model: Model, parts: list[Window], backend: Backend) -> SampleNoise:
-    """On `parts` of the output, and on one more for each frame that lies elsewhere."""
-    scale, count = ZOOM / model.motion.zoom, len(model.used)
-    grid = Grid.over(model.motion.region, ZOOM)
-    model = replace(model.with_shake(None), psf=None, binning=1).on_grid(grid)
+def measure_noise(reader: Reader, model: Model, parts: list[Window], backend: Backend) -> list[Noise]:
+    """Each frame's, on `parts` of the output, and on one more for each frame that lies elsewhere."""
+    scale = ZOOM / model.grid.zoom
+    grid = Grid.over(model.grid.region, ZOOM)
+    model = replace(model.without("shake", "kernel").with_sensor(blur=0.0), binning=1, grid=grid)
     whole = Window.whole(grid.shape)
     parts = [Window(*(round(scale * each) for each in part)).clipped(whole) for part in parts]
     parts = _for_every_frame(model, parts)
-    planes, levels = 1 if model.reader.cfa else model.reader.channels, np.array([0.0, 1.0])
-    noise = SampleNoise(
-        [levels.tolist()] * count, [[1e-4] * 2] * count, [1.0] * planes, 0, model.reader.black
-    )
+    planes = 1 if reader.cfa else reader.channels
+    noises = [Noise([0.0, 1.0], [1e-4] * 2, 0, channels=[1.0] * planes)] * len(model.frames)
     for number in range(ROUNDS):
-        measure = partial(_squares, replace(model, noise=noise), backend, number)
-        squares = Squares(*np.concatenate(backend.map(measure, parts), axis=1))
+        so_far = model.with_frames(true_noise=_with_sigmas(noises, model, 0))
+        squares = Squares(
+            *np.concatenate(backend.map(partial(_squares, reader, so_far, backend, number), parts), axis=1)
+        )
         if len(squares.real) < KNOTS**2:
             raise ValueError("too few pixels count to measure the noise: check the masks and the region")
-        noise = _refitted(noise, squares)
+        noises = _refitted(noises, squares)
     own = squares.frame.astype(int)
-    gains, offsets = model.exposures.gains.mean(axis=1), model.exposures.offsets.mean(axis=1)
-    return replace(noise, sky=float(np.median((squares.brightness - offsets[own]) / gains[own])))
+    sky = float(np.median((squares.brightness - model.offsets[own]) / model.gains[own]))
+    return _with_sigmas(noises, model, sky)
+
+
+def _with_sigmas(noises: list[Noise], model: Model, sky: float) -> list[Noise]:
+    """`sky` is the brightness of a typical place, at the reference's exposure."""
+    levels = model.gains * sky + model.offsets
+    return [noise.with_sigma_at(level) for noise, level in zip(noises, levels, strict=True)]
 
 
 def _for_every_frame(model: Model, parts: list[Window]) -> list[Window]:
     whole, parts = Window.whole(model.motion.output_shape), list(parts)
     seen = {each for part in parts for each in model.motion.touching(part.middle(1))}
-    for number, edge in enumerate(model.edges):
+    for number, edge in enumerate(model.outlines):
         if number not in seen:
             x, y = apply(model.motion.to_output, edge).mean(axis=0).astype(int).tolist()
             parts.append(Window(x, y, 0, 0).grown(PATCH_SIDE * ZOOM // 2).moved_into(whole))
@@ -115,10 +123,10 @@ def _for_every_frame(model: Model, parts: list[Window]) -> list[Window]:
     return parts
 
 
-def _squares(model: Model, backend: Backend, seed: int, part: Window) -> HostArray:
-    with model.problem(part, every_frame=False).on(backend) as problem:
-        assert problem.noise
-        xp, shares = problem.projector.xp, np.array(problem.noise.frame_weights(problem.exposures))
+def _squares(reader: Reader, model: Model, backend: Backend, seed: int, part: Window) -> HostArray:
+    with Cutout.of(reader, model, part, every_frame=False).on(backend) as problem:
+        xp = problem.projector.xp
+        shares = problem.inverse_variances()
         counted = problem.counted(slice(None)) * (
             1 if problem.clipped is None else ~problem.clipped.any(axis=0)
         )
@@ -144,11 +152,15 @@ def _squares(model: Model, backend: Backend, seed: int, part: Window) -> HostArr
         scale = np.median(to_host(real)[known]) / (np.median(to_host(simulated)[known]) + 1e-30)
         energy = xp.maximum(energy - NOISE_ENERGY * float(scale) * smooth(noisy, gaussian(4 * ZOOM)), 0)
         usual = smooth(simulated, box(9)) / xp.maximum(smooth(counted.astype(np.float32), box(9)), 1e-6)
-        gains, offsets = (per_plane(image, each) for each in problem.exposures)
+        gains, offsets = (per_plane(image, each) for each in (problem.model.gains, problem.model.offsets))
         own = gains * predicted + offsets
-        own = own if problem.flat is None else (own - model.reader.black) * problem.flat + model.reader.black
+        own = (
+            own
+            if problem.samples.flat is None
+            else (own - reader.black) * problem.samples.flat + reader.black
+        )
         maps = [
-            per_plane(image, problem.frames),
+            per_plane(image, np.searchsorted(model.used, problem.model.used)),
             per_plane(image, range(len(real)))[:, None],
             own,
             problem.sampled(energy[None]) / variances,
@@ -173,7 +185,7 @@ class _Solver:
         self._normal, self._density = problem.projector.normal(weights, 2 * STEPS), problem.density(weights)
 
     def __call__(self, data: Array) -> Array:
-        problem = replace(self._problem, data=data)
+        problem = self._problem.with_data(data)
         image = smooth(problem.average(self._weights, density=self._density), gaussian(ZOOM / 2))
         residual = problem.projector.back_project(self._weights * (data - problem.predicted(image)))
 
@@ -188,17 +200,17 @@ class _Solver:
         return image
 
 
-def _refitted(noise: SampleNoise, squares: Squares) -> SampleNoise:
+def _refitted(noises: list[Noise], squares: Squares) -> list[Noise]:
     """Robust gamma regression for the function, in turn with a factor for each frame and each plane."""
     frame, plane = squares.frame.astype(int), squares.plane.astype(int)
     low, high = np.quantile(squares.brightness, [0.005, 0.9999])
     levels = low + max(high - low, 1e-3) * np.linspace(0, 1, KNOTS) ** 2
-    factors, channels = np.mean(noise.variances, axis=1), np.array(noise.channels)
-    shape = np.array(noise.variances[0]) / factors[0]
-    before = interpolation_matrix(squares.brightness, np.array(noise.levels[0])) @ shape
+    factors, channels = np.array([np.mean(each.variances) for each in noises]), np.array(noises[0].channels)
+    shape = np.array(noises[0].variances) / factors[0]
+    before = interpolation_matrix(squares.brightness, np.array(noises[0].levels)) @ shape
     hats, values = (
         interpolation_matrix(squares.brightness, levels),
-        interpolation_matrix(levels, np.array(noise.levels[0])) @ shape,
+        interpolation_matrix(levels, np.array(noises[0].levels)) @ shape,
     )
     hats *= (squares.usual / before)[:, None]
     # The probe shows by how much the cut lowers a mean.
@@ -220,10 +232,9 @@ def _refitted(noise: SampleNoise, squares: Squares) -> SampleNoise:
         weights = (squares.real < LIMIT * expected) * telling / telling.mean()
         # The scene's share is only roughly modelled, so where it rules, a sample says little of the noise.
         weights *= (1 - roughness * squares.energy / expected) ** 2
-        rows, penalty = design / expected[:, None], np.pad(bends / values[1:-1, None], ((0, 0), (0, 1)))
-        fitted = non_negative(
-            rows.T * weights @ rows + STRAIGHTNESS * penalty.T @ penalty,
-            rows.T @ (weights * squares.real / bias / expected),
+        penalty = np.pad(bends / values[1:-1, None], ((0, 0), (0, 1)))
+        fitted = gamma_step(
+            design, squares.real / bias, expected, weights, STRAIGHTNESS * penalty.T @ penalty
         )
         values, roughness = np.maximum(fitted[:-1], values / 10), fitted[-1]
         expected = np.maximum(design @ [*values, roughness], 1e-30)
@@ -235,9 +246,5 @@ def _refitted(noise: SampleNoise, squares: Squares) -> SampleNoise:
             own *= ratios
             expected *= ratios[groups]
     variances = np.maximum(np.outer(factors * by_frame, values), LEAST_VARIANCE_MEASURED)
-    return replace(
-        noise,
-        levels=[levels.tolist()] * len(factors),
-        variances=variances.tolist(),
-        channels=(channels * by_plane).tolist(),
-    )
+    channels = channels * by_plane
+    return [Noise(levels.tolist(), own.tolist(), 0, channels=channels.tolist()) for own in variances]

@@ -5,17 +5,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.special import ndtri
 
+from ...model.noise import LEAST_NOISE, Noise
 from ...runtime.arithmetic import mean_product, plane_mean
 from ...runtime.arrays import Array, HostArray, to_host
 from ...runtime.filters import box, smooth
 from ...runtime.fusion import per_plane
+from ...runtime.interpolation import interpolation_matrix
+from ...solvers.gradients import gradient_energy
 from ...solvers.likelihood.residuals import Residuals
 from ...solvers.likelihood.weights import CHANCE, MESH_ERROR
-from ...solvers.noise import LEAST_NOISE, Noise, gradient_energy
 from ...solvers.problem import Problem
+from .regression import gamma_step
 
 # In frame pixels. A larger error that grows with the gradient is wrong motion, and must not pass for usual.
 MOST_ROUGHNESS = 0.06
@@ -75,36 +77,32 @@ class Samples(NamedTuple):
 
         rows = np.hstack([np.empty((11, 0), np.float32), *problem.map_frames(measure, frames)])
         weights, frame, brightness, energy, moves, robust, *squares = rows[1:, rows[0] > 0]
-        gain, offset = (np.array(each)[frame.astype(int)] for each in problem.exposures)
+        gain, offset = (each[frame.astype(int)] for each in (problem.model.gains, problem.model.offsets))
         energy, *squares = (each * gain**2 * weights for each in (energy, *squares))
         return cls(frame.astype(int), gain * brightness + offset, energy, moves, robust, *squares)
 
 
-def interpolation_matrix(points: HostArray, levels: HostArray) -> HostArray:
-    """(n, knots): the matrix that interpolates between values at the levels."""
-    return np.column_stack([np.interp(points, levels, row) for row in np.eye(len(levels))])
+def fit_noise(noise: Noise, samples: Samples, factors: HostArray) -> Noise:
+    """Robust gamma regression of the local mean squares on the brightness and on the gradient's energy.
 
-
-def fit_noise(noise: Noise, samples: Samples) -> Noise:
-    """Robust gamma regression of the local mean squares on the brightness and on the gradient's energy."""
+    `factors` (k,) are each frame's variance over a typical frame's.
+    """
     if len(samples.detail) < LEVELS**2:
         return noise
     levels = np.quantile(samples.brightness, np.linspace(0, 1, LEVELS)) + 1e-5 * np.arange(LEVELS)
     hats = interpolation_matrix(samples.brightness, levels)
     design, guard = np.column_stack([hats, samples.energy]), (LEAST_NOISE / 2) ** 2
-    observed = samples.detail.astype(np.float64) / np.array(noise.factors)[samples.frame] + guard
+    observed = samples.detail.astype(np.float64) / factors[samples.frame] + guard
     known = MESH_ERROR**2 / 2 * samples.moved * samples.energy + guard
     quiet = [np.quantile(observed[hat >= hat.max() / 2], QUIET) for hat in hats.T]
     expected = np.interp(samples.brightness, levels, quiet) + MOST_ROUGHNESS**2 * samples.energy
     steps = np.diff(np.eye(LEVELS, LEVELS + 1), axis=0)
     # Graduated non-convexity: the limit tightens, so that no level is stuck below its samples from the start.
     for limit in CHANCE * np.geomspace(4, 1, 5).repeat([1, 1, 1, 1, 4]):
-        rows, robust = design / expected[:, None], 1 / (1 + (observed / (limit * expected)) ** 4)
+        robust = 1 / (1 + (observed / (limit * expected)) ** 4)
         # A brightness that has no flat places takes its neighbours' variance.
         smoothing = steps.T @ steps * len(observed) / 1000 / np.median(expected) ** 2
-        fitted = non_negative(
-            rows.T * robust @ rows + smoothing, rows.T @ (robust * (observed - known) / expected)
-        )
+        fitted = gamma_step(design, observed - known, expected, robust, smoothing)
         expected = design @ fitted + known
     variances = np.maximum(fitted[:LEVELS], LEAST_NOISE**2)
     return replace(
@@ -116,45 +114,51 @@ def fit_noise(noise: Noise, samples: Samples) -> Noise:
     )
 
 
-def fit_frames(noise: Noise, samples: Samples) -> Noise:
-    """Fit the size of the shading, and each frame's variance over that of a good frame."""
+def fit_shading(noise: Noise, samples: Samples) -> Noise:
+    """With the size of the smooth differences between frames."""
     if not len(samples.detail):
         return noise
     # Under a mesh, most of a smooth residual is the mesh's error.
     quiet = np.quantile(samples.shading / (1 + 3 * samples.moved), QUIET)
-    noise = replace(noise, shading=float(np.sqrt(quiet) / ndtri((1 + QUIET) / 2)))
+    return replace(noise, shading=float(np.sqrt(quiet) / ndtri((1 + QUIET) / 2)))
+
+
+def fit_factors(noise: Noise, samples: Samples, count: int) -> HostArray:
+    """(count,): each frame's variance over that of a good frame."""
+    if not len(samples.detail):
+        return np.ones(count)
     ratios = samples.detail / (_variances(noise, samples) + noise.roughness**2 * samples.energy)
     ratios = np.array(
-        [np.quantile(ratios[own], QUIET) if own.any() else np.nan for own in _by_frame(noise, samples)]
+        [np.quantile(ratios[own], QUIET) if own.any() else np.nan for own in _by_frame(samples, count)]
     )
     # A frame that the image leans on fits it better than any frame really is.
     good = max(np.nanquantile(ratios, QUIET), 1 / CHANCE)
-    return replace(noise, factors=np.fmax(ratios / (good * np.sqrt(CHANCE)), 1).tolist())
+    return np.asarray(np.fmax(ratios / (good * np.sqrt(CHANCE)), 1))
 
 
-def fit_blurs(noise: Noise, samples: Samples) -> Noise:
-    """Fit each frame's blur beyond that of the sharpest tenth, from its residual against their average."""
+def fit_softness(noise: Noise, samples: Samples, count: int) -> HostArray:
+    """(count,): each frame's blur beyond that of the sharpest tenth, against their average."""
     if not len(samples.detail):
-        return noise
+        return np.zeros(count)
     variances = _variances(noise, samples)
     precision = 1 / (variances + samples.detail + samples.energy / 10)
     agreement, power = (
-        np.bincount(samples.frame, precision * each, len(noise.blurs))
+        np.bincount(samples.frame, precision * each, count)
         for each in (samples.agreement, samples.power + variances / 10)
     )
     blurs = agreement / np.where(power > 0, power, np.nan)
     sharpest = np.nanpercentile(blurs, 10)
     beyond = np.sqrt(np.fmax(np.fmax(blurs - sharpest, 0) ** 2 - LEAST_BLUR**2, 0))
-    return replace(noise, blurs=(beyond / (1 - min(sharpest, 0))).tolist())
+    return np.asarray(beyond / (1 - min(sharpest, 0)))
 
 
-def frame_weights(noise: Noise, samples: Samples) -> list[float]:
+def frame_weights(noise: Noise, samples: Samples, factors: HostArray) -> list[float]:
     """Each frame's mean robust weight where there is detail, over its noise factor."""
     # Detail counts only up to the noise, so that a few bright stars do not speak for a whole frame.
     interest = samples.energy / (samples.energy + 10 * _variances(noise, samples)) + 1e-9
     return [
         float(np.average(samples.kept[own], weights=interest[own])) / factor if own.any() else 1.0
-        for own, factor in zip(_by_frame(noise, samples), noise.factors, strict=True)
+        for own, factor in zip(_by_frame(samples, len(factors)), factors.tolist(), strict=True)
     ]
 
 
@@ -162,12 +166,5 @@ def _variances(noise: Noise, samples: Samples) -> HostArray:
     return np.asarray(noise.variance(samples.brightness.astype(np.float32)))
 
 
-def _by_frame(noise: Noise, samples: Samples) -> Iterable[HostArray]:
-    return (samples.frame == index for index in range(len(noise.factors)))
-
-
-def non_negative(normal: HostArray, right: HostArray) -> HostArray:
-    """The non-negative least-squares solution, from its normal equations."""
-    scale = 1 / np.sqrt(np.diag(normal) + 1e-20)
-    root = np.linalg.cholesky(normal * np.outer(scale, scale) + 1e-9 * np.eye(len(right)))
-    return np.asarray(scale * nnls(root.T, np.linalg.solve(root, scale * right))[0])
+def _by_frame(samples: Samples, count: int) -> Iterable[HostArray]:
+    return (samples.frame == index for index in range(count))

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...camera.burst import FILLED
+from ...model.noise import Noise
 from ...operators.optics import Blur
 from ...registration.sampling import distinct_positions
 from ...runtime.arrays import HostArray, to_host
 from ...runtime.filters import gaussian, smooth
 from ...solvers.problem import Problem
 from ...solvers.reweighted import Estimate
-from ...solvers.tuning import Tuning
 from .halves import HalfPictures
 from .single_frame import SingleFrame
 
@@ -83,12 +83,12 @@ class _Sums(NamedTuple):
 
 
 def measure_benefit(
-    estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tuning, processed: float
+    estimate: Estimate, halves: HalfPictures, stack: HostArray, noise_model: Noise, processed: float
 ) -> Benefit | None:
     """`stack` was made of the first half's frames. None if nothing counts in the second half."""
     if not halves.unseen:
         return None
-    sums = _sums(estimate, halves, stack, tuning)
+    sums = _sums(estimate, halves, stack, noise_model)
     if not sums.misfit[0] or not sums.squares[3]:
         return None
     noise, sharpening, finest, variance, averaged = sums.squares[1:] / sums.squares[0]
@@ -121,7 +121,7 @@ def _variety(problem: Problem) -> float:
     motion = problem.motion
     # Local motion brings positions of its own.
     positions = (
-        len(motion.transforms) if motion.flow else distinct_positions(motion.transforms, motion.region, 6)
+        len(motion.transforms) if motion.flows else distinct_positions(motion.transforms, motion.region, 6)
     )
     return float(positions / (2 if problem.cfa else 1) / (problem.zoom / 2) ** 2)
 
@@ -134,7 +134,7 @@ def _gain(normal: HostArray, scores: HostArray, products: HostArray, samples_per
     return np.asarray((2 * shares - 1) * products.sum(axis=1))
 
 
-def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tuning) -> _Sums:
+def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, noise_model: Noise) -> _Sums:
     image = halves.best[0]
     unseen = halves.unseen
     problem = estimate.problem
@@ -142,7 +142,11 @@ def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tu
     sharp = to_host(image)
 
     def with_blur(planes: HostArray) -> HostArray:
-        return planes if problem.psf is None else Blur(problem.psf, np, sharp.shape[1:]).forward(planes)
+        return (
+            planes
+            if problem.model.psf is None
+            else Blur(problem.model.psf, np, sharp.shape[1:]).forward(planes)
+        )
 
     result = with_blur(sharp)
 
@@ -150,18 +154,18 @@ def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, tuning: Tu
         return to_host(problem.upright.shaken.project(xp.asarray(planes, np.float32))[:, unseen])
 
     # To remove an outlier is no gain that an upscale's error could be measured by.
-    frame = SingleFrame(estimate, tuning.anchor)
+    frame = SingleFrame(estimate)
     clean = frame.predicted(image)
     single, covered = frame.enlarged(frame.without_outliers(clean), result)
     # Errors count against the noise at their brightness, much as a display's curve shows them.
-    variance = tuning.noise.variance(result.mean(axis=0))
-    on_output = covered * tuning.noise.sigma**2 / variance
+    variance = noise_model.variance(result.mean(axis=0))
+    on_output = covered * noise_model.sigma**2 / variance
     predictions, weights = predicted(result), to_host(estimate.weights.samples[0, unseen])
     if problem.clipped is not None:
         weights = weights * ~to_host(problem.clipped[:, unseen]).any(axis=0)
-    noise = tuning.noise.variance(predictions.mean(axis=0).astype(np.float32))
+    noise = noise_model.variance(predictions.mean(axis=0).astype(np.float32))
     on_frames, residual = (
-        weights * tuning.noise.sigma**2 / noise,
+        weights * noise_model.sigma**2 / noise,
         to_host(problem.data[:, unseen]) - predictions,
     )
     taps, regressions = gaussian(problem.zoom / 2), []

@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...priors.edge_preserving import Prior
+from ...priors.edge_preserving import EdgePreservingPrior
 from ...runtime.arrays import Array, HostArray
 from ...runtime.filters import gaussian, least_nearby, smooth
 from ...runtime.fusion import per_plane
 from ...solvers.objective import DataTerm
 from ...solvers.reweighted import Estimate, improve
-from ...solvers.tuning import Tuning
 from .single_frame import SingleFrame
 
 # In frame pixels: the rim of a patch, where samples are missing and the prior alone draws the picture.
@@ -47,18 +46,18 @@ def anchors_half(count: int, anchor: int) -> HostArray:
     return np.asarray(sides == sides[anchor])
 
 
-def first_half(estimate: Estimate, tuning: Tuning) -> HostArray:
+def first_half(estimate: Estimate) -> HostArray:
     """(k,): True for the half that holds the anchor.
 
     The gain is measured against the anchor, so the frames that judge it must be the other half.
     """
-    return anchors_half(len(tuning.frame_weights), SingleFrame(estimate, tuning.anchor).index)
+    return anchors_half(len(estimate.problem.model.frames), SingleFrame(estimate).index)
 
 
 class Half:
     """Some of the frames, with the motion and the weights that an estimate from all of them ended with."""
 
-    def __init__(self, estimate: Estimate, tuning: Tuning, members: HostArray) -> None:
+    def __init__(self, estimate: Estimate, prior: EdgePreservingPrior, members: HostArray) -> None:
         """`members` (k,) is True for its frames."""
         problem = estimate.problem
         self.count = int(members.sum())
@@ -68,30 +67,30 @@ class Half:
         # To start from the estimate's own image would hand this half the other's noise.
         coarse = smooth(estimate.image, gaussian(problem.zoom))
         self._average = problem.upright.average(samples, coarse, self.density)
-        if problem.psf is not None:
+        if problem.model.psf is not None:
             # An average shows its frames' pixels. Through a blur the data cannot correct those, so only a
             # great λ would, and it would be chosen for that.
             self._average = smooth(self._average, gaussian(problem.zoom / 2))
         # The haze was measured against all frames, so to take it off would make the halves more alike.
         weights = estimate.weights._replace(samples=samples, density=self.density, haze=None)
-        self._term = DataTerm(problem, weights, tuning.prior, self._average, problem.predicted(self._average))
+        self._term = DataTerm(problem, weights, prior, self._average, problem.predicted(self._average))
         # All trials of a prior go on from this one picture, so that their order does not matter.
-        self._start = improve(self._term, tuning.prior, self._average, self._floor)[0]
+        self._start = improve(self._term, prior, self._average, self._floor)[0]
         self._plain_term = copy(self._term)
         self._plain_term.weights = weights._replace(sigma=weights.sigma + NO_EDGES)
         # The data term is exact only where it was expanded. The upright squares stay close further on, but
         # the one blur that stands for all frames' own does not.
-        if problem.kernels:
+        if problem.model.kernels:
             self._term.expand(self._start, problem.predicted(self._start))
 
-    def solved(self, prior: Prior, rounds: int = ROUNDS) -> Array:
+    def solved(self, prior: EdgePreservingPrior, rounds: int = ROUNDS) -> Array:
         """Its picture (c, H, W) under a prior."""
         image = self._start
         for _ in range(rounds):
             image = improve(self._term, prior, image, self._floor)[0]
         return image
 
-    def plain(self, prior: Prior) -> Array:
+    def plain(self, prior: EdgePreservingPrior) -> Array:
         """Its picture by nearly plain least squares.
 
         A prior that keeps edges, or the floor, would draw the same fine detail into both halves, which would

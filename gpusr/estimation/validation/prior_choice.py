@@ -12,13 +12,13 @@ from functools import cache
 
 import numpy as np
 
-from ...priors.edge_preserving import Prior
+from ...priors.edge_preserving import EdgePreservingPrior
 from ...registration.sampling import phase_variety
 from ...runtime.arithmetic import mean_product
 from ...runtime.arrays import Array, module_of
 from ...runtime.filters import gaussian, smooth
+from ...solvers.gradients import gradient_energy
 from ...solvers.likelihood.weights import OUTLIER_LIMIT
-from ...solvers.noise import gradient_energy
 from ...solvers.reweighted import Estimate
 from .halves import Half
 
@@ -40,8 +40,8 @@ FAINT = 25
 
 
 def best_prior(
-    estimate: Estimate, halves: Sequence[Half], prior: Prior, weight: Array, haze: float
-) -> tuple[Prior, list[Array]]:
+    estimate: Estimate, halves: Sequence[Half], prior: EdgePreservingPrior, weight: Array, haze: float
+) -> tuple[EdgePreservingPrior, list[Array]]:
     """The prior for all frames, and the best picture of each of the two halves.
 
     `prior` has the first guess of λ, and `weight` (H, W) is how well both cover each pixel. `haze` is from
@@ -84,7 +84,7 @@ def best_prior(
     return chosen, best
 
 
-def pictures_for(estimate: Estimate, halves: Sequence[Half], prior: Prior) -> list[Array]:
+def pictures_for(estimate: Estimate, halves: Sequence[Half], prior: EdgePreservingPrior) -> list[Array]:
     """The halves' pictures that stand for a result from all frames under this prior."""
     own = replace(prior, damping=prior.damping / WHOLE_OVER_HALF)
     return estimate.problem.backend.map(lambda half: half.solved(own), halves)

@@ -8,11 +8,12 @@ from ...solvers.upscale import upscaled
 
 
 class SingleFrame:
-    def __init__(self, estimate: Estimate, anchor: int | None) -> None:
+    def __init__(self, estimate: Estimate) -> None:
+        anchor = estimate.problem.model.anchor
         self._problem = estimate.problem
         self._inliers = estimate.start.anchor_inliers
         self._is_warped = anchor is None  # Only an anchor has no mesh.
-        self.index = estimate.problem.reference if anchor is None else anchor
+        self.index = estimate.problem.model.reference if anchor is None else anchor
 
     def predicted(self, image: Array) -> Array:
         """(planes, h, w): its samples, as an image predicts them."""
@@ -26,6 +27,11 @@ class SingleFrame:
         """(c, H, W) by Lanczos, and (H, W): where the frame has data. Elsewhere it is the `fallback`."""
         known = to_host(self._problem.weights[0, self.index] > 0)
         planes, covered = upscaled(
-            self._problem, self.index, to_host(samples).astype(np.float32), known, flow=self._is_warped
+            self._problem.model,
+            self._problem.patches,
+            self.index,
+            to_host(samples).astype(np.float32),
+            known,
+            flow=self._is_warped,
         )
         return np.where(covered > 0, planes, fallback), covered

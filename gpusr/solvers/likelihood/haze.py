@@ -4,12 +4,10 @@ Least squares would explain them as the aliases of fine stripes, and draw those 
 the samples, as far as the noise model has measured any.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
+from ...model.noise import Noise
 from ...runtime.arrays import Array
-from ..noise import Noise
 from ..problem import Problem
 
 # As a share of the noise's σ. Noise and moiré alone leave a smooth residual of up to this size.
@@ -24,7 +22,7 @@ def haze_share(noise: Noise) -> float:
 def haze_in(problem: Problem, shading: Array, weights: Array, density: Array, share: float) -> Array:
     """That share of each frame's smooth residual, beyond the frames' mean. `shading` is overwritten."""
     nothing = problem.projector.xp.zeros((), np.float32)
-    mean = replace(problem, data=shading).average(weights, nothing, density)
+    mean = problem.with_data(shading).average(weights, nothing, density)
     shading -= problem.sampler.project(mean)
     shading *= np.float32(share)
     return shading

@@ -13,9 +13,8 @@ from ...runtime.arithmetic import mean_product, plane_mean
 from ...runtime.arrays import Array, ArrayModule, HostArray
 from ...runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ...runtime.fusion import fused, per_plane
-from ..noise import gradient_energy
+from ..gradients import gradient_energy
 from ..problem import SLIGHT, Problem, weighted
-from ..tuning import Tuning
 from .anchor_outliers import anchor_inliers, area_that_moves
 from .bounds import least_light
 from .residuals import NEIGHBOURHOOD, residual_of
@@ -42,14 +41,16 @@ NEARLY_WHITE = 0.9
 LEAST_SHARE = 1 / 4
 
 
-def first_image(problem: Problem, tuning: Tuning) -> Start:
+def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = False) -> Start:
+    """Without `reject`, the anchor has no outliers. `only_outliers` is as in `weigh`."""
+    noise = problem.model.sensor.noise
     xp = problem.projector.xp
-    anchor = tuning.anchor
+    anchor = problem.model.anchor
     count = problem.weights.shape[1]
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
     (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
-    inliers, squares = _against_average(problem, tuning, weights)
+    inliers, squares = _against_average(problem, weights)
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
@@ -58,15 +59,17 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     del squares, weights
     scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
     if anchor is None:
-        return Start(average, least_light(problem, average, tuning.noise.sigma), scatter, 1)
+        return Start(average, least_light(problem, average, noise.sigma), scatter, 1)
     # `sharp` is the average at the anchor's samples, and `theirs` the same through the anchor's own blur.
     # `sound` is the probability that a sample of the anchor is no outlier.
     own = slice(anchor, anchor + 1)
     values = problem.data[:, anchor]
     sharp = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
-    theirs = problem.shaken.project_frame(average, anchor).astype(values.dtype) if problem.kernels else sharp
-    variance = sensor_variance(problem, tuning.noise, own, plane_mean(theirs)[None])[0]
-    if problem.kernels:
+    theirs = (
+        problem.shaken.project_frame(average, anchor).astype(values.dtype) if problem.model.kernels else sharp
+    )
+    variance = sensor_variance(problem, own, plane_mean(theirs)[None])[0]
+    if problem.model.kernels:
         blurring = sharp - theirs
         variance += KERNEL_MISFIT**2 * smooth(mean_product(blurring, blurring), gaussian(NEIGHBOURHOOD))
     residual = residual_of(problem, own, theirs[:, None])[:, 0]
@@ -74,12 +77,12 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     variance_of_others = xp.maximum(
         variance, problem.polygons.project_frame(scatter[None], anchor)[0], dtype=values.dtype
     )
-    if tuning.reject and count > 1:
+    if reject and count > 1:
         moving = problem.polygons.project_frame(area_that_moves(problem, anchor, inliers)[None], anchor)[0]
         sound = anchor_inliers(values, residual, variance_of_others, moving)
     local_square = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
     (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, local_square)
-    if not tuning.only_outliers:
+    if not only_outliers:
         disputed = _disputed(problem, anchor, local_square / (DISPUTE * variance_of_others), sound)
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
         # thing than the other frames, it must not, or they would be blended in.
@@ -87,7 +90,7 @@ def first_image(problem: Problem, tuning: Tuning) -> Start:
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)
-    floor = least_light(problem, xp.minimum(image, average), tuning.noise.sigma)
+    floor = least_light(problem, xp.minimum(image, average), noise.sigma)
     if problem.is_bracket and problem.clipped is not None:
         # Where the anchor clips, it still shows that a dark thing in a shorter exposure is not there.
         blown = greatest_nearby(problem.clipped[:, anchor].max(axis=0, keepdims=True).astype(np.float32), 1)
@@ -187,7 +190,7 @@ def _inliers_and_squares(
     return inlier_formula(xp, tested / (OUTLIER_LIMIT * (variance + UNRESOLVED_IN_AVERAGE * energy))), square
 
 
-def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[Array, Array]:
+def _against_average(problem: Problem, weights: Array) -> tuple[Array, Array]:
     """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
     average = problem.average(weights)
     predictions = problem.shaken.viewer(average)
@@ -198,7 +201,7 @@ def _against_average(problem: Problem, tuning: Tuning, weights: Array) -> tuple[
     def judge(frames: slice) -> None:
         prediction = predictions(frames).astype(average.dtype, copy=False)
         residual = residual_of(problem, frames, prediction)
-        variance = sensor_variance(problem, tuning.noise, frames, plane_mean(prediction))
+        variance = sensor_variance(problem, frames, plane_mean(prediction))
         # Fine stripes give each mosaic a colour moiré of its own, which would make outliers of all frames.
         # It cancels among neighbouring sites, and a thing that is really different does not.
         tested = smooth(residual, BINOMIAL) if problem.cfa else residual

@@ -9,16 +9,14 @@ from functools import reduce
 from operator import and_, or_
 from typing import NamedTuple
 
-import numpy as np
-
+from ...model.noise import SHADING_FACTOR
 from ...runtime.arena import empty, empty_like, zeros_like
 from ...runtime.arithmetic import mean_product, plane_mean, stepped
 from ...runtime.arrays import Array, ArrayModule
 from ...runtime.filters import gaussian, smooth
 from ...runtime.fusion import fused, per_plane
-from ..noise import SHADING_FACTOR, Noise, gradient_energy
+from ..gradients import gradient_energy
 from ..problem import SLIGHT, Problem
-from ..tuning import Tuning
 from .haze import haze_in, haze_share
 from .residuals import NEIGHBOURHOOD, Residuals
 
@@ -64,37 +62,48 @@ class Weights(NamedTuple):
     haze: Array | None = None  # like the data: what is taken off the samples before they are fitted
 
 
-def sensor_variance(problem: Problem, noise: Noise, frames: slice, brightness: Array) -> Array:
+def sensor_variance(problem: Problem, frames: slice, brightness: Array) -> Array:
     """(n, h, w): the variance of flat places in these frames, after their gains were divided out."""
-    gains, offsets = (np.array(each[frames]) for each in problem.exposures)
-    own = noise.variance(brightness, per_plane(brightness, gains), per_plane(brightness, offsets))
-    return _weighted(own, per_plane(own, noise.factors[frames] / gains**2), problem.weights[0, frames])[0]
+    model = problem.model
+    gains = model.gains[frames]
+    offsets = model.offsets[frames]
+    factors = [frame.noise_factor for frame in model.frames[frames]]
+    own = model.sensor.noise.variance(
+        brightness, per_plane(brightness, gains), per_plane(brightness, offsets)
+    )
+    return _weighted(own, per_plane(own, factors / gains**2), problem.weights[0, frames])[0]
 
 
 def weigh(
     problem: Problem,
     image: Array,
     predictions: Array,
-    tuning: Tuning,
     before: Weights | None,
     start: Start,
     moved: Array,
+    *,
+    only_outliers: bool = False,
 ) -> Weights:
     """`image` was solved with the weights `before`, or is the first.
 
     `moved` (k, h or 1, w or 1) is 0 where a mesh is at rest, and 1 where it has left the homography.
+    With `only_outliers`, the weights that are `kept` are the bare inlier probabilities, as a stack needs
+    them.
     """
     xp = problem.projector.xp
-    noise = tuning.noise
-    anchor = tuning.anchor
+    model = problem.model
+    noise = model.sensor.noise
+    anchor = model.anchor
+    softness = [frame.softness for frame in model.frames]
+    assert model.prior
     energy = gradient_energy(image, problem.zoom)
     flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
     support = zeros_like(energy) if before is None else before.density * problem.zoom**2
-    solved = UNRESOLVED_IN_STACK if tuning.only_outliers else UNRESOLVED
+    solved = UNRESOLVED_IN_STACK if only_outliers else UNRESOLVED
     # A mosaic samples each colour half as finely, and misses four times the variance.
     unresolved = (solved if before else UNRESOLVED_AT_FIRST) * (4 if problem.cfa else 1)
     typical = stepped(flat_variance, energy, noise.roughness**2)
-    sigma = tuning.prior.sigma(flat_variance, energy, problem.zoom)
+    sigma = model.prior.sigma(flat_variance, energy, problem.zoom)
     planes = xp.stack([energy, typical, support, start.scatter], out=empty((4, *energy.shape), xp=xp))
     maps = problem.viewer(planes)
     del typical, planes
@@ -107,7 +116,7 @@ def weigh(
         prediction = predictions[:, frames]
         mesh = moved[frames]
         brightness = plane_mean(prediction)
-        sensor = sensor_variance(problem, noise, frames, brightness)
+        sensor = sensor_variance(problem, frames, brightness)
         own, lacking, scatter, limit = _tolerances(
             sensor, energy, mesh, noise.roughness**2, unresolved, scatter
         )
@@ -117,10 +126,10 @@ def weigh(
         sums = smooth(residuals.against_blur(problem, frames, brightness), gaussian(2 * NEIGHBOURHOOD))
         # The first image keeps the anchor's aliasing, and to lack that is no blur.
         variance, excused = _with_blur(
-            *sums, own, energy, per_plane(own, noise.blurs[frames]), before is not None
+            *sums, own, energy, per_plane(own, softness[frames]), before is not None
         )
-        if problem.kernels:  # Where a frame is sharper than its kernel says, the kernel is wrong.
-            excused *= per_plane(own, [each is None for each in problem.kernels[frames]])
+        if problem.model.kernels:  # Where a frame is sharper than its kernel says, the kernel is wrong.
+            excused *= per_plane(own, [each is None for each in problem.model.kernels[frames]])
         is_not_anchor = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
         previous = before.samples[0, frames] if before else 0
         broad = mean_product(residuals.shading, residuals.shading)
@@ -138,7 +147,7 @@ def weigh(
             mesh,
             energy,
             typical,
-            not tuning.only_outliers,
+            not only_outliers,
             residuals.counted,
             problem.weights[0, frames],
             spare=[kept[0, frames], samples[0, frames]],

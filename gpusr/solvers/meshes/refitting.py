@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from ...model.noise import LEAST_NOISE
 from ...runtime.arena import empty_like
 from ...runtime.arithmetic import plane_mean
 from ...runtime.arrays import Array, HostArray, module_of, on_device
 from ...runtime.compiled import kernel
 from ...runtime.filters import gaussian, smooth
 from ...runtime.fusion import device_kernel
-from ..noise import LEAST_NOISE
 from ..problem import Problem
 from .relaxation import relax
 

@@ -1,0 +1,59 @@
+"""Fits the noise model at each stage of tuning: to the frames' average, and then to solved images."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.model import Model
+from ...model.noise import Noise
+from ...runtime.arrays import Array
+from ...solvers.problem import Problem
+from ...solvers.reweighted import Estimate
+from .residuals import Samples, fit_factors, fit_noise, fit_shading, fit_softness, frame_weights
+
+# Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
+KERNEL_ERROR = 0.1
+
+
+def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
+    """Before any solve, the noise shows in how the frames differ from their average."""
+    count = len(model.frames)
+    samples = Samples.of(problem, average, [*range(count)], None, None)
+    noise = fit_shading(fit_noise(Noise.least(), samples, np.ones(count)), samples)
+    return model.with_sensor(noise=noise).with_frames(
+        noise_factor=fit_factors(noise, samples, count).tolist(),
+        softness=fit_softness(noise, samples, count).tolist(),
+    )
+
+
+def with_noise_refitted(
+    model: Model, estimate: Estimate, picture: Array, unseen_frames: list[int]
+) -> tuple[Model, list[float]]:
+    """The model, and each frame's mean robust weight. `picture` was solved without the `unseen_frames`.
+
+    It cannot have absorbed their noise, so the noise level comes from them. Each frame's own part comes from
+    the estimate, which has seen all.
+    """
+    problem = estimate.problem
+    count = len(model.frames)
+    unseen = Samples.of(problem, picture, unseen_frames, estimate.moved, None)
+    seen = Samples.of(problem, estimate.image, [*range(count)], estimate.moved, estimate.weights.kept)
+    shake_variances = np.array([0 if each.shake is None else np.trace(each.shake) for each in model.frames])
+    if len(unseen.frame):
+        # A soft frame hides the model's own error, and its noise too if the camera smoothed it.
+        variances = shake_variances[unseen.frame]
+        unseen = Samples(*(each[variances <= 2 * variances.min()] for each in unseen))
+    factors = np.array([frame.noise_factor for frame in model.frames])
+    noise = fit_shading(fit_noise(model.sensor.noise, unseen, factors), seen)
+    factors = fit_factors(noise, seen, count)
+    # Aliasing looks like blur against the average. The anchor's errors look like blur against the solved
+    # image. Only a real blur shows against both.
+    softness = np.minimum([frame.softness for frame in model.frames], fit_softness(noise, seen, count))
+    softness = np.hypot(softness, KERNEL_ERROR * np.sqrt(shake_variances))
+    assert model.prior
+    patches = problem.patches.split(estimate.image)
+    prior = model.prior.with_colours_of(patches).with_rounding_for(patches, problem.zoom)
+    model = model.with_sensor(noise=noise).with_frames(
+        noise_factor=factors.tolist(), softness=softness.tolist()
+    )
+    return replace(model, prior=prior), frame_weights(noise, seen, factors)

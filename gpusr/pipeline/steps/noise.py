@@ -1,0 +1,61 @@
+"""Steps that measure the noise: as the solver's weights need it, and as error bars do."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ...estimation.blur.processing import processing_of
+from ...estimation.noise.probing import measure_noise, stated_noise
+from ...estimation.noise.refitting import with_first_noise, with_noise_refitted
+from ...estimation.patches import choose_patches
+from ...estimation.validation.halves import Half, first_half
+from ...geometry.extent import union_of
+from ...geometry.grid import Grid
+from ...priors.edge_preserving import TYPICAL_DAMPING, EdgePreservingPrior
+from ...runtime.arena import Arena, reusing_memory
+from .placing import is_wide_field
+from .state import Skipped, State
+from .tuning import PatchState
+
+
+def measure_noise_level(state: PatchState) -> None:
+    """First against the frames' average. The patches are then solved, and it is measured against that."""
+    solver = state.solver
+    problem = solver.rebuild(state.model)
+    average = problem.upright.average(problem.relative_weights())
+    prior = EdgePreservingPrior(TYPICAL_DAMPING, [], []).with_colours_of(problem.patches.split(average))
+    state.model = replace(with_first_noise(state.model, problem, average), prior=prior)
+    solver.solve_afresh(replace(problem, model=state.model))
+    refit_noise_by_half(state)
+    state.processed = processing_of(solver.estimate) if state.reader.is_8_bit_colour else 0.0
+
+
+def refit_noise_by_half(state: PatchState) -> None:
+    """From one round of the solver on half of the frames, which the other half's noise is not in."""
+    estimate = state.solver.estimate
+    prior = state.model.prior
+    assert prior
+    members = first_half(estimate)
+    picture = Half(estimate, prior, members).solved(prior, rounds=1)
+    state.model, weights = with_noise_refitted(
+        state.model, estimate, picture, np.flatnonzero(~members).tolist()
+    )
+    state.record(frame_weights=weights)
+
+
+def measure_true_noise(state: State) -> Skipped | None:
+    request = state.request
+    model = state.model
+    if not request.variance and not (request.reject and request.method == "stack"):
+        return Skipped("neither error bars nor a stack's weights need it")
+    with state.progress.stage("measuring noise"), reusing_memory(Arena()):
+        if not (noises := stated_noise(state.reader, model)):
+            wide = is_wide_field(request, model)
+            if wide:
+                model = replace(model, grid=Grid.over(union_of(model.outlines), model.grid.zoom))
+            parts = [] if wide else choose_patches(state.reader, model, request.budget)
+            measure = partial(measure_noise, state.reader, model, parts, state.backend)
+            noises = state.backend.run(measure, divisible=False)
+    state.model = state.model.with_frames(true_noise=noises)
+    return None
