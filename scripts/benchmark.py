@@ -48,7 +48,8 @@ class Workload:
 
     @property
     def transforms(self) -> np.ndarray:
-        random, centre = np.random.default_rng(0), (self.side - 1) / 2
+        random = np.random.default_rng(0)
+        centre = (self.side - 1) / 2
         angles = [0, *(self.turn + random.uniform(-3, 3, self.count - 1))]
         turns = [
             np.vstack([cv2.getRotationMatrix2D((centre, centre), angle, 1), [0, 0, 1]]) for angle in angles
@@ -57,7 +58,8 @@ class Workload:
 
     def frames(self) -> np.ndarray:
         """Of a photograph, since the solver's steps depend on the picture."""
-        side, frames = self.side * self.zoom, np.empty((self.count, self.side, self.side), np.float32)
+        side = self.side * self.zoom
+        frames = np.empty((self.count, self.side, self.side), np.float32)
         image = np.tile(scene("astronaut").astype(np.float32), (side // 512 + 1,) * 2)[:side, :side]
         for frame, transform in zip(frames, self.transforms, strict=True):
             matrix = resizing(self.zoom) @ transform @ resizing(1 / self.zoom)
@@ -71,7 +73,8 @@ class Workload:
 
 BASE = Workload("16 × 512², zoom 2"), Workload("16 × 256², zoom 4", side=256, zoom=4)
 LARGE = Workload("10 × the pixels", side=1620), Workload("10 × the frames", count=160)
-COLOUR, TURNED = Workload("colour", channels=3), Workload("turned 45°", turn=45)
+COLOUR = Workload("colour", channels=3)
+TURNED = Workload("turned 45°", turn=45)
 
 
 def seconds(work: Callable[[], object], patience: float = 2.0) -> float:
@@ -105,9 +108,11 @@ def product_seconds(
     motion = Motion.checked(load.transforms, (load.side, load.side), load.zoom, lens=lens)
     with backend.projector(motion.footprints()) as polygons:
         projector = MosaicProjector(polygons, cfa) if cfa else polygons
-        xp, noise = projector.xp, np.random.default_rng(0).random((load.channels, *motion.output_shape))
+        xp = projector.xp
+        noise = np.random.default_rng(0).random((load.channels, *motion.output_shape))
         image = xp.asarray(noise.astype(projector.dtype))
-        frames, out = projector.project(image), xp.empty_like(image)
+        frames = projector.project(image)
+        out = xp.empty_like(image)
         normal = projector.normal(xp.ones_like(frames[:1]))
         products = (
             partial(projector.project, image),
@@ -141,7 +146,8 @@ def machine() -> Rows:
 def _pass_seconds(frames: np.ndarray, transforms: np.ndarray) -> float:
     """Of drizzle at zoom 2, over all three channels. Its time is linear in the frames, so four are timed."""
     shape = frames.shape[1:3]
-    grey, maps = frames[:4, ..., 1].astype(np.float32), pixel_maps(transforms[:4], shape, 2)
+    grey = frames[:4, ..., 1].astype(np.float32)
+    maps = pixel_maps(transforms[:4], shape, 2)
     return 3 * len(frames) / 4 * seconds(partial(drizzle, grey, maps, (2 * shape[0], 2 * shape[1])))
 
 
@@ -170,7 +176,8 @@ def job() -> Rows:
         colour, transforms = burst()
         frames = alter(colour) if alter else colour
         _timed(frames[:8, :256, :256], **options)  # compiles
-        passes, outcomes = [_pass_seconds(colour, transforms)], []
+        passes = [_pass_seconds(colour, transforms)]
+        outcomes = []
         for _ in range(runs):
             wall, serial, spent = _timed(frames, **options)
             passes.append(_pass_seconds(colour, transforms))
@@ -219,7 +226,8 @@ def operators() -> Rows:
     )
     backends = open_backends()
     for load in (*BASE, *LARGE, COLOUR, TURNED):
-        theirs, times = drizzle_seconds(load, load.frames()), {}
+        theirs = drizzle_seconds(load, load.frames())
+        times = {}
         for backend in backends:
             crawls = backend.name == "gl" and backend.device.context.software and load not in BASE
             if not crawls and not (backend.name == "reference" and load in LARGE):  # it would take 5 GB
@@ -255,12 +263,15 @@ def solves() -> Rows:
     ]
     for load in (*BASE, *LARGE):
         frames = load.frames()
-        theirs, allowed = drizzle_seconds(load, frames), 16 * load.pixels + 64 * (load.side * load.zoom) ** 2
+        theirs = drizzle_seconds(load, frames)
+        allowed = 16 * load.pixels + 64 * (load.side * load.zoom) ** 2
         for name in names:
             solve = partial(
                 gpusr.reconstruct, frames, load.transforms, zoom=load.zoom, method="paper", backend=name
             )
-            steps, ours, peak = len(solve().facts["convergence"]) - 1, seconds(solve, 5), peak_bytes(solve)
+            steps = len(solve().facts["convergence"]) - 1
+            ours = seconds(solve, 5)
+            peak = peak_bytes(solve)
             yield (
                 load.name,
                 name,
@@ -292,7 +303,8 @@ def tiles() -> Rows:
     solve = partial(gpusr.reconstruct, load.frames(), load.transforms, method="paper")
     first = None
     for memory in ("16GB", "256MB"):
-        result, taken = solve(memory=memory), seconds(partial(solve, memory=memory), 15)
+        result = solve(memory=memory)
+        taken = seconds(partial(solve, memory=memory), 15)
         first = first or (result.image, taken)
         difference = np.abs(result.image - first[0]).max()
         yield (

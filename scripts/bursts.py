@@ -40,7 +40,8 @@ def simulate(
     seed: int = 0,
 ) -> Simulated:
     image = scene(picture, colour) if isinstance(picture, str) else picture
-    random, shape = np.random.default_rng(seed), (size // zoom, size // zoom)
+    random = np.random.default_rng(seed)
+    shape = (size // zoom, size // zoom)
     transforms = shaky_motion(count, shape, random)
     frames = photograph(image, transforms, shape, zoom, MARGIN, lens)
     frames += random.normal(0, noise, frames.shape).astype(np.float32)
@@ -71,11 +72,13 @@ def barrel_lens(frame_shape: tuple[int, int], k1: float = -0.12) -> gpusr.Lens:
 
 def spoil(frames: NDArray, seed: int = 0) -> NDArray:
     """Add an object that crosses all frames but the reference, 0.2 % hot pixels, and one foreign frame."""
-    random, spoiled = np.random.default_rng(seed), frames.copy()
+    random = np.random.default_rng(seed)
+    spoiled = frames.copy()
     count, height, width = frames.shape
     side = height // 8
     for index in range(1, count):
-        top, left = height // 3 + index, side + index * (width - 3 * side) // count
+        top = height // 3 + index
+        left = side + index * (width - 3 * side) // count
         spoiled[index, top : top + side, left : left + side] = (
             scene("text")[60 : 60 + side, 100 : 100 + side] * 1.5
         )

@@ -31,7 +31,8 @@ class Counts(NamedTuple):
 
 @contextmanager
 def _steps_counted(host: ModuleType) -> Iterator[list[int]]:
-    solve, steps = reweighted.conjugate_gradients, []
+    solve = reweighted.conjugate_gradients
+    steps = []
 
     def counted(*arguments: object, precondition: object, **options: object) -> list[float]:
         marks = []
@@ -53,7 +54,8 @@ def count(host: ModuleType, frames: int = 16, *, hazy: bool = False, **options: 
 
     So small a burst cannot tell haze from its moiré, so that is set.
     """
-    burst, marks = handheld(frames, (48, 64))[0], {}
+    burst = handheld(frames, (48, 64))[0]
+    marks = {}
 
     def mark(stage: str, _: float) -> None:
         marks.setdefault(stage, []).append((host.launches(), len(host.uploads)))

@@ -32,13 +32,15 @@ class Sweep(NamedTuple):
 
 def collage(shape: tuple[int, int], seed: int) -> NDArray:
     """Overlapping pieces of photographs, each turned and scaled, so that no place repeats another."""
-    random, scene = np.random.default_rng(seed), np.zeros(shape, np.float32)
+    random = np.random.default_rng(seed)
+    scene = np.zeros(shape, np.float32)
     photos = [
         data.camera() / 255,
         *(color.rgb2gray(each()) for each in (data.astronaut, data.coffee, data.chelsea)),
     ]
     for top, left in np.ndindex(-(-shape[0] // 400), -(-shape[1] // 400)):
-        photo, cell = photos[random.integers(len(photos))], scene[400 * top :, 400 * left :][:400, :400]
+        photo = photos[random.integers(len(photos))]
+        cell = scene[400 * top :, 400 * left :][:400, :400]
         matrix = cv2.getRotationMatrix2D((200, 150), random.uniform(0, 360), random.uniform(1.4, 2))
         matrix[:, 2] += random.uniform(-150, 150, 2)
         cell[:] = cv2.warpAffine(
@@ -51,14 +53,16 @@ def sweep(
     places: NDArray, shape: tuple[int, int] = (96, 128), turn: float = 0, noise: float = 0.01, seed: int = 0
 ) -> Sweep:
     """A frame at each (x, y), off by up to 2 px and by `turn` degrees."""
-    random, centre = np.random.default_rng(seed), (np.array(shape[::-1]) - 1) / 2
+    random = np.random.default_rng(seed)
+    centre = (np.array(shape[::-1]) - 1) / 2
     transforms = np.zeros((len(places), 3, 3)) + np.eye(3)
     for matrix, place in zip(transforms[1:], (places - places[0])[1:], strict=True):
         matrix[:2] = cv2.getRotationMatrix2D(centre, random.uniform(-turn, turn), 1)
         matrix[:2, 2] += place + random.uniform(-2, 2, 2)
     corner = np.floor((places - places[0]).min(axis=0)) - MARGIN
     size = (np.ceil(np.ptp(places, axis=0)).astype(int) + shape[::-1] + 2 * MARGIN) * FINE
-    scene, fine = collage((size[1], size[0]), seed), fine_points(shape, FINE)
+    scene = collage((size[1], size[0]), seed)
+    fine = fine_points(shape, FINE)
     frames = []
     for matrix in transforms:
         x, y = (
@@ -86,17 +90,17 @@ def write_pointings(
     """
     from astropy.wcs import Sip
 
-    random, plane, step = np.random.default_rng(seed), plain_wcs(side), side * 2 / 3
+    random = np.random.default_rng(seed)
+    plane = plain_wcs(side)
+    step = side * 2 / 3
     places = raster(round((rows + 0.5) * step / 18), round((columns + 0.5) * step / 18), (18, 18)) + 6
     stars = np.column_stack(
         [places + random.uniform(-3, 3, places.shape), random.uniform(2e5, 1e6, len(places))]
     )
     for index, place in enumerate(raster(rows, columns, (step, step))):
-        system, terms, turn = (
-            plain_wcs(side),
-            np.zeros((2, 4, 4)),
-            np.radians(random.uniform(-3, 3) * bool(index)),
-        )
+        system = plain_wcs(side)
+        terms = np.zeros((2, 4, 4))
+        turn = np.radians(random.uniform(-3, 3) * bool(index))
         system.wcs.crval = plane.pixel_to_world_values(
             *(place + (side - 1) / 2 + random.uniform(-2, 2, 2) * bool(index))
         )
@@ -104,10 +108,8 @@ def write_pointings(
         terms[0, 2, 0], terms[0, 1, 2], terms[1, 1, 1], terms[1, 0, 3] = 0.4 / (side / 2) ** np.array(
             [2, 3, 2, 3]
         )
-        system.sip, system.wcs.ctype = (
-            Sip(*terms, None, None, system.wcs.crpix),
-            ["RA---TAN-SIP", "DEC--TAN-SIP"],
-        )
+        system.sip = Sip(*terms, None, None, system.wcs.crpix)
+        system.wcs.ctype = ["RA---TAN-SIP", "DEC--TAN-SIP"]
         x, y = plane.world_to_pixel_values(*system.pixel_to_world_values(*fine_points((side, side), 3)))
         near = stars[(np.abs(stars[:, :2] - place - side / 2) < side * 0.6).all(axis=1)]
         sky = bool(index) * (
@@ -130,11 +132,10 @@ def star_errors(path: Path, stars: NDArray, plane: Any, radius: int = 8) -> tupl
 
     image, header = fits.getdata(path, header=True)
     places = np.transpose(WCS(header).world_to_pixel(plane.pixel_to_world(*stars.T[:2])))
-    image, (y, x) = (
-        np.pad(image, 40, constant_values=np.nan),
-        np.mgrid[-radius - 4 : radius + 5, -radius - 4 : radius + 5],
-    )
-    distances, ratios = [], []
+    image = np.pad(image, 40, constant_values=np.nan)
+    (y, x) = np.mgrid[-radius - 4 : radius + 5, -radius - 4 : radius + 5]
+    distances = []
+    ratios = []
     for place, flux in zip(places + 40, stars[:, 2], strict=True):
         column, row = np.rint(place).astype(int).clip(20, np.array(image.shape[::-1]) - 20)
         if np.isfinite(cut := image[row + y, column + x]).all():

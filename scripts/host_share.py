@@ -56,12 +56,15 @@ class Clock:
 
     def __init__(self) -> None:
         self.seconds: dict[str | None, np.ndarray] = defaultdict(lambda: np.zeros(2))
-        self._stage, self._last = "reading", self._now()
+        self._stage = "reading"
+        self._last = self._now()
 
     def turn_to(self, stage: str | None, *_: object) -> str | None:
-        before, now = self._stage, self._now()
+        before = self._stage
+        now = self._now()
         self.seconds[before] += now - self._last
-        self._stage, self._last = stage, now
+        self._stage = stage
+        self._last = now
         return before
 
     @contextmanager
@@ -75,7 +78,8 @@ class Clock:
 
 
 def _seconds(folder: Path, backend: Backend) -> dict[str | None, np.ndarray]:
-    clock, random = Clock(), np.random.default_rng(0)
+    clock = Clock()
+    random = np.random.default_rng(0)
 
     def unbooked(work: Callable[..., object]) -> Callable[..., object]:
         def call(*arguments: object, **options: object) -> object:
@@ -86,7 +90,8 @@ def _seconds(folder: Path, backend: Backend) -> dict[str | None, np.ndarray]:
 
     def solve_tile(core: Window, cutout: Cutout, *_: object) -> Tile:
         """Only what the host does while a device solves. The tile shows a frame, for the writer's sake."""
-        footprints, known = cutout.footprints[0], np.ones(cutout.patches.shape, bool)
+        footprints = cutout.footprints[0]
+        known = np.ones(cutout.patches.shape, bool)
         known[0] = False
         with clock.booking(None):
             planes = np.zeros((1, *cutout.patches.shape), np.float32)

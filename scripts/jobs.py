@@ -32,9 +32,11 @@ def handheld(
     count: int = 16, shape: tuple[int, int] = (768, 1024), *, parallax: bool = False
 ) -> tuple[NDArray, NDArray]:
     """Colour frames of 8 bits with the standard motion, and their transforms."""
-    random, (height, width) = np.random.default_rng(0), shape
+    random = np.random.default_rng(0)
+    (height, width) = shape
     picture = photograph((2 * height + 2 * MARGIN, 2 * width + 2 * MARGIN)).astype(np.float32)
-    transforms, frames = shaky_motion(count, shape, random), np.empty((count, *shape, 3), np.uint8)
+    transforms = shaky_motion(count, shape, random)
+    frames = np.empty((count, *shape, 3), np.uint8)
     fine = np.moveaxis(np.indices((2 * height, 2 * width), np.float32)[::-1], 0, -1)
     for index, transform in enumerate(transforms):
         points = apply(translation(MARGIN, MARGIN) @ resizing(2) @ transform @ resizing(0.5), fine)
@@ -49,7 +51,8 @@ def handheld(
 
 def shaken(frames: NDArray) -> NDArray:
     """Every second frame is smeared along a line of its own, by a σ of 0.7 to 1.8 px, and gets new noise."""
-    random, frames = np.random.default_rng(0), frames.copy()
+    random = np.random.default_rng(0)
+    frames = frames.copy()
     for frame in frames[1::2]:
         angle = random.uniform(0, np.pi)
         trail = np.array([np.cos(angle), np.sin(angle)]) * random.uniform(0.7, 1.8)
@@ -61,7 +64,8 @@ def shaken(frames: NDArray) -> NDArray:
 
 def large_frames(count: int, shape: tuple[int, int], *, parallax: bool) -> Iterator[NDArray]:
     """The same motion, quickly: the frames are warped at their own size, and so hold no finer detail."""
-    random, picture = np.random.default_rng(0), photograph((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
+    random = np.random.default_rng(0)
+    picture = photograph((shape[0] + 2 * MARGIN, shape[1] + 2 * MARGIN))
     grid = np.moveaxis(np.indices(shape, np.float32)[::-1], 0, -1).copy()
     nearness = np.sin(grid[..., :1] / 340) * np.cos(grid[..., 1:] / 460)
     noise = random.integers(0, 8, (shape[0] + count, shape[1] + count, 3), np.uint8)

@@ -14,7 +14,8 @@ import psutil
 from gpusr.pipeline.files import Job
 from tables import Rows, print_tables
 
-WIDTH, HEIGHT = 4000, 3000
+WIDTH = 4000
+HEIGHT = 3000
 
 
 def write_burst(folder: Path, count: int, colour: bool, ripple: float) -> None:
@@ -52,7 +53,8 @@ def write_burst(folder: Path, count: int, colour: bool, ripple: float) -> None:
 
 
 def measure(folder: Path, memory: str | None) -> None:
-    peaks, stage = {}, ["reading"]
+    peaks = {}
+    stage = ["reading"]
 
     def watch() -> None:
         while True:

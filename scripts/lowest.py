@@ -25,7 +25,8 @@ def prepare() -> None:
     extras = (each for name in ("raw", "fits", "cluster") for each in project["optional-dependencies"][name])
     floors = (re.match(r"([\w-]+)>=([\d.]+)", each).groups() for each in (*project["dependencies"], *extras))
     Path("lowest.txt").write_text("".join(f"{name}=={version}\n" for name, version in floors))
-    frames, scan = np.uint8(255 * BURST.frames.clip(0, 1) + 0.5), fields.sweep(fields.raster(2, 2, (100, 76)))
+    frames = np.uint8(255 * BURST.frames.clip(0, 1) + 0.5)
+    scan = fields.sweep(fields.raster(2, 2, (100, 76)))
     for name in ("pictures", "raws", "scan"):
         Path(name).mkdir()
     for index, frame in enumerate(frames):

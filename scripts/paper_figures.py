@@ -26,7 +26,8 @@ def column_of(pictures: dict[str, np.ndarray], path: Path) -> None:
 
 def structure(path: Path) -> None:
     """Both matrices, and A x, for a 5° turn at zoom 2."""
-    figure, image = Figure((11, 7), layout="constrained"), scene("camera")[40:296, 130:386]
+    figure = Figure((11, 7), layout="constrained")
+    image = scene("camera")[40:296, 130:386]
 
     def turned(operator: str, side: int) -> gpusr.Operator:
         turn = np.vstack([cv2.getRotationMatrix2D(((side - 1) / 2,) * 2, 5, 1), [0, 0, 1]])
@@ -47,10 +48,8 @@ def main() -> None:
     parser.add_argument("library", type=Path, help="the folder that holds png/ and H/")
     parser.add_argument("-o", "--output", type=Path, default=Path("figures"))
     arguments = parser.parse_args()
-    burst, motion = (
-        gpusr.read_frames(arguments.library / "png"),
-        gpusr.Registration.load(arguments.library / "H"),
-    )
+    burst = gpusr.read_frames(arguments.library / "png")
+    motion = gpusr.Registration.load(arguments.library / "H")
     arguments.output.mkdir(exist_ok=True)
 
     def solved(zoom: float, method: str = "paper", operator: str = "polygon") -> np.ndarray:

@@ -132,7 +132,8 @@ def standard() -> Rows:
         rows = []
         for name in STANDARD:
             frames, transforms, truth = simulate(name, count, zoom)
-            base, result = best_drizzle_psnr(frames, transforms, truth), gpusr.reconstruct(frames, zoom=zoom)
+            base = best_drizzle_psnr(frames, transforms, truth)
+            result = gpusr.reconstruct(frames, zoom=zoom)
             gains = score(frames, truth, zoom=zoom, method="paper") - base, psnr(result.image, truth) - base
             errors = (
                 motion_error(each.transforms, transforms, frames.shape[1:])
@@ -163,11 +164,9 @@ def others() -> Rows:
     for name, count, noise in OTHERS:
         frames, _, truth = simulate(name, count, noise=noise)
         result = gpusr.reconstruct(frames, psf=0)
-        found, chosen, auto = (
-            result.registration,
-            result.facts["settings"]["damping"],
-            psnr(result.image, truth),
-        )
+        found = result.registration
+        chosen = result.facts["settings"]["damping"]
+        auto = psnr(result.image, truth)
         plain = (score(frames, truth, transforms=found, method=method) for method in ("lanczos", "stack"))
         best, damping = _climb(frames, truth, found, chosen)
         undone = gpusr.reconstruct(frames)
@@ -183,7 +182,8 @@ def _climb(
     for factor in (1.6, 1 / 1.6):
         start = damping
         while (trial := score(frames, truth, transforms=found, psf=0, damping=damping * factor)) > best:
-            best, damping = trial, damping * factor
+            best = trial
+            damping = damping * factor
         if damping != start:
             break
     return best, damping
@@ -193,7 +193,8 @@ def outliers() -> Rows:
     yield "burst", "clean dB", "spoiled", "cost", "paper, spoiled"
     for name in STANDARD:
         frames, _, truth = simulate(name)
-        clean, spoiled = score(frames, truth), score(spoil(frames), truth)
+        clean = score(frames, truth)
+        spoiled = score(spoil(frames), truth)
         yield name, clean, spoiled, clean - spoiled, score(spoil(frames), truth, method="paper")
 
 
@@ -201,16 +202,19 @@ def mosaics() -> Rows:
     yield "burst", "demosaicked first dB", "from the mosaics", "gain"
     for name in STANDARD:
         frames, _, truth = simulate(name, colour=True)
-        first, joint = score(demosaicked(mosaic(frames)), truth), score(mosaic(frames), truth, cfa="RGGB")
+        first = score(demosaicked(mosaic(frames)), truth)
+        joint = score(mosaic(frames), truth, cfa="RGGB")
         yield name, first, joint, joint - first
 
 
 def lenses() -> Rows:
     yield "burst", "perfect lens dB", "barrel lens, modelled", "cost", "barrel lens, ignored"
     for name in STANDARD:
-        (perfect, _, truth), lens = simulate(name), barrel_lens((126, 126))
+        (perfect, _, truth) = simulate(name)
+        lens = barrel_lens((126, 126))
         bent = simulate(name, lens=lens).frames
-        ideal, modelled = score(perfect, truth), score(bent, truth, lens=lens)
+        ideal = score(perfect, truth)
+        modelled = score(bent, truth, lens=lens)
         yield name, ideal, modelled, ideal - modelled, score(bent, truth)
 
 

@@ -80,17 +80,22 @@ def views(
     y, x = (np.indices((SIDE * FINE,) * 2, np.float32) + 0.5) / FINE - 0.5 - SIDE / 2
     depth = 0.4 * smooth_field(rng, 3) + (blurred(smooth_field(rng, 4), 2) > 0.5)
     reach = 0.03 if scene == "tripod" else rng.uniform(1, 3)
-    start, speed = rng.uniform(-40, 40, 2), rng.uniform(-1.5, 1.5, 2) * pixel
+    start = rng.uniform(-40, 40, 2)
+    speed = rng.uniform(-1.5, 1.5, 2) * pixel
     for index in range(count):
         dx, dy, turn, skew = rng.normal(size=4) * reach * [pixel / 1.5, pixel / 1.5, 0.003, 0.0005]
-        u, v = x + dx - turn * y + skew * y, y + dy + turn * x
+        u = x + dx - turn * y + skew * y
+        v = y + dy + turn * x
         if scene == "parallax":
-            u, v = u + 0.3 * dx * depth, v + 0.3 * dy * depth
+            u = u + 0.3 * dx * depth
+            v = v + 0.3 * dy * depth
         if scene == "seeing":
-            u, v = u + 0.5 * pixel * smooth_field(rng, 8), v + 0.5 * pixel * smooth_field(rng, 8)
+            u = u + 0.5 * pixel * smooth_field(rng, 8)
+            v = v + 0.5 * pixel * smooth_field(rng, 8)
         if scene == "water":
             wet = 0.7 * pixel * np.clip((y - 30) / 10, 0, 1)
-            u, v = u + wet * smooth_field(rng, 10), v + wet * smooth_field(rng, 10)
+            u = u + wet * smooth_field(rng, 10)
+            v = v + wet * smooth_field(rng, 10)
 
         def seen(picture: NDArray, u: NDArray, v: NDArray) -> NDArray:
             place = np.dstack([u + picture.shape[1] / 2, v + picture.shape[0] / 2]).astype(np.float32)
@@ -98,7 +103,8 @@ def views(
 
         view = seen(photo, u, v)
         if scene == "walker":
-            u, v = u - start[0] - speed[0] * index, v - start[1] - speed[1] * index
+            u = u - start[0] - speed[0] * index
+            v = v - start[1] - speed[1] * index
             view = np.where(((u / 24) ** 2 + (v / 44) ** 2 < 1)[..., None], seen(other, u, v), view)
         yield view.clip(0, None)
 
@@ -122,7 +128,8 @@ def with_fringes(image: NDArray, shift: float) -> NDArray:
 
 def mosaic(rgb: NDArray) -> NDArray:
     sites = rgb[..., 1].copy()
-    sites[::2, ::2], sites[1::2, 1::2] = rgb[::2, ::2, 0], rgb[1::2, 1::2, 2]
+    sites[::2, ::2] = rgb[::2, ::2, 0]
+    sites[1::2, 1::2] = rgb[1::2, 1::2, 2]
     return sites
 
 
@@ -156,7 +163,8 @@ def as_video(pictures: list[NDArray], rate_factor: int) -> list[NDArray]:
 
 def star_field(rng: Generator, shape: tuple[int, ...], pixel: int) -> NDArray:
     """Stars of many brightnesses on a faint sky. The brightest may saturate."""
-    points, count = np.zeros(shape[:2], np.float32), shape[0] * shape[1] // 600
+    points = np.zeros(shape[:2], np.float32)
+    count = shape[0] * shape[1] // 600
     points[tuple(rng.integers(0, shape[:2], (count, 2)).T)] = 1.5 * 200.0 ** -(rng.random(count) ** 0.5)
     sigma = 0.55 * pixel
     return 0.02 + np.dstack([blurred(points, sigma) * 2 * np.pi * sigma**2] * 3)
@@ -165,22 +173,27 @@ def star_field(rng: Generator, shape: tuple[int, ...], pixel: int) -> NDArray:
 def draw(seed: int, photos: list[NDArray], extra: str | None = None, *, deep: bool = False) -> Burst:
     """A `deep` burst is like the paper's: many frames through a sharp lens, in good light, at zoom 3 or 4."""
     rng = np.random.default_rng(seed)
-    camera, scene = CAMERAS[seed % len(CAMERAS)], rng.choice(SCENES)
-    zoom, count = int(rng.choice([1, 2, 2, 2, 2, 2, 2, 3])), int(rng.choice([4, 6, 9, 12, 16]))
+    camera = CAMERAS[seed % len(CAMERAS)]
+    scene = rng.choice(SCENES)
+    zoom = int(rng.choice([1, 2, 2, 2, 2, 2, 2, 3]))
+    count = int(rng.choice([4, 6, 9, 12, 16]))
     if deep:
         camera = DEEP_CAMERAS[seed % len(DEEP_CAMERAS)]
         scene = rng.choice(["flat", "flat", "flat", "walker"])
         zoom = int(rng.choice([3, 4, 4]))
         count = int(rng.choice([24, 30, 40]))
     pixel = max(zoom, 2)
-    side, fine = SIDE // pixel, FINE * pixel
+    side = SIDE // pixel
+    fine = FINE * pixel
     photo, other = (as_light(photos[index]) * 0.9 for index in rng.choice(len(photos), 2, replace=False))
     if extra == "stars":
-        photo, scene = star_field(rng, photo.shape, pixel), "flat"
+        photo = star_field(rng, photo.shape, pixel)
+        scene = "flat"
     scene = "seeing" if extra == "seeing" else scene
     if camera == "mono":
         photo, other = ((each @ BT601)[..., None].repeat(3, axis=2) for each in (photo, other))
-    lens, full_well = rng.uniform(0, 0.6), np.exp(rng.uniform(np.log(60), np.log(20000)))
+    lens = rng.uniform(0, 0.6)
+    full_well = np.exp(rng.uniform(np.log(60), np.log(20000)))
     if deep:
         lens /= 3
         full_well = max(full_well, 1500)
@@ -193,13 +206,12 @@ def draw(seed: int, photos: list[NDArray], extra: str | None = None, *, deep: bo
     troubles = [name for name, chance in chances.items() if rng.random() < chance]
     if camera in ("phone", "video"):
         full_well = max(full_well, 600)  # darker bursts get a denoiser, which is not simulated
-    fringe, hot, sharpening = (
-        rng.uniform(-0.4, 0.4, 2) * fine,
-        rng.random((side, side)) < 0.002,
-        rng.uniform(0.3, 1.5),
-    )
+    fringe = rng.uniform(-0.4, 0.4, 2) * fine
+    hot = rng.random((side, side)) < 0.002
+    sharpening = rng.uniform(0.3, 1.5)
 
-    frames, truths = [], []
+    frames = []
+    truths = []
     radii = np.hypot(*(np.indices((SIDE * FINE,) * 2, np.float32) / (SIDE * FINE) - 0.5))[..., None]
     for index, view in enumerate(views(rng, photo, other, scene, count, pixel)):
         if extra == "vignetting":

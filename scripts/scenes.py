@@ -77,7 +77,8 @@ def vid4(name: str) -> Case:
 
 def little_to_gain(kind: str, name: str, side: int = 256, noise: float = 0.002) -> Case:
     """Bursts in which the other frames add next to nothing to the reference, which comes first."""
-    originals, random = sequence(name, side + 16), np.random.default_rng(0)
+    originals = sequence(name, side + 16)
+    random = np.random.default_rng(0)
     still = originals[len(originals) // 2]
     if kind == "tripod":
         views = [still] * 8
@@ -96,7 +97,8 @@ def little_to_gain(kind: str, name: str, side: int = 256, noise: float = 0.002) 
 
 def with_depth(count: int = 8, side: int = 160, noise: float = 0.004, *, colour: bool = False) -> Case:
     """A wall that ripples, and a disc before it that drifts. It needs no data folder."""
-    random, fine = np.random.default_rng(0), 4 * side
+    random = np.random.default_rng(0)
+    fine = 4 * side
     wall, disc = (scene(name, colour).astype(np.float32) for name in ("astronaut", "coffee"))
     points = (np.moveaxis(np.indices((fine, fine), np.float32)[::-1], 0, -1) + 0.5) / 4 - 0.5
 
@@ -135,7 +137,8 @@ def blurred(picture: NDArray, sigma: float, count: int = 16, size: int = 252) ->
 
 def through_seeing(picture: NDArray, count: int = 40, size: int = 252) -> Case:
     """Each frame has its own warp, shift and blur. The warps average to nothing."""
-    random, sigmas = np.random.default_rng(0), np.linspace(0.3, 1.5, 7)
+    random = np.random.default_rng(0)
+    sigmas = np.linspace(0.3, 1.5, 7)
 
     def smooth_noise(sigma: float) -> NDArray:
         field = cv2.GaussianBlur(random.normal(size=(2 * size, 2 * size)), (0, 0), 2 * sigma)[
@@ -165,18 +168,22 @@ def through_seeing(picture: NDArray, count: int = 40, size: int = 252) -> Case:
 
 def unwarped_score(case: Case, image: NDArray) -> float:
     """After the smooth warp that best fits the truth."""
-    truth, image = case.truth.astype(np.float32), image.astype(np.float32)
+    truth = case.truth.astype(np.float32)
+    image = image.astype(np.float32)
     points = np.indices(truth.shape, np.float32)[::-1].copy()
     down, across = np.gradient(cv2.GaussianBlur(truth, (0, 0), 1.5))
 
     def local(values: NDArray) -> NDArray:
         return cv2.GaussianBlur(values, (0, 0), 12)
 
-    xx, xy, yy = local(across**2) + 1e-6, local(across * down), local(down**2) + 1e-6
+    xx = local(across**2) + 1e-6
+    xy = local(across * down)
+    yy = local(down**2) + 1e-6
     for _ in range(12):
         moved = cv2.remap(image, *points, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT)
         misfit = cv2.GaussianBlur(truth - moved, (0, 0), 1.5)
-        x, y = local(across * misfit), local(down * misfit)
+        x = local(across * misfit)
+        y = local(down * misfit)
         points += [local(each / (xx * yy - xy**2)) for each in (yy * x - xy * y, xx * y - xy * x)]
     return case.score(moved)
 
@@ -196,7 +203,8 @@ class Satellite(NamedTuple):
             return np.stack([np.asarray(Image.open(path)) for path in sorted(folder.glob(pattern))])
 
         norms = dict(line.split() for line in (folder.parent / "norm.csv").read_text().splitlines())
-        truth, clear = pictures("HR.png")[0] / 65535, pictures("SM.png")[0] > 0
+        truth = pictures("HR.png")[0] / 65535
+        clear = pictures("SM.png")[0] > 0
         return cls(pictures("LR*.png"), pictures("QM*.png") > 0, truth, clear, float(norms[folder.name]))
 
     @property

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 FINE = 5  # samples along a frame pixel
-SKY, READ_NOISE = 100.0, 3.0
+SKY = 100.0
+READ_NOISE = 3.0
 DEGREES = 1e-4  # a pixel
 
 
@@ -30,7 +31,8 @@ def fine_points(shape: tuple[int, int], fine: int = FINE) -> NDArray:
 
 def starlight(stars: NDArray, x: NDArray, y: NDArray, fwhm: float, fine: int = FINE) -> NDArray:
     """The mean light of each pixel, whose fine samples lie at x and y among the stars."""
-    light, sigma = np.full(x.shape, SKY), fwhm / 2.355
+    light = np.full(x.shape, SKY)
+    sigma = fwhm / 2.355
     for across, down, flux in stars:
         near = (np.abs(x - across) < 6 * sigma) & (np.abs(y - down) < 6 * sigma)
         squares = (x[near] - across) ** 2 + (y[near] - down) ** 2
@@ -53,7 +55,8 @@ def star_field(
     seed: int = 0,
 ) -> Field:
     """`turn` is the most that a frame turns, in degrees."""
-    random, transforms = np.random.default_rng(seed), np.zeros((count, 3, 3)) + np.eye(3)
+    random = np.random.default_rng(seed)
+    transforms = np.zeros((count, 3, 3)) + np.eye(3)
     for matrix in transforms[1:]:
         matrix[:2, :2] = _turning(random.uniform(-turn, turn))
         matrix[:2, 2] = (np.eye(2) - matrix[:2, :2]).sum(axis=1) * side / 2 + random.uniform(-shift, shift, 2)
@@ -81,11 +84,9 @@ def plain_wcs(side: int) -> Any:
     from astropy.wcs import WCS
 
     system = WCS(naxis=2)
-    system.wcs.ctype, system.wcs.crval, system.wcs.crpix = (
-        ["RA---TAN", "DEC--TAN"],
-        [150, 40],
-        [(side + 1) / 2] * 2,
-    )
+    system.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    system.wcs.crval = [150, 40]
+    system.wcs.crpix = [(side + 1) / 2] * 2
     system.wcs.cd = np.diag([-DEGREES, DEGREES])
     return system
 
@@ -99,9 +100,13 @@ def write_dithers(
     """
     from astropy.wcs import DistortionLookupTable, Sip
 
-    random, plane, systems, half = np.random.default_rng(0), plain_wcs(side), [], side / 2
+    random = np.random.default_rng(0)
+    plane = plain_wcs(side)
+    systems = []
+    half = side / 2
     for index, turn in enumerate((0, 7, 90, -31, 180, 2)):
-        shape, system = (side + 3 * (index % 3), side - 2 * index), plain_wcs(side)
+        shape = (side + 3 * (index % 3), side - 2 * index)
+        system = plain_wcs(side)
         system.wcs.crpix += random.uniform(-3, 3, 2)
         system.wcs.cd = system.wcs.cd @ _turning(turn) @ np.diag([1, -1 if index % 2 else 1])
         if distortion == "SIP":
@@ -109,12 +114,11 @@ def write_dithers(
             terms[0, 2, 0], terms[0, 1, 2], terms[1, 1, 1], terms[1, 0, 3] = 1.5 / half ** np.array(
                 [2, 3, 2, 3]
             )
-            system.sip, system.wcs.ctype = (
-                Sip(*terms, None, None, system.wcs.crpix),
-                ["RA---TAN-SIP", "DEC--TAN-SIP"],
-            )
+            system.sip = Sip(*terms, None, None, system.wcs.crpix)
+            system.wcs.ctype = ["RA---TAN-SIP", "DEC--TAN-SIP"]
         elif distortion == "TPV":
-            radius, system.wcs.ctype = half * DEGREES, ["RA---TPV", "DEC--TPV"]
+            radius = half * DEGREES
+            system.wcs.ctype = ["RA---TPV", "DEC--TPV"]
             system.wcs.set_pv(
                 [
                     (axis, *term)
@@ -138,5 +142,6 @@ def write_dithers(
 
 
 def _turning(degrees: float) -> NDArray:
-    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    cosine = np.cos(np.radians(degrees))
+    sine = np.sin(np.radians(degrees))
     return np.array([[cosine, -sine], [sine, cosine]])

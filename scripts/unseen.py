@@ -23,7 +23,9 @@ class Unseen:
     """Frames 2, 7, 12, … with their motion, and their flow if the scene moves. All methods get the same."""
 
     def __init__(self, frames: NDArray, transforms: NDArray, zoom: float) -> None:
-        self._frames, self._transforms, self._zoom = frames, transforms, zoom
+        self._frames = frames
+        self._transforms = transforms
+        self._zoom = zoom
         self._unseen = np.arange(len(frames)) % 5 == 2
         reader = Reader(as_burst(frames, None))
         model = Model.of(reader, gpusr.Registration.given(transforms), Window.whole(reader.shape), zoom, None)

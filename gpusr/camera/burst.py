@@ -17,10 +17,8 @@ MOST_CHANNELS = 16
 # The weight of a value that was not measured, such as a row between a field's own. It only guides.
 FILLED = 2.0**-24
 NO_MOSAIC = ("NONE", "MONO")
-ROW_NAMES, COLUMN_NAMES = (
-    {"y", "row", "rows", "lat", "latitude"},
-    {"x", "col", "column", "columns", "lon", "longitude"},
-)
+ROW_NAMES = {"y", "row", "rows", "lat", "latitude"}
+COLUMN_NAMES = {"x", "col", "column", "columns", "lon", "longitude"}
 
 
 class Negative(NamedTuple):
@@ -226,15 +224,14 @@ def _stacked(frames: Frames) -> HostArray:
 
 def checked_masks(given: ArrayLike, burst: Burst) -> tuple[HostArray, float]:
     """Masks (k, h, w) of at most 1, and the given weight that 1 stands for."""
-    masks, shape = (
-        to_host(np.ma.filled(given, 0) if np.ma.isMaskedArray(given) else given),
-        burst.frames.shape[:3],
-    )
+    masks = to_host(np.ma.filled(given, 0) if np.ma.isMaskedArray(given) else given)
+    shape = burst.frames.shape[:3]
     if masks.shape not in (shape, shape[1:], (1, *shape[1:])):
         raise ValueError(f"the masks have shape {masks.shape}: give {shape} like the frames, or one for all")
     if masks.dtype.kind not in "biuf" or not 0 <= masks.min() <= masks.max() < np.inf:
         raise ValueError("masks must be True and False, or finite weights of 0 or more")
-    unit, is_map = 1.0, masks.dtype.kind == "f"
+    unit = 1.0
+    is_map = masks.dtype.kind == "f"
     if (top := masks.max()) > 1:  # such as 0 and 255, which must mean the same as False and True
         binary = all(((mask == 0) | (mask == top)).all() for mask in masks)
         masks = masks > 0 if binary else np.divide(masks, top, dtype=np.float32)

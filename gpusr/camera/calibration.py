@@ -12,9 +12,11 @@ def master_frame(kind: str, given: Frames | None, lights: Burst) -> HostArray | 
     """One frame, or the mean of several, as planes that lie as the first light does. NaN where unknown."""
     if given is None:
         return None
-    shape, wanted = lights.frames.shape[1:], lights.metadata[0].orientation
+    shape = lights.frames.shape[1:]
+    wanted = lights.metadata[0].orientation
     if isinstance(given, Burst):
-        stack, orientations = given.frames, [each.orientation for each in given.metadata]
+        stack = given.frames
+        orientations = [each.orientation for each in given.metadata]
         if stack.ndim == 4 and len(shape) == 2 and is_grey(stack):
             stack = stack[..., 0]
         if swaps_axes(wanted) and stack.shape[1:3] != shape[:2]:  # without a tag, it lies as it was stored
@@ -28,8 +30,10 @@ def master_frame(kind: str, given: Frames | None, lights: Burst) -> HostArray | 
             else np.asarray(given)
         )
         stack = stack if stack.shape[1:] == shape else stack[None]
-        orientations, masks = [None] * len(stack), None
-    total, count = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+        orientations = [None] * len(stack)
+        masks = None
+    total = np.zeros(shape, np.float32)
+    count = np.zeros(shape, np.float32)
     for index, own in enumerate(orientations):
         if (frame := turned(stack[index], own, wanted)).shape != shape:
             raise ValueError(

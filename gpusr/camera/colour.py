@@ -58,7 +58,8 @@ def looks_like_mosaic(frame: HostArray) -> bool:
 
 def demosaic(mosaic: Array, weights: Array, cfa: str) -> Array:
     """Bilinear planes (3, h, w) from the sites that count."""
-    xp, (height, width) = module_of(mosaic), mosaic.shape
+    xp = module_of(mosaic)
+    (height, width) = mosaic.shape
     sites = xp.asarray(colour_filter(cfa, (2, width)), np.float32)
     seen = xp.tile(sites, (1, height // 2 + 1, 1))[:, :height] * weights.astype(np.float32, copy=False)
     return _interpolated(smooth(mosaic * seen, BINOMIAL), smooth(seen, BINOMIAL), seen, mosaic)[0]
@@ -83,7 +84,8 @@ def camera_to_srgb(light: Array, camera: Camera, ceiling: float = 1) -> Array:
     """
     if len(light) != 3:
         return light
-    first, balanced = light[int(np.argmin(camera.balance))], light * per_plane(light, camera.balance)
+    first = light[int(np.argmin(camera.balance))]
+    balanced = light * per_plane(light, camera.balance)
     blown = np.clip((first / ceiling - BLOWN[0]) / (BLOWN[1] - BLOWN[0]), 0, 1)
     red, green, blue = balanced - blown * np.maximum(balanced - first, 0)
     from_red, from_green, from_blue = (per_plane(light, each) for each in np.transpose(camera.to_srgb))

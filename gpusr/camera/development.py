@@ -20,7 +20,8 @@ class Development(NamedTuple):
 
     def __call__(self, planes: Array) -> Array:
         """New planes (c, h, w), where these are."""
-        xp, values = module_of(planes), self.light(planes)
+        xp = module_of(planes)
+        values = self.light(planes)
         if self.camera:
             values = camera_to_srgb(values, self.camera, self.ceiling or 1)
             if self.brightening and not self.ceiling:

@@ -15,7 +15,8 @@ def flat_from(gains: HostArray, shape: Shape, window: Window, *, mosaic: bool) -
         return np.asarray(1 / (rows @ np.moveaxis(gains, -1, 0) @ columns.T))
     flat = np.empty((1, *window.shape), np.float32)
     for site, (row, column) in enumerate(np.ndindex(2, 2)):
-        y, x = slice((row - window.y) % 2, None, 2), slice((column - window.x) % 2, None, 2)
+        y = slice((row - window.y) % 2, None, 2)
+        x = slice((column - window.x) % 2, None, 2)
         flat[0, y, x] = 1 / (rows[y] @ gains[..., site] @ columns[x].T)
     return flat
 

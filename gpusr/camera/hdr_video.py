@@ -5,10 +5,13 @@ import numpy as np
 from ..runtime.arrays import HostArray
 from .colour import decode_srgb, encode_srgb, rolled_off
 
-PQ, HLG = 16, 18  # as ITU-T H.273 numbers them
+# As ITU-T H.273 numbers them.
+PQ = 16
+HLG = 18
 CURVES = {PQ: "PQ", HLG: "HLG"}
 # In cd/m²: the white of paper, and the peak of the display that HLG is meant for.
-REFERENCE_WHITE, HLG_PEAK = 203, 1000
+REFERENCE_WHITE = 203
+HLG_PEAK = 1000
 # To the primaries of sRGB: from those of BT.2020, and of Display P3.
 TO_SRGB = {
     9: [[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]],

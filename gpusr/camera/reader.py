@@ -67,7 +67,8 @@ class Reader:
         flat: Frames | None = None,
         encoding: str = "linear",
     ) -> None:
-        self.burst, self.cfa = burst, burst.cfa
+        self.burst = burst
+        self.cfa = burst.cfa
         self.masks: HostArray | None
         self.masks, unit = (None, 1.0) if masks is None else checked_masks(masks, burst)
         self._typical_weight = _typical_weight(self.masks)
@@ -76,7 +77,8 @@ class Reader:
         self.weight_unit /= next((each.noise.variance for each in burst.metadata if each.noise), 1)
         self.shape: Shape = burst.frames.shape[1], burst.frames.shape[2]
         self.channels: int = 3 if burst.cfa else burst.frames[0, 0, 0].size
-        self.dark, self.flat = master_frame("dark", dark, burst), master_frame("flat", flat, burst)
+        self.dark = master_frame("dark", dark, burst)
+        self.flat = master_frame("flat", flat, burst)
         if self.flat is not None:
             self.flat = self._normalised_flat(self.flat)
         self._display_white = self._white_of_display() if encoding == "srgb" else None
@@ -88,7 +90,9 @@ class Reader:
         # Copies of the reader share the next two. A grey frame that may be kept is None until it is read.
         self._greys: dict[int, KeptGrey | None] = {}
         self._clipping_levels: dict[tuple[int, ...], float] = {}
-        self.low, self.span, self._wildest = 0.0, 1.0, np.inf
+        self.low = 0.0
+        self.span = 1.0
+        self._wildest = np.inf
         self.low, self.span = self._range()
         self._wildest = WILDEST
 
@@ -126,7 +130,8 @@ class Reader:
                 else cut(np.moveaxis(turned(np.moveaxis(planes, 0, -1), first, own), -1, 0))
             )
 
-        stored, camera = self.burst.frames[index][window.slices], self.burst.metadata[index].camera
+        stored = self.burst.frames[index][window.slices]
+        camera = self.burst.metadata[index].camera
         readout = Readout(
             self.levels,
             (stored[None] if stored.ndim == 2 else stored.transpose(2, 0, 1))[:, None],
@@ -218,14 +223,16 @@ class Reader:
         return kept.grey[window.slices].copy(), kept.known[window.slices].copy()
 
     def _grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
-        grey, known = np.empty(window.shape, np.float32), np.empty(window.shape, bool)
+        grey = np.empty(window.shape, np.float32)
+        known = np.empty(window.shape, bool)
         rows = max(1, BAND_VALUES // window.width)
         for top in range(0, window.height, rows):
             strip = Window(window.x, window.y + top, window.width, rows).clipped(window)
             values, weights = self.read(index, strip)
             if self._highest < np.inf:
                 weights *= ~self.clipped(index, strip, self._highest).any(axis=0)
-            grey[top : top + rows], known[top : top + rows] = values.mean(axis=0), weights > 0
+            grey[top : top + rows] = values.mean(axis=0)
+            known[top : top + rows] = weights > 0
         # These values only serve to measure, and one that is wildly low would outweigh all the rest.
         np.maximum(grey, -DEEPEST, out=grey)
         if self.cfa:
@@ -239,7 +246,8 @@ class Reader:
         """
         import cv2
 
-        (height, width), strips = (side // factor for side in window.shape), []
+        (height, width) = (side // factor for side in window.shape)
+        strips = []
         for top in range(0, height, 32):
             rows = min(32, height - top)
             strip = Window(window.x, window.y + top * factor, width * factor, rows * factor)

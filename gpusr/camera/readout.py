@@ -39,14 +39,16 @@ class ToneCurve:
 
         The next exposure so takes over a whole place. Pixel by pixel, their differences would show as specks.
         """
-        levels, shares = np.linspace(0, 1, len(self.table)), (values / self.white).astype(np.float32)
+        levels = np.linspace(0, 1, len(self.table))
+        shares = (values / self.white).astype(np.float32)
         around = smooth(greatest_nearby(shares.max(axis=0, keepdims=True), 1), gaussian(1))
         dark, bright = (np.exp(np.interp(levels, ends, np.log(weights))) for ends, weights in (TOE, SHOULDER))
         return _looked_up(dark, shares.min(axis=0, keepdims=True)) * _looked_up(bright, around)
 
 
 def _looked_up(table: HostArray, shares: Array) -> Array:
-    xp, last = module_of(shares), len(table) - 1
+    xp = module_of(shares)
+    last = len(table) - 1
     places = xp.clip(xp.nan_to_num(shares), 0, 1) * last
     lower = xp.minimum(places.astype(np.int32), last - 1)
     values, slopes = (xp.asarray(each, np.float32).take(lower) for each in (table, np.diff(table)))

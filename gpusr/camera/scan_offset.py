@@ -71,7 +71,8 @@ class Realignment:
     def __init__(self, offset: ScanOffset, window: Window, frame: Window) -> None:
         self._is_turned = offset.lines == "columns"
         if self._is_turned:
-            window, frame = _transposed(window), _transposed(frame)
+            window = _transposed(window)
+            frame = _transposed(frame)
         reach = abs(round(offset.shift)) + LOBES
         source = Window(window.x - reach, window.y, window.width + 2 * reach, window.height).clipped(frame)
         self.source = _transposed(source) if self._is_turned else source

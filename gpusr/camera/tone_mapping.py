@@ -43,11 +43,10 @@ class ToneMap:
     @classmethod
     def of(cls, light: HostArray) -> "ToneMap":
         """For a picture (H, W, c) in linear light."""
-        some, step = (
-            _luminance(thumbnail(light, OVERVIEW_SIDE)),
-            -(-max(light.shape[:2]) // OVERVIEW_SIDE) | 1,
-        )
-        cell, known = max(light.shape[:2]) / CELLS, np.isfinite(some)
+        some = _luminance(thumbnail(light, OVERVIEW_SIDE))
+        step = -(-max(light.shape[:2]) // OVERVIEW_SIDE) | 1
+        cell = max(light.shape[:2]) / CELLS
+        known = np.isfinite(some)
         floor = max(float(np.percentile(some[known], 99.9)), 1e-20) / 2**DEEPEST
         stops = np.log2(np.maximum(some[known] / floor, 1))
         places = [*(each * step / cell for each in np.nonzero(known)), stops]

@@ -23,7 +23,9 @@ UNSURE = 0.25
 def print_account(result: "Result", output: Path, seconds: float, *, blur_measured: bool) -> None:
     from ..io.writing import FORMATS, variance_path
 
-    facts, (height, width), used = result.facts, result.coverage.shape, result.registration.used
+    facts = result.facts
+    (height, width) = result.coverage.shape
+    used = result.registration.used
     settings = facts["settings"]
     say("back end: {name} ({reason})".format(**facts["backend"]))
     if settings["scene"]:
@@ -57,7 +59,8 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
 def _optics(facts: dict[str, Any], *, blur_measured: bool) -> list[str]:
     """What was undone of the lens's and the camera's work, and how sure that is."""
     settings = facts["settings"]
-    sigma, widest = settings["psf"], settings["widest_psf"]
+    sigma = settings["psf"]
+    widest = settings["widest_psf"]
     if not blur_measured:
         blur = "the given kernel" if sigma is None else f"σ = {sigma:g} px, as given"
     elif settings["method"] == "stack":
@@ -85,7 +88,8 @@ def _optics(facts: dict[str, Any], *, blur_measured: bool) -> list[str]:
 def print_outline(outline: "Outline", output: Path) -> None:
     from ..camera.burst import describe
 
-    burst, (height, width) = outline.burst, outline.output_shape
+    burst = outline.burst
+    (height, width) = outline.output_shape
     for message in outline.warnings:
         complain("warning", message)
     names = " to ".join(dict.fromkeys((burst.names[0], burst.names[-1])))

@@ -143,7 +143,8 @@ def register(output: Path, force: bool, **options: Any) -> None:
     job = _job(**options)
     with progress_bar() as progress:
         registration = job.register(output, force=force, progress=progress)
-    name, used = registration.verdicts[registration.reference].name, registration.used
+    name = registration.verdicts[registration.reference].name
+    used = registration.used
     say(f"wrote {output}: {used.sum()} of {len(used)} frames aligned to {name}")
 
 

@@ -7,7 +7,12 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
-FRAMES, MOTION, METHOD, SENSOR, OUTPUT, MACHINE = "Frames", "Motion", "Method", "Sensor", "Output", "Machine"
+FRAMES = "Frames"
+MOTION = "Motion"
+METHOD = "Method"
+SENSOR = "Sensor"
+OUTPUT = "Output"
+MACHINE = "Machine"
 REQUIRED = Parameter.empty
 
 

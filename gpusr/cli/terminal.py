@@ -22,13 +22,19 @@ class Countdown:
     """The time that a stage still needs, by its pace so far."""
 
     def __init__(self) -> None:
-        self._stage, self._start, self._first, self._end = "", 0.0, 0.0, 0.0
+        self._stage = ""
+        self._start = 0.0
+        self._first = 0.0
+        self._end = 0.0
 
     def note(self, stage: str, fraction: float) -> None:
         now = time.monotonic()
         # A resumed stage leaps ahead at once, which is no pace.
         if stage != self._stage or now - self._start < 0.01:
-            self._stage, self._start, self._first, self._end = stage, now, fraction, 0.0
+            self._stage = stage
+            self._start = now
+            self._first = fraction
+            self._end = 0.0
         elif fraction > self._first:
             self._end = now + (now - self._start) * (1 - fraction) / (fraction - self._first)
 

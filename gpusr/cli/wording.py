@@ -11,7 +11,8 @@ KEYWORD = re.compile(rf"""(?<![^\s(])({NAMES})=(?:(\d+|True)\b|["']([\w-]+)["']|
 
 def with_flags(message: str) -> str:
     def flag(match: re.Match[str]) -> str:
-        name, value = match[1].replace("damping", "lambda").replace("_", "-"), match[2] or match[3]
+        name = match[1].replace("damping", "lambda").replace("_", "-")
+        value = match[2] or match[3]
         return f"--{name}" if value in (None, "True") else f"--{name} {value}"
 
     return KEYWORD.sub(flag, message)

@@ -63,7 +63,8 @@ def compare_backends(
         check_choice("back end to compare", name, CANDIDATES)
     check_reference(reference or 0, frames)
     reader = Reader(frames, masks)
-    region, sky = checked_region(roi, reader.shape, zoom), None
+    region = checked_region(roi, reader.shape, zoom)
+    sky = None
     if isinstance(transforms, str):
         sky = sky_motion(transforms, reader, reference, lens)
         transforms = sky.registration
@@ -73,12 +74,14 @@ def compare_backends(
     registration = supplied_motion(registration, reader, reference, region, lens)
     model = Model.of(reader, registration, _affordable(region, len(frames), zoom), zoom, lens)
     model = model.with_frames(distortion=map(sky.distortions.get, model.used)) if sky else model
-    steps, budget = Progress(progress), budget_in_bytes(None)
+    steps = Progress(progress)
+    budget = budget_in_bytes(None)
     if local_motion or (local_motion is None and transforms is None and moves_locally(reader, model, budget)):
         with steps.stage("finding local motion") as report:
             model = model.with_frames(flow=find_flows(reader, model, budget, report))
     cutout = Cutout.of(reader, model, Window.whole(model.motion.output_shape))
-    outcomes, expected = [], None
+    outcomes = []
+    expected = None
     for name in ("reference", *(backends or CANDIDATES)):
         try:
             with Backend(name, zoom) as backend, steps.stage(f"running {name}"):
@@ -129,14 +132,16 @@ def _affordable(region: Window, count: int, zoom: float) -> Window:
 def _measure(cutout: Cutout, backend: Backend) -> tuple[dict[str, HostArray], float, dict[str, float]]:
     """The products of seeded noise and the solved image; the dot test's error; and the time of each."""
     with cutout.on(backend) as problem:
-        projector, random = problem.projector, np.random.default_rng(0)
+        projector = problem.projector
+        random = np.random.default_rng(0)
         if not problem.weights.any():
             raise ValueError("no frame pixel falls on the output: check the transforms and the masks")
         channels = 3 if problem.cfa else len(problem.data)
         x, y = (
             random.random(shape, np.float32) for shape in ((channels, *problem.shape), problem.data.shape)
         )
-        image, frames = projector.xp.asarray(x), projector.xp.asarray(y)
+        image = projector.xp.asarray(x)
+        frames = projector.xp.asarray(y)
         work: dict[str, Callable[[], Array]] = {
             "A x": lambda: projector.project(image),
             "A' y": lambda: projector.back_project(frames),
@@ -145,7 +150,8 @@ def _measure(cutout: Cutout, backend: Backend) -> tuple[dict[str, HostArray], fl
         # All kernels compile before the clock starts.
         to_host(projector.back_project(projector.project(image)))
         to_host(solve_paper(problem, PAPER_DAMPING, "cg", 1e-9, 5, lambda *_: None)[0])
-        values, seconds = {}, {}
+        values = {}
+        seconds = {}
         for name, step in work.items():
             start = time.perf_counter()
             values[name] = to_host(step())

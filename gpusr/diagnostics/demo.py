@@ -14,9 +14,14 @@ from ..runtime.arrays import HostArray
 from ..runtime.progress import Progress, Reporter
 from .simulation import photograph, psnr, shaky_motion
 
-FRAME_COUNT, FRAME_SHAPE, ZOOM, NOISE = 24, (104, 128), 3, 2.0
+FRAME_COUNT = 24
+FRAME_SHAPE = (104, 128)
+ZOOM = 3
+NOISE = 2.0
 MARGIN = 24  # of the chart around the output, in its pixels
-PICTURE, RESULT, REPORT = "before-after.png", "result.png", "report.html"
+PICTURE = "before-after.png"
+RESULT = "result.png"
+REPORT = "report.html"
 MARKER = ".gpusr-demo"  # lets a later demo replace this one's files
 
 
@@ -25,7 +30,8 @@ def run_demo(folder: Path, backend: str, *, force: bool, progress: Reporter | No
     paths = [folder / "frames" / f"frame-{index:02}.png" for index in range(FRAME_COUNT)]
     _claim(folder, [*paths, *(folder / name for name in (PICTURE, RESULT, REPORT))], force=force)
     with Progress(progress).stage("simulating"):
-        chart, random = draw_chart(), np.random.default_rng(0)
+        chart = draw_chart()
+        random = np.random.default_rng(0)
         frames = photograph(chart, shaky_motion(FRAME_COUNT, FRAME_SHAPE, random), FRAME_SHAPE, ZOOM, MARGIN)
         for path, frame in zip(paths, frames, strict=True):
             _save(path, frame + random.normal(0, NOISE, frame.shape))
@@ -50,7 +56,8 @@ def run_demo(folder: Path, backend: str, *, force: bool, progress: Reporter | No
 
 def draw_chart() -> HostArray:
     """Text of falling size, a Siemens star and bars, on the output's grid and its margin."""
-    scale, ink = 4, "#1c1f26"
+    scale = 4
+    ink = "#1c1f26"
     height, width = (ZOOM * side + 2 * MARGIN for side in FRAME_SHAPE)
     chart = Image.new("RGB", (scale * width, scale * height), "#ece8df")
     draw = ImageDraw.Draw(chart)
@@ -67,7 +74,8 @@ def draw_chart() -> HostArray:
     for angle in range(0, 360, 10):
         draw.pieslice(place(14, 122, 194, 302), angle, angle + 5, ink)
     for row, colour in enumerate(("#b3261e", "#1b6e3c", "#1f4fa8", ink)):
-        left, top = 212.0, 128 + 44 * row
+        left = 212.0
+        top = 128 + 44 * row
         for period in np.geomspace(12, 4, 21):
             draw.polygon(
                 place(left + 3, top, left + 3 + period / 2, top, left + period / 2, top + 36, left, top + 36),

@@ -103,7 +103,8 @@ def _extras() -> Iterator[Finding]:
 
 
 def _self_test(name: str) -> Finding:
-    random, shape = np.random.default_rng(0), (40, 56)
+    random = np.random.default_rng(0)
+    shape = (40, 56)
     transforms = shaky_motion(6, shape, random)
     burst = as_burst(photograph(random.random((100, 132)), transforms, shape, 2, 10))
     try:

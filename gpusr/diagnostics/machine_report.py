@@ -36,14 +36,17 @@ PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "opencv", "pyopengl", "glfw",
 
 
 def write_report(path: Path, findings: list[Finding], progress: Reporter | None) -> None:
-    states, steps = {each.subject: each.state for each in findings}, Progress(progress)
+    states = {each.subject: each.state for each in findings}
+    steps = Progress(progress)
     side = SIDE_ON_HARDWARE if states.get("GPU") == "ok" else SIDE_OTHERWISE
-    random, names = np.random.default_rng(0), [name for name in CANDIDATES if f"self-test {name}" in states]
+    random = np.random.default_rng(0)
+    names = [name for name in CANDIDATES if f"self-test {name}" in states]
     scene = blurred(random.random((2 * side + 40, 2 * side + 40, 3), np.float32), 1.5) > 0.5
     transforms = shaky_motion(FRAMES, (side, side), random)
     frames = photograph(0.2 + 0.6 * scene, transforms, (side, side), 2, 20)
     frames = np.rint(255 * frames + random.normal(0, 2, frames.shape)).clip(0, 255).astype(np.uint8)
-    products, jobs = {}, {}
+    products = {}
+    jobs = {}
     for name in names:
         with steps.stage(f"timing {name}"):
             products[name] = _attempt(partial(_products, frames, transforms, name))

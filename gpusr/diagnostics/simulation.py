@@ -16,7 +16,8 @@ def shaky_motion(count: int, frame_shape: Shape, random: np.random.Generator) ->
     transforms = [np.eye(3)]
     for _ in range(count - 1):
         turn = random.uniform(0.98, 1.02) * np.exp(1j * np.radians(random.uniform(-3, 3)))
-        (x, y), tilt = random.uniform(-2, 2, 2), random.uniform(-0.005, 0.005, 2) / max(frame_shape)
+        (x, y) = random.uniform(-2, 2, 2)
+        tilt = random.uniform(-0.005, 0.005, 2) / max(frame_shape)
         matrix = np.array([[turn.real, -turn.imag, x], [turn.imag, turn.real, y], [*tilt, 1]])
         transforms.append(centre @ matrix @ np.linalg.inv(centre))
     return np.array(transforms)
@@ -34,15 +35,18 @@ def photograph(
 
     Each is a Lanczos warp at four times that resolution, averaged over each frame pixel.
     """
-    (height, width), fine = frame_shape, round(OVERSAMPLING * zoom)
+    (height, width) = frame_shape
+    fine = round(OVERSAMPLING * zoom)
     columns, rows = ((np.arange(side * fine) + 0.5) / fine - 0.5 for side in (width, height))
-    scene, frames = scene.astype(np.float32), []
+    scene = scene.astype(np.float32)
+    frames = []
     points = lens.undistort(np.stack(np.meshgrid(columns, rows), axis=-1)) if lens else None
     sampling = {"borderMode": cv2.BORDER_REFLECT}
     for transform in transforms:
         to_scene = translation(margin, margin) @ resizing(zoom) @ transform
         if points is None:
-            flags, size = cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP, (len(columns), len(rows))
+            flags = cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP
+            size = (len(columns), len(rows))
             warped = cv2.warpPerspective(scene, to_scene @ resizing(1 / fine), size, flags=flags, **sampling)
         else:
             warped = cv2.remap(

@@ -24,19 +24,24 @@ def choose_patches(reader: Reader, model: Model, budget: int, *, shared: bool = 
 
     With `shared`, detail counts only as far as several frames show it.
     """
-    region, zoom, whole = model.motion.region, model.motion.zoom, Window.whole(model.motion.output_shape)
+    region = model.motion.region
+    zoom = model.motion.zoom
+    whole = Window.whole(model.motion.output_shape)
     rows, columns, side = _layout(region, SHARE_OF_MEMORY * budget / _bytes_per_pixel(model))
     if not side:
         return [whole]
     cell = np.array([region.width // columns, region.height // rows])
-    size, chosen, steepest = np.minimum(side, cell), [], []
+    size = np.minimum(side, cell)
+    chosen = []
+    steepest = []
     for row, column in np.ndindex(rows, columns):
         corners = [cell * [column, row] + (cell - size) * step // 3 for step in np.ndindex(4, 4)]
         windows = [Window(*(corner + region[:2]).tolist(), *size.tolist()) for corner in corners]
         detail, steepness = np.transpose([_gradients(reader, model, window) for window in windows])
         if shared:
             others = np.array([_others(model, window) for window in windows])
-            detail, steepness = detail * others, steepness * others
+            detail = detail * others
+            steepness = steepness * others
         # Not the busiest, which would speak for little of the picture.
         chosen.append(corners[np.argsort(detail, kind="stable")[-3]])
         steepest.append((steepness.max(), corners[steepness.argmax()]))

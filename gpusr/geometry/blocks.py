@@ -39,13 +39,15 @@ def block_boxes(
 
 def cut_into_blocks(footprints: Footprints, side: int) -> Blocks:
     frames, frame_boxes = block_boxes(footprints.frames_shape, side, footprints.valid)
-    output_boxes, rigid = np.empty_like(frame_boxes), replace(footprints, shifts=None)
+    output_boxes = np.empty_like(frame_boxes)
+    rigid = replace(footprints, shifts=None)
     least = most = np.zeros((len(frames), 2))
     if footprints.shifts is not None:
         ranges = shift_ranges(footprints.shifts, side)[
             frames, frame_boxes[:, 1] // side, frame_boxes[:, 0] // side
         ]
-        least, most = ranges[:, :2], ranges[:, 2:]
+        least = ranges[:, :2]
+        most = ranges[:, 2:]
     for start in range(0, len(frames), 1024):
         some = slice(start, start + 1024)
         points = hull_points(rigid, frames[some], frame_boxes[some], side)[1]

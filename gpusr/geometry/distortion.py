@@ -10,7 +10,8 @@ from .homography import Floats, Shape
 from .lens import Lens
 
 # The table has a node every so many pixels, within a bound on their number along a side.
-FINEST_STEP, MOST_NODES = 2, 256
+FINEST_STEP = 2
+MOST_NODES = 256
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,8 @@ MOST_STRETCH = 4
 
 
 def union_of(edges: Floats) -> Window:
-    low, high = edges.min(axis=(0, 1)) + 0.5, edges.max(axis=(0, 1)) + 0.5
+    low = edges.min(axis=(0, 1)) + 0.5
+    high = edges.max(axis=(0, 1)) + 0.5
     return _between(np.floor(low + ROUNDING), np.ceil(high - ROUNDING))
 
 
@@ -23,7 +24,8 @@ def common_of(edges: Floats) -> Window:
     normals = (np.roll(edges, -1, axis=1) - edges)[..., ::-1] * [1, -1]
     normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
     normals *= np.sign(np.sum(normals * (edges - edges.mean(axis=1, keepdims=True)), axis=-1, keepdims=True))
-    limits, normals = np.sum(normals * edges, axis=-1).ravel(), normals.reshape(-1, 2)
+    limits = np.sum(normals * edges, axis=-1).ravel()
+    normals = normals.reshape(-1, 2)
 
     def largest(log_aspect: float) -> tuple[Floats, Floats]:
         """Its centre and half its sides. For one shape, this is a linear program."""
@@ -41,7 +43,8 @@ def shares_within(edges: Floats, other: Floats) -> Floats:
     """(k,): the share of each frame that lies within another outline (n, 2)."""
     import cv2
 
-    shares, centre = np.zeros(len(edges)), other.mean(axis=0)
+    shares = np.zeros(len(edges))
+    centre = other.mean(axis=0)
     near = ((edges.min(axis=1) < other.max(axis=0)) & (edges.max(axis=1) > other.min(axis=0))).all(axis=1)
     # OpenCV misjudges outlines that share an edge, so one of them is made a hair larger.
     hull = cv2.convexHull(((other - centre) * 1.0003).astype(np.float32))

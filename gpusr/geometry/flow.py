@@ -55,15 +55,16 @@ class Flow:
 @kernel
 def _interpolate(nodes: HostArray, columns: HostArray, rows: HostArray, out: HostArray) -> None:
     """OpenCV's `remap` rounds positions to 1/32 of a node, which would show as strain."""
-    last_row, last_column = nodes.shape[1] - 1, nodes.shape[2] - 1
+    last_row = nodes.shape[1] - 1
+    last_column = nodes.shape[2] - 1
     for line in range(columns.shape[0]):
         for point in range(columns.shape[1]):
-            x, y = (
-                min(max(columns[line, point], 0.0), last_column),
-                min(max(rows[line, point], 0.0), last_row),
-            )
-            left, top = int(x), int(y)
-            right, bottom = min(left + 1, last_column), min(top + 1, last_row)
+            x = min(max(columns[line, point], 0.0), last_column)
+            y = min(max(rows[line, point], 0.0), last_row)
+            left = int(x)
+            top = int(y)
+            right = min(left + 1, last_column)
+            bottom = min(top + 1, last_row)
             for axis in range(2):
                 plane = nodes[axis]
                 upper = plane[top, left] + (x - left) * (plane[top, right] - plane[top, left])

@@ -48,7 +48,8 @@ class Footprints:
     def corners(self, index: int) -> tuple[Floats, Floats]:
         """The output x and y of every lattice point of one frame."""
         if self.mesh is None:
-            x, y = np.arange(self.frame_shape[1] + 1.0), np.arange(self.frame_shape[0] + 1.0)[:, None]
+            x = np.arange(self.frame_shape[1] + 1.0)
+            y = np.arange(self.frame_shape[0] + 1.0)[:, None]
         else:
             x, y = np.moveaxis(self.mesh[index % len(self.mesh)], -1, 0)
         across, down, depth = (row[0] * x + (row[1] * y + row[2]) for row in self.matrices[index])
@@ -61,7 +62,9 @@ class Footprints:
 
     def lattice_points(self, frames: NDArray[np.intp], points: NDArray[np.intp]) -> Floats:
         """The output position of lattice points (n, m, 2), each row of them in its own frame."""
-        x, y, frame = points[..., 0], points[..., 1], frames[:, None]
+        x = points[..., 0]
+        y = points[..., 1]
+        frame = frames[:, None]
         moved = points.astype(np.float64) if self.mesh is None else self.mesh[frame % len(self.mesh), y, x]
         landed = apply(self.matrices[frames], moved)
         return landed if self.shifts is None else landed + self.shifts[frame, :, y, x]
@@ -147,14 +150,23 @@ def _strike_out(
     width: int,
 ) -> None:
     """Clear one frame's pixels that have a lattice point off the output, or a strained edge."""
-    (xx, xy, x1), (yx, yy, y1), (wx, wy, w1) = matrices[index, 0], matrices[index, 1], matrices[index, 2]
+    (xx, xy, x1) = matrices[index, 0]
+    (yx, yy, y1) = matrices[index, 1]
+    (wx, wy, w1) = matrices[index, 2]
     count = order * valid.shape[1] + 1
-    x, y, u, v = np.zeros((2, count)), np.zeros((2, count)), np.zeros((2, count)), np.zeros((2, count))
-    off, torn, bad = np.zeros((2, count), np.bool_), np.zeros((2, count), np.bool_), np.zeros(count, np.bool_)
+    x = np.zeros((2, count))
+    y = np.zeros((2, count))
+    u = np.zeros((2, count))
+    v = np.zeros((2, count))
+    off = np.zeros((2, count), np.bool_)
+    torn = np.zeros((2, count), np.bool_)
+    bad = np.zeros(count, np.bool_)
     for row in range(order * valid.shape[0] + 1):
-        here, above = row % 2, 1 - row % 2
+        here = row % 2
+        above = 1 - row % 2
         for point in range(count):
-            across, down = float(point), float(row)
+            across = float(point)
+            down = float(row)
             if len(mesh):
                 across, down = mesh[index % len(mesh), row, point]
             depth = wx * across + (wy * down + w1)
@@ -162,9 +174,11 @@ def _strike_out(
             y[here, point] = (yx * across + (yy * down + y1)) / depth
         if len(shifts):
             for point in range(count):
-                u[here, point], v[here, point] = shifts[index, 0, row, point], shifts[index, 1, row, point]
+                u[here, point] = shifts[index, 0, row, point]
+                v[here, point] = shifts[index, 1, row, point]
         for point in range(count):
-            across, down = x[here, point] + u[here, point], y[here, point] + v[here, point]
+            across = x[here, point] + u[here, point]
+            down = y[here, point] + v[here, point]
             off[here, point] = not (
                 (across >= -BORDER_TOLERANCE)
                 & (across <= width + BORDER_TOLERANCE)

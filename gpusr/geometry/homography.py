@@ -13,7 +13,8 @@ Shape: TypeAlias = tuple[int, int]
 def translation(x: ArrayLike, y: ArrayLike) -> Floats:
     """One shift, or a stack of them."""
     matrices = np.zeros((*np.shape(x), 3, 3)) + np.eye(3)
-    matrices[..., 0, 2], matrices[..., 1, 2] = x, y
+    matrices[..., 0, 2] = x
+    matrices[..., 1, 2] = y
     return matrices
 
 
@@ -24,7 +25,8 @@ def resizing(zoom: float) -> Floats:
 
 def apply(matrices: Floats, points: Floats) -> Floats:
     """Map points (..., n, 2) through matrices (..., 3, 3)."""
-    x, y = points[..., 0], points[..., 1]
+    x = points[..., 0]
+    y = points[..., 1]
     rows = [
         matrices[..., row, 0, None] * x + matrices[..., row, 1, None] * y + matrices[..., row, 2, None]
         for row in range(3)
@@ -34,7 +36,8 @@ def apply(matrices: Floats, points: Floats) -> Floats:
 
 def outline(shape: Shape, steps: int = 1) -> Floats:
     """Points around the outer edge of an image, `steps` to a side."""
-    right, bottom = shape[1] - 0.5, shape[0] - 0.5
+    right = shape[1] - 0.5
+    bottom = shape[0] - 0.5
     corners = np.array([[-0.5, -0.5], [right, -0.5], [right, bottom], [-0.5, bottom]])
     strides = (corners[[1, 2, 3, 0]] - corners) / steps
     return np.asarray(corners[:, None] + np.arange(steps)[:, None] * strides[:, None]).reshape(-1, 2)

@@ -91,7 +91,8 @@ def polygon_order(lens: Lens, frame_shape: Shape) -> int:
         raise _folded()
     bulge = 0.0
     for half_edge in np.eye(2) / 2:
-        start, end = lens.undistort(sensor - half_edge), lens.undistort(sensor + half_edge)
+        start = lens.undistort(sensor - half_edge)
+        end = lens.undistort(sensor + half_edge)
         bulge = max(
             bulge, np.abs(_cross(end - start, ideal - start) / ((end - start) ** 2).sum(axis=-1)).max()
         )
@@ -109,7 +110,10 @@ def _cross(first: Floats, second: Floats) -> Floats:
 
 
 def _sensor_tilt(about_x: float, about_y: float) -> Floats:
-    cos_x, sin_x, cos_y, sin_y = np.cos(about_x), np.sin(about_x), np.cos(about_y), np.sin(about_y)
+    cos_x = np.cos(about_x)
+    sin_x = np.sin(about_x)
+    cos_y = np.cos(about_y)
+    sin_y = np.sin(about_y)
     return np.array([[cos_x, 0, 0], [-sin_x * sin_y, cos_y, 0], [sin_y, -cos_y * sin_x, cos_y * cos_x]])
 
 

@@ -133,12 +133,14 @@ class Motion:
     def frame_windows(self, part: Window, alignment: int = 1) -> tuple[NDArray[np.int64], Shape]:
         """The (x, y) origins, and the one shape, of the pieces of the frames that cover `part`."""
         size = np.array(self.frame_shape[::-1])
-        low, high = np.zeros((len(self.transforms), 2)), np.zeros((len(self.transforms), 2)) + size
+        low = np.zeros((len(self.transforms), 2))
+        high = np.zeros((len(self.transforms), 2)) + size
         for index, matrix in enumerate(np.linalg.inv(self.to_output @ self.transforms)):
             edge = self._source_outline(index, part)
             if (edge @ matrix[2, :2] + matrix[2, 2] > 0).all():  # else the piece is unbounded
                 points = self.frame_points(index, edge)
-                low[index], high[index] = np.floor(points.min(axis=0)), np.ceil(points.max(axis=0)) + 1
+                low[index] = np.floor(points.min(axis=0))
+                high[index] = np.ceil(points.max(axis=0)) + 1
         low = np.clip(low, 0, size) // alignment * alignment
         extent = np.maximum((np.clip(high, 0, size) - low).max(axis=0), 1)
         extent = np.minimum(extent + (size - extent) % alignment, size).astype(np.int64)

@@ -36,14 +36,16 @@ class Window(NamedTuple):
         return Window(self.x * factor, self.y * factor, self.width * factor, self.height * factor)
 
     def clipped(self, bounds: "Window") -> "Window":
-        x, y = max(self.x, bounds.x), max(self.y, bounds.y)
+        x = max(self.x, bounds.x)
+        y = max(self.y, bounds.y)
         right = min(self.x + self.width, bounds.x + bounds.width)
         bottom = min(self.y + self.height, bounds.y + bounds.height)
         return Window(x, y, max(right - x, 0), max(bottom - y, 0))
 
     def middle(self, side: int) -> "Window":
         """The part around the centre that is at most `side` pixels either way."""
-        width, height = min(side, self.width), min(side, self.height)
+        width = min(side, self.width)
+        height = min(side, self.height)
         return Window(self.x + (self.width - width) // 2, self.y + (self.height - height) // 2, width, height)
 
     def moved_into(self, bounds: "Window") -> "Window":

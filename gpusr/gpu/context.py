@@ -31,7 +31,8 @@ class Context:
 
     def __init__(self, surface: EglSurface | WindowSurface) -> None:
         self.surface = surface
-        self._lock, self._depth = threading.RLock(), 0
+        self._lock = threading.RLock()
+        self._depth = 0
         _users.add(os.getpid())
         self._programs: dict[object, Program] = {}
         try:
@@ -97,7 +98,8 @@ def open_context(cuda_device: int | None = None) -> Context:
     only = os.environ.get("GPUSR_GL", "").lower()
     if only and only not in openers:
         raise ValueError(f"GPUSR_GL is {only!r}: set it to egl or glfw, or unset it")
-    only, failures = "egl" if os.environ.get("GPUSR_GPU") else only, []
+    only = "egl" if os.environ.get("GPUSR_GPU") else only
+    failures = []
     for name in [only] if only else openers:
         try:
             return Context(openers[name]())

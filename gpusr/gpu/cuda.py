@@ -40,7 +40,8 @@ class Cuda:
             raise RuntimeError(
                 f"CUDA finds no usable GPU ({error}): install or update the NVIDIA driver"
             ) from None
-        self.xp, self.runtime = cupy, runtime
+        self.xp = cupy
+        self.runtime = runtime
         if cached is None:
             warnings.warn(
                 "no folder can keep the compiled GPU kernels, so every run compiles them anew: "
@@ -57,7 +58,8 @@ class Cuda:
     @property
     def description(self) -> str:
         runtime = self.xp.cuda.runtime
-        name, driver = runtime.getDeviceProperties(self.device)["name"].decode(), runtime.driverGetVersion()
+        name = runtime.getDeviceProperties(self.device)["name"].decode()
+        driver = runtime.driverGetVersion()
         return (
             f"device {self.device}, {name}, {self.free_memory() / 2**30:.1f} GB free; "
             f"a driver for CUDA {driver // 1000}.{driver % 1000 // 10}"

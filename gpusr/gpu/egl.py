@@ -14,10 +14,19 @@ from typing import Any
 
 from ..runtime.faults import DeviceError
 
-EXTENSIONS, NONE, OPENGL_API = 0x3055, 0x3038, 0x30A2
-PLATFORM_DEVICE, CUDA_DEVICE = 0x313F, 0x323A
-SURFACE_TYPE, PBUFFER_BIT, RENDERABLE_TYPE, OPENGL_BIT = 0x3033, 0x1, 0x3040, 0x8
-MAJOR_VERSION, MINOR_VERSION, PROFILE_MASK, CORE_PROFILE_BIT = 0x3098, 0x30FB, 0x30FD, 0x1
+EXTENSIONS = 0x3055
+NONE = 0x3038
+OPENGL_API = 0x30A2
+PLATFORM_DEVICE = 0x313F
+CUDA_DEVICE = 0x323A
+SURFACE_TYPE = 0x3033
+PBUFFER_BIT = 0x1
+RENDERABLE_TYPE = 0x3040
+OPENGL_BIT = 0x8
+MAJOR_VERSION = 0x3098
+MINOR_VERSION = 0x30FB
+PROFILE_MASK = 0x30FD
+CORE_PROFILE_BIT = 0x1
 
 # The result's type, then the arguments'.
 SIGNATURES: dict[str, tuple[Any, ...]] = {
@@ -43,7 +52,8 @@ class Device:
 
 
 def devices() -> list[Device]:
-    handles, count = (c_void_p * 64)(), c_int()
+    handles = (c_void_p * 64)()
+    count = c_int()
     _call("eglQueryDevicesEXT", len(handles), handles, byref(count))
     found = []
     for handle in handles[: count.value]:
@@ -100,7 +110,8 @@ class EglSurface:
         self._display = _call("eglGetPlatformDisplayEXT", PLATFORM_DEVICE, device.handle, None)
         _call("eglInitialize", self._display, None, None)
         _call("eglBindAPI", OPENGL_API)
-        config, count = c_void_p(), c_int()
+        config = c_void_p()
+        count = c_int()
         wanted = _attributes(SURFACE_TYPE, PBUFFER_BIT, RENDERABLE_TYPE, OPENGL_BIT)
         _call("eglChooseConfig", self._display, wanted, byref(config), 1, byref(count))
         version = _attributes(MAJOR_VERSION, 3, MINOR_VERSION, 3, PROFILE_MASK, CORE_PROFILE_BIT)

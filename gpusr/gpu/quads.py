@@ -15,7 +15,8 @@ class Quads:
     """
 
     def __init__(self) -> None:
-        self._array, self._buffers = GL.glGenVertexArrays(1), GL.glGenBuffers(2)
+        self._array = GL.glGenVertexArrays(1)
+        self._buffers = GL.glGenBuffers(2)
         self._vectors = self._most_quads = 0
 
     def fill(self, attributes: HostArray, most_quads: int) -> None:
@@ -33,7 +34,8 @@ class Quads:
         for location in range(self._vectors, attributes.shape[1]):
             GL.glEnableVertexAttribArray(location)
             GL.glVertexAttribDivisor(location, 1)
-        self._vectors, self._most_quads = attributes.shape[1], max(most_quads, self._most_quads)
+        self._vectors = attributes.shape[1]
+        self._most_quads = max(most_quads, self._most_quads)
 
     def draw(self, instances: range, quads: int, instances_per_draw: int) -> None:
         GL.glBindVertexArray(self._array)

@@ -30,7 +30,8 @@ class IntegerPairs(Texture):
 
     def __init__(self, values: HostArray) -> None:
         super().__init__()
-        size, layout = (values.shape[1], values.shape[0], 1), (GL.GL_RG_INTEGER, GL.GL_UNSIGNED_INT)
+        size = (values.shape[1], values.shape[0], 1)
+        layout = (GL.GL_RG_INTEGER, GL.GL_UNSIGNED_INT)
         GL.glTexImage3D(GL.GL_TEXTURE_2D_ARRAY, 0, GL.GL_RG32UI, *size, 0, *layout, values)
 
 
@@ -39,7 +40,9 @@ class Planes(Texture):
 
     def __init__(self, channels: int, height: int, width: int) -> None:
         super().__init__()
-        self.channels, self.height, self.width = channels, height, width
+        self.channels = channels
+        self.height = height
+        self.width = width
         size = width, height, channels
         GL.glTexImage3D(GL.GL_TEXTURE_2D_ARRAY, 0, GL.GL_R32F, *size, 0, GL.GL_RED, GL.GL_FLOAT, None)
         self._framebuffer = GL.glGenFramebuffers(1)
@@ -80,7 +83,9 @@ class Planes(Texture):
 
 def present(pixels: HostArray, window_size: tuple[int, int]) -> None:
     """Stretch (height, width, 3) bytes over the window, with their first row at the top."""
-    texture, framebuffer, (height, width, _) = Texture(), GL.glGenFramebuffers(1), pixels.shape
+    texture = Texture()
+    framebuffer = GL.glGenFramebuffers(1)
+    (height, width, _) = pixels.shape
     GL.glPixelStorei(GL.GL_UNPACK_ALIGNMENT, 1)
     GL.glTexImage3D(
         GL.GL_TEXTURE_2D_ARRAY, 0, GL.GL_RGB8, width, height, 1, 0, GL.GL_RGB, GL.GL_UNSIGNED_BYTE, pixels

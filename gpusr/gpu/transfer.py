@@ -40,7 +40,9 @@ class InteropTransfer:
     """
 
     def __init__(self, cuda: Cuda) -> None:
-        self._cuda, self._capacity, self._buffer = cuda, 0, 0
+        self._cuda = cuda
+        self._capacity = 0
+        self._buffer = 0
         self._resource: Any = None
 
     def upload(self, texture: Planes, array: Array) -> None:
@@ -60,7 +62,9 @@ class InteropTransfer:
             out[...] = shared
 
     def release(self) -> None:
-        resource, self._resource, self._capacity = self._resource, None, 0
+        resource = self._resource
+        self._resource = None
+        self._capacity = 0
         if resource is not None:
             self._cuda.call("cudaGraphicsUnregisterResource", resource)
         if self._buffer:
@@ -78,7 +82,8 @@ class InteropTransfer:
         (resource,) = self._cuda.call("cudaGraphicsGLRegisterBuffer", self._buffer, flags)
         if not int(resource):
             raise DeviceError("cudaGraphicsGLRegisterBuffer returned no handle: upgrade cuda-bindings")
-        self._resource, self._capacity = resource, size
+        self._resource = resource
+        self._capacity = size
 
     @contextmanager
     def _bound(self, target: int) -> Iterator[None]:
@@ -105,13 +110,16 @@ class InteropTransfer:
 def interop_fault(cuda: Cuda) -> str | None:
     """Why buffers cannot be shared with CUDA, or None if a pattern survives the way there and back."""
     pattern = np.arange(2 * 3 * 5, dtype=np.float32).reshape(2, 3, 5)
-    texture, shared, host = Planes(*pattern.shape), InteropTransfer(cuda), HostTransfer()
+    texture = Planes(*pattern.shape)
+    shared = InteropTransfer(cuda)
+    host = HostTransfer()
     try:
         every = cuda.runtime.cudaGLDeviceList.cudaGLDeviceListAll
         count, devices = cuda.call("cudaGLGetDevices", 16, every)
         if cuda.device not in devices[:count]:
             return f"OpenGL runs on another GPU than CUDA device {cuda.device}"
-        arrived, returned = np.zeros_like(pattern), cuda.xp.zeros(pattern.shape, np.float32)
+        arrived = np.zeros_like(pattern)
+        returned = cuda.xp.zeros(pattern.shape, np.float32)
         shared.upload(texture, cuda.xp.asarray(pattern))
         host.download(texture, arrived)
         host.upload(texture, -pattern)

@@ -12,14 +12,16 @@ from .raw.reading import LOWEST_WHITE
 from .source import Frame, turned_frame
 
 # A repeat that was compressed anew differs by less than these shares of the usual change, and of the range.
-REPEAT_CHANGE, REPEAT_LEVEL = 0.1, 0.003
+REPEAT_CHANGE = 0.1
+REPEAT_LEVEL = 0.003
 
 
 class Collector:
     """Refuses a frame that is unlike the first."""
 
     def __init__(self, most: int, limit: float) -> None:
-        self._most, self._limit = most, limit
+        self._most = most
+        self._limit = limit
         self.names: list[str] = []
         self._metadata: list[Metadata] = []
         self._masks: HostArray | None = None
@@ -30,7 +32,8 @@ class Collector:
     def add(self, frame: Frame, path: Path, name: str, *, filmed: bool = False) -> None:
         index = len(self.names)
         frame = self._like_the_first(frame) if index else frame
-        pixels, mask = frame.pixels, frame.mask
+        pixels = frame.pixels
+        mask = frame.mask
         pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
         pixels = pixels * np.uint8(255) if pixels.dtype == bool else pixels
         traits = (
@@ -41,7 +44,8 @@ class Collector:
         )
         kind = " ".join(filter(None, traits))
         if not index:
-            self._kind, self._cfa = kind, frame.cfa
+            self._kind = kind
+            self._cfa = frame.cfa
             self._frames = allocate((self._most, *pixels.shape), pixels.dtype.newbyteorder("="), self._limit)
         elif kind != self._kind:
             raise ValueError(
@@ -54,10 +58,8 @@ class Collector:
             self._variance = self._variance or own.variance
             ratio = self._variance / own.variance
             noise = own._replace(variance=self._variance, slope=own.slope * ratio)
-            mask, frame = (
-                mask * np.float32(ratio),
-                frame._replace(metadata=replace(frame.metadata, noise=noise)),
-            )
+            mask = mask * np.float32(ratio)
+            frame = frame._replace(metadata=replace(frame.metadata, noise=noise))
         if pixels.dtype.kind == "f" and not (finite := np.isfinite(pixels)).all():
             known = np.asarray(finite.reshape(*pixels.shape[:2], -1).all(axis=2))
             mask = known if mask is None else mask * known
@@ -74,7 +76,8 @@ class Collector:
         self._metadata.append(replace(frame.metadata, path=path.absolute()))
 
     def burst(self) -> Burst:
-        count, usual = len(self.names), np.percentile([*self._changes.values()] or [0], 90)
+        count = len(self.names)
+        usual = np.percentile([*self._changes.values()] or [0], 90)
         least = min(REPEAT_CHANGE * usual, REPEAT_LEVEL * self._highest)
         # Only the frames that clip show a sensor's true white level.
         whites = [each.camera.white for each in self._metadata if each.camera]

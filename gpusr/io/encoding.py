@@ -39,7 +39,8 @@ class Encoding:
 
     def whole(self, image: HostArray, *, alpha: bool = False) -> HostArray:
         encode = self.with_alpha if alpha else self
-        encoded, top = np.empty((len(image), *encode(image[:1]).shape[1:]), self.dtype), 0
+        encoded = np.empty((len(image), *encode(image[:1]).shape[1:]), self.dtype)
+        top = 0
         for strip in strips(image):
             encoded[top : top + len(strip)] = encode(strip)
             top += len(strip)
@@ -63,7 +64,8 @@ def choose_encoding(
     lows, highs = np.transpose(
         [[each.reduce(strip, None) for each in (np.fmin, np.fmax)] for strip in strips(image)]
     )
-    low, high = float(np.nanmin(lows)), float(np.nanmax(highs))
+    low = float(np.nanmin(lows))
+    high = float(np.nanmax(highs))
     if source.kind == "f" and low > -0.5 and high < 1.5:  # 0..1, and the overshoot at edges
         return Encoding(target, white)
     low = min(low, 0.0)

@@ -15,7 +15,8 @@ from .reading import read_companions
 def masks_for(burst: Burst, path: Path, selection: slice | None, memory: int | str | None) -> HostArray:
     """By name, if the masks are named after the frames; else in order. `selection` chose the frames."""
     found = read_companions(path, memory, colour=burst.frames.ndim == 4 and len(burst) != 3, weight_maps=True)
-    names, order = [WEIGHT_WORD.sub("", name) for name in found.names], list(range(len(found)))
+    names = [WEIGHT_WORD.sub("", name) for name in found.names]
+    order = list(range(len(found)))
     if len(set(names)) == len(names) and set(burst.names) <= set(names):
         order = [names.index(name) for name in burst.names]
     elif len(found) > 1 and names != list(found.names) and set(burst.names) & set(names):

@@ -15,9 +15,12 @@ from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from .metadata import geotiff
 
-EXIF, PROFILE, COLOUR_TAGS, PIXEL_SIZE, PLACEMENT, HEADER = (
-    "EXIF", "the ICC profile", "the colour tags", "the pixel size", "the GeoTIFF placement", "the FITS header"
-)  # fmt: skip
+EXIF = "EXIF"
+PROFILE = "the ICC profile"
+COLOUR_TAGS = "the colour tags"
+PIXEL_SIZE = "the pixel size"
+PLACEMENT = "the GeoTIFF placement"
+HEADER = "the FITS header"
 METRES = {"m": 1, "inch": 0.0254, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "Å": 1e-10} | dict.fromkeys(
     ("µm", "μm", "um", "micron", "microns", "\\u00B5m"), 1e-6
 )
@@ -77,7 +80,8 @@ class Origin:
     def to_stored(self) -> Floats:
         """From the result's pixel corners to the frame's, as its file stores it."""
         # Where the first pixel of the upright frame is stored, and its neighbours across and down.
-        orientation, shape = self.metadata.orientation, self.frame_shape
+        orientation = self.metadata.orientation
+        shape = self.frame_shape
         stored = shape[::-1] if swaps_axes(orientation) else shape
         axes = (np.broadcast_to(each, stored) for each in np.ogrid[: stored[0], : stored[1]][::-1])
         corners = [turned(each, 1, orientation)[:2, :2] for each in axes]
@@ -88,7 +92,8 @@ class Origin:
     @property
     def holdings(self) -> list[str]:
         """All that there is to carry."""
-        metadata, size = self.metadata, self.pixel_size
+        metadata = self.metadata
+        size = self.pixel_size
         cards = re.findall(r"(.{8}).{72}", metadata.fits_header or "")
         held = {
             EXIF: metadata.exif,

@@ -20,7 +20,8 @@ from .source import Context, Frame, Source, UnusableError
 from .video.fields import fields_of
 
 # Unless told otherwise, a video gives this many pixels, but no fewer or more frames than these.
-VIDEO_PIXELS, VIDEO_FRAMES = 2**26, (16, 100)
+VIDEO_PIXELS = 2**26
+VIDEO_FRAMES = (16, 100)
 SHARE_OF_MEMORY = 1 / 8
 # For each pixel of a file that is being decoded: three floats, and a copy of them.
 DECODING_BYTES = 24
@@ -134,7 +135,8 @@ def _read(
     if placed := all(sources[file].is_placed or sources[file].is_weight_map for file in chosen):
         shape = tuple(np.max([sources[file].shape for file in chosen], axis=0).tolist())
     check_size(str(next(iter(chosen))), total, shape)
-    collector, steps = Collector(total, SHARE_OF_MEMORY * budget_in_bytes(memory)), Progress(progress)
+    collector = Collector(total, SHARE_OF_MEMORY * budget_in_bytes(memory))
+    steps = Progress(progress)
 
     def decoded(file: Path) -> Iterable[Frame]:
         """A file of many frames is decoded as they are collected."""
@@ -242,7 +244,9 @@ def _choose(sources: dict[Path, Source], selection: slice | None) -> dict[Path, 
         not isinstance(selection, slice) or (selection.step is not None and selection.step < 1)
     ):
         raise ValueError("frames must be chosen as a slice A:B[:STEP], with a step of 1 or more")
-    wanted, chosen, start = range(total)[selection or slice(None)], {}, 0
+    wanted = range(total)[selection or slice(None)]
+    chosen = {}
+    start = 0
     if not wanted:
         raise ValueError(
             f"{path}: the choice of frames leaves none of the {total}; they count from 0 to {total - 1}"

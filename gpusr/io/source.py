@@ -89,7 +89,8 @@ def with_no_data(pixels: HostArray, mask: HostArray | None, value: float | None)
 def turned_frame(frame: Frame, wanted: int | None) -> Frame:
     """As it would lie under another orientation."""
     pixels, mask, cfa, metadata, _ = frame
-    own, camera = metadata.orientation, metadata.camera
+    own = metadata.orientation
+    camera = metadata.camera
     if own is None or wanted is None or own == wanted:
         return frame
     sites = turned_sites(pixels.shape, own, wanted)

@@ -26,7 +26,8 @@ FORMATS = {
     ".png": "PNG", ".tif": "TIFF", ".tiff": "TIFF", ".jpg": "JPEG", ".jpeg": "JPEG",
     ".fits": "FITS", ".fit": "FITS", ".fts": "FITS", ".npy": "NumPy", ".dng": "DNG",
 }  # fmt: skip
-LARGEST_JPEG, LARGEST_SEGMENT = 65_500, 65_533
+LARGEST_JPEG = 65_500
+LARGEST_SEGMENT = 65_533
 JFIF_UNIT = 13  # its place in the file, before the two densities
 
 
@@ -73,14 +74,15 @@ def write_image(
     """A DNG holds the `light`, and not the image."""
     variance = origin.combination.variance
     check_output(path, depth, origin.inputs, image.shape, force=force, variance=variance is not None)
-    kind, metadata = FORMATS[path.suffix.lower()], origin.metadata
+    kind = FORMATS[path.suffix.lower()]
+    metadata = origin.metadata
     image = _as_stored(image, origin, kind)
     if origin.has_gaps and depth is None and kind in ("FITS", "NumPy"):
         depth = "float"  # Only floats have NaN.
-    encoding, tags = (
-        choose_encoding(image, origin.sample_type, metadata.full_scale, kind, "float" if light else depth),
-        None,
+    encoding = choose_encoding(
+        image, origin.sample_type, metadata.full_scale, kind, "float" if light else depth
     )
+    tags = None
     dropped: list[str] = []
     if metadata.exif and kind in ("PNG", "JPEG", "TIFF", "DNG"):
         crop = np.hypot(*origin.frame_shape) / np.hypot(*origin.region.shape)
@@ -103,7 +105,8 @@ def write_image(
         elif kind == "FITS":
             from .fits.writing import write_fits
 
-            carried, dropped = [HEADER], write_fits(file, image, encoding, origin)
+            carried = [HEADER]
+            dropped = write_fits(file, image, encoding, origin)
         elif kind == "NumPy":
             carried = _write_npy(file, image, encoding)
         else:
@@ -138,7 +141,8 @@ def _as_stored(image: HostArray, origin: Origin, kind: str) -> HostArray:
 def _write_variance(path: Path, variance: HostArray, origin: Origin) -> None:
     from .pictures.tiff_writing import write_tiff
 
-    kind, encoding = FORMATS[path.suffix], Encoding(DEPTHS["float"])
+    kind = FORMATS[path.suffix]
+    encoding = Encoding(DEPTHS["float"])
     with replacing(path) as file:
         if kind == "NumPy":
             _write_npy(file, _as_stored(variance, origin, kind), encoding)
@@ -170,7 +174,8 @@ def _write_png(file: BinaryIO, pixels: HostArray, origin: Origin, tags: exif.Exi
 
 
 def _write_jpeg(file: BinaryIO, pixels: HostArray, origin: Origin, tags: exif.Exif | None) -> list[str]:
-    densities, packed = origin.densities(METRES["inch"], 65535), tags.as_bytes() if tags else b""
+    densities = origin.densities(METRES["inch"], 65535)
+    packed = tags.as_bytes() if tags else b""
     fits_in = len(packed) <= LARGEST_SEGMENT
     Image.fromarray(pixels).save(
         file,

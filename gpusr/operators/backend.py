@@ -53,17 +53,19 @@ class Backend:
     ) -> None:
         check_choice("back end", name, BACKENDS)
         check_choice("operator", operator, OPERATORS)
-        self.name, self.operator, self.reason = name, operator, "as asked"
-        self._asked, self.workload, self._has_raced = (name, zoom, operator), workload or Workload(), False
+        self.name = name
+        self.operator = operator
+        self.reason = "as asked"
+        self._asked = (name, zoom, operator)
+        self.workload = workload or Workload()
+        self._has_raced = False
         self.device: Device | None = None
         self._spares: list[str] = []
         if operator == "bilinear":
             if name in GL_BACKENDS:
                 raise ValueError(f"the bilinear operator does not run on {name}: use the cpu back end")
-            self.name, self.reason = (
-                "cpu" if name == "auto" else name,
-                "the bilinear operator is a stored matrix",
-            )
+            self.name = "cpu" if name == "auto" else name
+            self.reason = "the bilinear operator is a stored matrix"
         elif name == "auto":
             self._choose(zoom)
         elif name in GL_BACKENDS:
@@ -84,7 +86,8 @@ class Backend:
 
     def expect_local_motion(self) -> None:
         """Meshes cost the back ends unequally, so `auto` chooses again."""
-        before, self.workload = self.workload, self.workload._replace(local_motion=True)
+        before = self.workload
+        self.workload = self.workload._replace(local_motion=True)
         if self._has_raced and self.workload != before:
             self._choose(self._asked[1])
 
@@ -141,7 +144,8 @@ class Backend:
                 self._give_way(error)
 
     def close(self) -> None:
-        device, self.device = self.device, None
+        device = self.device
+        self.device = None
         if device and device not in (_kept.get() or ()):
             device.close()
 
@@ -155,13 +159,16 @@ class Backend:
         try:
             self.device = self.device or _open_device()
         except RuntimeError as error:
-            self.name, self.reason = "cpu", _why_no_device(error)
+            self.name = "cpu"
+            self.reason = _why_no_device(error)
             return
         if self.device.context.software:
-            self.name, self.reason = "cpu", f"OpenGL has only {self.device.context.renderer}, which is a CPU"
+            self.name = "cpu"
+            self.reason = f"OpenGL has only {self.device.context.renderer}, which is a CPU"
             self.close()
             return
-        self._has_raced, faults = True, []
+        self._has_raced = True
+        faults = []
         key = repr(
             (
                 __version__,
@@ -201,7 +208,8 @@ class Backend:
             kept.clear()
         if not self._spares:
             raise RuntimeError(f'{failure}: use backend="cpu", and see what `gpusr doctor` says') from error
-        self.name, self.reason = self._spares.pop(0), failure
+        self.name = self._spares.pop(0)
+        self.reason = failure
         warnings.warn(f"{failure}, so {self.name} goes on", stacklevel=3)
         if self.name == "cpu":
             with suppress(Exception):  # a device that has failed may not even close

@@ -17,7 +17,8 @@ def bilinear_projector(footprints: Footprints) -> StoredProjector:
     rows = np.flatnonzero(((points >= -BORDER_TOLERANCE) & (points <= last + BORDER_TOLERANCE)).all(axis=1))
     inside = np.clip(points[rows], 0, last)
     cell = inside.astype(np.int64)
-    weights, columns = [], []
+    weights = []
+    columns = []
     for step in np.ndindex(2, 2):
         weights.append(np.where(step, inside - cell, 1 - (inside - cell)).prod(axis=1))
         columns.append(np.minimum(cell + step, last) @ [1, width])

@@ -82,7 +82,8 @@ def polygon_operator(
         )
     if cfa is not None:
         check_choice("cfa", cfa := str(cfa).upper(), CFA_PATTERNS)
-    kernel, count = psf_kernel(psf, motion.zoom), len(motion.transforms)
+    kernel = psf_kernel(psf, motion.zoom)
+    count = len(motion.transforms)
     if kernel is not None and kernel.shape[:-2] not in ((), (count,)):
         raise ValueError(f"psf has {len(kernel)} kernels for {count} frames: give one, or one for each frame")
     shared, own = (None, list(kernel)) if kernel is not None and kernel.ndim == 3 else (kernel, None)
@@ -142,7 +143,8 @@ def _checked_shape(name: str, shape: Shape) -> Shape:
 
 def _with_flow(motion: Motion, given: ArrayLike) -> Footprints:
     """The flow is linear between the pixels' centres, and goes straight on to the frame's edge."""
-    flow, rigid = np.asarray(given, np.float64), motion.footprints()
+    flow = np.asarray(given, np.float64)
+    rigid = motion.footprints()
     if flow.shape != (*rigid.frames_shape, 2) or not np.isfinite(flow).all():
         raise ValueError(
             f"flow has shape {flow.shape}: give finite shifts (dx, dy) of shape {(*rigid.frames_shape, 2)}"

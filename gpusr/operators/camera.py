@@ -53,7 +53,10 @@ class Operators:
         Without `averaging`, only the whole `projector` is used.
         """
         self._averaging = averaging
-        self.backend, self._optics, self._windows, self._owned = backend, optics, windows, ExitStack()
+        self.backend = backend
+        self._optics = optics
+        self._windows = windows
+        self._owned = ExitStack()
         self._own = None if own is None else backend.xp.asarray(own)
         self.variance_scale: Array | None = None
         self._build(footprints)
@@ -108,7 +111,8 @@ class Operators:
             self._drawn.append(projector := owned.enter_context(backend.projector(footprints)))
             return projector
 
-        green, colours = drawn(footprints), self._optics.colours
+        green = drawn(footprints)
+        colours = self._optics.colours
         return [green] + [
             green if np.array_equal(matrices, footprints.matrices) else drawn(displaced(footprints, matrices))
             for matrices in (() if colours is None else colours)
@@ -136,7 +140,8 @@ class Operators:
             return projector if psf is None else behind_blur(projector, psf)
 
         self.polygons, self.coloured, self.sampler = wrapped(channels)
-        self._green, drawn = self.polygons, self.sampler
+        self._green = self.polygons
+        drawn = self.sampler
         if averaging:
             self.polygons, self.coloured, self.sampler = wrapped(averaging)
         self.shaken = ShakenProjector(self.sampler, kernels) if kernels else self.sampler

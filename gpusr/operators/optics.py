@@ -56,7 +56,8 @@ class Blur:
     def __init__(self, kernel: HostArray, xp: ArrayModule, shape: Shape) -> None:
         flipped = kernel[::-1, ::-1]
         scale = _border_scale(flipped, xp, shape)
-        self.forward, self.adjoint = Correlation(flipped, after=scale), Correlation(kernel, before=scale)
+        self.forward = Correlation(flipped, after=scale)
+        self.adjoint = Correlation(kernel, before=scale)
 
 
 def _border_scale(kernel: HostArray, xp: ArrayModule, shape: Shape) -> Array:
@@ -79,7 +80,8 @@ class BlurredProjector(Wrapper):
     def __init__(self, inner: Projector, kernel: HostArray) -> None:
         super().__init__(inner.footprints, inner)
         blur = Blur(kernel, self.xp, self.footprints.output_shape)
-        self._blur, self._blur_transposed = blur.forward, blur.adjoint
+        self._blur = blur.forward
+        self._blur_transposed = blur.adjoint
 
     def project(self, image: Array) -> Array:
         return self.inner.project(self._blur(image))
@@ -91,7 +93,8 @@ class BlurredProjector(Wrapper):
         return self._blur_transposed(self.inner.back_project(frames))
 
     def normal(self, weights: Array, uses: int = 1) -> LinearMap:
-        sharp, scratch = self.inner.normal(weights, uses), cache(partial(empty, xp=self.xp))
+        sharp = self.inner.normal(weights, uses)
+        scratch = cache(partial(empty, xp=self.xp))
 
         def apply(image: Array, out: Array) -> None:
             sharp(self._blur(image, out), scratch(image.shape))

@@ -103,7 +103,9 @@ class Wrapper(Projector):
 
     def __init__(self, footprints: Footprints, inner: Projector) -> None:
         super().__init__(footprints)
-        self.inner, self.xp, self.dtype = inner, inner.xp, inner.dtype
+        self.inner = inner
+        self.xp = inner.xp
+        self.dtype = inner.dtype
 
     @property
     def valid(self) -> HostArray:

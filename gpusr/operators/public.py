@@ -60,14 +60,16 @@ class Operator:
     """
 
     def __init__(self, recipe: Recipe) -> None:
-        footprints, optics = recipe.footprints, recipe.optics
+        footprints = recipe.footprints
+        optics = recipe.optics
         workload = Workload(
             3 if optics.cfa else 1,
             bool(optics.cfa),
             footprints.mesh is not None,
             footprints.shifts is not None,
         )
-        self._recipe, self._backend = recipe, Backend(recipe.backend, recipe.zoom, recipe.kind, workload)
+        self._recipe = recipe
+        self._backend = Backend(recipe.backend, recipe.zoom, recipe.kind, workload)
         try:
             self._operators: Operators | None = Operators(self._backend, footprints, optics, averaging=False)
         except BaseException:
@@ -204,7 +206,8 @@ class Operator:
 
     def close(self) -> None:
         """Release the back end. The operator can then only be pickled."""
-        operators, self._operators = self._operators, None
+        operators = self._operators
+        self._operators = None
         if operators:
             operators.close()
             self._backend.close()
@@ -236,7 +239,8 @@ class Operator:
             from .tensors import Product
 
             return Product.apply(array, self, adjoint)
-        array, (shape, channels) = module_of(array).asarray(array), self._side(adjoint)
+        array = module_of(array).asarray(array)
+        (shape, channels) = self._side(adjoint)
         colour = array.ndim == len(shape) + 1
         fits = (
             array.shape == (*shape, *channels)
@@ -255,7 +259,8 @@ class Operator:
 
     def _on_planes(self, planes: Array, *, adjoint: bool) -> Array:
         """With the channels first. The result is where the argument was."""
-        caller, projector = module_of(planes), self._projector
+        caller = module_of(planes)
+        projector = self._projector
         # A NaN would spread differently on each back end. The test would make a GPU wait, so it is spared.
         if not on_device(planes) and not np.isfinite(planes).all():
             raise ValueError(

@@ -17,7 +17,8 @@ def reference_projector(footprints: Footprints) -> StoredProjector:
     for index, valid in enumerate(footprints.valid):
         weights, columns, starts = _rows(*footprints.corners(index), footprints.order, valid, height, width)
         if max(len(weights), height * width) < 2**31:
-            columns, starts = columns.astype(np.int32), starts.astype(np.int32)
+            columns = columns.astype(np.int32)
+            starts = starts.astype(np.int32)
         parts.append(sparse.csr_array((weights, columns, starts), shape=(valid.size, height * width)))
     return StoredProjector(footprints, sparse.vstack(parts, format="csr"))
 
@@ -27,9 +28,12 @@ def _rows(
     corner_x: HostArray, corner_y: HostArray, order: int, valid: HostArray, height: int, width: int
 ) -> tuple[HostArray, HostArray, HostArray]:
     """One frame's part of A, in compressed-row form."""
-    weights, columns = np.empty(4 * valid.size), np.empty(4 * valid.size, np.int64)
+    weights = np.empty(4 * valid.size)
+    columns = np.empty(4 * valid.size, np.int64)
     starts = np.zeros(valid.size + 1, np.int64)
-    x, y, clipped = np.empty(4 * order), np.empty(4 * order), np.empty((16 * order, 2))
+    x = np.empty(4 * order)
+    y = np.empty(4 * order)
+    clipped = np.empty((16 * order, 2))
     count = 0
     for pixel in range(valid.size):
         row, column = divmod(pixel, valid.shape[1])
@@ -43,7 +47,8 @@ def _rows(
                         if count == len(weights):
                             weights = np.concatenate((weights, weights))
                             columns = np.concatenate((columns, columns))
-                        weights[count], columns[count] = area, top * width + left
+                        weights[count] = area
+                        columns[count] = top * width + left
                         count += 1
             weights[starts[pixel] : count] /= weights[starts[pixel] : count].sum()
         starts[pixel + 1] = count
@@ -65,14 +70,19 @@ def _liang_barsky(x: HostArray, y: HostArray, left: int, top: int, out: HostArra
     count = 0
     for start in range(len(x)):
         end = (start + 1) % len(x)
-        start_x, start_y, run, rise = x[start] - left, y[start] - top, x[end] - x[start], y[end] - y[start]
+        start_x = x[start] - left
+        start_y = y[start] - top
+        run = x[end] - x[start]
+        rise = y[end] - y[start]
         near_x, enter_x, leave_x = _slab(start_x, run)
         near_y, enter_y, leave_y = _slab(start_y, rise)
-        enter, leave = max(enter_x, enter_y), min(leave_x, leave_y)
+        enter = max(enter_x, enter_y)
+        leave = min(leave_x, leave_y)
         if min(enter_x, enter_y) > 1:
             continue
         if min(enter_x, enter_y) > 0:  # it leaves a corner region, and the outline turns there
-            out[count, 0], out[count, 1] = near_x, near_y
+            out[count, 0] = near_x
+            out[count, 1] = near_y
             count += 1
         if leave < enter:  # it misses the pixel, by way of another corner region
             if 0 < enter <= 1:
@@ -81,7 +91,8 @@ def _liang_barsky(x: HostArray, y: HostArray, left: int, top: int, out: HostArra
                 count += 1
         elif leave > 0 and enter <= 1:
             for along in (max(enter, 0.0), min(leave, 1.0)):
-                out[count, 0], out[count, 1] = start_x + along * run, start_y + along * rise
+                out[count, 0] = start_x + along * run
+                out[count, 1] = start_y + along * rise
                 count += 1
     return count
 

@@ -96,7 +96,8 @@ def _pooled(kernels: Kernels, totals: HostArray, zoom: float) -> tuple[HostArray
     side = 4 * reach + 1
     radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side)] * 2))
     ring = np.exp(-((side * (radius - NYQUIST / zoom)) ** 2))
-    shares, rest = np.ones(len(kernels)), np.zeros((side, side))
+    shares = np.ones(len(kernels))
+    rest = np.zeros((side, side))
     for index, kernel in enumerate(kernels):
         if kernel is not None:
             power = np.abs(np.fft.fft2(kernel, (side, side))) ** 2

@@ -11,7 +11,8 @@ class StackedProjector(Wrapper):
     """The inner projector has a frame for each window. Its arrays are ours under another shape."""
 
     def __init__(self, inner: Projector, windows: int) -> None:
-        own, (height, width) = inner.footprints, inner.footprints.frame_shape
+        own = inner.footprints
+        (height, width) = inner.footprints.frame_shape
         # Only the shapes and the scale of these footprints mean anything.
         super().__init__(
             Footprints(own.matrices[::windows], (windows * height, width), own.output_shape), inner

@@ -29,20 +29,16 @@ class Product(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def forward(tensor: Any, operator: Linear, adjoint: bool) -> Any:
-        (shape, channels), (result_shape, result_channels) = (
-            operator._side(adjoint),
-            operator._side(not adjoint),
-        )
+        (shape, channels) = operator._side(adjoint)
+        (result_shape, result_channels) = operator._side(not adjoint)
         wanted = (*channels, *shape)
         if tuple(tensor.shape[-len(wanted) :]) != wanted or tensor.is_complex():
             raise ValueError(
                 f"got a tensor of shape {tuple(tensor.shape)} and type {tensor.dtype}: "
                 f"give real numbers whose last axes are {wanted}, with any batch axes and channels first"
             )
-        batch, kind = (
-            tensor.shape[: -len(wanted)],
-            tensor.dtype if tensor.is_floating_point() else torch.float32,
-        )
+        batch = tensor.shape[: -len(wanted)]
+        kind = tensor.dtype if tensor.is_floating_point() else torch.float32
         if not tensor.numel():
             return tensor.new_zeros((*batch, *result_channels, *result_shape), dtype=kind)
         array = _shared(

@@ -39,10 +39,8 @@ def trial_footprints(workload: Workload, zoom: float) -> Footprints:
     """A slightly turned burst, with a gentle ripple for a lens or for local motion."""
     side = round(SIDE / zoom)
     transforms = [[[1, -turn, 0], [turn, 1, 0], [0, 0, 1]] for turn in np.linspace(-0.03, 0.03, FRAMES)]
-    footprints, lattice = (
-        Motion.checked(transforms, (side, side), zoom).footprints(),
-        np.indices((side + 1,) * 2),
-    )
+    footprints = Motion.checked(transforms, (side, side), zoom).footprints()
+    lattice = np.indices((side + 1,) * 2)
     ripple = np.sin(lattice / 40)
     if workload.lens:
         footprints = replace(footprints, mesh=np.dstack([*(lattice[::-1] + ripple)])[None])
@@ -53,11 +51,13 @@ def trial_footprints(workload: Workload, zoom: float) -> Footprints:
 
 def measured_seconds(projector: Projector, workload: Workload) -> float:
     """Of one AᵀWA."""
-    xp, footprints = projector.xp, projector.footprints
+    xp = projector.xp
+    footprints = projector.footprints
     if workload.mosaic:
         projector = projector.on_mosaic("RGGB") or MosaicProjector(projector, "RGGB")
     image = xp.ones((workload.channels, *footprints.output_shape), np.float32)
-    normal, out = projector.normal(xp.ones((1, *footprints.frames_shape), np.float32)), image.copy()
+    normal = projector.normal(xp.ones((1, *footprints.frames_shape), np.float32))
+    out = image.copy()
     # The first product compiles. Reading a value waits for the device.
     return _best_time(lambda: (normal(image, out), to_host(out[0, 0, :1])))
 

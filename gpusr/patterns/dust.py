@@ -25,13 +25,16 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     Each frame less another's view of the same scene leaves the frame's shadows less the other's. Dust is what
     is dark, soft and alike in all those residuals.
     """
-    factor, count = -(-max(area.shape) // LONGEST_SIDE), len(frames.indices)
+    factor = -(-max(area.shape) // LONGEST_SIDE)
+    count = len(frames.indices)
     if min(area.shape) < 32 * factor:
         return None
     reduced = parallel_map(lambda index: frames.reader.reduced(index, area, factor), frames.indices)
     greys = [np.where(each[-1] > 0, each[:-1].mean(axis=0), np.float32("nan")) for each in reduced]
     pixels = grid_points(greys[0].shape).astype(np.float32)
-    residuals, maps, unaligned = [], [], []
+    residuals = []
+    maps = []
+    unaligned = []
     for number, grey in enumerate(greys):
         other = (number + max(1, count // 3)) % count
         places = frames.motion.counterparts(number, area, other, factor) - np.array(area[:2], np.float32)
@@ -45,10 +48,12 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
         return None
     # The mean, unlike the median, is linear in the shadows. The median keeps passers-by out of it.
     stack = np.nan_to_num(residuals) * (~np.isnan(residuals)).all(axis=0)
-    usual, soft = stack.mean(axis=0), blurred(median(stack), 1)
+    usual = stack.mean(axis=0)
+    soft = blurred(median(stack), 1)
     error = spread(soft[soft != 0]) if soft.any() else np.inf
     scatter = np.std([blurred(each, 1) for each in stack], axis=0) / len(stack) ** 0.5
-    cores, cubes = soft < -SIGNIFICANT * np.maximum(error, scatter / 2), soft.astype(np.float64) ** 3
+    cores = soft < -SIGNIFICANT * np.maximum(error, scatter / 2)
+    cubes = soft.astype(np.float64) ** 3
     # A still background, behind a subject that the motion follows, is as often bright as dark.
     if not cores.any() or -cubes.sum() < np.abs(cubes).sum() / 2:
         return None
@@ -60,7 +65,8 @@ def shadows(frames: Frames, area: Window) -> HostArray | None:
     if not (cores := cores & (6 * fine < depth)[labels]).any():
         return None
     distance = ndimage.distance_transform_edt(~cores)
-    support, shadow = np.clip(2 - distance / REACH, 0, 1).astype(np.float32), np.zeros_like(soft)
+    support = np.clip(2 - distance / REACH, 0, 1).astype(np.float32)
+    shadow = np.zeros_like(soft)
     # Jacobi's iteration carries the level of the clean ground into the middle of each shadow.
     for _ in range(10 * REACH):
         theirs = np.mean([cv2.remap(shadow, places, None, cv2.INTER_LINEAR) for places in maps], axis=0)

@@ -83,7 +83,8 @@ def blocks(area: Window, whole: Window) -> Iterator[tuple[Window, Window]]:
 
 def median(stack: HostArray) -> HostArray:
     """Along the first axis, of the values that are not NaN. NumPy's own is ten times as slow."""
-    ordered, known = np.sort(stack, axis=0), np.count_nonzero(~np.isnan(stack), axis=0)[None]
+    ordered = np.sort(stack, axis=0)
+    known = np.count_nonzero(~np.isnan(stack), axis=0)[None]
     return np.asarray(
         sum(np.take_along_axis(ordered, each, 0)[0] for each in ((known - 1) // 2, known // 2)) / 2
     )

@@ -39,7 +39,8 @@ class Residual(NamedTuple):
     @classmethod
     def of(cls, frames: Frames, cleaned: Frames, window: Window) -> "Residual":
         """`cleaned` are the same frames, less the pattern as far as it is known."""
-        count, residuals = len(frames.indices), []
+        count = len(frames.indices)
+        residuals = []
         for number in range(count):
             others = ((number + step * count // (PARTNERS + 1)) % count for step in range(1, PARTNERS + 1))
             views = np.array(
@@ -53,7 +54,8 @@ class Residual(NamedTuple):
                 residual - median(residual[:, ::3, ::3].reshape(len(residual), -1).T)[:, None, None]
             )
         stack = np.array(residuals)
-        usual, known = median(stack), np.count_nonzero(~np.isnan(stack), axis=0)
+        usual = median(stack)
+        known = np.count_nonzero(~np.isnan(stack), axis=0)
         enough = known >= max(3, count // 3)
         squares = np.where(enough, mean((stack - usual) ** 2), np.nan)
         limit = 5 * np.nan_to_num(median(np.abs(usual[:, ::3, ::3]).reshape(-1, 1)))
@@ -68,7 +70,8 @@ class Residual(NamedTuple):
         known = ~np.isnan(self.usual)
         if known.mean() < 0.5 or min(known.shape[1:]) < 3 * CELL:
             return Sizes(0, 0, 0)
-        scatter, (rows, columns, rest) = float(np.median(self.scatter[known])), self._split()
+        scatter = float(np.median(self.scatter[known]))
+        (rows, columns, rest) = self._split()
         fine, broad = (np.median(np.abs(each[known])) for each in (rest, _local(rest, 1)))
         # Smoothing leaves about a quarter of independent offsets, and over half of a real thing.
         if broad > fine / 2:
@@ -107,7 +110,8 @@ class Residual(NamedTuple):
 
 
 def _local(planes: HostArray, sigma: float) -> HostArray:
-    known, taps = ~np.isnan(planes), gaussian(sigma)
+    known = ~np.isnan(planes)
+    taps = gaussian(sigma)
     return np.asarray(
         smooth(np.where(known, planes, 0), taps) / (smooth(known.astype(np.float32), taps) + 1e-6)
     )

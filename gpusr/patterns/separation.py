@@ -61,10 +61,12 @@ class Separation:
         if registration.used.sum() < PROBES:
             return registration, Pattern()
         probes = self._some(registration, PROBES)
-        stills, first = self._stills(probes), registration
+        stills = self._stills(probes)
+        first = registration
         if self.track and (stills.striped or MOST_STANDING / 100 < stills.share < MOST_STANDING):
             registration = self._registered_again(registration, probes, stills)
-        is_new, pattern = registration is not first, Pattern()
+        is_new = registration is not first
+        pattern = Pattern()
         if 0 < stills.share < MOST_STANDING:
             pattern = Pattern(self._overlay(self._frames(registration, MOST_FRAMES), probes))
         pattern = self._with_dust(self._frames(registration, MOST_FRAMES), pattern)
@@ -72,7 +74,8 @@ class Separation:
         for number in range(5):
             if (found := self._with_offsets(self._frames(registration, MOST_FRAMES), fixed, pattern)) is None:
                 break
-            pattern, before = found, registration
+            pattern = found
+            before = registration
             if self.track and not is_new:
                 registration = self.track(self.reader.without(pattern), None)
             if number and self._distance(before, registration) < SAME_MOTION:
@@ -81,7 +84,8 @@ class Separation:
 
     def _distance(self, first: Registration, second: Registration) -> float:
         """Between two motions, in pixels."""
-        both, points = first.used & second.used, spread_points(self.region.shape) + self.region[:2]
+        both = first.used & second.used
+        points = spread_points(self.region.shape) + self.region[:2]
         return float(
             np.linalg.norm(
                 apply(first.transforms[both], points) - apply(second.transforms[both], points), axis=-1
@@ -115,7 +119,8 @@ class Separation:
 
     def _stills(self, probes: list[int]) -> Stills:
         def measure(block: Window, around: Window) -> tuple[float, int, int]:
-            still, inner = Still.of(self.reader, probes, around), block.relative_to(around).slices
+            still = Still.of(self.reader, probes, around)
+            inner = block.relative_to(around).slices
             stands = still.standing[inner]
             return (
                 still.stripes,
@@ -155,7 +160,8 @@ class Separation:
         errors = np.array(
             [self._errors(Frames(masked, probes, self.motion_of(each, probes))) for each in (first, trial)]
         )
-        known, cells = ~np.isnan(errors).any(axis=0), [max(1, side // CELL) for side in errors.shape[:1:-1]]
+        known = ~np.isnan(errors).any(axis=0)
+        cells = [max(1, side // CELL) for side in errors.shape[:1:-1]]
         before, after = (
             cv2.resize(
                 np.abs(smooth(np.where(known, each, 0), gaussian(NEIGHBOURHOOD))).mean(axis=0),
@@ -164,7 +170,8 @@ class Separation:
             )
             for each in errors
         )
-        better, worse = np.sum(CLEARLY * after < before), np.sum(CLEARLY * before < after)
+        better = np.sum(CLEARLY * after < before)
+        worse = np.sum(CLEARLY * before < after)
         # Where only a small part gains, that is a subject which moves before a still scene.
         widely = 2 * better > np.count_nonzero(before) > 0 and better > 3 * worse
         return (
@@ -173,7 +180,9 @@ class Separation:
 
     def _errors(self, frames: Frames) -> HostArray:
         """(k, h, w): in predicting the differences between frames, from which any pattern drops out."""
-        window, count, errors = even(self.region.middle(4 * PROBE_SIDE)), len(frames.indices), []
+        window = even(self.region.middle(4 * PROBE_SIDE))
+        count = len(frames.indices)
+        errors = []
         for first in range(count):
             second, *rest = ((first + step) % count for step in range(1, count))
             predicted = [
@@ -203,7 +212,8 @@ class Separation:
         area = self._area
         if (shadow := shadows(replace(frames, reader=self.reader.without(pattern)), area)) is None:
             return pattern
-        flat, factor = self._planes(1), area.width // shadow.shape[1]
+        flat = self._planes(1)
+        factor = area.width // shadow.shape[1]
         for block, _ in self._blocks():
             matrix = resizing(1 / factor) @ translation(*block.relative_to(area)[:2])
             flat[0][block.slices] = cv2.warpAffine(

@@ -34,10 +34,12 @@ class Still:
     @classmethod
     def of(cls, reader: Reader, indices: list[int], window: Window) -> "Still":
         greys, known = map(np.array, zip(*(reader.grey(index, window) for index in indices), strict=True))
-        grey, known = median(greys), np.asarray(known.all(axis=0))
+        grey = median(greys)
+        known = np.asarray(known.all(axis=0))
         if not known.all():
             known = cv2.erode(known.astype(np.uint8), _square(STROKE)) > 0
-        detail, change = (grey - blurred(grey, 2)) * known, np.ptp(greys, axis=0)
+        detail = (grey - blurred(grey, 2)) * known
+        change = np.ptp(greys, axis=0)
         usual = (float(np.median(np.abs(each[::3, ::3]))) for each in (change, detail))
         return cls(window, grey, detail, np.where(known, change, np.inf), *usual)
 
@@ -75,7 +77,8 @@ class Still:
         near = _square(2 * STROKE - 1)
         strokes = (2 * height > cv2.dilate(height * cores, near)) & (cv2.dilate(cores, near) > 0)
         # A line of the scene that runs along the motion stands still as well, but is never uncovered.
-        corner, uncovered = np.array(self.window[:2], np.float32), np.zeros(cores.shape, bool)
+        corner = np.array(self.window[:2], np.float32)
+        uncovered = np.zeros(cores.shape, bool)
         for number in range(1, len(frames.indices)):
             places = frames.motion.counterparts(0, self.window, number) - corner
             seen = cv2.remap(
@@ -93,7 +96,8 @@ class Still:
     def _height(self) -> HostArray:
         """Of thin things above their ground, or below it."""
         coarse = cv2.medianBlur(np.ascontiguousarray(self.grey[::5, ::5]), 5)
-        ground, square = cv2.resize(coarse, self.grey.shape[::-1]), _square(STROKE)
+        ground = cv2.resize(coarse, self.grey.shape[::-1])
+        square = _square(STROKE)
         above, below = (
             cv2.morphologyEx(self.grey, each, square) for each in (cv2.MORPH_TOPHAT, cv2.MORPH_BLACKHAT)
         )

@@ -100,7 +100,8 @@ def register(
     check_choice("motion", motion, MOTIONS)
     check_reference(reference, burst)
     reader = Reader(burst, masks)
-    region, budget = checked_region(roi, reader.shape), budget_in_bytes(None)
+    region = checked_region(roi, reader.shape)
+    budget = budget_in_bytes(None)
     named = None if reference is FIRST else reference
     with serial_blas(), Progress(progress).stage("registering") as report:
         registration, _, moved = find_motion(reader, named, motion, region, lens, budget, report)

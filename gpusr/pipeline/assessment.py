@@ -159,8 +159,11 @@ def _has_detail(judgement: Judgement) -> bool:
 def _limit(method: str, estimates: Estimates, verdict: str, effective_frames: float) -> str:
     """What held the result back most: the first cause that applies. docs/method.md lists them."""
     model = estimates.model
-    motion, benefit, count = model.motion, estimates.findings.judgement.benefit, model.depth
-    scene, steps = estimates.findings.scene, max(int(np.ceil(motion.zoom)), 2)
+    motion = model.motion
+    benefit = estimates.findings.judgement.benefit
+    count = model.depth
+    scene = estimates.findings.scene
+    steps = max(int(np.ceil(motion.zoom)), 2)
     if method == "lanczos":
         return "method"
     if benefit and benefit.blockiness > BLOCKY:

@@ -10,7 +10,9 @@ from ..model.model import Model
 from ..registration.outcome import Registration
 from ..registration.sky import OUTSIDE, Sky
 
-REFERENCE, UNION, COMMON = "reference", "union", "common"
+REFERENCE = "reference"
+UNION = "union"
+COMMON = "common"
 EXTENTS = REFERENCE, UNION, COMMON
 MOST_OUTPUT_PIXELS = 2**33
 # As a share of a frame. If each shows so much of the reference, they are a burst, and are aligned to it.

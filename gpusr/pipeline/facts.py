@@ -23,7 +23,8 @@ from .extent import REFERENCE, lost_outside
 from .left_out import left_out, replaced_reference
 from .request import Request
 
-FORMAT, VERSION = "gpusr-report", 1
+FORMAT = "gpusr-report"
+VERSION = 1
 # A frame whose mean robust weight is below this is warned of.
 NEGLIGIBLE_WEIGHT = 0.05
 LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
@@ -80,7 +81,8 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
 
 
 def _concerns_about_files(request: Request) -> list[str]:
-    reader, messages = request.reader, []
+    reader = request.reader
+    messages = []
     first = reader.burst.metadata[0]
     if first.camera and (names := first.camera.negative.unapplied):
         carried = "; a DNG result carries WarpRectilinear on to the developer" * ("WarpRectilinear" in names)
@@ -113,7 +115,8 @@ def _concerns_about_scan(model: Model) -> list[str]:
 
 def _concerns_about_pattern(estimates: Estimates) -> list[str]:
     model = estimates.model
-    (offset, flat), things = model.sensor.pattern, []
+    (offset, flat) = model.sensor.pattern
+    things = []
     some = np.zeros(1) if offset is None else thumbnail(offset[0], 1024)
     if np.isnan(some).mean() > LARGE_OVERLAY:
         things.append("an overlay or many hot pixels")
@@ -147,7 +150,8 @@ def gather_facts(
     model = estimates.model
     output = estimates.output
     is_tuned = model.prior is not None
-    motion, burst = model.motion, estimates.reader.burst
+    motion = model.motion
+    burst = estimates.reader.burst
     kernel = request.kernel if model.blur is None else model.psf
     damping = PAPER_DAMPING if request.method == "paper" and request.damping is None else request.damping
     settings = request.settings() | {

@@ -67,7 +67,8 @@ class Job:
         """
         self._check_outputs(output, depth, reports, force)
         with locked(output.with_name(f".{output.name[:100]}.gpusr-lock"), output):
-            start, steps = time.perf_counter(), Progress(progress)
+            start = time.perf_counter()
+            steps = Progress(progress)
             keywords = self._load_for(output, depth, force, progress)
             steps.seconds["reading"] = time.perf_counter() - start
             request = Request(**keywords, checkpoint=job_folder(output), progress=progress)
@@ -166,7 +167,8 @@ class Job:
                 "`gpusr batch` makes a result of each",
                 stacklevel=3,
             )
-        frames, zoom = keywords["frames"].frames, keywords.get("zoom", Request.zoom)
+        frames = keywords["frames"].frames
+        zoom = keywords.get("zoom", Request.zoom)
         region = checked_region(keywords.get("roi"), frames.shape[1:3], zoom)
         shape = (*(round(side * zoom) for side in region.shape), *frames.shape[3:])
         check_output(output, depth, shape=shape, force=force)
@@ -175,10 +177,12 @@ class Job:
     def _check_raws(self, count: int, first: Source) -> None:
         """They take long to decode, so a budget that is too small is refused before."""
         options = {name: value for name, value in self.options.items() if value is not None}
-        method, zoom = options.get("method", Request.method), options.get("zoom", Request.zoom)
+        method = options.get("method", Request.method)
+        zoom = options.get("zoom", Request.zoom)
         if not first.is_raw or "memory" not in options or method not in MARGINS:
             return
-        shape, budget = (first.shape[0], first.shape[1]), budget_in_bytes(options["memory"])
+        shape = (first.shape[0], first.shape[1])
+        budget = budget_in_bytes(options["memory"])
         # The region lies in the upright frame, and only its size matters here.
         region = checked_region(options.get("roi"), (max(shape),) * 2 if "roi" in options else shape, zoom)
         region = region._replace(x=0, y=0).clipped(checked_region(None, shape))

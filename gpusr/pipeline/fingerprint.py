@@ -15,11 +15,9 @@ OPTIONS_1 = (
     "zoom method damping operator solver tolerance iterations "
     "motion refine photometric encoding develop backend"
 )
-CAMERA_1, VERDICT_1, WINDOW_1 = (
-    "black white balance to_srgb",
-    "name used reason motion score",
-    "x y width height",
-)
+CAMERA_1 = "black white balance to_srgb"
+VERDICT_1 = "name used reason motion score"
+WINDOW_1 = "x y width height"
 
 
 def fingerprint(request: Request, version: int) -> str:
@@ -29,7 +27,10 @@ def fingerprint(request: Request, version: int) -> str:
 
 def _parts(request: Request) -> Iterator[object]:
     """Names and values. What is absent or at its default is left out, so a new option spoils no old job."""
-    reader, burst, supplied, lens = request.reader, request.reader.burst, request.supplied, request.lens
+    reader = request.reader
+    burst = request.reader.burst
+    supplied = request.supplied
+    lens = request.lens
     cameras = [each.camera for each in burst.metadata if each.camera]
     parts = request.settings(defaults=False) | {
         "frames": burst.frames,
@@ -73,7 +74,10 @@ def _parts_of_version_1(request: Request) -> Iterator[object]:
         values = ", ".join(f"{name}={getattr(thing, name)!r}" for name in names.split())
         return f"{kind}({values})"
 
-    reader, burst, supplied, lens = request.reader, request.reader.burst, request.supplied, request.lens
+    reader = request.reader
+    burst = request.reader.burst
+    supplied = request.supplied
+    lens = request.lens
     cameras = (spelled("Camera", CAMERA_1, each.camera) if each.camera else "None" for each in burst.metadata)
     yield from (burst.frames, burst.masks, repr(burst.cfa), f"[{', '.join(cameras)}]")
     yield from (reader.masks, reader.dark, reader.flat)

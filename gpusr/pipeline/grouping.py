@@ -50,10 +50,8 @@ class Glance(NamedTuple):
 
     @classmethod
     def of(cls, burst: Burst, index: int) -> "Glance":
-        metadata, picture = (
-            burst.metadata[index],
-            np.atleast_3d(thumbnail(burst.frames[index], 8 * OVERVIEW_SIDE)),
-        )
+        metadata = burst.metadata[index]
+        picture = np.atleast_3d(thumbnail(burst.frames[index], 8 * OVERVIEW_SIDE))
         grey = np.nan_to_num(picture.mean(axis=2, dtype=np.float32))
         small = cv2.resize(grey, (OVERVIEW_SIDE,) * 2, interpolation=cv2.INTER_AREA)
         # Ranks do not change with the exposure, and a plain difference does justice to a few stars.
@@ -67,7 +65,9 @@ def find_groups(folder: Path, passed_over: Collection[Path], progress: Reporter 
     if not folder.is_dir():
         raise NotADirectoryError(f"{folder} is no folder: give the one that holds the bursts")
     places = list(_folders(folder, {each.resolve() for each in passed_over}))
-    steps, done, total = Progress(progress), iter(range(2**62)), sum(len(files) for _, files in places)
+    steps = Progress(progress)
+    done = iter(range(2**62))
+    total = sum(len(files) for _, files in places)
     groups: dict[str, Group] = {}
     for place, files in places:
         parts = place.relative_to(folder).parts
@@ -111,7 +111,8 @@ def _split(
     pictures: list[tuple[Path, tuple[object, ...], Glance | None]] = []
     for file in without_companions(_without_results_of_namesakes(files)):
         tick()
-        kind, glance = pictures[-1][1] if pictures else (), None
+        kind = pictures[-1][1] if pictures else ()
+        glance = None
         with (
             suppress(ValueError, OSError, RuntimeError, ImportError),
             warnings.catch_warnings(action="ignore"),
@@ -152,7 +153,8 @@ def _without_results_of_namesakes(files: list[Path]) -> list[Path]:
 
 def _runs(glances: list[Glance | None]) -> list[list[int]]:
     def pause(index: int) -> float | None:
-        before, after = glances[index - 1], glances[index]
+        before = glances[index - 1]
+        after = glances[index]
         if before is None or after is None or before.time is None or after.time is None:
             return None
         return abs(after.time - before.time) - max(before.exposure, after.exposure)

@@ -61,7 +61,8 @@ def _kernel_side(request: Request) -> int:
 
 def outline(request: Request) -> Outline:
     """For frames that do not move. Turns and local motion make the tiles smaller."""
-    reader, count = request.reader, 1 if request.method == "lanczos" else request.count
+    reader = request.reader
+    count = 1 if request.method == "lanczos" else request.count
     motion = Motion(
         np.zeros((count, 3, 3)) + np.eye(3), reader.shape, Grid.over(request.region, request.zoom)
     )
@@ -73,10 +74,8 @@ def outline(request: Request) -> Outline:
             "the size of this extent is known only once the frames are aligned; below is one frame's"
         )
     with planning(request) as planner:
-        plan, backend = (
-            planner.plan(motion, _kernel_side(request)),
-            planner.backend,
-        )
+        plan = planner.plan(motion, _kernel_side(request))
+        backend = planner.backend
         held = reader.burst.frames.nbytes + 4 * (reader.channels + 2) * float(np.prod(motion.output_shape))
         return Outline(
             reader.burst,

@@ -21,7 +21,9 @@ REFITS = 3
 def recipe_of(estimates: Estimates, light: HostArray, backend: str, kind: str) -> Recipe:
     """`light` is the image (H, W, c), before any development."""
     model = replace(estimates.model, binning=1)
-    motion, whole, psf = model.motion, Window.whole(model.motion.output_shape), model.psf
+    motion = model.motion
+    whole = Window.whole(model.motion.output_shape)
+    psf = model.psf
     if estimates.output.sharpening:
         psf = sharpening_kernel(estimates.output.sharpening, motion.zoom)
     footprints = motion.footprints()
@@ -36,11 +38,13 @@ def recipe_of(estimates: Estimates, light: HostArray, backend: str, kind: str) -
 def _refitted_shifts(estimates: Estimates, light: HostArray, name: str) -> HostArray:
     """Each tile had meshes of its own, which were not kept. The finished image gives them again."""
     model = replace(estimates.model, binning=1)
-    motion, whole = model.motion, Window.whole(model.motion.output_shape)
+    motion = model.motion
+    whole = Window.whole(model.motion.output_shape)
     planes = np.ascontiguousarray(
         estimates.development.to_working(np.nan_to_num(np.moveaxis(light, -1, 0))), np.float32
     )
-    shifts, order = motion.footprints().shifts, motion.order
+    shifts = motion.footprints().shifts
+    order = motion.order
     assert shifts is not None
     with (
         Backend(name, motion.zoom) as backend,

@@ -144,14 +144,16 @@ def reconstruct(request: Request) -> Result:
 
 def fulfil(request: Request, *, with_light: bool) -> Result:
     """Only `with_light` can a result from raw files be saved as DNG, which takes as much memory again."""
-    reader, progress = request.reader, Progress(request.progress)
+    reader = request.reader
+    progress = Progress(request.progress)
     checkpoint = None
     if request.checkpoint is not None:
         _ = request.denoiser_digest  # The user's function must not be called from the thread that digests.
         checkpoint = Checkpoint(Path(request.checkpoint), partial(fingerprint, request))
 
     with checkpoint.held() if checkpoint else nullcontext(), planning(request) as planner:
-        backend, messages = planner.backend, _warned(request.without_effect())
+        backend = planner.backend
+        messages = _warned(request.without_effect())
         with (
             compiling_ahead(backend.name, request.method, reader.channels),
             connect(request.workers, request.scheduler) as cluster,
@@ -182,10 +184,8 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
     facts = gather_facts(request, estimates, backend, canvas, messages, progress.seconds)
     facts["resumed"] = bool(checkpoint and checkpoint.resumed)
     channels = slice(None) if reader.cfa or reader.burst.frames.ndim == 4 else 0
-    image, variance = (
-        canvas.image[..., channels],
-        None if canvas.variance is None else canvas.variance[..., channels],
-    )
+    image = canvas.image[..., channels]
+    variance = None if canvas.variance is None else canvas.variance[..., channels]
     return Result(
         image,
         canvas.coverage,

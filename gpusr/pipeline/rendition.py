@@ -22,7 +22,9 @@ class Rendition:
     def __init__(self, estimates: Estimates, image: HostArray, metadata: Metadata) -> None:
         self._reader = estimates.reader
         self._output = estimates.output
-        self._clipping, self._image, self._metadata = estimates.model.sensor.clipping, image, metadata
+        self._clipping = estimates.model.sensor.clipping
+        self._image = image
+        self._metadata = metadata
         self._coding = coding_of(self._metadata.colour_chunks)
 
     @property
@@ -53,11 +55,9 @@ class Rendition:
 
     def for_file(self, kind: str, *, is_float: bool) -> tuple[HostArray, Metadata, str | None]:
         """The pixels, the metadata that is true of them, and what the user should know."""
-        metadata, is_bracket, channels = (
-            self._metadata,
-            self._output.is_bracket,
-            self._reader.channels,
-        )
+        metadata = self._metadata
+        is_bracket = self._output.is_bracket
+        channels = self._reader.channels
 
         def with_profile(*, linear: bool) -> Metadata:
             names = {1: ("grey", "linear grey"), 3: ("srgb", "linear")}.get(channels)

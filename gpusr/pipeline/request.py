@@ -43,7 +43,8 @@ LEAST_ZOOM = 1.5
 # Beyond this amount either way, a picture is a poster or a smear. A larger number is likely a percentage.
 MOST_SHARPENING = 3
 # A plain field is a setting. Inputs describe the frames, and resources do not change the result.
-INPUT, RESOURCE = {"kind": "input"}, {"kind": "resource"}
+INPUT = {"kind": "input"}
+RESOURCE = {"kind": "resource"}
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 
@@ -128,7 +129,8 @@ class Request:
         if not isinstance(self.transforms, str) and not self.implies_wcs:
             return None
         name = self.transforms if isinstance(self.transforms, str) else WCS
-        union, reference = self.extent == UNION, self.reference_frame
+        union = self.extent == UNION
+        reference = self.reference_frame
         return sky_motion(name, self.reader, reference, self.lens, union=union, target=self.target)
 
     @cached_property
@@ -236,7 +238,8 @@ class Request:
 
     def without_effect(self) -> list[str]:
         """A warning for each option that was given, and that nothing will read."""
-        method, alone = f"with the {self.method} method", self.method == "lanczos"
+        method = f"with the {self.method} method"
+        alone = self.method == "lanczos"
         changed = set(self.settings(defaults=False))
         is_raw = bool(self.reader.burst.metadata[0].camera)
         cases = [

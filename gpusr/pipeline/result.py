@@ -99,7 +99,8 @@ class Result:
         >>> int(np.load("large.npy").max())
         255
         """
-        path, origin = Path(path), self._origin
+        path = Path(path)
+        origin = self._origin
         check_output(path, depth, origin.inputs, self.image.shape, force=force)
         if (kind := FORMATS[path.suffix.lower()]) == "DNG":
             light = self._rendition.light() if self._light is None else self._light
@@ -196,7 +197,8 @@ class Result:
         ...     np.allclose(A.forward(result.image), 7)
         True
         """
-        settings, light = self.facts["settings"], self.image if self._light is None else self._light
+        settings = self.facts["settings"]
+        light = self.image if self._light is None else self._light
         return Operator(
             recipe_of(
                 self._estimates, np.atleast_3d(light), backend or settings["backend"], settings["operator"]
@@ -204,7 +206,8 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        (height, width), used = self.coverage.shape, self.registration.used.sum()
+        (height, width) = self.coverage.shape
+        used = self.registration.used.sum()
         return (
             f"<gpusr result: {width}×{height} px from {used} frames, by {self.facts['settings']['method']}>"
         )
@@ -234,8 +237,10 @@ class Result:
 
     @property
     def _origin(self) -> Origin:
-        metadata, motion = self._estimates.reader.burst.metadata, self._estimates.model.motion
-        inputs, own = {each.path for each in metadata if each.path}, metadata[self.registration.reference]
+        metadata = self._estimates.reader.burst.metadata
+        motion = self._estimates.model.motion
+        inputs = {each.path for each in metadata if each.path}
+        own = metadata[self.registration.reference]
         matrix = self.transforms[self.registration.reference]
         unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
         seconds = [metadata[index].seconds for index in self._estimates.model.used]

@@ -48,7 +48,8 @@ def _started(tasks: list[str]) -> "subprocess.Popen[bytes]":
 
 def compile_now(task: str) -> None:
     """By running its kernels on a few pixels."""
-    image, footprints = np.ones((1, 8, 8), np.float32), Footprints(np.eye(3)[None], (8, 8), (8, 8))
+    image = np.ones((1, 8, 8), np.float32)
+    footprints = Footprints(np.eye(3)[None], (8, 8), (8, 8))
     if task == "mesh":
         nodes = np.zeros((1, 2, 5, 5), np.float32)
         relax(nodes, image, image, image, image)

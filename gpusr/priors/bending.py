@@ -9,9 +9,12 @@ from ..runtime.compiled import inlined, lean_kernel
 
 # The stencil of nine points, which is the same in every direction to second order.
 LAPLACIAN = np.outer([1, 4, 1], [1, 4, 1]) / 6 - np.pad([[6]], 1)
-CORNER, SIDE, MIDDLE = np.float32(LAPLACIAN[0, 0]), np.float32(LAPLACIAN[0, 1]), np.float32(LAPLACIAN[1, 1])
+CORNER = np.float32(LAPLACIAN[0, 0])
+SIDE = np.float32(LAPLACIAN[0, 1])
+MIDDLE = np.float32(LAPLACIAN[1, 1])
 # Unsigned indices spare Numba its test for negatives.
-ONE, TWO = np.uint64(1), np.uint64(2)
+ONE = np.uint64(1)
+TWO = np.uint64(2)
 
 
 # CUDA C++ that sets `sum` to the gradient at pixel `i` of `planes`, weighted by `curvature`. A neighbour
@@ -52,7 +55,8 @@ def _bend_rows(
 ) -> None:
     for row in range(top - 1, bottom + 1):
         for number in range(len(planes)):
-            plane, bent = planes[number], ring[number]
+            plane = planes[number]
+            bent = ring[number]
             newest = bent[row % 3]
             if 0 < row < len(plane) - 1:
                 weight = weights[row]
@@ -63,7 +67,9 @@ def _bend_rows(
             else:
                 newest[:] = 0
             if row > top:
-                above, here, target = bent[(row - 2) % 3], bent[(row - 1) % 3], out[number, row - 1]
+                above = bent[(row - 2) % 3]
+                here = bent[(row - 1) % 3]
+                target = out[number, row - 1]
                 strength = strengths[number]
                 for x in range(np.uint64(len(target))):
                     target[x] += strength * _laplacian(above, here, newest, x)

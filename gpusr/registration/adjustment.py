@@ -26,9 +26,11 @@ class Adjusted(NamedTuple):
 def adjusted(transforms: Floats, links: list[Link], fixed: int, steps: Steps, count: int) -> Adjusted:
     """Robust Gauss-Newton in the first `count` of each frame's `steps`. The frame `fixed` does not move."""
     first, second = np.array([link[:2] for link in links]).T
-    units, radii = np.array([link.steps.from_unit for link in links]), [[link.steps.radius] for link in links]
+    units = np.array([link.steps.from_unit for link in links])
+    radii = [[link.steps.radius] for link in links]
     left = np.linalg.inv(np.array([link.warp for link in links]) @ units)
-    roots, freedoms = np.zeros((len(links), 8, 8)), np.array([len(link.information) for link in links])
+    roots = np.zeros((len(links), 8, 8))
+    freedoms = np.array([len(link.information) for link in links])
     for root, link, size in zip(roots, links, freedoms, strict=True):
         root[:size, :size] = np.linalg.cholesky(link.information).T
     generators = steps.from_unit @ GENERATORS[:count] @ np.linalg.inv(steps.from_unit) / steps.radius

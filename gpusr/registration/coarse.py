@@ -19,11 +19,13 @@ class Search:
     """Works at the template's search level, so large frames cost no more. It ignores any lens."""
 
     def __init__(self, template: Template) -> None:
-        self._level, self._steps = template.search_level, template.steps
+        self._level = template.search_level
+        self._steps = template.steps
         box = Window(
             *(np.array(template.region.relative_to(template.pyramid.window)) >> self._level).tolist()
         )
-        self._pyramid, self._box = template.pyramid, box
+        self._pyramid = template.pyramid
+        self._box = box
         self._image = template.pyramid.image(self._level)[box.slices]
         self._detail = template.pyramid.detail(self._level)[box.slices]
         self._placement = self._placement_of(template.pyramid) @ translation(box.x, box.y)

@@ -20,8 +20,10 @@ from .pyramid import Pyramid
 from .sources import cored, count_sources, near_sources, spread
 
 # A bound on the points keeps the cost the same for any size of frame.
-FINEST_POINTS, COARSER_POINTS = 20_000, 4_000
-SEARCH_SIDE, SMALLEST_SIDE = 400, 12
+FINEST_POINTS = 20_000
+COARSER_POINTS = 4_000
+SEARCH_SIDE = 400
+SMALLEST_SIDE = 12
 CLUSTERS_PER_SIDE = 8
 # Below this correlation a level is mostly noise, and a coarser one may still show the scene.
 NOISY = 0.6
@@ -95,14 +97,17 @@ class Template:
     """The region of the reference frame that the other frames are aligned to."""
 
     def __init__(self, pyramid: Pyramid, region: Window) -> None:
-        self.pyramid, self.region, self.steps = pyramid, region, Steps(region)
+        self.pyramid = pyramid
+        self.region = region
+        self.steps = Steps(region)
         self.top_level = max(0, int(np.log2(min(region.shape) / SMALLEST_SIDE)))
         # The finest level that is cheap to search as a whole.
         self.search_level = min(
             self.top_level, max(0, int(np.ceil(np.log2(np.sqrt(np.prod(region.shape)) / SEARCH_SIDE))))
         )
         self._everywhere = self._points = [self._choose_points(level) for level in range(self.top_level + 1)]
-        self.sources, self.most = count_sources(pyramid, self.search_level), 8
+        self.sources = count_sources(pyramid, self.search_level)
+        self.most = 8
         finer, coarser = (spread(pyramid.detail(self.search_level + step)) for step in (0, 1))
         self._noisy = not self.sources and coarser < NOISE_FALL * finer
         if self.sources:
@@ -128,7 +133,8 @@ class Template:
     ) -> Fit | None:
         """Improve the first `count` parameters, to `precision` pixels of the level. None if it is lost."""
         points = self._points[level]
-        design, weights = points.jacobian[: 2 + count], np.ones(len(points.values), np.float32)
+        design = points.jacobian[: 2 + count]
+        weights = np.ones(len(points.values), np.float32)
         for number in range(20):
             values, inside = frame.sample(level, apply(warp, points.positions))
             if inside.sum() < 4 * len(design):
@@ -213,9 +219,11 @@ class Template:
         theirs, inside = frame.sample(level, apply(warp, positions), detail=True)
         if inside.sum() < 16:
             return Likeness(0.0, 1.0, 0.0, level)
-        ours, theirs = reference.sample(level, positions, detail=True)[0][inside], theirs[inside]
+        ours = reference.sample(level, positions, detail=True)[0][inside]
+        theirs = theirs[inside]
         if self.sources:
-            first, second = cored(ours, reference.detail(level)), cored(theirs, frame.detail(level))
+            first = cored(ours, reference.detail(level))
+            second = cored(theirs, frame.detail(level))
             return Likeness(_correlation(first, second), SPARSE_CHANCE, float(inside.mean()), level)
         # Saturating keeps one bright intruder from deciding.
         first, second = (np.tanh(each / (np.percentile(np.abs(each), 95) + 1e-6)) for each in (ours, theirs))
@@ -250,7 +258,8 @@ class Template:
         for top in range(0, len(image) - cell + 1, 32 * cell):
             strip = image[top : top + 32 * cell]
             steepness = cv2.magnitude(cv2.Sobel(strip, -1, 1, 0), cv2.Sobel(strip, -1, 0, 1))
-            rows, columns = len(strip) // cell, strip.shape[1] // cell
+            rows = len(strip) // cell
+            columns = strip.shape[1] // cell
             cells = (
                 steepness[: rows * cell, : columns * cell].reshape(rows, cell, columns, cell).swapaxes(1, 2)
             )

@@ -12,7 +12,8 @@ from ..runtime.arrays import HostArray
 MODELS = {"translation": 2, "similarity": 4, "affine": 6, "homography": 8}
 # In χ² per degree of freedom. Noise alone reaches 2 to 12, because a few edges carry most of a bland frame's
 # fit, and all frames share the reference's noise.
-SHARED_EVIDENCE, LONE_EVIDENCE = 15, 50
+SHARED_EVIDENCE = 15
+LONE_EVIDENCE = 50
 GENERATORS = np.array(
     [
         [[0, 0, 1], [0, 0, 0], [0, 0, 0]],

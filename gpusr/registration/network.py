@@ -43,9 +43,14 @@ class Network:
         report: Callable[[float], None],
     ) -> None:
         """By default the reference is the first frame of the largest group that hangs together."""
-        self._reader, self._frames, self._motion, self._report = reader, frames, motion, report
-        self._overlaps, self._room = Overlaps(reader, motion, lens), _room(reader, budget)
-        self._steps, groups = Steps(Window.whole(reader.shape)), DisjointSet(frames)
+        self._reader = reader
+        self._frames = frames
+        self._motion = motion
+        self._report = report
+        self._overlaps = Overlaps(reader, motion, lens)
+        self._room = _room(reader, budget)
+        self._steps = Steps(Window.whole(reader.shape))
+        groups = DisjointSet(frames)
         self._tree = list(self._spanning_tree(groups))
         self.reference = max(frames, key=groups.subset_size) if reference is None else reference
         self.placed = sorted(groups.subset(self.reference))
@@ -75,13 +80,15 @@ class Network:
             rise = np.clip(simpler.misfits - best.misfits, -1000, 1000).sum()
             if not rise < SHARED_EVIDENCE * (count - fewer) * (len(self.placed) - 1):
                 break
-            best, count = simpler, fewer
+            best = simpler
+            count = fewer
         self._check_width(best.transforms, MOST_STRETCH)
         return self._judged(best.transforms, links, NESTED_MODELS[count])
 
     def _spanning_tree(self, groups: DisjointSet) -> Iterator[Link]:
         """Each frame mostly overlaps the one before. Where a scan flies back, the others are tried too."""
-        frames, found = self._frames, self._overlaps.found
+        frames = self._frames
+        found = self._overlaps.found
         following = map_ahead(lambda pair: found(*pair, turned=False), pairwise(frames), self._room)
         for number, link in enumerate(following, 1):
             self._report(0.3 * number / len(frames))
@@ -97,7 +104,8 @@ class Network:
 
     def _chained(self, most: int) -> Floats:
         """Frames that are not placed get the identity."""
-        transforms, done = np.zeros((len(self._reader.burst), 3, 3)) + np.eye(3), [self.reference]
+        transforms = np.zeros((len(self._reader.burst), 3, 3)) + np.eye(3)
+        done = [self.reference]
         neighbours: dict[int, list[tuple[int, Floats]]] = {index: [] for index in self.placed}
         for link in self._tree:
             warp = _simplest_warp(link, most)
@@ -135,7 +143,8 @@ class Network:
         return apply(transforms, outline(self._reader.shape, 4))
 
     def _check_width(self, transforms: Floats, most: float) -> None:
-        edge, names = outline(self._reader.shape, 4), self._reader.burst.names
+        edge = outline(self._reader.shape, 4)
+        names = self._reader.burst.names
         for index in sorted(self.placed, key=lambda each: abs(each - self.reference)):
             if (
                 fault_of(transforms[index], edge)
@@ -160,10 +169,8 @@ class Network:
 
 def repointed_together(sky: Sky, registration: Registration, reader: Reader, budget: int) -> Registration:
     """With the pointings of a wide field corrected by their overlaps, if those show an error."""
-    used, overlaps = (
-        np.flatnonzero(registration.used).tolist(),
-        Overlaps(reader, "translation", None, sky.distortions),
-    )
+    used = np.flatnonzero(registration.used).tolist()
+    overlaps = Overlaps(reader, "translation", None, sky.distortions)
     transforms = np.where(registration.used[:, None, None], registration.transforms, np.eye(3))
 
     def matched(pair: tuple[int, int]) -> Link | None:
@@ -186,13 +193,15 @@ def overlapping_pairs(edges: Floats, frames: list[int]) -> list[tuple[int, int]]
 
     Long ways make a chain drift least, and frames from another pass close a loop.
     """
-    pairs, size = [], np.ptp(edges[frames[0]], axis=0).max()
+    pairs = []
+    size = np.ptp(edges[frames[0]], axis=0).max()
     places = np.column_stack([edges[frames].mean(axis=1) / size, np.arange(len(frames)) / len(frames)])
     for number, index in enumerate(frames):
         shares = shares_within(edges[frames[:number]], edges[index])
         near = np.flatnonzero(shares > LEAST_OVERLAP)
         # A sliver of an overlap says little, however far it reaches.
-        worth, distances = np.minimum(shares[near] * 4, 1), 2 + shares[near]
+        worth = np.minimum(shares[near] * 4, 1)
+        distances = 2 + shares[near]
         for _ in range(min(PARTNERS, len(near))):
             best = near[np.argmax(distances * worth)]
             pairs.append((frames[best], index))
@@ -202,7 +211,8 @@ def overlapping_pairs(edges: Floats, frames: list[int]) -> list[tuple[int, int]]
 
 def _simplest_warp(link: Link, most: int) -> Floats:
     """A chain multiplies each error of tilt and scale, so a link keeps only what its overlap shows."""
-    fitted, steps = len(link.information), link.steps
+    fitted = len(link.information)
+    steps = link.steps
     for count in (each for each in MODELS.values() if each < fitted):
         simple = steps.restricted(link.warp, count)
         rest = steps.parameters(np.linalg.inv(link.warp) @ simple)[:fitted]

@@ -13,7 +13,8 @@ from ..io.tables.names import entries_for
 from ..io.tables.transforms import FORMAT, VERSION, matrices_of, read_transforms, write_transforms
 from ..runtime.arrays import HostArray
 
-NOT_KEPT, REPEATED = "it is not among the sharpest frames", "it repeats the frame before it"
+NOT_KEPT = "it is not among the sharpest frames"
+REPEATED = "it repeats the frame before it"
 # The reference's own reason. It travels with the verdicts, so a resumed job still knows it.
 SHARPER = "it is much sharper than the first frame"
 
@@ -119,9 +120,11 @@ class Registration:
 
 
 def keeping(registration: Registration, kept: Collection[int]) -> Registration:
-    transforms, verdicts = registration.transforms.copy(), list(registration.verdicts)
+    transforms = registration.transforms.copy()
+    verdicts = list(registration.verdicts)
     for index in set(np.flatnonzero(registration.used).tolist()) - set(kept):
-        transforms[index], verdicts[index] = np.nan, Verdict(verdicts[index].name, False, NOT_KEPT, "none")
+        transforms[index] = np.nan
+        verdicts[index] = Verdict(verdicts[index].name, False, NOT_KEPT, "none")
     return Registration(transforms, tuple(verdicts), registration.reference)
 
 

@@ -54,12 +54,10 @@ class Overlaps:
     def __init__(
         self, reader: Reader, motion: str, lens: Lens | None, distortions: dict[int, Distortion] | None = None
     ) -> None:
-        self._reader, self._most, self._lens, self._distortions = (
-            reader,
-            MODELS.get(motion, 8),
-            lens,
-            distortions,
-        )
+        self._reader = reader
+        self._most = MODELS.get(motion, 8)
+        self._lens = lens
+        self._distortions = distortions
         self._level = max(0, int(np.ceil(np.log2(np.sqrt(np.prod(reader.shape)) / OVERVIEW_SIDE))))
         self._overview = lru_cache(KEPT_OVERVIEWS)(self._make_overview)
 
@@ -68,10 +66,8 @@ class Overlaps:
         if not (region := self._overlap(first, second, guess)):
             return None
         theirs = union_of(apply(guess, edge_of(region))[None]).grown(32 + min(region.shape) // 4)
-        template, frame = (
-            Template(self._pyramid(first, region.grown(32)), region),
-            self._pyramid(second, theirs),
-        )
+        template = Template(self._pyramid(first, region.grown(32)), region)
+        frame = self._pyramid(second, theirs)
         level = template.search_level
         # A strip shows shift and turn well, but the rest only once those are right.
         warp = template.descend(frame, guess, level + 2, level, min(self._most, MODELS["similarity"]))
@@ -80,7 +76,8 @@ class Overlaps:
         likeness = template.match(frame, warp)
         if likeness.overlap < 1 / 4 or likeness.score < likeness.chance:
             return None
-        finest, count = likeness.level if likeness.level > level else 0, min(self._most, template.most)
+        finest = likeness.level if likeness.level > level else 0
+        count = min(self._most, template.most)
         if (warp := template.descend(frame, warp, level - 1, finest + 1, count)) is None:
             return None
         fit = template.align(frame, warp, finest, count, 0.003, noisy=bool(finest or template.sources))
@@ -101,7 +98,8 @@ class Overlaps:
         if np.prod(link.steps.region.shape) > np.prod(self._reader.shape) / 2:
             return link.score > LEAST_SCORE
         scale = np.diag([2.0**self._level, 2.0**self._level, 1])
-        ours, theirs = self._overview(link.first), self._overview(link.second)
+        ours = self._overview(link.first)
+        theirs = self._overview(link.second)
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
         theirs = cv2.warpPerspective(
             theirs, np.linalg.inv(scale) @ link.warp @ scale, ours.shape[::-1], flags=flags
@@ -113,7 +111,8 @@ class Overlaps:
 
     def _shifts(self, first: int, second: int) -> Iterator[Floats]:
         """The best by Padfield's masked normalised cross-correlation, which is fair to small overlaps."""
-        ours, theirs = self._overview(first), self._overview(second)
+        ours = self._overview(first)
+        theirs = self._overview(second)
         shape = [fft.next_fast_len(2 * side, real=True) for side in ours.shape]
         a, b, aa, bb, one = (
             fft.rfft2(each, shape) for each in (ours, theirs, ours**2, theirs**2, np.ones_like(ours))
@@ -132,7 +131,8 @@ class Overlaps:
 
     def _turns(self, first: int, second: int) -> Iterator[Floats]:
         whole = Window.whole(self._reader.shape)
-        template, frame = Template(self._pyramid(first, whole), whole), self._pyramid(second, whole)
+        template = Template(self._pyramid(first, whole), whole)
+        frame = self._pyramid(second, whole)
         search = Search(template)
         yield from search.by_stars(frame) if template.sources else search.by_features(frame)
         yield from search.by_spectrum(frame)

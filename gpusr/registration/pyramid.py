@@ -23,7 +23,10 @@ class Pyramid:
     def __init__(
         self, reader: Reader, index: int, window: Window, lens: Optics | None, *, solid: bool = False
     ) -> None:
-        self.window, self.lens, self._reader, self._index = window, lens, reader, index
+        self.window = window
+        self.lens = lens
+        self._reader = reader
+        self._index = index
         grey, known = reader.grey(index, window)
         if not known.all():
             grey[~known] = np.median(grey[known]) if known.any() else 0

@@ -11,10 +11,13 @@ from .outcome import Registration
 from .sampling import SHARPNESS_SIDE
 
 # Noise has half as much in one octave as in the next finer one, and no peak of so many times its spread.
-NOISE_FALL, NOISE_PEAK = 0.58, 7.0
+NOISE_FALL = 0.58
+NOISE_PEAK = 7.0
 # Below this score a reference is in doubt, and another must match the same frames this much better.
-POOR, BETTER = 0.5, 1.6
-MOST_CANDIDATES, WITNESSES = 3, 3
+POOR = 0.5
+BETTER = 1.6
+MOST_CANDIDATES = 3
+WITNESSES = 3
 
 
 def is_flat(reader: Reader, index: int, region: Window) -> bool:
@@ -29,7 +32,8 @@ def is_blank(reader: Reader, index: int, region: Window) -> bool:
     if not known.all():
         grey[~known] = np.median(grey[known]) if known.any() else 0
     fine, medium, coarse = (blurred(grey, sigma) for sigma in (1, 2, 4))
-    finer, coarser = np.std(fine - medium), np.std(medium - coarse)
+    finer = np.std(fine - medium)
+    coarser = np.std(medium - coarse)
     noisy = coarser < NOISE_FALL * finer and np.abs(fine - medium).max() < NOISE_PEAK * finer
     return bool(noisy) or (not np.ptp(grey) and is_flat(reader, index, region))
 

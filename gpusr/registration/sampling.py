@@ -24,7 +24,8 @@ def sharpest_frames(
     most, but on a soft subject it is only noise. So it counts as far as it agrees with the gradient over the
     variance, which noise hardly moves.
     """
-    window, energies = region.middle(SHARPNESS_SIDE), []
+    window = region.middle(SHARPNESS_SIDE)
+    energies = []
     for index in range(len(reader.burst)):
         grey, known = reader.grey(index, window)
         trusted = cv2.erode(known.astype(np.uint8), np.ones((9, 9), np.uint8)) > 0

@@ -20,9 +20,11 @@ from .outcome import Registration, Verdict
 from .pyramid import Pyramid
 
 # In frame pixels: less distortion needs no table, and a larger correction is no pointing error.
-NEGLIGIBLE, LARGEST_CORRECTION = 1e-3, 8.0
+NEGLIGIBLE = 1e-3
+LARGEST_CORRECTION = 8.0
 # In χ² per degree of freedom: the evidence for a shift, and for a turn and a scale as well.
-SHIFT_EVIDENCE, TURN_EVIDENCE = 3, 15
+SHIFT_EVIDENCE = 3
+TURN_EVIDENCE = 15
 OUTSIDE = "its WCS puts it outside the reference frame"
 OFF_THE_GRID = "its WCS puts it outside the grid that was asked for"
 
@@ -40,7 +42,8 @@ def place_by_wcs(reader: Reader, reference: int | None, *, union: bool, target: 
 
     By default the reference is the first frame, or the first on the target.
     """
-    burst, systems = reader.burst, []
+    burst = reader.burst
+    systems = []
     for name, metadata in zip(burst.names, burst.metadata, strict=True):
         try:
             systems.append(read_wcs(metadata))
@@ -50,13 +53,16 @@ def place_by_wcs(reader: Reader, reference: int | None, *, union: bool, target: 
             ) from None
     shape = target.shape if target else reader.shape_of(reference or 0)
     plane = target.system if target else tangent_plane(systems[reference or 0], shape)
-    transforms, verdicts, distortions = np.full((len(burst), 3, 3), np.nan), [], {}
+    transforms = np.full((len(burst), 3, 3), np.nan)
+    verdicts = []
+    distortions = {}
     for index, (name, system) in enumerate(zip(burst.names, systems, strict=True)):
         points = table_points(reader.shape_of(index))
         landed = mapped(system, plane, points)
         if union:
             _check_width(reader, systems, plane, index, reference or 0)
-        low, high = landed.min(axis=(0, 1)), landed.max(axis=(0, 1))
+        low = landed.min(axis=(0, 1))
+        high = landed.max(axis=(0, 1))
         # NaN, from the far side of the sky, fails too.
         if not (union or ((low < shape[::-1]) & (high > -1)).all()):
             verdicts.append(Verdict(name, False, OFF_THE_GRID if target else OUTSIDE, "none"))
@@ -76,7 +82,8 @@ def place_by_wcs(reader: Reader, reference: int | None, *, union: bool, target: 
         raise ValueError(f"{name} has no usable WCS (it does not cover the frame): solve it again")
     grid = _grid(transforms[reference], reader.shape_of(reference), target) if target else None
     if target:
-        plane, transforms = tangent_plane(systems[reference], shape), rebased(transforms, reference)
+        plane = tangent_plane(systems[reference], shape)
+        transforms = rebased(transforms, reference)
     distorted = any(np.abs(each.shifts).max() > NEGLIGIBLE for each in distortions.values())
     header = with_wcs(burst.metadata[reference].fits_header or "", plane)
     return Sky(
@@ -109,7 +116,8 @@ def _check_width(reader: Reader, systems: list[Any], plane: Any, index: int, ref
 
 def repointed(sky: Sky, registration: Registration, reader: Reader, region: Window) -> Registration:
     """With each frame's pointing corrected against the reference, as far as their pictures show an error."""
-    whole, reference = Window.whole(reader.shape), registration.reference
+    whole = Window.whole(reader.shape)
+    reference = registration.reference
     template = Template(Pyramid(reader, reference, whole, sky.distortions.get(reference)), region)
     transforms = registration.transforms.copy()
     for index in set(np.flatnonzero(registration.used).tolist()) - {reference}:
@@ -119,12 +127,14 @@ def repointed(sky: Sky, registration: Registration, reader: Reader, region: Wind
 
 
 def _corrected(template: Template, frame: Pyramid, given: Floats) -> Floats:
-    best, start = given, template.descend(frame, given, 2, 1, MODELS["translation"])
+    best = given
+    start = template.descend(frame, given, 2, 1, MODELS["translation"])
     for count, evidence in ((MODELS["translation"], SHIFT_EVIDENCE), (MODELS["similarity"], TURN_EVIDENCE)):
         fit = template.align(frame, given if start is None else start, 0, count, 0.003)
         if fit is None:
             break
-        change, start = template.steps.parameters(np.linalg.inv(given) @ fit.warp)[:count], fit.warp
+        change = template.steps.parameters(np.linalg.inv(given) @ fit.warp)[:count]
+        start = fit.warp
         if (
             np.abs(change).max() < LARGEST_CORRECTION
             and surprise(change, fit.covariance, count - 2) > evidence

@@ -12,12 +12,14 @@ from ..runtime.filters import blurred
 from .pyramid import Pyramid
 
 # In standard deviations of the ground.
-SIGNIFICANT, PLAIN = 4.5, 6.5
+SIGNIFICANT = 4.5
+PLAIN = 6.5
 # Over two octaves, noise falls to a quarter. Scenes do not.
 NOISE_FALL = 0.36
 MOST_SHARE = 0.25  # of the picture, that sources may cover
 # In pixels of a level: how far a source's flanks reach, and how closely a star must land on its match.
-REACH, TOLERANCE = 3, 1.5
+REACH = 3
+TOLERANCE = 1.5
 MOST_STARS = 15
 # In pixels: a source counts once more for each so much of its area.
 AREA_OF_A_SOURCE = 600
@@ -38,7 +40,8 @@ def count_sources(pyramid: Pyramid, level: int) -> int:
     """Of a sparse scene; 0 for any other."""
     if min(pyramid.detail(level).shape) < 32 or near_sources(pyramid.detail(level)).mean() > 2 * MOST_SHARE:
         return 0
-    image, detail = pyramid.solid.image(level), pyramid.solid.detail(level)
+    image = pyramid.solid.image(level)
+    detail = pyramid.solid.detail(level)
     near = ndimage.binary_fill_holes(near_sources(detail))
     if detail.max() < PLAIN * spread(detail) or near.mean() > MOST_SHARE:
         return 0
@@ -60,7 +63,8 @@ def cored(values: HostArray, detail: HostArray) -> HostArray:
 
 def constellations(ours: HostArray, theirs: HostArray) -> Iterator[Floats]:
     """The shift that lays most of our stars on theirs; and a turn, if that lays more, and three at least."""
-    first, second = _stars(ours), _stars(theirs)
+    first = _stars(ours)
+    second = _stars(theirs)
     if not len(first) or not len(second):
         return
     our_index, their_index = np.indices((len(first), len(second))).reshape(2, -1)
@@ -90,6 +94,7 @@ def _best(first: HostArray, second: HostArray, turns: HostArray, shifts: HostArr
     """Of the motions turn · z + shift, the first that matches most stars: how many, and its matrix."""
     landed = turns[:, None] * first + shifts[:, None]
     matched = (np.abs(landed[..., None] - second).min(axis=2) < 1.5 * TOLERANCE).sum(axis=1)
-    turn, shift = turns[matched.argmax()], shifts[matched.argmax()]
+    turn = turns[matched.argmax()]
+    shift = shifts[matched.argmax()]
     matrix = np.array([[turn.real, -turn.imag, shift.real], [turn.imag, turn.real, shift.imag], [0, 0, 1]])
     return int(matched.max()), matrix

@@ -24,7 +24,8 @@ CONVINCING = 0.9
 SUDDEN_TURN = np.radians(10)
 NO_LIKENESS = Likeness(-1.0, 0.0, 0.0, 0)
 # In pixels, where the detail is.
-LOOSE, LARGEST_UNCERTAINTY = 0.3, 0.5
+LOOSE = 0.3
+LARGEST_UNCERTAINTY = 0.5
 # For each pixel that is searched: a pyramid, and what it takes to make it.
 REGISTRATION_BYTES = 32
 # So many frames start from one neighbour's motion. It must not follow the thread count, or the result would.
@@ -78,7 +79,8 @@ def track(
                         outcome = tracker.follow(index, guess, usual)  # from its true neighbour
                     outcomes[index] = outcome
                     if isinstance(outcome, Match):
-                        guess, usual = outcome.warp, outcome.score
+                        guess = outcome.warp
+                        usual = outcome.score
                 report(len(outcomes) / (count - 1))
     return _judge(outcomes, reader.burst.names, reference, motion, 0 if in_part else 0.5)
 
@@ -96,10 +98,8 @@ def _judge(
         for index, why in outcomes.items()
         if isinstance(why, str)
     }
-    transforms[reference], verdicts[reference] = (
-        np.eye(3),
-        Verdict(names[reference], motion="reference", score=1.0),
-    )
+    transforms[reference] = np.eye(3)
+    verdicts[reference] = Verdict(names[reference], motion="reference", score=1.0)
     usual = np.median([match.score for match in matches.values()] or [0])
     for (index, match), model in zip(matches.items(), models, strict=True):
         if match.score < least_share * usual:
@@ -116,14 +116,13 @@ class _Tracker:
     def __init__(
         self, reader: Reader, reference: int, motion: str, region: Window, lens: Lens | None
     ) -> None:
-        self._reader, self._reference, self._motion, self._region, self._lens = (
-            reader,
-            reference,
-            motion,
-            region,
-            lens,
-        )
-        self._whole, self._most = Window.whole(reader.shape), MODELS.get(motion, 8)
+        self._reader = reader
+        self._reference = reference
+        self._motion = motion
+        self._region = region
+        self._lens = lens
+        self._whole = Window.whole(reader.shape)
+        self._most = MODELS.get(motion, 8)
         self._template = Template(
             Pyramid(reader, reference, region.grown(32).clipped(self._whole), lens), region
         )
@@ -156,9 +155,11 @@ class _Tracker:
         return outcome
 
     def _match(self, index: int, guess: Floats, usual: float, frame: Pyramid | None = None) -> Match | str:
-        template, level = self._template, self._template.search_level
+        template = self._template
+        level = self._template.search_level
         frame = frame or Pyramid(self._reader, index, self._neighbourhood(guess), self._lens)
-        best, likeness = None, NO_LIKENESS
+        best = None
+        likeness = NO_LIKENESS
         for starts in self._starts(frame, guess):
             for start, first_level in starts:
                 if best is not None and self._apart(start, best) < 2**level:
@@ -172,7 +173,8 @@ class _Tracker:
                         warp, its = unturned
                 # A later start must be clearly better: on a repeating texture, many fit equally.
                 if warp is not None and 1 - its.score < 0.9 * (1 - likeness.score):
-                    best, likeness = warp, its
+                    best = warp
+                    likeness = its
             if likeness.score > CONVINCING * min(usual, CONVINCING):
                 break
         if best is None:
@@ -211,7 +213,8 @@ class _Tracker:
 
     def _starts(self, frame: Pyramid, guess: Floats) -> Iterator[Iterable[tuple[Floats, int]]]:
         """Rounds of guesses, the cheapest first, each with the level to begin at."""
-        search, level = self._search, self._template.search_level + 1
+        search = self._search
+        level = self._template.search_level + 1
         if self._template.sources:
             yield [(guess, level), *((start, level - 1) for start in search.by_stars(frame))]
         shifted = search.by_phase(frame, guess)
@@ -220,7 +223,8 @@ class _Tracker:
         yield ((start, level) for start in chain(search.by_features(frame), search.by_spectrum(frame)))
 
     def _refine(self, frame: Pyramid, warp: Floats, level: int, score: float) -> Match | str:
-        template, steps = self._template, self._template.steps
+        template = self._template
+        steps = self._template.steps
         # A turn that stars have shown stays, though they be too few for more.
         fitted = min(self._most, max(template.most, 4 * (_turn(warp, np.eye(3)) > SUDDEN_TURN)))
         full = template.align(
@@ -247,7 +251,8 @@ class _Tracker:
     def _neighbourhood(self, guess: Floats) -> Window:
         """The part of a frame in which the region is looked for."""
         points = apply(guess, edge_of(self._region))
-        low, high = points.min(axis=0).astype(int), points.max(axis=0).astype(int)
+        low = points.min(axis=0).astype(int)
+        high = points.max(axis=0).astype(int)
         window = (
             Window(*low.tolist(), *(high - low).tolist())
             .grown(max(64, *self._region.shape))

@@ -60,7 +60,8 @@ def _is_sealed(path: Path) -> bool:
 
 
 def _figure(row: Row) -> str:
-    name, text = escape(row.name), escape(row.text)
+    name = escape(row.name)
+    text = escape(row.text)
     if not row.links:
         return f'<figure class="failed"><figcaption><b>{name}</b> failed<p>{text}</p></figcaption></figure>'
     result, report, picture = (quote(each, errors="surrogateescape") for each in row.links)

@@ -20,7 +20,8 @@ from .plots import convergence_plot, offsets_plot, resolution_plot
 
 REPORT_SUFFIXES = (".html", ".htm", ".json")
 # In output pixels. They bound the page's size, whatever the result's.
-SLIDER_SIDE, CROP_SIDE = 960, 96
+SLIDER_SIDE = 960
+CROP_SIDE = 96
 LARGEST_PICTURE = 1_200_000  # bytes
 # A baseline reads all frames under its window, so a long burst gets a smaller one.
 MOST_FRAME_PIXELS = 2**23
@@ -41,7 +42,8 @@ def as_page(
     upside_down: bool,
 ) -> bytes:
     """`baseline` renders "lanczos" or "stack" in a window of the image."""
-    settings, whole = facts["settings"], Window.whole(image.shape)
+    settings = facts["settings"]
+    whole = Window.whole(image.shape)
 
     def views(window: Window) -> dict[str, str]:
         pictures = {name: baseline(name, window) for name in ("lanczos", "stack")}
@@ -49,7 +51,8 @@ def as_page(
             name: _address(tone(each)) for name, each in (pictures | {"result": image[window.slices]}).items()
         }
 
-    used, crops = sum(frame["used"] for frame in facts["frames"]), _detailed_windows(image)
+    used = sum(frame["used"] for frame in facts["frames"])
+    crops = _detailed_windows(image)
     side = min(SLIDER_SIDE, int(settings["zoom"] * np.sqrt(MOST_FRAME_PIXELS / used)))
     shown = crops[0].middle(0).grown(side // 2).moved_into(whole)
     figures = _maps(facts, maps, used)
@@ -85,8 +88,10 @@ def as_page(
 
 
 def _maps(facts: dict[str, Any], maps: Mapping[str, HostArray], used: int) -> list[str]:
-    output, settings = facts["output"], facts["settings"]
-    coverage, rejected = reduced(maps["coverage"], MAP_SIDE), reduced(maps["rejected"], MAP_SIDE)
+    output = facts["output"]
+    settings = facts["settings"]
+    coverage = reduced(maps["coverage"], MAP_SIDE)
+    rejected = reduced(maps["rejected"], MAP_SIDE)
     shown: list[tuple[HostArray, float, str, str]] = [
         (
             coverage,
@@ -173,10 +178,12 @@ def _image(address: str) -> str:
 
 
 def _address(pixels: HostArray) -> str:
-    kind, contents = "png", encoded(pixels, "PNG")
+    kind = "png"
+    contents = encoded(pixels, "PNG")
     for quality in (92, 80, 60):
         if len(contents) > LARGEST_PICTURE:
-            kind, contents = "jpeg", encoded(pixels, "JPEG", quality)
+            kind = "jpeg"
+            contents = encoded(pixels, "JPEG", quality)
     return f"data:image/{kind};base64,{base64.b64encode(contents).decode()}"
 
 

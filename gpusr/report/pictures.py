@@ -12,7 +12,9 @@ from ..runtime.arrays import HostArray
 from ..runtime.spill import strips, thumbnail
 
 # A picture whose mean is below the first is brightened toward the second, by at most a display's gamma.
-DARK, COMFORTABLE, LARGEST_GAMMA = 0.15, 0.3, 2.4
+DARK = 0.15
+COMFORTABLE = 0.3
+LARGEST_GAMMA = 2.4
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ def reduced(image: HostArray, side: int) -> HostArray:
     if factor == 1:
         return np.asarray(image)
     down, across = (min(factor, size) for size in image.shape[:2])
-    height, width = image.shape[0] // down, image.shape[1] // across
+    height = image.shape[0] // down
+    width = image.shape[1] // across
     parts = []
     for strip in strips(image[: height * down, : width * across], 16 * down):
         rows = strip.reshape(-1, down, *strip.shape[1:]).mean(axis=1)
@@ -75,7 +78,9 @@ def encoded(pixels: HostArray, kind: str, quality: int = 90) -> bytes:
 
 def side_by_side(panels: Mapping[str, HostArray]) -> HostArray:
     """Pictures of one size in a row, each under its caption."""
-    (height, width, _), gap, heading = next(iter(panels.values())).shape, 8, 32
+    (height, width, _) = next(iter(panels.values())).shape
+    gap = 8
+    heading = 32
     sheet = Image.new("RGB", (len(panels) * (width + gap) + gap, heading + height + gap), "#16181d")
     for number, (caption, pixels) in enumerate(panels.items()):
         left = gap + number * (width + gap)

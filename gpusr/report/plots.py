@@ -7,7 +7,8 @@ import numpy as np
 
 from ..runtime.arrays import HostArray
 
-SIDE, MARGIN = 260, 44
+SIDE = 260
+MARGIN = 44
 
 
 def offsets_plot(frames: list[dict[str, Any]], reference: int, zoom: float) -> str:
@@ -18,7 +19,8 @@ def offsets_plot(frames: list[dict[str, Any]], reference: int, zoom: float) -> s
     for index, frame in enumerate(frames):
         if frame["subpixel_offset"]:
             x, y = (SIDE * (offset + 0.5) for offset in frame["subpixel_offset"])
-            kind, title = "reference" if index == reference else "dot", escape(frame["name"])
+            kind = "reference" if index == reference else "dot"
+            title = escape(frame["name"])
             shapes.append(
                 f'<circle class="{kind}" cx="{x:.1f}" cy="{y:.1f}" r="4"><title>{title}</title></circle>'
             )
@@ -27,8 +29,10 @@ def offsets_plot(frames: list[dict[str, Any]], reference: int, zoom: float) -> s
 
 def convergence_plot(history: list[float]) -> str:
     logarithms = np.log10(np.maximum(history, 1e-12))
-    top, bottom = np.ceil(logarithms.max()), min(np.floor(logarithms.min()), -1)
-    x, y = np.linspace(0, SIDE, len(history)), SIDE * (top - logarithms) / (top - bottom)
+    top = np.ceil(logarithms.max())
+    bottom = min(np.floor(logarithms.min()), -1)
+    x = np.linspace(0, SIDE, len(history))
+    y = SIDE * (top - logarithms) / (top - bottom)
     decades = np.linspace(0, SIDE, int(top - bottom) + 1)
     shapes = [f'<path class="grid" d="M0 {line:.1f}H{SIDE}"/>' for line in decades]
     shapes.append(_curve(x, y))

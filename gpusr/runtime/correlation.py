@@ -27,7 +27,8 @@ class Correlation:
         after: Array | None = None,
         direct: Array | None = None,
     ) -> None:
-        self._kernel, self._factors = np.asarray(kernel, np.float32), (before, after, direct)
+        self._kernel = np.asarray(kernel, np.float32)
+        self._factors = (before, after, direct)
         self._taps = _taps_of(self._kernel.tobytes(), self._kernel.shape)
 
     def __call__(self, planes: Array, out: Array | None = None) -> Array:
@@ -49,7 +50,8 @@ class Correlation:
         """It has float64, and takes a large kernel by Fourier transforms."""
         import cv2
 
-        reach, rows = len(self._kernel) // 2, slice(top, bottom)
+        reach = len(self._kernel) // 2
+        rows = slice(top, bottom)
         around = slice(max(top - reach, 0), bottom + reach)
         for channel, plane in enumerate(planes):
             before, after, direct = (
@@ -59,7 +61,8 @@ class Correlation:
                 out.dtype, copy=False
             )
             filtered = cv2.filter2D(source, -1, self._kernel, borderType=cv2.BORDER_CONSTANT)
-            filtered, target = filtered[top - around.start :][: bottom - top], out[channel, rows]
+            filtered = filtered[top - around.start :][: bottom - top]
+            target = out[channel, rows]
             np.multiply(filtered, 1 if after is None else after[rows], out=target)
             if direct is not None:
                 target += np.multiply(plane[rows], direct[rows], out=filtered)

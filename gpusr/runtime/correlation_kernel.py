@@ -69,7 +69,9 @@ def _stream(
 ) -> None:
     height, width = planes.shape[1:]
     depth, span = taps.shape
-    ring, line, sums = buffers[:depth], buffers[depth], buffers[depth + 1]
+    ring = buffers[:depth]
+    line = buffers[depth]
+    sums = buffers[depth + 1]
     for channel in range(len(planes)):
         for row in range(top - depth // 2, bottom + depth // 2):
             slot = row % depth
@@ -88,7 +90,8 @@ def _stream(
                     own = slot + 1 + taps.rows[tap]
                     starts[tap] = (own - depth * (own >= depth)) * len(line) + taps.columns[tap]
                 _weighted_sum(ring, starts, taps.weights, sums, width)
-                after, direct = _row(factors.after, channel, done), _row(factors.direct, channel, done)
+                after = _row(factors.after, channel, done)
+                direct = _row(factors.direct, channel, done)
                 _finish(sums, planes[channel, done], after, direct, out[channel, done])
 
 

@@ -102,10 +102,8 @@ def central_differences(planes: Array, scale: float) -> tuple[Array, Array]:
             dx = scale * (planes[i + (column + 1 < width)] - planes[i - (column > 0)]);
             dy = scale * (planes[i + (row + 1 < height) * width] - planes[i - (row > 0) * width]);
         """
-        inputs, out = (
-            "raw float32 planes, float32 scale, int32 height, int32 width",
-            module_of(planes).empty((2, *planes.shape), np.float32),
-        )
+        inputs = "raw float32 planes, float32 scale, int32 height, int32 width"
+        out = module_of(planes).empty((2, *planes.shape), np.float32)
         device_kernel(inputs, "float32 dx, float32 dy", body)(planes, scale, *planes.shape[1:], *out)
         return out[0], out[1]
     padded = np.pad(planes, ((0, 0), (1, 1), (1, 1)), mode="edge") * scale
@@ -154,7 +152,8 @@ def _extreme_nearby(planes: Array, reach: int, kind: str) -> Array:
         return _along_both_axes(line, planes, reach)
     import cv2
 
-    square, extreme = np.ones((2 * reach + 1,) * 2, np.uint8), cv2.erode if kind == "min" else cv2.dilate
+    square = np.ones((2 * reach + 1,) * 2, np.uint8)
+    extreme = cv2.erode if kind == "min" else cv2.dilate
     flat = planes.reshape(-1, *planes.shape[-2:])
     out = empty_like(flat)
     parallel_map(lambda index: extreme(flat[index], square, dst=out[index]), range(len(flat)))

@@ -14,7 +14,8 @@ def fill_gaps(planes: Array, known: Array) -> Array:
         return planes
     import cv2
 
-    xp, unknown = module_of(planes), ~to_host(known)
+    xp = module_of(planes)
+    unknown = ~to_host(known)
     if unknown.all():
         return planes
     labels = cv2.distanceTransformWithLabels(

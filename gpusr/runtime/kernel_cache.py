@@ -24,7 +24,8 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = self._cache_file._source_stamp, _build()
-        self._name, self._held = function.__name__, ExitStack()
+        self._name = function.__name__
+        self._held = ExitStack()
 
     def serve(self, dispatcher: Any) -> None:
         """Become its cache."""
@@ -34,7 +35,8 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             with global_compiler_lock, self._held:
                 return compile_signature(signature)
 
-        dispatcher._cache, dispatcher.compile = self, compile_and_unlock
+        dispatcher._cache = self
+        dispatcher.compile = compile_and_unlock
 
     @property
     def is_empty(self) -> bool:

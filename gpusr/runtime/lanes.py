@@ -38,7 +38,8 @@ class _Vector(types.Type):  # type: ignore[misc]
         return Conversion.safe if isinstance(other, types.Number) else None
 
 
-_VECTOR, _STORED = _Vector(types.float64, 4), ir.VectorType(ir.DoubleType(), 4)
+_VECTOR = _Vector(types.float64, 4)
+_STORED = ir.VectorType(ir.DoubleType(), 4)
 
 
 @register_model(_Vector)
@@ -143,7 +144,8 @@ def in_lanes(_: object, array: Any, lanes: Any) -> Any:
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         source = context.make_array(array)(context, builder, values[0])
-        target, size = context.make_array(view)(context, builder), source.nitems.type(8 * len(lanes))
+        target = context.make_array(view)(context, builder)
+        size = source.nitems.type(8 * len(lanes))
         data = builder.bitcast(source.data, _STORED.as_pointer())
         count = builder.udiv(source.nitems, source.nitems.type(len(lanes)))
         return populate_array(target, data, [count], [size], size, meminfo=None)._getvalue()

@@ -61,23 +61,27 @@ def _add_links(
     stop = start + max(min(end, size - max(steps)) - start, 0) // len(LANES) * len(LANES)
     for block in range(start, stop, BLOCK):
         for channel in range(len(planes)):
-            plane, target = planes[channel], out[channel]
+            plane = planes[channel]
+            target = out[channel]
             for here in range(block, min(block + BLOCK, stop), len(LANES)):
                 value = load(plane, here, LANES)
                 total = 0 * value
                 for way in range(len(steps)):
-                    links, step = weights[way], steps[way]
+                    links = weights[way]
+                    step = steps[way]
                     total += load(links, here, LANES) * (value - load(plane, here + step, LANES))
                     total += load(links, here - step, LANES) * (value - load(plane, here - step, LANES))
                 base = load(diagonal, here, LANES) * value if len(diagonal) else load(target, here, LANES)
                 store(target, here, base + strengths[channel] * total)
     for channel in range(len(planes)):
-        plane, target = planes[channel], out[channel]
+        plane = planes[channel]
+        target = out[channel]
         for low, high in ((first, start), (stop, end)):
             for here in range(low, high):
                 pull = np.float32(0)
                 for way in range(len(steps)):
-                    links, step = weights[way], steps[way]
+                    links = weights[way]
+                    step = steps[way]
                     if here + step < size:
                         pull += links[here] * (plane[here] - plane[here + step])
                     if here >= step:

@@ -98,7 +98,9 @@ class _SerialBlas:
     """The matrices here are small, and BLAS's own threads would spin on the cores that the pool needs."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:

@@ -29,7 +29,9 @@ class _Symbol(NDArrayOperatorsMixin):
 
     def __init__(self, dtype: np.dtype[Any], steps: list[_Step | None], step: _Step | None = None) -> None:
         """`steps` has None for each argument, and then all that is computed."""
-        self.number, self.dtype, self._steps = len(steps), dtype, steps
+        self.number = len(steps)
+        self.dtype = dtype
+        self._steps = steps
         steps.append(step)
 
     def __repr__(self) -> str:
@@ -73,17 +75,16 @@ def traced(
 
     # Numba caches by file and name, so each variant has a name of its own.
     name = f"{formula.__name__}_{zlib.crc32(repr(trace).encode()):x}"
-    arguments, namespace = "(first, end, planes, height, width, table)", {"__name__": __name__, "rows": rows}
+    arguments = "(first, end, planes, height, width, table)"
+    namespace = {"__name__": __name__, "rows": rows}
     exec(compile(f"def {name}{arguments}: rows{arguments}", __file__, "exec"), namespace)
     return strict_kernel(namespace[name]), [each.dtype for each in trace.results]
 
 
 def _build_loop(trace: _Trace, context: Any, builder: Any, signature: Any, values: Any) -> Any:
     first, end, planes, height, width, table = values
-    row_function, table = (
-        _build_row(trace, context, builder.module),
-        context.make_array(signature.args[-1])(context, builder, table),
-    )
+    row_function = _build_row(trace, context, builder.module)
+    table = context.make_array(signature.args[-1])(context, builder, table)
     with for_range_slice(builder, first, end, first.type(1)) as (line, _):
         plane = builder.udiv(line, height)
         indices = (
@@ -113,10 +114,12 @@ def _build_row(trace: _Trace, context: Any, module: Any) -> Any:
     function = ir.Function(
         module, ir.FunctionType(ir.VoidType(), [ir.IntType(64), *pointers]), module.get_unique_name("row")
     )
-    function.linkage, (width, *rows) = "internal", function.args
+    function.linkage = "internal"
+    (width, *rows) = function.args
     for row in rows:
         row.add_attribute("noalias")
-    builder, count = ir.IRBuilder(function.append_basic_block()), len(trace.kinds)
+    builder = ir.IRBuilder(function.append_basic_block())
+    count = len(trace.kinds)
     with for_range(builder, width) as column:
         values = [
             context.unpack_value(builder, kind, builder.gep(row, [column.index]) if varies else row)

@@ -16,7 +16,8 @@ GRADIENT_SIGMA = 0.3
 
 def gradient_energy(image: Array, zoom: float) -> Array:
     """(H, W): the local mean of |∇x|² over the channels (c, H, W), for lengths in frame pixels."""
-    soft, scale = smooth(image, gaussian(GRADIENT_SIGMA * zoom)), zoom**2 / 2 / len(image)
+    soft = smooth(image, gaussian(GRADIENT_SIGMA * zoom))
+    scale = zoom**2 / 2 / len(image)
     energy = zeros_like(soft[0])
     if on_device(soft):
         device_kernel(*_CELLS)(soft, scale, *energy.shape, energy)
@@ -50,5 +51,6 @@ def _with_cell(
     xp: ArrayModule, first: Array, right: Array, below: Array, opposite: Array, total: Array, scale: float
 ) -> tuple[Array]:
     """Roberts' cross: the gradient of a 2×2 cell from its two diagonals."""
-    falling, rising = opposite - first, right - below
+    falling = opposite - first
+    rising = right - below
     return (total + scale * (falling * falling + rising * rising),)

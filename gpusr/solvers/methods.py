@@ -107,7 +107,8 @@ def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tup
     lost = problem.upright.density(_lost(weights, kept)[0]) * problem.zoom**2
     if problem.samples.stuck is not None:
         stuck = problem.coverage(problem.samples.stuck.astype(np.float32))
-        coverage, lost = coverage + stuck, lost + stuck
+        coverage = coverage + stuck
+        lost = lost + stuck
     return coverage, _share_of(lost, coverage)[0]
 
 

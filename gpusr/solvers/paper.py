@@ -18,14 +18,16 @@ def solve_paper(
     problem: Problem, damping: float, solver: str, tolerance: float, iterations: int, watch: Watcher
 ) -> tuple[Array, list[float]]:
     """The image, and the norm of the objective's gradient on the way there."""
-    projector, xp = problem.projector, problem.projector.xp
+    projector = problem.projector
+    xp = problem.projector.xp
     image = problem.average(problem.weights)
     residual = projector.project(image).astype(np.float32, copy=False)
     xp.subtract(problem.data, residual, out=residual)
     weighted = xp.multiply(residual, problem.weights, out=None if solver == "lsqr" else residual)
     descent = projector.back_project(weighted).astype(np.float32, copy=False)
     del weighted
-    normal, scratch = projector.normal(problem.weights, iterations), xp.empty_like(image)
+    normal = projector.normal(problem.weights, iterations)
+    scratch = xp.empty_like(image)
 
     def apply(vector: Array, out: Array) -> None:
         normal(vector, out)
@@ -55,7 +57,8 @@ def solve_paper(
         change = _lsqr(problem, residual, image.shape, damping, tolerance, iterations)
     else:
         change = start * _lbfgs(problem, apply, descent / start, tolerance, iterations)
-    change, left = xp.asarray(change.reshape(image.shape), np.float32), xp.empty_like(image)
+    change = xp.asarray(change.reshape(image.shape), np.float32)
+    left = xp.empty_like(image)
     apply(change, left)
     return image + change, [start, float(xp.linalg.norm((descent - left).ravel()))]
 
@@ -70,7 +73,8 @@ def _lsqr(
 ) -> HostArray:
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    projector, xp = problem.projector, problem.projector.xp
+    projector = problem.projector
+    xp = problem.projector.xp
     root = xp.sqrt(problem.weights)
     matrix = LinearOperator(
         (residual.size, int(np.prod(shape))),
@@ -93,7 +97,9 @@ def _lbfgs(
     """For a `descent` of norm 1, so that the stopping rule does not depend on the data's scale."""
     from scipy.optimize import minimize
 
-    xp, target, product = problem.projector.xp, to_host(descent).ravel(), descent.copy()
+    xp = problem.projector.xp
+    target = to_host(descent).ravel()
+    product = descent.copy()
 
     def objective(change: HostArray) -> tuple[float, HostArray]:
         apply(xp.asarray(change.reshape(descent.shape), np.float32), product)

@@ -52,7 +52,8 @@ class Denoiser:
 
         A name would not tell two closures apart, or two sets of weights.
         """
-        random, digest = np.random.default_rng(0), hashlib.sha256()
+        random = np.random.default_rng(0)
+        digest = hashlib.sha256()
         picture = random.random((channels, 8, 8)).repeat(8, axis=1).repeat(8, axis=2)
         for sigma in (0.003, 0.05):
             digest.update(self(random.normal(picture, sigma).astype(np.float32), sigma).tobytes())
@@ -66,8 +67,12 @@ def solve_with_denoiser(
 
     Returns the image and its history.
     """
-    problem, weights, image = estimate.problem, estimate.weights, estimate.image
-    xp, channels, penalty = problem.projector.xp, len(image), strength * PENALTY * (2 / problem.zoom) ** 2
+    problem = estimate.problem
+    weights = estimate.weights
+    image = estimate.image
+    xp = problem.projector.xp
+    channels = len(image)
+    penalty = strength * PENALTY * (2 / problem.zoom) ** 2
     plain = EdgePreservingPrior.plain(channels, 0)
     data_term = DataTerm(problem, weights, plain, image, problem.predicted(image))
     precondition = preconditioner(problem, weights.density, 1, [penalty] * channels)
@@ -76,7 +81,9 @@ def solve_with_denoiser(
         data_term.apply(vector, out)
         out += penalty * vector
 
-    denoised, dual, history = image.copy(), xp.zeros_like(image), []
+    denoised = image.copy()
+    dual = xp.zeros_like(image)
+    history = []
     for number in range(ITERATIONS):
         apply(image, residual := xp.empty_like(image))
         residual = data_term.right_hand_side + penalty * (denoised - dual) - residual

@@ -100,7 +100,8 @@ class Problem:
     @property
     def variance_scale(self) -> Array:
         """(H, W), or 1: by how much weights or a bracket's exposures raise a typical frame's variance."""
-        operators, xp = self.operators, self.projector.xp
+        operators = self.operators
+        xp = self.projector.xp
         if not self.model.sensor.layout.is_weighted and not self.is_bracket:
             return 1
         if operators.variance_scale is None:

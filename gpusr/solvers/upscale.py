@@ -34,21 +34,22 @@ def upscaled(
     motion = model.fine_motion
     cfa = model.sensor.layout.cfa
     planes = fill_gaps(demosaic(planes[0], known, cfa) if cfa else planes, known)
-    image, coverage = np.zeros((len(planes), *patches.shape), np.float32), np.zeros(patches.shape, np.float32)
+    image = np.zeros((len(planes), *patches.shape), np.float32)
+    coverage = np.zeros(patches.shape, np.float32)
     mask = known.astype(np.float32)
 
     def band(number: int, top: int, bottom: int) -> None:
-        part, place, rows = patches.parts[number], patches.places[number], patches.rows[number]
+        part = patches.parts[number]
+        place = patches.places[number]
+        rows = patches.rows[number]
         points = np.stack(np.meshgrid(np.arange(part.width), np.arange(top, bottom)), axis=-1) + np.array(
             part[:2], float
         )
         if flow and motion.flows:
             x, y = np.moveaxis(apply(np.linalg.inv(motion.to_output), points), -1, 0)
             points -= motion.zoom * np.moveaxis(motion.shifts_at(index, x, y), 0, -1)
-        points, target = (
-            motion.frame_points(index, points),
-            np.s_[place.y + top : place.y + bottom, : part.width],
-        )
+        points = motion.frame_points(index, points)
+        target = np.s_[place.y + top : place.y + bottom, : part.width]
 
         def in_window(points: HostArray) -> HostArray:
             return np.asarray((points - patches.origins[number, index]).clip(-8, 30_000), np.float32)

@@ -35,9 +35,11 @@ def errors_of_average(problem: Problem, weights: Array, image: Array, finish: Fi
     The operator has no product with its squared entries. But samples that lie a few pixels apart fall on
     different pixels, so the back-projection of such a sparse lattice can be squared as it is.
     """
-    xp, sampler = problem.projector.xp, problem.sampler
+    xp = problem.projector.xp
+    sampler = problem.sampler
     variances = problem.sample_variances(problem.data)
-    deviations, total = weights * xp.sqrt(variances), xp.zeros_like(image)
+    deviations = weights * xp.sqrt(variances)
+    total = xp.zeros_like(image)
     size = 0.9 * sampler.footprints.typical_size * problem.motion.order
     period = max(int(np.sqrt(2) / size) + 2, MOSAIC_PERIOD if problem.cfa else 0)
     for index in range(weights.shape[1]):
@@ -63,7 +65,9 @@ def errors_by_probes(
     """
     xp = problem.projector.xp
     variances = problem.sample_variances(problem.data)
-    deviations, own, finished = xp.sqrt(variances), 0, 0
+    deviations = xp.sqrt(variances)
+    own = 0
+    finished = 0
     for signs in _probes(problem):
         change = respond(weighted(deviations, xp.asarray(signs))[0])
         (own,) = _with_square(binned(change, problem.model.binning), own)
@@ -83,7 +87,8 @@ def _change(finish: Finish, image: Array, step: Array) -> Array:
 
 def _aperture_factor(problem: Problem, weights: Array, variances: Array, variance: Array) -> float:
     """Every method keeps flux, so over a wide aperture each has the noise of the weighted mean."""
-    xp, factor = module_of(weights), problem.model.binning
+    xp = module_of(weights)
+    factor = problem.model.binning
     support = xp.maximum(problem.support(weights), 1e-12)
     wide = problem.spread(problem.sampler.back_project(weights**2 * variances)) / support**2
     wide, variance = (to_host(each[:, ::3, ::3]) for each in (binned(wide, factor) / factor**2, variance))
@@ -93,7 +98,8 @@ def _aperture_factor(problem: Problem, weights: Array, variances: Array, varianc
 
 def _probes(problem: Problem) -> Iterator[HostArray]:
     """Random signs like the data. Each sample's depend only on where it is, so that tiles agree."""
-    (height, width), planes = problem.patches.frame_shape, len(problem.data)
+    (height, width) = problem.patches.frame_shape
+    planes = len(problem.data)
     for probe in range(PROBES):
         signs = np.empty(problem.data.shape, np.int8)
         for number, (frame, origin) in enumerate(

@@ -41,7 +41,9 @@ class Canvas:
     ) -> None:
         model = estimates.model
         self._estimates = estimates
-        self._model, self._method, self._plan = model, method, plan
+        self._model = model
+        self._method = method
+        self._plan = plan
         limit = SHARE_OF_MEMORY * budget
         self.image = allocate((*plan.output_shape, model.sensor.layout.channels), np.float32, limit)
         self.coverage = allocate(plan.output_shape, np.float32, limit)

@@ -24,7 +24,8 @@ from ..runtime.spill import allocate, evict
 from .migrations import migrated
 from .tile import Tile, developed
 
-FORMAT, VERSION = "gpusr-job", 5
+FORMAT = "gpusr-job"
+VERSION = 5
 PATTERN_FILES = ("pattern", "flat")  # for its offset and its flat
 # Only these are ever deleted, in case the folder is also used for something else.
 OWN_FILES = (
@@ -44,7 +45,8 @@ OWN_FILES = (
 class Checkpoint:
     def __init__(self, folder: Path, fingerprint: Callable[[int], str]) -> None:
         """`fingerprint` gives the request's, as a job of some format version stores it."""
-        self.folder, self._fingerprint = folder, cache(fingerprint)
+        self.folder = folder
+        self._fingerprint = cache(fingerprint)
         self._job: dict[str, Any] = {}
         self._identity = ""  # the digest of job.json, which each of its tiles carries
         self._digesting: threading.Thread | None = None
@@ -90,7 +92,9 @@ class Checkpoint:
                 f"to start afresh, delete {self.folder}",
                 stacklevel=5,
             )
-        self.resumed, self._job, self._identity = True, job, _digest(stored)
+        self.resumed = True
+        self._job = job
+        self._identity = _digest(stored)
         return dict(job["settings"]) if version == VERSION else migrated(job["settings"])
 
     def start(
@@ -121,7 +125,8 @@ class Checkpoint:
         stored = json.dumps(job | {"revision": revision, "settings": settings}).encode()
         with replacing(self.folder / "job.json") as file:
             file.write(stored)
-        self._job, self._identity = job, _digest(stored)
+        self._job = job
+        self._identity = _digest(stored)
 
     def flows(self, budget: int) -> list[Flow | None]:
         """The loaded job's local motion: one for each frame, or none at all."""

@@ -19,7 +19,8 @@ from ..solvers.methods import Method
 from .local import Outcomes
 from .tile import Delivery, Tile, Workers, solve_tile
 
-SECONDS_TO_CONNECT, SECONDS_FOR_WORKERS = 10, 120
+SECONDS_TO_CONNECT = 10
+SECONDS_FOR_WORKERS = 120
 _one_tile_at_a_time = threading.Lock()
 
 

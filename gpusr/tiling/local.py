@@ -49,7 +49,8 @@ def in_turn(queue: list[Window], steps: Steps, *, ahead: bool) -> Outcomes:
     arena = Arena()
     with ThreadPoolExecutor(1) as reader:
         while queue:
-            core, tile = queue.pop(0), None
+            core = queue.pop(0)
+            tile = None
             with reusing_memory(arena), suppress(MemoryError):
                 tile = solve(core)
             arena = arena if tile else Arena()  # Memory is short, so the old one's chunks must go.

@@ -65,8 +65,10 @@ class Plan:
 
 
 def quarters(core: Window) -> list[Window]:
-    left, top = core.width // 2, core.height // 2
-    columns, rows = ((0, left), (left, core.width - left)), ((0, top), (top, core.height - top))
+    left = core.width // 2
+    top = core.height // 2
+    columns = ((0, left), (left, core.width - left))
+    rows = ((0, top), (top, core.height - top))
     return [
         Window(core.x + x, core.y + y, width, height)
         for y, height in rows
@@ -114,7 +116,8 @@ class Planner:
 
         What was measured since `check_budget` may widen the margins. That is no reason to lose the work.
         """
-        device, smallest = self.backend.device, self._smallest_side(motion.zoom)
+        device = self.backend.device
+        smallest = self._smallest_side(motion.zoom)
         margin = self._margin(motion.zoom) + 2 * kernel_side
         allowance = SHARE_OF_MEMORY * self.budget
         if device and device.cuda:
@@ -164,7 +167,8 @@ class Planner:
 
     def _bytes_per_tile(self, plan: Plan, motion: Motion) -> float:
         channels = self.channels
-        per_frame_pixel, per_output_pixel = 32 + 16 * channels, (80 + 48 * channels) * self.binning**2
+        per_frame_pixel = 32 + 16 * channels
+        per_output_pixel = (80 + 48 * channels) * self.binning**2
         if self.backend.device:
             # Textures, and the buffer through which they are filled.
             per_frame_pixel += 8 + 8 * channels
@@ -183,17 +187,16 @@ class Planner:
         if motion.optics(0):
             per_frame_pixel += (64 + 8 * channels) * motion.order**2
         if self.solver != "cg":  # SciPy keeps float64 vectors, and L-BFGS 25 of them
-            per_frame_pixel, per_output_pixel = (
-                per_frame_pixel + 32 * channels,
-                per_output_pixel + 320 * channels,
-            )
+            per_frame_pixel = per_frame_pixel + 32 * channels
+            per_output_pixel = per_output_pixel + 320 * channels
         return _bytes(plan, motion, per_frame_pixel, per_output_pixel)
 
     def _bytes_for_speed(self, plan: Plan, motion: Motion) -> float:
         """What makes tiles smaller, but is no reason to refuse a job: the budget's other half can hold it."""
         places = _bytes(plan, motion, PLACE_BYTES * (self.method == "auto"), 0)
         if device := self.backend.device:
-            next_tile, all_weights = 9 + 5 * self.channels, 64 + 16 * self.channels
+            next_tile = 9 + 5 * self.channels
+            all_weights = 64 + 16 * self.channels
             return places + _bytes(
                 plan, motion, next_tile + all_weights * bool(device.cuda and self.method == "auto"), 0
             )
@@ -214,14 +217,16 @@ def _side_for_spread_frames(motion: Motion) -> int:
 
 
 def _bytes(plan: Plan, motion: Motion, per_frame_pixel: int, per_output_pixel: int) -> float:
-    parts, windows = _sample_parts(plan), _sample_windows(plan, motion)
+    parts = _sample_parts(plan)
+    windows = _sample_windows(plan, motion)
     frame_pixels = max(count * height * width for count, (height, width) in windows)
     return per_frame_pixel * frame_pixels + per_output_pixel * parts[0].width * parts[0].height
 
 
 def _sample_windows(plan: Plan, motion: Motion) -> list[tuple[int, Shape]]:
     """How many frames some tiles read, and how much of each. One of them reads the most."""
-    parts, every = _sample_parts(plan), len(motion.transforms)
+    parts = _sample_parts(plan)
+    every = len(motion.transforms)
     if any(len(motion.touching(part)) < every for part in parts):
         some = plan.cores[:: len(plan.cores) // 4096 + 1]
         parts.append(max(map(plan.with_margin, some), key=lambda part: len(motion.touching(part))))
@@ -239,7 +244,8 @@ def _sample_parts(plan: Plan) -> list[Window]:
     height, width = (
         min(-(-size // -(-size // plan.side)) + 2 * plan.margin, size) for size in plan.output_shape
     )
-    spare_x, spare_y = plan.output_shape[1] - width, plan.output_shape[0] - height
+    spare_x = plan.output_shape[1] - width
+    spare_y = plan.output_shape[0] - height
     places = {(spare_x * x // 2, spare_y * y // 2) for x, y in ((0, 0), (2, 0), (1, 1), (0, 2), (2, 2))}
     return [Window(x, y, width, height) for x, y in places]
 

@@ -9,7 +9,8 @@ from PIL import Image, ImageDraw, ImageFont
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 
-BACKGROUND, ACCENT = (22, 24, 29), (255, 180, 0)
+BACKGROUND = (22, 24, 29)
+ACCENT = (255, 180, 0)
 BAR_HEIGHT = 28
 KEYS = {
     "drag, wheel, + -": "pan and zoom",
@@ -55,11 +56,13 @@ class Scene:
 
     def magnify(self, factor: float, about: HostArray | None = None) -> None:
         about = self._middle if about is None else about
-        fixed, self.scale = self.to_frame(about), float(np.clip(self.scale * factor, 0.01, 256))
+        fixed = self.to_frame(about)
+        self.scale = float(np.clip(self.scale * factor, 0.01, 256))
         self.centre = self.centre + fixed - self.to_frame(about)
 
     def paint(self) -> HostArray:
-        (width, height), layers = self.size, self.layers
+        (width, height) = self.size
+        layers = self.layers
         canvas = np.empty((height, width, 3), np.uint8)
         canvas[:] = BACKGROUND
         if "reference" in layers:
@@ -101,7 +104,9 @@ class Scene:
         canvas[low[1] : high[1], low[0] : high[0]] = cv2.resize(warped, shape, interpolation=cv2.INTER_AREA)
 
     def _annotated(self, canvas: HostArray, labels: list[tuple[tuple[int, int], str, str]]) -> HostArray:
-        (width, height), picture, font = self.size, Image.fromarray(canvas), ImageFont.load_default(15)
+        (width, height) = self.size
+        picture = Image.fromarray(canvas)
+        font = ImageFont.load_default(15)
         draw = ImageDraw.Draw(picture)
         if self.selection:
             draw.rectangle(np.sort(self.selection, axis=0).ravel().tolist(), outline=ACCENT, width=2)

@@ -51,8 +51,12 @@ def show(job: Job, output: Path) -> None:
 
 class _Viewer:
     def __init__(self, surface: Any, connection: Connection) -> None:
-        self._glfw, self._window, self._connection = surface.glfw, surface.window, connection
-        self._scene, self._cursor, self._stale = Scene(SIZE), np.zeros(2), True
+        self._glfw = surface.glfw
+        self._window = surface.window
+        self._connection = connection
+        self._scene = Scene(SIZE)
+        self._cursor = np.zeros(2)
+        self._stale = True
         self._dragging: str | None = None
         self._saves = 0  # asked for, and not yet answered
         self._replies: queue.Queue[tuple[Any, ...]] = queue.Queue(4)
@@ -72,14 +76,16 @@ class _Viewer:
     def run(self) -> None:
         from ..gpu.textures import present
 
-        glfw, scene = self._glfw, self._scene
+        glfw = self._glfw
+        scene = self._scene
         while not glfw.window_should_close(self._window) or self._saves:
             glfw.wait_events_timeout(1 / 60)
             for _ in range(self._replies.qsize()):
                 self._apply(*self._replies.get())
             size = glfw.get_window_size(self._window)
             if (self._stale or size != scene.size) and min(size):
-                scene.size, self._stale = size, False
+                scene.size = size
+                self._stale = False
                 present(scene.paint(), glfw.get_framebuffer_size(self._window))
                 glfw.swap_buffers(self._window)
                 glfw.set_window_title(
@@ -95,7 +101,8 @@ class _Viewer:
         )
 
     def _apply(self, kind: str, *contents: Any) -> None:
-        scene, self._stale = self._scene, True
+        scene = self._scene
+        self._stale = True
         if kind == "failed":
             raise contents[0]
         if kind == "layer":
@@ -154,7 +161,8 @@ class _Viewer:
                 self._glfw.set_window_should_close(self._window, True)
 
     def _on_button(self, button: int, action: int, modifiers: int) -> None:
-        glfw, scene = self._glfw, self._scene
+        glfw = self._glfw
+        scene = self._scene
         if action == glfw.RELEASE:
             if scene.selection:
                 self._reconstruct(*scene.selection)
@@ -166,7 +174,9 @@ class _Viewer:
             self._dragging = "split" if on_line else "picture"
 
     def _on_move(self, x: float, y: float) -> None:
-        scene, before, self._cursor = self._scene, self._cursor, np.array([x, y])
+        scene = self._scene
+        before = self._cursor
+        self._cursor = np.array([x, y])
         if scene.selection:
             scene.selection = scene.selection[0], self._cursor
         elif self._dragging == "split":

@@ -41,10 +41,12 @@ def serve(connection: Connection, job: Job, output: Path) -> None:
 
 class _Worker:
     def __init__(self, connection: Connection, job: Job, output: Path) -> None:
-        self._connection, self._output = connection, output
+        self._connection = connection
+        self._output = output
         self._orders: list[tuple[str, Any]] = []
         self._given = job.load(self._report)
-        self._burst, self._roi = self._given["frames"], self._given.pop("roi", None)
+        self._burst = self._given["frames"]
+        self._roi = self._given.pop("roi", None)
         self._result: Result | None = None
         overview = self._upscale(None, zoom=1)
         # Choosing by sharpness could give each region another frame.
@@ -79,7 +81,8 @@ class _Worker:
     def _solve(self, roi: Window | None) -> None:
         self._result = None
         lanczos = self._upscale(roi)
-        self._roi, self._frame = roi, lanczos.registration.reference
+        self._roi = roi
+        self._frame = lanczos.registration.reference
         self._show("lanczos", lanczos, "Lanczos")
         self._show("result", lanczos, "not solved yet")
         del lanczos
@@ -88,7 +91,8 @@ class _Worker:
             self._show("result", self._result, "gpusr")
         self._connection.send(("label", "gpusr"))
         self._connection.send(("note", self._result.facts["assessment"]["text"]))
-        (height, width), used = self._result.coverage.shape, self._result.registration.used
+        (height, width) = self._result.coverage.shape
+        used = self._result.registration.used
         self._connection.send(
             ("status", f"done: {width}×{height} px from {used.sum()} of {len(used)} frames")
         )
@@ -100,7 +104,8 @@ class _Worker:
         self._frame = used[(used.index(self._frame) + ahead) % len(used)]
         if self._is_waiting("step"):  # a held key
             return
-        burst, one = self._burst, slice(self._frame, self._frame + 1)
+        burst = self._burst
+        one = slice(self._frame, self._frame + 1)
         masks = None if burst.masks is None else burst.masks[one]
         alone = replace(
             burst, frames=burst.frames[one], masks=masks, names=burst.names[one], metadata=burst.metadata[one]

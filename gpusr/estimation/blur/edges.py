@@ -55,10 +55,16 @@ class Edges(NamedTuple):
     def of(cls, images: list[HostArray], zoom: float, trusts: list[HostArray] | None = None) -> "Edges":
         """From grey pictures at this zoom. `trusts` are like them, and scale each edge's weight."""
         trusts = trusts or [np.ones_like(each) for each in images]
-        shrink, zoom = min(1, 4 / zoom), min(zoom, 4)  # No burst resolves more, so finer images are reduced.
+        # No burst resolves more, so finer images are reduced.
+        shrink = min(1, 4 / zoom)
+        zoom = min(zoom, 4)
         sizes = [[max(round(side * shrink), 1) for side in each.shape[::-1]] for each in images]
         images = [cv2.resize(*pair, interpolation=cv2.INTER_AREA) for pair in zip(images, sizes, strict=True)]
-        steps, stars, places, overshoots, cores = [], [], [], [], []
+        steps = []
+        stars = []
+        places = []
+        overshoots = []
+        cores = []
         for image, trust in zip(images, trusts, strict=True):
             across = across_edges(image, zoom)
             steps.append(step_fits(profiles := sampled(image, across)))
@@ -104,7 +110,8 @@ def across_edges(image: HostArray, zoom: float) -> HostArray:
     dy, dx = np.gradient(blurred(image, zoom / 2))
     gradient = np.hypot(dx, dy) + 1e-12
     rows, columns = np.indices(image.shape, np.float32)
-    dy, dx = dy / gradient, dx / gradient
+    dy = dy / gradient
+    dx = dx / gradient
     for side in (-1, 1):
         ridge &= gradient >= cv2.remap(gradient, columns + side * dx, rows + side * dy, cv2.INTER_LINEAR)
     steepest = np.argsort(-gradient[ridge])[: int(image.size / (8 * zoom**2))]
@@ -215,6 +222,7 @@ def _effective_number(weights: HostArray) -> float:
 
 def _inner(shape: tuple[int, ...], zoom: float) -> HostArray:
     """Where a profile stays clear of the border, which few frames cover."""
-    inner, border = np.zeros(shape, bool), round((STEPS[-1] + 2) * zoom)
+    inner = np.zeros(shape, bool)
+    border = round((STEPS[-1] + 2) * zoom)
     inner[border:-border, border:-border] = True
     return inner

@@ -46,7 +46,8 @@ def measure_shake(problem: Problem, image: Array) -> Floats | None:
     # The image holds a share of what each frame alone shows, such as its noise. That raises the slope by up
     # to so much.
     own = unexplained / (len(slopes) - 1)
-    slopes, variances = slopes - OWN_SHARE * own, variances + own**2
+    slopes = slopes - OWN_SHARE * own
+    variances = variances + own**2
     covariances = fit_covariances(slopes, np.where(predicted > 0, variances.clip(0), np.inf))
     # The spectra are along each frame's own axes, and it may be turned or mirrored.
     axes = problem.motion.transforms[:, :2, :2] / problem.motion.transforms[:, 2:, 2:]
@@ -84,7 +85,8 @@ def _candidates() -> tuple[Floats, Floats, Floats]:
     """Covariances (n, 2, 2), of which the first is 0; their transfer functions (n, bins); the bins' radii."""
     grid = np.meshgrid(np.geomspace(*SIGMAS, 25), np.linspace(0, 1, 5), np.arange(16) * np.pi / 16)
     length, roundness, angle = (np.append(0, each) for each in grid)
-    along, across = np.stack([np.cos(angle), np.sin(angle)], 1), np.stack([-np.sin(angle), np.cos(angle)], 1)
+    along = np.stack([np.cos(angle), np.sin(angle)], 1)
+    across = np.stack([-np.sin(angle), np.cos(angle)], 1)
     axes = np.stack([along * length[:, None], across * (length * roundness)[:, None]], 1)
     radii = np.repeat(np.sqrt(RINGS[1:] * RINGS[:-1]), DIRECTIONS)
     turns = np.resize(np.arange(DIRECTIONS) * np.pi / DIRECTIONS, len(radii))
@@ -95,20 +97,22 @@ def _candidates() -> tuple[Floats, Floats, Floats]:
 def _spectra(problem: Problem, image: Array) -> HostArray:
     """(4, k, bins): sums of frame times prediction, of each one's power, and of the number of frequencies."""
     predictions = to_host(problem.sampler.project(image).mean(axis=0, dtype=np.float32))
-    frames, counted = to_host(problem.data.mean(axis=0)), to_host(problem.counted(slice(None)))
+    frames = to_host(problem.data.mean(axis=0))
+    counted = to_host(problem.counted(slice(None)))
     if problem.clipped is not None:  # A clipped edge would pass for a soft one.
         counted = counted * ~to_host(problem.clipped.any(axis=0))
-    shape, size = (
-        [fft.next_fast_len(side, True) for side in problem.patches.frame_shape],
-        (len(RINGS) - 1) * DIRECTIONS,
-    )
+    shape = [fft.next_fast_len(side, True) for side in problem.patches.frame_shape]
+    size = (len(RINGS) - 1) * DIRECTIONS
     x, y = np.meshgrid(fft.rfftfreq(shape[1]), fft.fftfreq(shape[0]))
-    rings, turns = np.digitize(np.hypot(x, y), RINGS) - 1, np.round(np.arctan2(y, x) / np.pi * DIRECTIONS)
+    rings = np.digitize(np.hypot(x, y), RINGS) - 1
+    turns = np.round(np.arctan2(y, x) / np.pi * DIRECTIONS)
     inside = (rings >= 0) & (rings < len(RINGS) - 1)
     bins = (rings * DIRECTIONS + turns.astype(int) % DIRECTIONS)[inside]
 
     def measure(place: tuple[int, slice]) -> list[HostArray]:
-        frame, prediction, known = frames[place], predictions[place], counted[place]
+        frame = frames[place]
+        prediction = predictions[place]
+        known = counted[place]
         # The Laplacian flattens the spectrum, so that strong low frequencies do not leak through the window.
         window = cv2.erode(known, None, borderValue=0)
         window *= np.square(np.square(cv2.blur(window, (9, 9), borderType=cv2.BORDER_CONSTANT)))

@@ -45,7 +45,9 @@ class Bracket(NamedTuple):
 
     def chain(self, frames: list[int], reference: int) -> list[tuple[int, int]]:
         """Each frame, after its partner: the next in exposure toward the reference."""
-        distances, pairs, done = self.stops - self.stops[reference], [], [reference]
+        distances = self.stops - self.stops[reference]
+        pairs = []
+        done = [reference]
         for index in sorted(set(frames) - {reference}, key=lambda each: abs(distances[each])):
             # Frames of about one exposure all take the same partner, or errors would add up.
             gaps = np.abs(distances[done] - distances[index])
@@ -59,16 +61,15 @@ def find_bracket(reader: Reader) -> Bracket | None:
 
     A frame of another scene may mislead it, until it is aligned.
     """
-    burst, count = reader.burst, len(reader.burst)
+    burst = reader.burst
+    count = len(reader.burst)
     camera = burst.metadata[0].camera
     if count < 2 or not np.isfinite(
         white := camera.white if camera else reader.clipping_level([*range(count)], every=True)
     ):
         return None
-    black, power = (
-        float(np.mean(camera.black)) if camera else 0.0,
-        ToneCurve.power if reader.is_processed else 1,
-    )
+    black = float(np.mean(camera.black)) if camera else 0.0
+    power = ToneCurve.power if reader.is_processed else 1
     if white <= black:
         return None
     tables = np.array(
@@ -79,7 +80,9 @@ def find_bracket(reader: Reader) -> Bracket | None:
     clipped = tables >= NEARLY_CLIPPED**power
     if np.ptp(clipped.mean(axis=1)) < LEAST_RESCUED:
         return None
-    usable, order, stops = ~clipped & (tables > DARKEST), np.argsort(tables.mean(axis=1)), np.zeros(count)
+    usable = ~clipped & (tables > DARKEST)
+    order = np.argsort(tables.mean(axis=1))
+    stops = np.zeros(count)
     for darker, brighter in pairwise(order):
         both = usable[darker] & usable[brighter]
         stops[brighter] = stops[darker] + (
@@ -101,7 +104,8 @@ def register_bracket(
     report: Callable[[float], None],
 ) -> Registration:
     """`track` aligns the second of two frames to the first."""
-    names, chain = reader.burst.names, bracket.chain(frames, reference)
+    names = reader.burst.names
+    chain = bracket.chain(frames, reference)
     transforms = np.full((len(names), 3, 3), np.nan)
     verdicts = [Verdict(name, False, NOT_KEPT, "none") for name in names]
     transforms[reference] = np.eye(3)
@@ -156,10 +160,8 @@ def match_bracket(reader: Reader, model: Model, bracket: Bracket) -> Model:
     model = model.with_sensor(clipping=bracket.white, tone_curve=response, is_bracket=True)
     reader = model.corrected(reader)
     measuring = model.with_sensor(clipping=NEARLY_CLIPPED * bracket.white)
-    gains, offsets = (
-        np.ones((len(model.frames), reader.channels)),
-        np.zeros((len(model.frames), reader.channels)),
-    )
+    gains = np.ones((len(model.frames), reader.channels))
+    offsets = np.zeros((len(model.frames), reader.channels))
 
     def line(pair: tuple[int, int]) -> HostArray:
         """(2, c): the second's gains and offsets over the first's."""
@@ -177,7 +179,8 @@ def match_bracket(reader: Reader, model: Model, bracket: Bracket) -> Model:
         return np.array([gains, theirs - gains * ours])
 
     for (partner, number), (gain, offset) in zip(chain, parallel_map(line, chain), strict=True):
-        gains[number], offsets[number] = gain * gains[partner], gain * offsets[partner] + offset
+        gains[number] = gain * gains[partner]
+        offsets[number] = gain * offsets[partner] + offset
     return model.with_frames(gain=gains, offset=offsets)
 
 

@@ -32,14 +32,16 @@ LEAST_IMPROVEMENT = 1.5
 
 
 def match_exposures(reader: Reader, model: Model, *, with_shading: bool) -> Model:
-    motion, count = model.motion, len(model.frames)
+    motion = model.motion
+    count = len(model.frames)
     origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
     factor = min(max(1, round(np.sqrt(np.prod(motion.region.shape)) / OVERVIEW_SIDE)), *shape)
     windows = [Window.at(origin, shape) for origin in origins]
     ours = reader.reduced(
         model.used[model.reference], windows[model.reference], factor, model.sensor.clipping
     )
-    gains, offsets = np.ones((count, reader.channels)), np.zeros((count, reader.channels))
+    gains = np.ones((count, reader.channels))
+    offsets = np.zeros((count, reader.channels))
     shadings: list[Shading | None] = [None] * count
 
     def match(number: int) -> None:
@@ -106,7 +108,8 @@ def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[
     plane = np.stack([np.ones(len(x)), rows - rows.mean(), columns - columns.mean()])
     both = np.stack([x, y])
     gain, offset = _least_median_line(x, y)
-    residual, heights = y - gain * x - offset, (y - median(y)) ** 2
+    residual = y - gain * x - offset
+    heights = (y - median(y)) ** 2
     # A plain sky cannot tell the gain, so at first all that stands out from it may differ by its height.
     for slack in np.geomspace(1, GAIN_SCATTER, 4).repeat([1, 1, 1, 3]):
         usual = median(np.abs(residual)) + 1e-9
@@ -135,19 +138,23 @@ def fit_shading(
     does to vignetting.
     """
     expected, observed = (_local_mean(each, known, gaussian(SMOOTHING)) for each in (expected, observed))
-    difference, steepness = observed - expected, _steepness(expected)
+    difference = observed - expected
+    steepness = _steepness(expected)
     usual = float(quantile(np.abs(difference[known]), 3 / 4)) + 1e-9
-    fits, some = [], np.flatnonzero(known)[:: known.size // MEDIAN_SAMPLES | 1]
+    fits = []
+    some = np.flatnonzero(known)[:: known.size // MEDIAN_SAMPLES | 1]
     rough = (steepness / 4) ** 2 + 1e-18
     for multiplies in (False, True):
         design = np.abs(expected - black) if multiplies else np.ones_like(expected)
-        profiles, residual = [np.zeros((1, known.shape[1])), np.zeros((known.shape[0], 1))], difference
+        profiles = [np.zeros((1, known.shape[1])), np.zeros((known.shape[0], 1))]
+        residual = difference
         for axis in (0, 1) * 4:
             variance = median(np.abs(residual.take(some))) ** 2 + rough
             weights = known * design / (variance + (residual / ROBUST_SCALE) ** 2) ** 2 * variance
             information = (weights * design).sum(axis=axis, keepdims=True) + 1e-20
             step = (weights * residual).sum(axis=axis, keepdims=True) / information
-            profiles[axis], residual = profiles[axis] + step, residual - step * design
+            profiles[axis] = profiles[axis] + step
+            residual = residual - step * design
         loss = np.log1p((residual**2 / (usual**2 + steepness**2 / 16))[known]).sum()
         fits.append((loss, multiplies, profiles, float(quantile(np.abs(residual[known]), 3 / 4))))
     _, multiplies, profiles, left = min(fits, key=lambda fit: fit[0])
@@ -173,7 +180,8 @@ def _steepness(plane: HostArray) -> HostArray:
 def _least_median_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
     """A start that a cloud over a third of the picture does not move: the best line through two samples."""
     picks = np.random.default_rng(0).integers(len(ours), size=(2, 200))
-    (x, other_x), (y, other_y) = ours[picks], theirs[picks]
+    (x, other_x) = ours[picks]
+    (y, other_y) = theirs[picks]
     gains = np.clip((y - other_y) * (x - other_x) / ((x - other_x) ** 2 + 1e-20), 1 / 1000, 1000)
     offsets = y - gains * x
     # Dividing by the root of the gain treats the two frames alike.

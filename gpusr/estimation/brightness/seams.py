@@ -55,7 +55,8 @@ def match_across_seams(reader: Reader, model: Model) -> Model:
 
 
 def _seam(reader: Reader, model: Model, first: int, second: int) -> Seam | None:
-    motion, windows = model.motion, []
+    motion = model.motion
+    windows = []
     for own, other in ((first, second), (second, first)):
         edge = motion.frame_points(own, apply(motion.to_output, model.outlines[other]))
         window = union_of(edge[None]).clipped(Window.whole(reader.shape))
@@ -68,9 +69,13 @@ def _seam(reader: Reader, model: Model, first: int, second: int) -> Seam | None:
     if known.sum() < APERTURE**2:
         return None
     gains = np.array([measure_gain(*pair, known)[:2] for pair in zip(ours, theirs, strict=True)]).T
-    pixels, side = grid_points(known.shape)[known], max(4, int(np.sqrt(known.sum() / CELLS)))
-    numbers, places, levels = (pixels // side) @ [1, known.shape[1]], [], []
-    ours, theirs = ours[:, known], theirs[:, known]
+    pixels = grid_points(known.shape)[known]
+    side = max(4, int(np.sqrt(known.sum() / CELLS)))
+    numbers = (pixels // side) @ [1, known.shape[1]]
+    places = []
+    levels = []
+    ours = ours[:, known]
+    theirs = theirs[:, known]
     for cell in np.flatnonzero(np.bincount(numbers) > side**2 / 4):
         own = numbers == cell
         # The median of the differences is moved neither by stars nor by an edge.
@@ -122,12 +127,16 @@ class Fit(NamedTuple):
 
 def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit:
     """Robust Gauss-Newton. Vignetting has biased the seams' gains, so with it they are fitted again."""
-    (frames, places, light), count = cells, len(gains)
-    squares, weights, vignetting = places**2, np.ones(len(frames)), np.zeros(2)
+    (frames, places, light) = cells
+    count = len(gains)
+    squares = places**2
+    weights = np.ones(len(frames))
+    vignetting = np.zeros(2)
     priors = np.append(np.tile([1e-9, SLOPE_PRIOR, SLOPE_PRIOR, 1e-6], count), [BOWL_PRIOR] * 2 + [1e-9] * 2)
     priors[4 * reference + 3] = 1e6
     for _ in range(8):
-        shade, scale = (1 + squares @ vignetting)[..., None], 1 / gains.mean(axis=1)[frames.T, None]
+        shade = (1 + squares @ vignetting)[..., None]
+        scale = 1 / gains.mean(axis=1)[frames.T, None]
         scene = (light / shade / gains[frames.T]).mean(axis=2)
         # Both frames take the mean, or a darker picture would pass for a better fit.
         level = vignetted * scene.mean(axis=0)[:, None]
@@ -136,7 +145,8 @@ def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit
         design = sparse.hstack([_differences(frames, own, count), shared]).tocsr()
         misses = scene[1] - scene[0] + shared[:, 2:] @ vignetting
         solution = _least_squares(design, misses, weights, priors)
-        residual, vignetting = np.abs(misses - design @ solution), solution[-2:].clip(-DEEPEST_VIGNETTING, 0)
+        residual = np.abs(misses - design @ solution)
+        vignetting = solution[-2:].clip(-DEEPEST_VIGNETTING, 0)
         weights = 1 / (1 + (residual / (ROBUST_SCALE * np.median(residual) + 1e-9)) ** 2)
         each = solution[:-4].reshape(count, 4)
         gains = gains * np.exp(each[:, 3:].clip(-0.1, 0.1))
@@ -146,10 +156,13 @@ def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit
 
 def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats) -> Model:
     """Each frame gets an offset and a slope. All share a bowl that adds, and vignetting that multiplies."""
-    count, black, nodes = len(model.frames), reader.black, np.linspace(-1, 1, NODES)
+    count = len(model.frames)
+    black = reader.black
+    nodes = np.linspace(-1, 1, NODES)
     frames = np.concatenate([np.tile(seam.frames, (seam.places.shape[1], 1)) for seam in seams])
     places, levels = (np.concatenate(each, axis=1) for each in list(zip(*seams, strict=True))[2:])
-    cells, squares = Cells(frames, places, levels - black), places**2
+    cells = Cells(frames, places, levels - black)
+    squares = places**2
     # On a plain sky, vignetting cannot be told from a bowl, and it would change the stars' fluxes.
     plain, shaded = (_fit(cells, gains, model.reference, vignetted=each) for each in (False, True))
     is_shaded = shaded.vignetting.any() and LEAST_IMPROVEMENT * shaded.misfit < plain.misfit
@@ -167,7 +180,8 @@ def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats)
         offsets[:, channel] = own * (level - level[model.reference] - bowl.sum() / 3)
 
     def shading(slopes: Floats, curvatures: Floats, *, multiplies: bool) -> Shading:
-        step, profiles = -(-max(reader.shape) // (NODES - 1)), []
+        step = -(-max(reader.shape) // (NODES - 1))
+        profiles = []
         for slope, curvature, side in zip(slopes, curvatures, reader.shape[::-1], strict=True):
             along = (nodes + 1) * (NODES - 1) * step / side - 1
             profiles.append((slope * along + curvature * along**2).round(7).tolist())

@@ -33,7 +33,9 @@ def measure_tone_curve(
     reader: Reader, model: Model, chain: list[tuple[int, int]], white: float
 ) -> tuple[float, ...]:
     """The table of a `ToneCurve`."""
-    count, rows, targets = len(model.frames), [], []
+    count = len(model.frames)
+    rows = []
+    targets = []
 
     def hats(values: HostArray) -> HostArray:
         return interpolation_matrix(values, np.linspace(0, 1, KNOTS))
@@ -68,7 +70,8 @@ def measure_tone_curve(
 
 def _matching_values(reader: Reader, model: Model, pair: tuple[int, int], white: float) -> HostArray:
     """(2, n), in shares of white: equal quantiles of what two frames both show."""
-    whole, frames = Window.whole(reader.shape), reader.burst.frames
+    whole = Window.whole(reader.shape)
+    frames = reader.burst.frames
     step = max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES)))
     points = grid_points((whole.height // step, whole.width // step)).reshape(-1, 2) * step
     motion = model.motion

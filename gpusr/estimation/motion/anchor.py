@@ -28,7 +28,8 @@ def most_typical(greys: HostArray, known: HostArray) -> int:
     """0, unless the first of these aligned pictures (k, h, w) differs alone over a good part of them."""
     # Smoothing keeps a frame's sharpness or noise from passing for dissent.
     squares = smooth((greys - np.median(greys, axis=0)) * known, gaussian(2)) ** 2
-    energies, own = squares.sum(axis=(1, 2)), squares[0]
+    energies = squares.sum(axis=(1, 2))
+    own = squares[0]
     if energies[0] <= ALONE * np.median(energies):
         return 0
     # With more than half spoiled, the frames have too little in common to overrule it.

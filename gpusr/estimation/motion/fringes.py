@@ -61,7 +61,8 @@ def _on_frame_grid(motion: Motion, part: Window, image: HostArray) -> tuple[Host
 
 
 def _displacement(patches: list[tuple[HostArray, Floats]], channel: int, steps: Steps) -> Floats:
-    found, covariance = np.zeros(4), np.eye(3)
+    found = np.zeros(4)
+    covariance = np.eye(3)
     for scale in SCALES:
         blocks = [
             _blocks(planes[channel], planes[1], points, found, scale, steps) for planes, points in patches
@@ -71,7 +72,8 @@ def _displacement(patches: list[tuple[HostArray, Floats]], channel: int, steps: 
             return np.eye(3)
         normal = normals.sum(axis=0)
         inverse = np.linalg.inv(normal + 1e-6 * np.trace(normal) * np.eye(3))
-        score, most = scores.sum(axis=0), LARGEST_SCALE * steps.radius
+        score = scores.sum(axis=0)
+        most = LARGEST_SCALE * steps.radius
         growth = np.clip(found[3] + inverse[2] @ score, -most, most) - found[3]
         shift = np.linalg.lstsq(normal[:2, :2], score[:2] - growth * normal[:2, 2], 1e-4)[0]
         found[PARAMETERS] += [*shift.clip(-scale, scale), growth]
@@ -119,8 +121,10 @@ def _blocks(
     own, theirs = (blurred(each, scale) - blurred(each, 2 * scale) for each in (plane, green))
     own = cv2.remap(own, source, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT_101)
     products = [in_blocks(each).sum(axis=1) for each in (own * theirs, own**2, theirs**2)]
-    (own, own_jacobian), (theirs, their_jacobian) = normalised(own), normalised(theirs)
-    jacobian, residual = (own_jacobian + their_jacobian) / 2, own - theirs
+    (own, own_jacobian) = normalised(own)
+    (theirs, their_jacobian) = normalised(theirs)
+    jacobian = (own_jacobian + their_jacobian) / 2
+    residual = own - theirs
     jacobian -= theirs * (jacobian * theirs).sum(axis=2, keepdims=True)
     correlation = (own * theirs).sum(axis=1).clip(0, 1)
     weights = correlation**4 / (1 - correlation**2 + 1 / 100)

@@ -37,10 +37,8 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     others = sorted(set(range(len(model.frames))) - {anchor}, key=lambda index: abs(index - anchor))
     if not others:
         return False
-    probes, views = (
-        sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]}),
-        Views(reader, model, budget),
-    )
+    probes = sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]})
+    views = Views(reader, model, budget)
     matcher = Matcher(views[anchor])
     verdicts = views.map(lambda index: matcher.moving(views[index]), probes)
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
@@ -58,7 +56,8 @@ def find_flows(
     reader: Reader, model: Model, budget: int, report: Callable[[float], None], *, chained: bool = True
 ) -> list[Flow]:
     """If `chained`, each frame also tries the way through its neighbour, which can follow large motion."""
-    views, count = Views(reader, model, budget), len(model.frames)
+    views = Views(reader, model, budget)
+    count = len(model.frames)
     assert model.anchor is not None
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
@@ -112,7 +111,8 @@ def to_mean_geometry(flows: list[Flow], transforms: HostArray) -> None:
 def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
     """(2, h, w): how far a homography moves points beyond any shift, turn or zoom. That is seeing too."""
     ours, theirs = (each @ [1, 1j] for each in (points, apply(np.linalg.inv(transform), points)))
-    ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+    ours = ours - ours.mean()
+    theirs = theirs - theirs.mean()
     rest = ours - theirs * np.vdot(theirs, ours) / np.vdot(theirs, theirs)
     return np.stack([rest.real, rest.imag])
 
@@ -140,7 +140,8 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
         return [nodes for nodes, _ in found], seen[-1], [found[-1][1]]
 
     for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
-        before, onward = own, list[HostArray]()
+        before = own
+        onward = list[HostArray]()
         for first in range(0, len(side), WAVE):
             found, before, onward = wave(side[first : first + WAVE], before, onward)
             yield from zip(side[first:], found, strict=False)
@@ -151,7 +152,8 @@ def _is_moire(reader: Reader, model: Model, point: HostArray, probes: list[int])
     if len(model.frames) < 2 * len(probes):
         return False
     model = replace(model.with_sensor(blur=0.0), grid=Grid.over(model.grid.region, 2), binning=1)
-    whole, (x, y) = Window.whole(model.motion.output_shape), apply(model.motion.to_output, point[None])[0]
+    whole = Window.whole(model.motion.output_shape)
+    (x, y) = apply(model.motion.to_output, point[None])[0]
     place = Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).moved_into(whole)
     part = place.grown(PLACE_SIDE).clipped(whole)
     with Cutout.of(reader, model, part).on(Backend("cpu")) as problem:

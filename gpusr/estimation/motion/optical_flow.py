@@ -43,7 +43,8 @@ class Match(NamedTuple):
 
 class Matcher:
     def __init__(self, reference: View) -> None:
-        self._reference, self._detail = reference, _detail(reference.grey)
+        self._reference = reference
+        self._detail = _detail(reference.grey)
         self._grid = grid_points(reference.grey.shape, np.float32).copy()
 
     def best(self, view: View, ways: Sequence[HostArray] = ()) -> Match:
@@ -51,7 +52,8 @@ class Matcher:
 
         `ways` is a chain of flows: from this view to the next, and so on to the reference's.
         """
-        detail, best = _detail(view.grey), np.zeros_like(self._grid)
+        detail = _detail(view.grey)
+        best = np.zeros_like(self._grid)
         unmoved = self._error(detail, None)
         error = unmoved.copy()
 

@@ -38,7 +38,9 @@ class Evidence(NamedTuple):
         """`processed`, from 0 to 1, is how surely a camera has demosaicked the frames."""
         problem = estimate.problem
         anchor = problem.model.anchor
-        xp, origins, shape = problem.projector.xp, problem.patches.origins, problem.patches.frame_shape
+        xp = problem.projector.xp
+        origins = problem.patches.origins
+        shape = problem.patches.frame_shape
         predicted, x, y = problem.with_gradients(estimate.image)
         residual = residual_of(problem, slice(None), predicted)
         if (
@@ -89,8 +91,10 @@ def _whitened(arrays: Iterable[Array], residual: Array, weights: Array) -> list[
 
 
 def _cluster_sums(planes: Array) -> HostArray:
-    leading, (height, width) = planes.shape[:-2], planes.shape[-2:]
-    rows, columns = -(-height // CLUSTER_SIDE), -(-width // CLUSTER_SIDE)
+    leading = planes.shape[:-2]
+    (height, width) = planes.shape[-2:]
+    rows = -(-height // CLUSTER_SIDE)
+    columns = -(-width // CLUSTER_SIDE)
     padded = module_of(planes).zeros((*leading, rows * CLUSTER_SIDE, columns * CLUSTER_SIDE), np.float32)
     padded[..., :height, :width] = planes
     bands = padded.reshape(*leading, rows, CLUSTER_SIDE, -1).sum(axis=-2)
@@ -109,9 +113,12 @@ def refined_transforms(model: Model, evidence: Evidence, parameters: list[int]) 
 
 def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Floats:
     """One Gauss-Newton step in `count` parameters, with James-Stein shrinkage by its sandwich covariance."""
-    points, (xx, xy, yy, xr, yr) = evidence.positions[:, frame].T, evidence.sums[:, frame]
-    one, zero = np.ones(len(points)), np.zeros(len(points))
-    x, y = steps.jacobian(points, one, zero)[:count], steps.jacobian(points, zero, one)[:count]
+    points = evidence.positions[:, frame].T
+    (xx, xy, yy, xr, yr) = evidence.sums[:, frame]
+    one = np.ones(len(points))
+    zero = np.zeros(len(points))
+    x = steps.jacobian(points, one, zero)[:count]
+    y = steps.jacobian(points, zero, one)[:count]
     normal = (x * xx + y * xy) @ x.T + (x * xy + y * yy) @ y.T
     scores = x * xr + y * yr
     if np.count_nonzero(scores[0]) < 2 * count:

@@ -37,7 +37,9 @@ class Views:
     def __init__(self, reader: Reader, model: Model, budget: int, most_pixels: int = 2**21) -> None:
         """Frames of more than `most_pixels`, or than the budget holds, are reduced."""
         self._reader = reader
-        self._model, self._budget, region = model, budget, model.motion.region
+        self._model = model
+        self._budget = budget
+        region = model.motion.region
         # Things move into a region from outside it.
         window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(reader.shape))
         most = min(most_pixels, budget / BYTES_PER_PIXEL)
@@ -57,7 +59,8 @@ class Views:
 
     def __getitem__(self, index: int) -> View:
         reader = self._reader
-        model, factor = self._model, self.factor
+        model = self._model
+        factor = self.factor
         points = dense_map(
             lambda grid: model.motion.frame_points(
                 index, apply(model.motion.to_output, grid * factor + self.origin)

@@ -113,7 +113,8 @@ def _with_sigmas(noises: list[Noise], model: Model, sky: float) -> list[Noise]:
 
 
 def _for_every_frame(model: Model, parts: list[Window]) -> list[Window]:
-    whole, parts = Window.whole(model.motion.output_shape), list(parts)
+    whole = Window.whole(model.motion.output_shape)
+    parts = list(parts)
     seen = {each for part in parts for each in model.motion.touching(part.middle(1))}
     for number, edge in enumerate(model.outlines):
         if number not in seen:
@@ -139,10 +140,8 @@ def _squares(reader: Reader, model: Model, backend: Backend, seed: int, part: Wi
             np.random.default_rng(seed).standard_normal(variances.shape, np.float32)
         )
         echo = solved(probe)
-        real, simulated = (
-            (problem.data - predicted) ** 2 / variances,
-            (probe - problem.predicted(echo)) ** 2 / variances,
-        )
+        real = (problem.data - predicted) ** 2 / variances
+        simulated = (probe - problem.predicted(echo)) ** 2 / variances
         simulated *= counted
         # The gradient of the noise must not pass for the scene's, or the quietest places would decide.
         energy, noisy = (gradient_energy(smooth(each, gaussian(ZOOM / 2)), ZOOM) for each in (image, echo))
@@ -181,8 +180,10 @@ class _Solver:
     """
 
     def __init__(self, problem: Problem, weights: Array) -> None:
-        self._problem, self._weights = problem, weights
-        self._normal, self._density = problem.projector.normal(weights, 2 * STEPS), problem.density(weights)
+        self._problem = problem
+        self._weights = weights
+        self._normal = problem.projector.normal(weights, 2 * STEPS)
+        self._density = problem.density(weights)
 
     def __call__(self, data: Array) -> Array:
         problem = self._problem.with_data(data)
@@ -202,16 +203,16 @@ class _Solver:
 
 def _refitted(noises: list[Noise], squares: Squares) -> list[Noise]:
     """Robust gamma regression for the function, in turn with a factor for each frame and each plane."""
-    frame, plane = squares.frame.astype(int), squares.plane.astype(int)
+    frame = squares.frame.astype(int)
+    plane = squares.plane.astype(int)
     low, high = np.quantile(squares.brightness, [0.005, 0.9999])
     levels = low + max(high - low, 1e-3) * np.linspace(0, 1, KNOTS) ** 2
-    factors, channels = np.array([np.mean(each.variances) for each in noises]), np.array(noises[0].channels)
+    factors = np.array([np.mean(each.variances) for each in noises])
+    channels = np.array(noises[0].channels)
     shape = np.array(noises[0].variances) / factors[0]
     before = interpolation_matrix(squares.brightness, np.array(noises[0].levels)) @ shape
-    hats, values = (
-        interpolation_matrix(squares.brightness, levels),
-        interpolation_matrix(levels, np.array(noises[0].levels)) @ shape,
-    )
+    hats = interpolation_matrix(squares.brightness, levels)
+    values = interpolation_matrix(levels, np.array(noises[0].levels)) @ shape
     hats *= (squares.usual / before)[:, None]
     # The probe shows by how much the cut lowers a mean.
     kept = squares.simulated < LIMIT * squares.usual
@@ -221,7 +222,8 @@ def _refitted(noises: list[Noise], squares: Squares) -> list[Noise]:
         np.diff(np.diff(np.eye(KNOTS), axis=0) / np.diff(levels)[:, None], axis=0)
         * np.diff(levels)[:-1, None]
     )
-    by_frame, by_plane = np.ones(len(factors)), np.ones(len(channels))
+    by_frame = np.ones(len(factors))
+    by_plane = np.ones(len(channels))
     roughness = np.sum(squares.real) / (np.sum(squares.energy) + 1e-30) / 10
     # Where the solve leaves little of a sample's noise, the scene rules its residual. Where it seems to leave
     # more than all, the neighbours' noise does.
@@ -236,7 +238,8 @@ def _refitted(noises: list[Noise], squares: Squares) -> list[Noise]:
         fitted = gamma_step(
             design, squares.real / bias, expected, weights, STRAIGHTNESS * penalty.T @ penalty
         )
-        values, roughness = np.maximum(fitted[:-1], values / 10), fitted[-1]
+        values = np.maximum(fitted[:-1], values / 10)
+        roughness = fitted[-1]
         expected = np.maximum(design @ [*values, roughness], 1e-30)
         # Each group gets a few samples' worth of the typical noise, in case it has none.
         for groups, own in ((frame, by_frame), (plane, by_plane)):

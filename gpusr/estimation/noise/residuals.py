@@ -49,12 +49,14 @@ class Samples(NamedTuple):
         cls, problem: Problem, image: Array, frames: list[int], moved: Array | None, kept: Array | None
     ) -> "Samples":
         """`moved` is (k, h, w) and `kept` (1, k, h, w), if a solve has given them."""
-        xp, predictions = problem.projector.xp, problem.predicted(image)
+        xp = problem.projector.xp
+        predictions = problem.predicted(image)
         energies = problem.sampled(gradient_energy(image, problem.zoom)[None])[0]
         stride = len(frames) * predictions[0, 0].size // (MOST_SAMPLES * len(problem.patches)) | 1
 
         def measure(some: slice) -> HostArray:
-            prediction, plane = predictions[:, some], problem.data[0, some]
+            prediction = predictions[:, some]
+            plane = problem.data[0, some]
             brightness = plane_mean(prediction)
             residuals = Residuals.of(problem, some, prediction, 1)
             # Places of one exact value, such as black bars, show no sensor.
@@ -91,7 +93,8 @@ def fit_noise(noise: Noise, samples: Samples, factors: HostArray) -> Noise:
         return noise
     levels = np.quantile(samples.brightness, np.linspace(0, 1, LEVELS)) + 1e-5 * np.arange(LEVELS)
     hats = interpolation_matrix(samples.brightness, levels)
-    design, guard = np.column_stack([hats, samples.energy]), (LEAST_NOISE / 2) ** 2
+    design = np.column_stack([hats, samples.energy])
+    guard = (LEAST_NOISE / 2) ** 2
     observed = samples.detail.astype(np.float64) / factors[samples.frame] + guard
     known = MESH_ERROR**2 / 2 * samples.moved * samples.energy + guard
     quiet = [np.quantile(observed[hat >= hat.max() / 2], QUIET) for hat in hats.T]

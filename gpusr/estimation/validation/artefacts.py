@@ -29,7 +29,8 @@ def find_artefacts(images: list[HostArray], stacks: list[HostArray], zoom: float
 def _overshoots(image: HostArray, stack: HostArray, zoom: float) -> HostArray:
     """(2, n): how far the image leaves the stack's range on the worse side of each edge, and its weight."""
     places = across_edges(stack, zoom)
-    ours, theirs = sampled(image, places), sampled(stack, places)
+    ours = sampled(image, places)
+    theirs = sampled(stack, places)
     # A line or a star grows taller by rights, so only a plain step can overshoot. The others keep their
     # weight, or a few chance steps between beads would speak for the whole picture.
     is_step = np.abs(theirs[:, -1] - theirs[:, 0]) > 0.8 * np.ptp(theirs, axis=1)
@@ -40,8 +41,10 @@ def _overshoots(image: HostArray, stack: HostArray, zoom: float) -> HostArray:
 def _pits(image: HostArray, stack: HostArray, zoom: float, noise: float) -> HostArray:
     """For each peak that stands alone on even ground, whether the image dips below that ground beside it."""
     places = through_peaks(stack, zoom)
-    ours, theirs = sampled(image, places), sampled(stack, places)
-    ground, height = theirs.min(axis=(0, 2)), np.ptp(theirs, axis=(0, 2))
+    ours = sampled(image, places)
+    theirs = sampled(stack, places)
+    ground = theirs.min(axis=(0, 2))
+    height = np.ptp(theirs, axis=(0, 2))
     unevenness = np.ptp(theirs[..., [0, -1]], axis=(0, 2))
     is_star = height > 3 * PIT_DEPTH * noise + 10 * unevenness
     return np.extract(is_star, ground - ours.min(axis=(0, 2)) > PIT_DEPTH * noise + unevenness)

@@ -96,7 +96,8 @@ def measure_benefit(
     gains = [_gain(*each, samples_per_pixel) / sums.squares[0] for each in zip(*sums[:3], strict=True)]
     steps = sums.steps[0] / np.maximum(sums.steps[1], 1)
     blockiness = (steps.max(axis=1) / (np.median(steps, axis=1) + 1e-20)).min()
-    detail, misfit = gains[0].sum() - noise, sums.misfit[1] / sums.misfit[0]
+    detail = gains[0].sum() - noise
+    misfit = sums.misfit[1] / sums.misfit[0]
     variety = _variety(estimate.problem)
     remaining = (OUT_OF_REACH + UNSAMPLED / variety**2 + LOST_IN_CAMERA * processed) * finest
     # With few positions, most of a half's misfit is its want of the other half, and does not remain.
@@ -160,15 +161,15 @@ def _sums(estimate: Estimate, halves: HalfPictures, stack: HostArray, noise_mode
     # Errors count against the noise at their brightness, much as a display's curve shows them.
     variance = noise_model.variance(result.mean(axis=0))
     on_output = covered * noise_model.sigma**2 / variance
-    predictions, weights = predicted(result), to_host(estimate.weights.samples[0, unseen])
+    predictions = predicted(result)
+    weights = to_host(estimate.weights.samples[0, unseen])
     if problem.clipped is not None:
         weights = weights * ~to_host(problem.clipped[:, unseen]).any(axis=0)
     noise = noise_model.variance(predictions.mean(axis=0).astype(np.float32))
-    on_frames, residual = (
-        weights * noise_model.sigma**2 / noise,
-        to_host(problem.data[:, unseen]) - predictions,
-    )
-    taps, regressions = gaussian(problem.zoom / 2), []
+    on_frames = weights * noise_model.sigma**2 / noise
+    residual = to_host(problem.data[:, unseen]) - predictions
+    taps = gaussian(problem.zoom / 2)
+    regressions = []
     for baseline in (single, stack):
         coarse = smooth(result - baseline, taps)
         parts = coarse, result - baseline - coarse
@@ -204,16 +205,16 @@ def _products(first: Sequence[HostArray], second: Sequence[HostArray], weights: 
 
 def _steps(problem: Problem, residuals: HostArray, frames: list[int]) -> HostArray:
     """(2, 2, BLOCK): the sum and the number of steps between rows and columns, by their place in a block."""
-    totals, counted = np.zeros((2, 2, BLOCK)), to_host(problem.weights[0, frames] > FILLED)
-    shape, origins = (
-        (-1, *problem.patches.frame_shape),
-        problem.patches.origins[:, frames].swapaxes(0, 1).reshape(-1, 2),
-    )
+    totals = np.zeros((2, 2, BLOCK))
+    counted = to_host(problem.weights[0, frames] > FILLED)
+    shape = (-1, *problem.patches.frame_shape)
+    origins = problem.patches.origins[:, frames].swapaxes(0, 1).reshape(-1, 2)
     for residual, known, origin in zip(
         residuals.reshape(shape), counted.reshape(shape), origins, strict=True
     ):
         for axis, (values, good) in enumerate(((residual, known), (residual.T, known.T))):
-            steps, pairs = np.abs(np.diff(values, axis=0)), good[1:] & good[:-1]
+            steps = np.abs(np.diff(values, axis=0))
+            pairs = good[1:] & good[:-1]
             if pairs.any():
                 # Edges would outweigh the blocks.
                 steps = np.minimum(steps, 3 * np.median(steps[pairs]) + 1e-3) * pairs

@@ -30,7 +30,8 @@ KINDS = (
 def true_kind(path: Path) -> str | None:
     """What it is and what to do, unless it begins as its ending says, or as nothing that is known."""
     with suppress(OSError), path.open("rb") as file:
-        head, family = file.read(64), family_of(path)
+        head = file.read(64)
+        family = family_of(path)
         for start, name, ending in KINDS:
             if not re.match(start, head, re.DOTALL):
                 continue

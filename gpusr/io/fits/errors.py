@@ -53,8 +53,10 @@ def weights_from(pixels: HostArray, name: str, values: HostArray) -> tuple[HostA
         warnings.warn(f"the {name} extension holds no value above 0, and is not used", stacklevel=2)
         return None
     some = np.s_[:: known.sum() // 2**18 + 1]
-    levels, variances = light[known][some], variance[known][some]
-    sky, usual = float(np.median(levels)), float(np.median(variances))
+    levels = light[known][some]
+    variances = variance[known][some]
+    sky = float(np.median(levels))
+    usual = float(np.median(variances))
     bright = levels > np.quantile(levels, 1 - BRIGHT_SHARE)
     slope = np.median((variances[bright] - usual) / (levels[bright] - sky)) if bright.any() else 0
     noise = StatedNoise(sky, usual, max(float(slope), 0))

@@ -26,7 +26,8 @@ def open_fits(path: Path, context: Context) -> Source:
     with _opened(path) as units:
         numbers = _science_units(units)
         _refuse_frames_in_table(units, units[numbers[0]])
-        header, shape = _header(units, numbers[0], path), units[numbers[0]].shape
+        header = _header(units, numbers[0], path)
+        shape = units[numbers[0]].shape
         is_weight_map = is_weight_name(path.name) or is_weight_name(f"_{units[numbers[0]].name}.")
         _check_length(units[numbers[-1]], path)
     stated = len(shape) == 4 or "RGB" in str(header.get("CTYPE3", "")).upper()
@@ -48,9 +49,12 @@ def open_fits(path: Path, context: Context) -> Source:
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with _opened(path) as units:
             for index in indices:
-                number, place = numbers[index // per_unit], np.unravel_index(index % per_unit, outer)
-                header, plane = _header(units, number), partial(_plane, tuple(map(int, place)), bool(colour))
-                pixels, noise = plane(units[number]), None
+                number = numbers[index // per_unit]
+                place = np.unravel_index(index % per_unit, outer)
+                header = _header(units, number)
+                plane = partial(_plane, tuple(map(int, place)), bool(colour))
+                pixels = plane(units[number])
+                noise = None
                 # astropy turns BLANK into NaN, except in unsigned data.
                 blank = header.get("BLANK") if pixels.dtype.kind in "iu" else None
                 mask = with_no_data(
@@ -61,7 +65,8 @@ def open_fits(path: Path, context: Context) -> Source:
                         known = unflagged(plane(unit), header).reshape(*pixels.shape[:2], -1).all(axis=2)
                         mask = np.asarray(known if mask is None else mask * known)
                     elif not noise and (stated := weights_from(pixels, name, plane(unit))):
-                        mask, noise = stated[0] * (1 if mask is None else mask), stated[1]
+                        mask = stated[0] * (1 if mask is None else mask)
+                        noise = stated[1]
                 orientation = ROW_ORDERS.get(str(header.get("ROWORDER", "")).strip().upper())
                 metadata = Metadata(
                     fits_header=header.tostring(),
@@ -135,7 +140,8 @@ def _check_length(unit: Any, path: Path) -> None:
 
 def _header(units: Any, number: int, warn_of: Path | None = None) -> Any:
     """A unit's, over the primary one's, without the cards that cannot be parsed."""
-    merged, faulty = type(units[0].header)(), []
+    merged = type(units[0].header)()
+    faulty = []
     with warnings.catch_warnings(action="ignore"):
         for unit in dict.fromkeys((0, number)):
             own = type(merged)()

@@ -107,12 +107,16 @@ def tangent_plane(system: Any, shape: Shape) -> Any:
     )
     if not bent and system.wcs.ctype[0].endswith("-TAN"):
         return system
-    centre, plane = (np.array(shape[::-1]) - 1) / 2, type(system)(naxis=2)
+    centre = (np.array(shape[::-1]) - 1) / 2
+    plane = type(system)(naxis=2)
     sky = system.pixel_to_world(*centre).icrs
-    plane.wcs.ctype, plane.wcs.radesys = ["RA---TAN", "DEC--TAN"], "ICRS"
-    plane.wcs.crval, plane.wcs.crpix = [sky.ra.deg, sky.dec.deg], [1, 1]
+    plane.wcs.ctype = ["RA---TAN", "DEC--TAN"]
+    plane.wcs.radesys = "ICRS"
+    plane.wcs.crval = [sky.ra.deg, sky.dec.deg]
+    plane.wcs.crpix = [1, 1]
     degrees = (mapped(system, plane, centre + np.eye(2)) - mapped(system, plane, centre - np.eye(2))) / 2
-    plane.wcs.crpix, plane.wcs.pc = centre + 1, degrees.T
+    plane.wcs.crpix = centre + 1
+    plane.wcs.pc = degrees.T
     return plane
 
 

@@ -99,7 +99,8 @@ def _write_unit(
     formula: Callable[..., HostArray] = np.asarray,
 ) -> None:
     """A formula of arrays (h, w) or (h, w, c), strip by strip, as the whole may not fit in memory."""
-    shape, corner = arrays[0].shape, formula(*(each[:1, :1] for each in arrays))
+    shape = arrays[0].shape
+    corner = formula(*(each[:1, :1] for each in arrays))
     with warnings.catch_warnings(action="ignore"):
         unit = kind(np.moveaxis(corner, -1, 0) if corner.ndim == 3 else corner, header)
         unit.verify("silentfix+ignore")
@@ -130,7 +131,8 @@ def _remove(header: Any, cards: str) -> bool:
 
 
 def _rescale(header: Any, origin: Origin) -> None:
-    zoom, starts = origin.zoom, {1: origin.region.x, 2: origin.region.y}
+    zoom = origin.zoom
+    starts = {1: origin.region.x, 2: origin.region.y}
 
     def move(key: str, axis: int) -> None:  # FITS counts pixel centres from 1
         header[key] = zoom * (float(header.get(key, 0.0)) - starts[axis] - 0.5) + 0.5

@@ -7,7 +7,13 @@ from typing import BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 
-BYTE, ASCII, SHORT, LONG, RATIONAL, UNDEFINED, SIGNED_RATIONAL = 1, 2, 3, 4, 5, 7, 10
+BYTE = 1
+ASCII = 2
+SHORT = 3
+LONG = 4
+RATIONAL = 5
+UNDEFINED = 7
+SIGNED_RATIONAL = 10
 # For each type, NumPy's. A rational is two of them.
 KINDS = dict(enumerate(["u1", "u1", "u2", "u4", "u4", "i1", "u1", "i2", "i4", "i4", "f4", "f8", "u4"], 1))
 HEADER = b"II*\0\x08\0\0\0"
@@ -52,7 +58,8 @@ class Reader:
 
     def __init__(self, file: BinaryIO) -> None:
         file.seek(0)
-        head, self._file = file.read(8), file
+        head = file.read(8)
+        self._file = file
         if head[:2] not in (b"II", b"MM") or b"+" in head[2:4]:
             raise ValueError("it is no classic TIFF")
         self._order = "<" if head[:2] == b"II" else ">"
@@ -88,11 +95,15 @@ class Reader:
 def packed(directory: Directory, start: int, below: Sequence[tuple[int, Directory]] = ()) -> bytes:
     """A directory that lies at the offset `start`, with its long values and the directories `below` it."""
     directory = directory | {tag: Entry.of(LONG, 0) for tag, own in below if own}
-    table, rest, start = b"", b"", start + 6 + 12 * len(directory)
+    table = b""
+    rest = b""
+    start = start + 6 + 12 * len(directory)
     for tag, (kind, data) in sorted(directory.items()):
-        count, place = len(data) // _size(kind), struct.pack("<I", start + len(rest))
+        count = len(data) // _size(kind)
+        place = struct.pack("<I", start + len(rest))
         if own := dict(below).get(tag):
-            data, rest = place, rest + packed(own, start + len(rest))
+            data = place
+            rest = rest + packed(own, start + len(rest))
         elif len(data) > 4:
             data, rest = place, rest + data + bytes(len(data) % 2)
         table += struct.pack("<HHI4s", tag, kind, count, data)

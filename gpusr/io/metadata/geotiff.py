@@ -6,7 +6,11 @@ import numpy as np
 
 from ...geometry.homography import Floats, apply, translation
 
-SCALE, TIE_POINTS, TRANSFORMATION, KEYS, NO_DATA = 33550, 33922, 34264, 34735, 42113
+SCALE = 33550
+TIE_POINTS = 33922
+TRANSFORMATION = 34264
+KEYS = 34735
+NO_DATA = 42113
 TYPES = {SCALE: "d", TIE_POINTS: "d", TRANSFORMATION: "d", KEYS: "H", 34736: "d", 34737: "s", NO_DATA: "s"}
 PIXEL_IS_POINT = (1025, 0, 1, 2)  # a key: whole coordinates are pixels' centres, and not their corners
 Tags: TypeAlias = tuple[tuple[int, Any], ...]
@@ -28,10 +32,8 @@ def for_result(tags: Tags, to_stored: Floats) -> dict[int, Any]:
     values = dict(tags)
     if PIXEL_IS_POINT in map(tuple, np.reshape(values.get(KEYS, ()), (-1, 4)).tolist()):
         to_stored = translation(-0.5, -0.5) @ to_stored @ translation(0.5, 0.5)
-    points, plane = (
-        np.reshape(values.get(TIE_POINTS, ()), (-1, 6)).astype(np.float64),
-        np.ix_((0, 1, 3), (0, 1, 3)),
-    )
+    points = np.reshape(values.get(TIE_POINTS, ()), (-1, 6)).astype(np.float64)
+    plane = np.ix_((0, 1, 3), (0, 1, 3))
     if TRANSFORMATION in values:
         matrix = np.reshape(values[TRANSFORMATION], (4, 4)).astype(np.float64)
     elif SCALE in values and len(points):

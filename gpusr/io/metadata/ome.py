@@ -34,7 +34,8 @@ def own_frames(xml: str | None, path: Path, *, whole_set: bool) -> list[OwnFrame
     if len(files) < 2 or (whole_set and all((path.parent / name).is_file() for name in files.values())):
         return []
     frames: dict[tuple[int, int, int], dict[int, int]] = defaultdict(dict)
-    images, parts = root.findall(".//{*}Pixels"), {}
+    images = root.findall(".//{*}Pixels")
+    parts = {}
     for image, pixels in enumerate(images):
         order = pixels.get("DimensionOrder", "XYCZT")[:1:-1]
         sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in order}

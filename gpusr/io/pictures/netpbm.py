@@ -12,7 +12,8 @@ from ..source import Context, Frame, Source, split_alpha
 
 def open_netpbm(path: Path, context: Context) -> Source:
     with NetpbmFile(path) as file:
-        count, shape = max(file.frames, 1), (file.height, file.width)
+        count = max(file.frames, 1)
+        shape = (file.height, file.width)
 
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with NetpbmFile(path) as file:

@@ -8,10 +8,12 @@ from typing import BinaryIO
 
 from ...runtime.arrays import HostArray
 
-SIGNATURE_BYTES, HEADER_END = 8, 33
+SIGNATURE_BYTES = 8
+HEADER_END = 33
 COLOUR_CHUNKS = (b"cICP", b"sRGB", b"gAMA", b"cHRM")
 # By ITU-T H.273: the primaries and curves of ordinary video, which pictures show well enough without a tag.
-PLAIN_PRIMARIES, PLAIN_CURVES = (None, 0, 1, 2, 4, 5, 6, 7), (None, 0, 1, 2, 4, 5, 6, 7, 13, 14, 15)
+PLAIN_PRIMARIES = (None, 0, 1, 2, 4, 5, 6, 7)
+PLAIN_CURVES = (None, 0, 1, 2, 4, 5, 6, 7, 13, 14, 15)
 
 
 def colour_chunks(path: Path) -> tuple[bytes, ...]:

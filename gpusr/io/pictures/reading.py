@@ -79,7 +79,8 @@ _changing_limit = threading.Lock()
 def _opened(path: Path) -> Image.Image:
     # Our own, higher limit is checked against the header.
     with _changing_limit:
-        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        limit = Image.MAX_IMAGE_PIXELS
+        Image.MAX_IMAGE_PIXELS = None
         try:
             return Image.open(path)
         finally:
@@ -87,7 +88,8 @@ def _opened(path: Path) -> Image.Image:
 
 
 def _metadata(image: Image.Image, path: Path) -> Metadata:
-    info, size = image.info, None
+    info = image.info
+    size = None
     # Without a unit of JFIF's, Pillow makes up 72 dots an inch.
     stated = (
         image.format not in ("JPEG", "MPO")

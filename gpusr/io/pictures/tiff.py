@@ -19,7 +19,10 @@ from ..metadata.exif import described
 from ..source import SIGNATURE, Context, Frame, Source, UnusableError, made_upright, split_alpha, with_no_data
 
 AXIS_NAMES = {"T": "time", "Z": "depth"}
-ORIENTATION_TAG, MAX_SAMPLE_TAG, X_RESOLUTION_TAG, ICC_TAG = 274, 281, 282, 34675
+ORIENTATION_TAG = 274
+MAX_SAMPLE_TAG = 281
+X_RESOLUTION_TAG = 282
+ICC_TAG = 34675
 UNREAD_TAGS = {700: "XMP", 33723: "IPTC", 42112: "GDAL's metadata", 50844: "the RPC model"}
 RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 
@@ -29,9 +32,11 @@ def open_tiff(path: Path, context: Context) -> Source:
         # A file of a set gives its own planes. Alone, it stands for the set, if all of that is there.
         own = ome.own_frames(file.ome_metadata, path, whole_set=context.alone)
         first = file.pages.first
-        is_result, metadata = first.software == SIGNATURE, _metadata(file, path)
+        is_result = first.software == SIGNATURE
+        metadata = _metadata(file, path)
         if own:
-            shape, counts = (first.imagelength, first.imagewidth, len(own[0].pages)), [len(own)]
+            shape = (first.imagelength, first.imagewidth, len(own[0].pages))
+            counts = [len(own)]
         else:
             series = _only_series(file)
             sizes = dict(zip(series[0].axes, series[0].shape, strict=True))
@@ -40,12 +45,14 @@ def open_tiff(path: Path, context: Context) -> Source:
 
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with _opened(path) as file:
-            series, starts = [] if own else _only_series(file), np.cumsum([0, *counts])
+            series = [] if own else _only_series(file)
+            starts = np.cumsum([0, *counts])
             masks = [] if own else _mask_pages(file, sum(counts))
             for index in indices:
                 if own:
                     pages = [file.pages.get(number, aspage=True) for number in own[index].pages]
-                    pixels, page = np.dstack([_channels_last(each) for each in pages]), pages[0]
+                    pixels = np.dstack([_channels_last(each) for each in pages])
+                    page = pages[0]
                 else:
                     number = int(np.searchsorted(starts, index, side="right")) - 1
                     pixels, page = _samples(series[number], int(index - starts[number]))
@@ -58,7 +65,8 @@ def open_tiff(path: Path, context: Context) -> Source:
 
 
 def _metadata(file: Any, path: Path) -> Metadata:
-    page, unit = file.pages.first, (file.imagej_metadata or {}).get("unit")
+    page = file.pages.first
+    unit = (file.imagej_metadata or {}).get("unit")
     size = ome.pixel_size(file.ome_metadata)
     if not size and X_RESOLUTION_TAG in page.tags and min(page.resolution) > 0:
         across, down = (1 / each for each in page.resolution)
@@ -160,9 +168,12 @@ def _samples(series: Any, index: int) -> tuple[HostArray, Any]:
         and len(series) * page.size == series.size
         and "C" not in series.axes
     ):
-        array, axes, index = series[index].asarray(), series.axes[outer:], 0
+        array = series[index].asarray()
+        axes = series.axes[outer:]
+        index = 0
     else:  # frames and pages do not correspond
-        array, axes = series.asarray(out="memmap"), series.axes
+        array = series.asarray(out="memmap")
+        axes = series.axes
     last = [axes.index(axis) for axis in "YXCS" if axis in axes]
     array = np.moveaxis(array, last, range(-len(last), 0))
     frame = array[np.unravel_index(index, array.shape[: -len(last)])]

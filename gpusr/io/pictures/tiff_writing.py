@@ -25,7 +25,8 @@ def write_tiff(
     file: BinaryIO, image: HostArray, encoding: Encoding, origin: Origin, tags: exif.Exif | None
 ) -> list[str]:
     """Returns what it carried."""
-    size, big = origin.pixel_size, image.size * encoding.dtype.itemsize > 2**31
+    size = origin.pixel_size
+    big = image.size * encoding.dtype.itemsize > 2**31
     placed = geotiff.for_result(origin.metadata.geotiff, origin.to_stored) if origin.in_place else {}
     # The mark for no data means something only in the input's own units.
     hole = geotiff.no_data_value(origin.metadata.geotiff) if encoding.dtype == origin.sample_type else None
@@ -60,10 +61,12 @@ def write_tiff(
             stacklevel=4,
         )
     if dialect == "imagej" and (big or encoding.dtype.name not in IMAGEJ_TYPES):
-        dialect, size = "", None
+        dialect = ""
+        size = None
     if size and dialect:
         rgb = image.shape[2:] == (3,) and encoding.dtype == np.uint8
-        axes, pixels = "YXS" if rgb else "CYX"[-image.ndim :], encoding.whole(image)
+        axes = "YXS" if rgb else "CYX"[-image.ndim :]
+        pixels = encoding.whole(image)
         sizes = {"PhysicalSizeX": size.across, "PhysicalSizeY": size.down}
         described = (
             sizes | {f"{name}Unit": size.unit for name in sizes} if dialect == "ome" else {"unit": size.unit}

@@ -12,10 +12,18 @@ from ...runtime.arrays import HostArray
 from ..metadata.directories import Directory, Reader
 from .opcodes import Opcode, opcodes_in
 
-SUBFILE_TYPE, WIDTH, HEIGHT, SUB_DIRECTORIES, CFA_SHAPE, VERSION = 254, 256, 257, 330, 33421, 50706
+SUBFILE_TYPE = 254
+WIDTH = 256
+HEIGHT = 257
+SUB_DIRECTORIES = 330
+CFA_SHAPE = 33421
+VERSION = 50706
 SAMPLE_FORMAT = 339
 BLACK_SHAPE, BLACK, BLACK_BY_COLUMN, BLACK_BY_ROW, WHITE = range(50713, 50718)
-SCALE, CROP_ORIGIN, CROP_SIZE, ACTIVE_AREA = 50718, 50719, 50720, 50829
+SCALE = 50718
+CROP_ORIGIN = 50719
+CROP_SIZE = 50720
+ACTIVE_AREA = 50829
 OPCODE_LISTS = {1: 51008, 2: 51009, 3: 51022}
 # The tags that describe the camera's colours, and so hold for a result too: the models' names, the matrices
 # and their illuminants, the white balance, the baseline exposure, the lens, and the embedded profile.

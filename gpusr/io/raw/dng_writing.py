@@ -88,7 +88,9 @@ def write_dng(
         )
 
     file.write(HEADER)
-    offsets, counts, channels = [], [], image.shape[2]
+    offsets = []
+    counts = []
+    channels = image.shape[2]
     for strip in map(_gathered, strips(image, rows)):
         for data in parallel_map(
             encoded, [strip[:, left : left + side] for left in range(0, image.shape[1], side)]
@@ -143,7 +145,8 @@ def _layout(shape: tuple[int, ...], bits: int, photometric: int, kind: int) -> D
 
 def _colours(light: Light, tags: Exif | None, channels: int) -> Directory:
     """The source's own tags, and what it lacks of them from LibRaw's account of the camera."""
-    camera, main = light.camera, tags.main if tags else {}
+    camera = light.camera
+    main = tags.main if tags else {}
     own = {tag: Entry(kind, data) for tag, kind, data in (camera.negative.tags if camera else ())}
     name = " ".join(main[tag].text for tag in (Base.Make, Base.Model) if tag in main)
     made = {MODEL_NAME: Entry.of_text(name if camera and name else "Linear sRGB")}
@@ -171,13 +174,15 @@ def _colours(light: Light, tags: Exif | None, channels: int) -> Directory:
 
 def _geometry(origin: Origin, camera: Camera | None, orientation: int) -> Directory:
     """The pixels' aspect, and the lens's warp if the result still lies as the sensor did."""
-    tags, negative = {}, camera.negative if camera else Negative()
+    tags = {}
+    negative = camera.negative if camera else Negative()
     if (size := origin.pixel_size) and not size.unit:
         sides = size[1::-1] if swaps_axes(orientation) else size[:2]
         tags[dng.SCALE] = Entry.of(RATIONAL, *(each / min(sides) for each in sides))
     if negative.opcodes and origin.in_place:
         corners = apply(origin.to_stored, np.array([[0, 0], origin.coverage.shape[::-1]], float))
-        (x, y), (width, height) = corners.min(axis=0) + negative.crop[:2], np.ptp(corners, axis=0)
+        (x, y) = corners.min(axis=0) + negative.crop[:2]
+        (width, height) = np.ptp(corners, axis=0)
         if warps := warps_for(negative.opcodes, negative.active, (x, y, width, height)):
             tags[dng.OPCODE_LISTS[3]] = Entry(UNDEFINED, warps)
     return tags

@@ -11,7 +11,11 @@ from ...geometry.homography import Shape
 from ...geometry.window import Window
 from ...runtime.arrays import HostArray
 
-WARP, VIGNETTE, BAD_CONSTANT, BAD_LIST, GAIN_MAP = 1, 3, 4, 5, 9
+WARP = 1
+VIGNETTE = 3
+BAD_CONSTANT = 4
+BAD_LIST = 5
+GAIN_MAP = 9
 NAMES = (
     "WarpRectilinear WarpFisheye FixVignetteRadial FixBadPixelsConstant FixBadPixelsList TrimBounds MapTable "
     "MapPolynomial GainMap DeltaPerRow DeltaPerColumn ScalePerRow ScalePerColumn WarpRectilinear2"
@@ -86,7 +90,8 @@ def gains_of(
         )
         for index in range(gains.shape[2]):
             own = index if not cfa else "RGB".index(cfa[index]) if opcode.stage == 3 else 0
-            row, column = crop.y + index // 2 - top, crop.x + index % 2 - left
+            row = crop.y + index // 2 - top
+            column = crop.x + index % 2 - left
             if plane <= own < plane + planes and not (cfa and (row % pitch[0] or column % pitch[1])):
                 values = table[..., min(own - plane, maps - 1)].astype(np.float32)
                 gains[..., index] *= np.where(
@@ -119,7 +124,8 @@ def warps_for(data: bytes, active: Shape, shown: tuple[float, float, float, floa
     warps = []
     for opcode in (each for each in opcodes_in(3, data) if each.number == WARP):
         values = np.frombuffer(opcode.body, ">f8", offset=4).astype(np.float64)
-        centre, shape = values[-2:] * active[::-1], shown[:1:-1]
+        centre = values[-2:] * active[::-1]
+        shape = shown[:1:-1]
         # Radii are in units of the way from the centre to the furthest corner.
         scale = _reach(centre - shown[:2], shape) / _reach(centre, active)
         terms = values[:-2].reshape(-1, 6) * scale ** np.array([0, 2, 4, 6, 1, 1])

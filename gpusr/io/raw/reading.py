@@ -41,7 +41,8 @@ def open_raw(path: Path, context: Context) -> Source:
 
     def decode(indices: Sequence[int]) -> Iterator[Frame]:
         with path.open("rb") as file, rawpy.imread(file) as raw:
-            frame, orientation = _frame(raw, dng), ORIENTATIONS[raw.sizes.flip % 8]
+            frame = _frame(raw, dng)
+            orientation = ORIENTATIONS[raw.sizes.flip % 8]
         fields = described(path, with_description=False)
         metadata = replace(frame.metadata, **fields, unread=() if fields["exif"] else ("EXIF",))
         yield made_upright(frame._replace(metadata=metadata), orientation)
@@ -50,28 +51,36 @@ def open_raw(path: Path, context: Context) -> Source:
 
 
 def _frame(raw: Any, dng: Dng | None) -> Frame:
-    sizes, cfa = raw.sizes, None
+    sizes = raw.sizes
+    cfa = None
     window = Window(sizes.left_margin, sizes.top_margin, sizes.width, sizes.height)
     if dng:
         window = dng.crop._replace(x=dng.active.x + dng.crop.x, y=dng.active.y + dng.crop.y)
-    pixels, black = raw.raw_image[window.slices], np.array(raw.black_level_per_channel, np.float64)
+    pixels = raw.raw_image[window.slices]
+    black = np.array(raw.black_level_per_channel, np.float64)
     if raw.num_colors == 1:
-        pixels, black = pixels.reshape(*pixels.shape[:2], -1)[..., 0], black[:1]
+        pixels = pixels.reshape(*pixels.shape[:2], -1)[..., 0]
+        black = black[:1]
     elif pixels.ndim == 3:  # a linear DNG
-        pixels, black = pixels[..., :3], black[:3]
+        pixels = pixels[..., :3]
+        black = black[:3]
     else:
         _check_pattern(list(raw.raw_pattern.shape))
         sites = raw.raw_colors[window.slices][:2, :2].ravel()
-        cfa, black = "".join(raw.color_desc.decode()[site] for site in sites), black[sites]
+        cfa = "".join(raw.color_desc.decode()[site] for site in sites)
+        black = black[sites]
         if cfa not in CFA_PATTERNS:
             raise UnusableError(
                 f"its {cfa} mosaic is not supported, only Bayer's; convert it to a linear DNG"
             )
     white = _white(raw, pixels, black.max())
     usable = pixels < white if pixels.ndim == 2 else (pixels < white).all(axis=2)
-    pixels, gains, negative = pixels.copy(), None, Negative()
+    pixels = pixels.copy()
+    gains = None
+    negative = Negative()
     if dng:
-        channels, negative = np.atleast_3d(pixels).shape[2], dng.negative
+        channels = np.atleast_3d(pixels).shape[2]
+        negative = dng.negative
         gains = gains_of(dng.opcodes, dng.active.shape, dng.crop, cfa, channels)
         if (sound := sound_pixels(dng.opcodes, raw.raw_image)) is not None:
             usable &= sound[window.slices]

@@ -55,10 +55,8 @@ def read_lens(path: Path, frame_shape: Shape) -> Lens:
     if entries.get("fisheyemodel") or str(entries.get("distortionmodel")) in ("fisheye", "equidistant"):
         raise ValueError(f"{path}: the fisheye model is not supported; calibrate with cv2.calibrateCamera")
     try:
-        lens, size = (
-            Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion),
-            _size(entries, frame_shape),
-        )
+        lens = Lens(np.reshape(np.array(matrix, np.float64), (3, -1)), distortion)
+        size = _size(entries, frame_shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
     height, width = frame_shape
@@ -94,10 +92,8 @@ def _size(entries: dict[str, Any], frame_shape: Shape) -> tuple[float, ...] | No
 
 
 def _line_of(error: BaseException) -> str:
-    mark, told = (
-        getattr(error, "problem_mark", None),
-        re.search(r"\((\d+)\): ", str(error.__cause__ or error)),
-    )
+    mark = getattr(error, "problem_mark", None)
+    told = re.search(r"\((\d+)\): ", str(error.__cause__ or error))
     line = mark.line + 1 if mark else getattr(error, "lineno", told and told[1])
     return f", line {line}" if line else ""
 

@@ -31,7 +31,8 @@ def motion_columns(table: Table) -> tuple[Floats, list[str] | None]:
         )
     filled = [column for column in range(len(table.rows[0].cells)) if any(table.texts(column))]
     chosen = [column for column in filled if table.is_numeric(column)]
-    values, texts = np.array(table.numbers(chosen)), [column for column in filled if column not in chosen]
+    values = np.array(table.numbers(chosen))
+    texts = [column for column in filled if column not in chosen]
     if values.shape[1] in (3, 10):
         counts_up = (np.diff(values[:, 0]) == 1).all() and values[0, 0] in (0, 1)
         if counts_up or values.shape[1] == 10 or (words and words[chosen[0]] & NUMBERING - {""}):

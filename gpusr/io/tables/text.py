@@ -43,7 +43,8 @@ class Table(NamedTuple):
         return [[self._number(row, column) for column in columns] for row in self.rows]
 
     def _number(self, row: Row, column: int) -> float:
-        cell, place = row.cells[column], f"{self.path}, line {row.line}"
+        cell = row.cells[column]
+        place = f"{self.path}, line {row.line}"
         if (value := number(cell)) is not None:
             return value
         if re.fullmatch(r"\([\d.,]+\)", cell):

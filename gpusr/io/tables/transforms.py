@@ -14,7 +14,8 @@ from ..disk.paths import natural_key
 from .columns import motion_columns
 from .text import read_grid, read_table, read_text
 
-FORMAT, VERSION = "gpusr-transforms", 1
+FORMAT = "gpusr-transforms"
+VERSION = 1
 SUFFIXES = (".json", ".npy", ".txt", ".csv")
 
 
@@ -109,7 +110,8 @@ def _read_vgg(folder: Path) -> Floats:
         raise FileNotFoundError(
             f"{folder} holds no files named like 000.001.H: give a VGG folder or a transform file"
         )
-    transforms, reached = [np.eye(3)], steps[0][0]
+    transforms = [np.eye(3)]
+    reached = steps[0][0]
     for start, end, file in steps:
         if start != reached:
             raise ValueError(

@@ -18,8 +18,10 @@ def fields_of(frame: Frame) -> Iterator[tuple[str, Frame]]:
     stored = turned_frame(frame, 1)
     for name in frame.part.split():
         other = slice(int(name == "top"), None, 2)
-        pixels, weights = stored.pixels.copy(), np.ones(stored.pixels.shape[:2], np.float32)
-        pixels[other], weights[other] = cv2.filter2D(pixels, -1, BETWEEN)[other], FILLED
+        pixels = stored.pixels.copy()
+        weights = np.ones(stored.pixels.shape[:2], np.float32)
+        pixels[other] = cv2.filter2D(pixels, -1, BETWEEN)[other]
+        weights[other] = FILLED
         yield (
             name,
             turned_frame(stored._replace(pixels=pixels, mask=weights, part=""), frame.metadata.orientation),

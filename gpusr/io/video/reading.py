@@ -45,7 +45,8 @@ def open_video(path: Path, context: Context) -> Source:
             raise OSError(f"it breaks off after {len(packets)} frames")
         # A stream that was cut may begin with frames whose key frame is gone.
         start = next((number for number, (key, _) in enumerate(packets) if key), 0)
-        count, shape = sum(not discard for _, discard in packets[start:]), (coding.height, coding.width)
+        count = sum(not discard for _, discard in packets[start:])
+        shape = (coding.height, coding.width)
     if shape[0] * shape[1] > MOST_PIXELS:  # it will be refused, so nothing is decoded
         return Source(count, shape, lambda _: iter(()))
     with closing(_decoded(path, len(packets))) as frames:
@@ -71,7 +72,8 @@ def open_video(path: Path, context: Context) -> Source:
 def _decoded(path: Path, packets: int) -> Generator[tuple[Any, Any], None, None]:
     """The frames and their stream. Faults before the first frame or in the last packet are those of a cut."""
     with path.open("rb") as file, av.open(file, "r") as container:
-        stream, done = container.streams.video[0], 0
+        stream = container.streams.video[0]
+        done = 0
         for number, packet in enumerate(container.demux(stream), 1):
             try:
                 frames: list[Any] = packet.decode()
@@ -97,7 +99,8 @@ def _codec_tag(path: Path) -> str:
 
 def _shorter_than_declared(path: Path) -> bool:
     """AVI, Matroska and MP4 state their length, and FFmpeg reads a truncated one without a word."""
-    size, declared = path.stat().st_size, 0
+    size = path.stat().st_size
+    declared = 0
     with path.open("rb") as file:
         head = file.read(128)
         if head.startswith(b"RIFF"):

@@ -14,7 +14,9 @@ from ..source import Context, Frame, Source, UnusableError
 HEADER_BYTES = 178
 MARK = b"LUCAM-RECORDER"
 TIA_SERIES = b"II\x97\x01"
-MONO, RGB, BGR = 0, 100, 101
+MONO = 0
+RGB = 100
+BGR = 101
 MOSAICS = {8: "RGGB", 9: "GRBG", 10: "GBRG", 11: "BGGR"}
 
 
@@ -30,7 +32,8 @@ def open_ser(path: Path, context: Context) -> Source:
             f"its colour ID is {colour}, a CYM mosaic or unknown; record in mono, Bayer or RGB"
         )
     shape = (height, width, 3 if colour in (RGB, BGR) else 1)
-    values, sample_bytes = height * width * shape[2], 1 if bits <= 8 else 2
+    values = height * width * shape[2]
+    sample_bytes = 1 if bits <= 8 else 2
     if (
         min(width, height, bits) < 1
         or bits > 16

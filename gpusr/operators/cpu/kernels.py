@@ -27,16 +27,22 @@ from ...runtime.arrays import HostArray
 from ...runtime.compiled import kernel, part
 from ...runtime.lanes import Lanes, in_lanes, of_lane, with_lane
 
-PROJECT, BACK_PROJECT, NORMAL = 1, 2, 3
+PROJECT = 1
+BACK_PROJECT = 2
+NORMAL = 3
 # A table interleaves the three at each lattice point. Unsigned indices spare Numba its test for negatives.
-AREA, ROWS, COLUMNS, ENTRY = uint64(0), uint64(1), uint64(2), uint64(3)
+AREA = uint64(0)
+ROWS = uint64(1)
+COLUMNS = uint64(2)
+ENTRY = uint64(3)
 ONE = uint64(1)
 LARGEST_SIDE = 32
 POINTS = (LARGEST_SIDE + 2) ** 2
 
 # A block's lattice is numbered row by row. Edges RIGHT + e and DOWN + e run from point e.
 # Those that are missing before and between them count as 0.
-RIGHT, DOWN = uint64(1), uint64(POINTS)
+RIGHT = uint64(1)
+DOWN = uint64(POINTS)
 # As fields of one record the arrays lie at known distances, which lets LLVM vectorise the loops over them.
 WORKSPACE = np.dtype(
     [
@@ -79,8 +85,11 @@ def sweep(
     top). Each tile writes Aᵀ to a slab of its own, so threads never share a destination. Channels go through
     in groups, one to a lane. For A or Aᵀ on a mosaic, `sites` (2, 2) has the channel that each site sees.
     """
-    work, channels, stride = workspaces[0], len(slabs), uint64(side + 1)
-    sums, deposits = tables[0], tables[1]
+    work = workspaces[0]
+    channels = len(slabs)
+    stride = uint64(side + 1)
+    sums = tables[0]
+    deposits = tables[1]
     _number_lattice(work, side)
     for tile in tiles:
         left, top, width, height, first, end, offset = tile
@@ -93,7 +102,9 @@ def sweep(
             if mode & BACK_PROJECT:
                 deposits[group, : 3 * (width + 1) * (height + 1) * len(lanes)] = 0
         for block in range(first, end):
-            frame, column, row = blocks[block, 0], blocks[block, 1], blocks[block, 2]
+            frame = blocks[block, 0]
+            column = blocks[block, 1]
+            row = blocks[block, 2]
             if mode != PROJECT and _is_blank(frames, frame, column, row, side):
                 continue
             _load_lattice(work, stride, mesh, frame, column, row, valid.shape[2], valid.shape[1])
@@ -128,7 +139,8 @@ def merge(tiles: HostArray, slabs: HostArray, first_row: int, end_row: int, imag
         for tile in tiles:
             left, top, width, height, _, _, offset = tile
             for row in range(max(top, first_row), min(top + height, end_row)):
-                source, target = slabs[channel, offset + (row - top) * width :], image[channel, row, left:]
+                source = slabs[channel, offset + (row - top) * width :]
+                target = image[channel, row, left:]
                 for column in range(width):
                     target[column] += source[column]
 
@@ -137,7 +149,9 @@ def merge(tiles: HostArray, slabs: HostArray, first_row: int, end_row: int, imag
 def _integrate(
     planes: HostArray, left: int, top: int, width: int, height: int, numbers: HostArray, lanes: Lanes
 ) -> None:
-    table, pitch, last = in_lanes(numbers, lanes), ENTRY * uint64(width + 1), len(planes) - 1
+    table = in_lanes(numbers, lanes)
+    pitch = ENTRY * uint64(width + 1)
+    last = len(planes) - 1
     numbers[: pitch * len(lanes)] = 0
     for row in range(height):
         here = uint64(row) * pitch
@@ -160,14 +174,18 @@ def _integrate(
 def _integrate_transposed(
     numbers: HostArray, width: int, height: int, slabs: HostArray, offset: int, lanes: Lanes
 ) -> None:
-    table, pitch, last = in_lanes(numbers, lanes), ENTRY * uint64(width + 1), len(slabs) - 1
+    table = in_lanes(numbers, lanes)
+    pitch = ENTRY * uint64(width + 1)
+    last = len(slabs) - 1
     for row in range(height - 1, -1, -1):
-        here, pixel = uint64(row) * pitch + ENTRY * uint64(width), uint64(offset + (row + 1) * width)
+        here = uint64(row) * pitch + ENTRY * uint64(width)
+        pixel = uint64(offset + (row + 1) * width)
         once = twice = 0.0
         for _ in range(width):
             here -= ENTRY
             pixel -= ONE
-            below, downward = table[here + pitch + ENTRY + AREA], table[here + pitch + COLUMNS]
+            below = table[here + pitch + ENTRY + AREA]
+            downward = table[here + pitch + COLUMNS]
             value = once + below + 0.5 * (twice + downward)
             for lane in range(len(lanes)):
                 slabs[uint64(min(lane, last)), pixel] = of_lane(value, lane)
@@ -193,8 +211,10 @@ def _is_blank(frames: HostArray, frame: int, left: int, top: int, side: int) -> 
 def _number_lattice(work: Workspace, side: int) -> None:
     for point in range(uint64((side + 1) ** 2)):
         row, column = divmod(int(point), side + 1)
-        work.column[point], work.row[point] = column, row
-        work.real[RIGHT + point], work.real[DOWN + point] = column < side, row < side
+        work.column[point] = column
+        work.row[point] = row
+        work.real[RIGHT + point] = column < side
+        work.real[DOWN + point] = row < side
 
 
 @part
@@ -207,15 +227,18 @@ def _load_lattice(
     if len(mesh):
         plane = mesh[frame % len(mesh)]
         for point in range(stride * stride):
-            column, row = uint64(work.x[point]), uint64(work.y[point])
-            work.x[point], work.y[point] = plane[row, column, 0], plane[row, column, 1]
+            column = uint64(work.x[point])
+            row = uint64(work.y[point])
+            work.x[point] = plane[row, column, 0]
+            work.y[point] = plane[row, column, 1]
 
 
 @part
 def _load_shifts(work: Workspace, side: int, shifts: HostArray, frame: int, left: int, top: int) -> None:
     count = min(side + 1, shifts.shape[3] - left)
     for row in range(side + 1):
-        y, first = uint64(min(top + row, shifts.shape[2] - 1)), uint64(row * (side + 1))
+        y = uint64(min(top + row, shifts.shape[2] - 1))
+        first = uint64(row * (side + 1))
         for column in range(uint64(count)):
             work.shift_x[first + column] = shifts[frame, 0, y, uint64(left) + column]
             work.shift_y[first + column] = shifts[frame, 1, y, uint64(left) + column]
@@ -228,15 +251,22 @@ def _load_shifts(work: Workspace, side: int, shifts: HostArray, frame: int, left
 def _place_corners(
     work: Workspace, stride: Index, matrix: HostArray, left: int, top: int, width: int, height: int
 ) -> None:
-    (xx, xy, x1), (yx, yy, y1), (wx, wy, w1) = matrix[0], matrix[1], matrix[2]
+    (xx, xy, x1) = matrix[0]
+    (yx, yy, y1) = matrix[1]
+    (wx, wy, w1) = matrix[2]
     for point in range(stride * stride):
-        column, row = work.x[point], work.y[point]
+        column = work.x[point]
+        row = work.y[point]
         inverse = 1 / (wx * column + wy * row + w1)
         # Clamping moves only the corners of invalid pixels, and keeps their look-ups in the table.
         x = min(max((xx * column + xy * row + x1) * inverse - left + work.shift_x[point], 0.0), float(width))
         y = min(max((yx * column + yy * row + y1) * inverse - top + work.shift_y[point], 0.0), float(height))
-        cell_x, cell_y = min(np.floor(x), width - 1.0), min(np.floor(y), height - 1.0)
-        work.x[point], work.y[point], work.cell_x[point], work.cell_y[point] = x, y, cell_x, cell_y
+        cell_x = min(np.floor(x), width - 1.0)
+        cell_y = min(np.floor(y), height - 1.0)
+        work.x[point] = x
+        work.y[point] = y
+        work.cell_x[point] = cell_x
+        work.cell_y[point] = cell_y
         work.entry[point] = np.int32(3 * (cell_y * (width + 1.0) + cell_x))
 
 
@@ -247,8 +277,10 @@ def _measure_edges(work: Workspace, stride: Index) -> Index:
     jumping: Index = uint64(0)
     for first, step in ((RIGHT, ONE), (DOWN, stride)):
         for start in range(points):
-            end, edge = start + step, first + start
-            run, rise = work.x[end] - work.x[start], work.y[end] - work.y[start]
+            end = start + step
+            edge = first + start
+            run = work.x[end] - work.x[start]
+            rise = work.y[end] - work.y[start]
             steep = abs(rise) > abs(run)
             major, minor = (rise, run) if steep else (run, rise)
             work.steep[edge] = steep
@@ -260,7 +292,9 @@ def _measure_edges(work: Workspace, stride: Index) -> Index:
             work.jumping[jumping] = listed
             jumping += uint64(work.jumps[listed])
     for point in range(points - stride):
-        right, below, beyond = point + ONE, point + stride, point + stride + ONE
+        right = point + ONE
+        below = point + stride
+        beyond = point + stride + ONE
         twice_area = np.float32(
             (work.x[beyond] - work.x[point]) * (work.y[below] - work.y[right])
             - (work.x[below] - work.x[right]) * (work.y[beyond] - work.y[point])
@@ -277,9 +311,12 @@ def _sample_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: I
     column_sums = in_lanes(work.columns, lanes)
     for point in range(stride * stride):
         here = uint64(work.entry[point])
-        across, down = work.x[point] - work.cell_x[point], work.y[point] - work.cell_y[point]
-        area, below = table[here + AREA], table[here + pitch + AREA]
-        row_sum, column_sum = below - area, table[here + ENTRY + AREA] - area
+        across = work.x[point] - work.cell_x[point]
+        down = work.y[point] - work.cell_y[point]
+        area = table[here + AREA]
+        below = table[here + pitch + AREA]
+        row_sum = below - area
+        column_sum = table[here + ENTRY + AREA] - area
         value = table[here + pitch + ENTRY + AREA] - below - column_sum
         areas[point] = area + column_sum * across + (row_sum + value * across) * down
         row_sums[point] = table[here + ROWS] + (row_sum + 0.5 * value * across) * across
@@ -294,9 +331,13 @@ def _deposit_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: 
     column_sums = in_lanes(work.columns, lanes)
     for point in range(stride * stride):
         here = uint64(work.entry[point])
-        across, down = work.x[point] - work.cell_x[point], work.y[point] - work.cell_y[point]
-        area, rows, columns = areas[point], row_sums[point], column_sums[point]
-        row_sum, column_sum = area * down + rows * across, area * across + columns * down
+        across = work.x[point] - work.cell_x[point]
+        down = work.y[point] - work.cell_y[point]
+        area = areas[point]
+        rows = row_sums[point]
+        columns = column_sums[point]
+        row_sum = area * down + rows * across
+        column_sum = area * across + columns * down
         value = 0.5 * (row_sum * across + column_sum * down)
         table[here + AREA] += area - row_sum - column_sum + value
         table[here + ROWS] += rows
@@ -308,10 +349,14 @@ def _deposit_corners(work: Workspace, stride: Index, numbers: HostArray, pitch: 
 
 @part
 def _sum_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
-    areas, edges = in_lanes(work.area, lanes), in_lanes(work.edge, lanes)
-    row_sums, column_sums = in_lanes(work.rows, lanes), in_lanes(work.columns, lanes)
+    areas = in_lanes(work.area, lanes)
+    edges = in_lanes(work.edge, lanes)
+    row_sums = in_lanes(work.rows, lanes)
+    column_sums = in_lanes(work.columns, lanes)
     for start in range(stride * stride):
-        area, rows, columns = areas[start], row_sums[start], column_sums[start]
+        area = areas[start]
+        rows = row_sums[start]
+        columns = column_sums[start]
         for edge, end in ((RIGHT + start, start + ONE), (DOWN + start, start + stride)):
             slope = work.slope[edge]
             if work.steep[edge]:
@@ -322,17 +367,24 @@ def _sum_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
 
 @part
 def _spread_edges(work: Workspace, stride: Index, lanes: Lanes) -> None:
-    areas, edges = in_lanes(work.area, lanes), in_lanes(work.edge, lanes)
-    row_sums, column_sums = in_lanes(work.rows, lanes), in_lanes(work.columns, lanes)
+    areas = in_lanes(work.area, lanes)
+    edges = in_lanes(work.edge, lanes)
+    row_sums = in_lanes(work.rows, lanes)
+    column_sums = in_lanes(work.columns, lanes)
     for corner in range(stride * stride):
-        right, down = RIGHT + corner, DOWN + corner
+        right = RIGHT + corner
+        down = DOWN + corner
         area = rows = columns = 0.0
         for edge, sign in ((right, -1.0), (right - ONE, 1.0), (down, -1.0), (down - stride, 1.0)):
-            steep, slope, amount = sign * work.steep[edge], work.slope[edge], edges[edge]
+            steep = sign * work.steep[edge]
+            slope = work.slope[edge]
+            amount = edges[edge]
             area += steep * amount
             columns -= steep * slope * amount
             rows += (sign - steep) * slope * amount
-        areas[corner], row_sums[corner], column_sums[corner] = area, rows, columns
+        areas[corner] = area
+        row_sums[corner] = rows
+        column_sums[corner] = columns
 
 
 @part
@@ -353,13 +405,28 @@ def _follow_jumps(
     for item in range(jumping):
         edge = uint64(work.jumping[item])
         start = edge - (RIGHT if edge < DOWN else DOWN)
-        end, slope = start + (ONE if edge < DOWN else stride), work.slope[edge]
+        end = start + (ONE if edge < DOWN else stride)
+        slope = work.slope[edge]
         if work.steep[edge]:
-            major, minor, first, last = work.y[start], work.x[start], work.cell_x[start], work.cell_x[end]
-            along, sideways, twice, length, factor = pitch, ENTRY, COLUMNS, height, slope
+            major = work.y[start]
+            minor = work.x[start]
+            first = work.cell_x[start]
+            last = work.cell_x[end]
+            along = pitch
+            sideways = ENTRY
+            twice = COLUMNS
+            length = height
+            factor = slope
         else:
-            major, minor, first, last = work.x[start], work.y[start], work.cell_y[start], work.cell_y[end]
-            along, sideways, twice, length, factor = ENTRY, pitch, ROWS, width, -slope
+            major = work.x[start]
+            minor = work.y[start]
+            first = work.cell_y[start]
+            last = work.cell_y[end]
+            along = ENTRY
+            sideways = pitch
+            twice = ROWS
+            length = width
+            factor = -slope
         factor *= math.copysign(1.0, last - first)
         for line in range(int(min(first, last)) + 1, int(max(first, last)) + 1):
             position = min(max(major + (line - minor) / slope, 0.0), float(length))
@@ -388,7 +455,8 @@ def _sum_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
     values = in_lanes(work.value, lanes)
     # Values start at DOWN, so that the transpose can read zeros before the first pixel.
     for point in range(stride * stride - stride):
-        right, down = RIGHT + point, DOWN + point
+        right = RIGHT + point
+        down = DOWN + point
         around = edges[right] + edges[down + ONE] - edges[right + stride] - edges[down]
         values[down] = around
 
@@ -398,7 +466,8 @@ def _spread_pixels(work: Workspace, stride: Index, lanes: Lanes) -> None:
     edges = in_lanes(work.edge, lanes)
     values = in_lanes(work.value, lanes)
     for point in range(stride * stride):
-        right, down = RIGHT + point, DOWN + point
+        right = RIGHT + point
+        down = DOWN + point
         edges[right] = values[down] - values[down - stride]
         edges[down] = values[down - ONE] - values[down]
 
@@ -417,20 +486,26 @@ def _exchange(
     lanes: Lanes,
 ) -> None:
     """Pass one block's pixels to a frame, take them from it, or weight them by it."""
-    values, last = in_lanes(work.value, lanes), len(planes) - 1
-    height, width = min(side, len(valid) - top), min(side, valid.shape[1] - left)
+    values = in_lanes(work.value, lanes)
+    last = len(planes) - 1
+    height = min(side, len(valid) - top)
+    width = min(side, valid.shape[1] - left)
     for row in range(side + 1):
-        y, first, start = uint64(top + row), uint64(row * (side + 1)), uint64(left)
+        y = uint64(top + row)
+        first = uint64(row * (side + 1))
+        start = uint64(left)
         inside = uint64(width if row < height else 0)
         for column in range(inside):
-            x, point = start + column, first + column
+            x = start + column
+            point = first + column
             scale = work.scale[point] * valid[y, x]
             if len(sites) and mode == PROJECT:
                 planes[0, uint64(frame), y, x] = (
                     of_lane(values[DOWN + point], sites[y & ONE, x & ONE]) * scale
                 )
             elif len(sites):
-                value, sample = values[DOWN + point], planes[0, uint64(frame), y, x] * scale
+                value = values[DOWN + point]
+                sample = planes[0, uint64(frame), y, x] * scale
                 for lane in range(len(lanes)):  # The fourth repeats blue.
                     value = with_lane(value, lane, sample * (min(lane, 2) == sites[y & ONE, x & ONE]))
                 values[DOWN + point] = value

@@ -20,7 +20,9 @@ from . import kernels, stencil
 BLOCK_SPAN = 48
 TILE_SPAN = 144
 # A stencil pays from so many products on, for frame pixels up to so wide, and so many on each output pixel.
-LEAST_USES, LARGEST_SIZE, LEAST_DENSITY = 4, 2.6, 1.0
+LEAST_USES = 4
+LARGEST_SIZE = 2.6
+LEAST_DENSITY = 1.0
 NO_SITES = np.empty((0, 0), np.int64)
 
 
@@ -143,7 +145,8 @@ class CpuProjector(Projector):
     def _buffers_for(self, channels: int) -> tuple[HostArray, list[tuple[HostArray, HostArray]]]:
         if self._buffers is None or len(self._buffers[0]) != channels:
             tiles = self._layout[0]
-            widths, heights = tiles[:, 2], tiles[:, 3]
+            widths = tiles[:, 2]
+            heights = tiles[:, 3]
             entries = 3 * ((widths + 1) * (heights + 1)).max(initial=0)
             threads = range(max(1, min(thread_count(), len(tiles))))
             lanes = len(_lanes(channels))
@@ -201,7 +204,9 @@ def _group(footprints: Footprints, side: int) -> tuple[HostArray, HostArray]:
 
 def _waves(tiles: HostArray) -> list[HostArray]:
     """Groups of tiles that lie apart, so that threads share no destination and no order of sums."""
-    low, high, waves = tiles[:, :2], tiles[:, :2] + tiles[:, 2:4] + stencil.SPAN, np.zeros(len(tiles), int)
+    low = tiles[:, :2]
+    high = tiles[:, :2] + tiles[:, 2:4] + stencil.SPAN
+    waves = np.zeros(len(tiles), int)
     for number in range(len(tiles)):
         taken = waves[:number][((low[:number] < high[number]) & (high[:number] > low[number])).all(axis=1)]
         waves[number] = min(set(range(len(taken) + 1)) - set(taken.tolist()))

@@ -12,10 +12,15 @@ from numpy import float32, int64, uint64
 from ...runtime.arrays import HostArray
 from ...runtime.compiled import inlined, kernel, part
 
-SPAN, REACH, LINKS = 4, 3, 25
+SPAN = 4
+REACH = 3
+LINKS = 25
 LARGEST_SIDE = 32
 POINTS = (LARGEST_SIDE + 2) ** 2 + 12
-ZERO, HALF, ONE, TINY = float32(0), float32(0.5), float32(1), float32(1e-12)
+ZERO = float32(0)
+HALF = float32(0.5)
+ONE = float32(1)
+TINY = float32(1e-12)
 # As fields of one record the arrays lie at known distances, which lets LLVM vectorise the loops over them.
 WORKSPACE = np.dtype(
     [
@@ -45,8 +50,11 @@ def gather(
     workspaces: HostArray,
 ) -> None:
     """Add some blocks (frame, left, top) to links (H + 3, W + 3, 25), and mark the pixels that do not fit."""
-    work, stride, flat = workspaces[0], side + 1, links.reshape(-1)
-    count, pitch = uint64(stride * side - 1), uint64(links.shape[1] * LINKS)
+    work = workspaces[0]
+    stride = side + 1
+    flat = links.reshape(-1)
+    count = uint64(stride * side - 1)
+    pitch = uint64(links.shape[1] * LINKS)
     for frame, left, top in blocks:
         if not _load_weights(work, side, weights[frame], valid[frame], left, top):
             continue
@@ -70,7 +78,8 @@ def turn_rows(links: HostArray) -> None:
     """Give each row the order (25, W + 3), in place, in which `apply` reads it."""
     line = np.empty(links.shape[1:], np.float32)
     for row in range(len(links)):
-        source, target = links[row].reshape(-1), links[row].reshape(LINKS, -1)
+        source = links[row].reshape(-1)
+        target = links[row].reshape(LINKS, -1)
         flat = line.reshape(-1)
         for entry in range(len(flat)):
             flat[entry] = source[entry]
@@ -84,7 +93,8 @@ def turn_rows(links: HostArray) -> None:
 def apply(links: HostArray, image: HostArray, out: HostArray, first_row: int, end_row: int) -> None:
     """Some rows of AᵀWA times planes (c, H, W), for links (H + 3, 25, W + 3)."""
     height, width = image.shape[1:]
-    first, end = uint64(REACH), uint64(max(width - REACH, REACH))
+    first = uint64(REACH)
+    end = uint64(max(width - REACH, REACH))
     for row in range(first_row, end_row):
         for channel in range(len(image)):
             _along(links[row], image[channel, row], out[channel, row], first, end)
@@ -149,7 +159,8 @@ def _load_weights(
     work.weight[:] = 0
     counted = False
     for row in range(min(side, len(valid) - top)):
-        y, first = uint64(top + row), uint64(row * (side + 1))
+        y = uint64(top + row)
+        first = uint64(row * (side + 1))
         for column in range(uint64(min(side, valid.shape[1] - left))):
             weight = weights[y, uint64(left) + column] * float32(valid[y, uint64(left) + column])
             work.weight[first + column] = weight
@@ -171,27 +182,32 @@ def _place(
     height: int,
 ) -> None:
     """Where a block's lattice lands on the output."""
-    (xx, xy, x1), (yx, yy, y1), (wx, wy, w1) = matrix[0], matrix[1], matrix[2]
+    (xx, xy, x1) = matrix[0]
+    (yx, yy, y1) = matrix[1]
+    (wx, wy, w1) = matrix[2]
     stride = uint64(side + 1)
     for row in range(side + 1):
-        y, first = min(top + row, height), uint64(row) * stride
+        y = min(top + row, height)
+        first = uint64(row) * stride
         for column in range(stride):
-            work.x[first + column], work.y[first + column] = min(left + float(column), width), y
+            work.x[first + column] = min(left + float(column), width)
+            work.y[first + column] = y
     if len(mesh):
         plane = mesh[frame % len(mesh)]
         for point in range(stride * stride):
             at = uint64(work.y[point]), uint64(work.x[point])
-            work.x[point], work.y[point] = plane[at[0], at[1], 0], plane[at[0], at[1], 1]
+            work.x[point] = plane[at[0], at[1], 0]
+            work.y[point] = plane[at[0], at[1], 1]
     for point in range(stride * stride):
-        across, down = work.x[point], work.y[point]
+        across = work.x[point]
+        down = work.y[point]
         inverse = 1 / (wx * across + wy * down + w1)
-        work.x[point], work.y[point] = (
-            (xx * across + xy * down + x1) * inverse,
-            (yx * across + yy * down + y1) * inverse,
-        )
+        work.x[point] = (xx * across + xy * down + x1) * inverse
+        work.y[point] = (yx * across + yy * down + y1) * inverse
     if len(shifts):
         for row in range(min(side, height - top) + 1):
-            line, first = uint64(top + row), uint64(row) * stride
+            line = uint64(top + row)
+            first = uint64(row) * stride
             for column in range(uint64(min(side, width - left) + 1)):
                 work.x[first + column] += shifts[frame, 0, line, uint64(left) + column]
                 work.y[first + column] += shifts[frame, 1, line, uint64(left) + column]
@@ -204,15 +220,12 @@ def _measure(work: Workspace, count: Any, stride: Any) -> None:
         around = pixel, pixel + uint64(1), pixel + stride + uint64(1), pixel + stride
         x = work.x[around[0]], work.x[around[1]], work.x[around[2]], work.x[around[3]]
         y = work.y[around[0]], work.y[around[1]], work.y[around[2]], work.y[around[3]]
-        left, top = (
-            np.floor(max(min(x[0], x[1], x[2], x[3]), 0.0)),
-            np.floor(max(min(y[0], y[1], y[2], y[3]), 0.0)),
-        )
-        work.left[pixel], work.top[pixel] = left, top
-        work.width[pixel], work.height[pixel] = (
-            max(x[0], x[1], x[2], x[3]) - left,
-            max(y[0], y[1], y[2], y[3]) - top,
-        )
+        left = np.floor(max(min(x[0], x[1], x[2], x[3]), 0.0))
+        top = np.floor(max(min(y[0], y[1], y[2], y[3]), 0.0))
+        work.left[pixel] = left
+        work.top[pixel] = top
+        work.width[pixel] = max(x[0], x[1], x[2], x[3]) - left
+        work.height[pixel] = max(y[0], y[1], y[2], y[3]) - top
     for corner in range(5):
         offset = (uint64(0), uint64(1), stride + uint64(1), stride, uint64(0))[corner]
         for pixel in range(count):
@@ -240,12 +253,18 @@ def _add_edge(work: Workspace, count: Any, edge: int, row: int) -> None:
     """An edge's part, by Green's theorem, in each column's area down to the end of a row."""
     bottom = float32(row + 1)
     for pixel in range(count):
-        x0, x1 = work.corner_x[edge, pixel], work.corner_x[edge + 1, pixel]
-        y0, y1 = work.corner_y[edge, pixel], work.corner_y[edge + 1, pixel]
+        x0 = work.corner_x[edge, pixel]
+        x1 = work.corner_x[edge + 1, pixel]
+        y0 = work.corner_y[edge, pixel]
+        y1 = work.corner_y[edge + 1, pixel]
         slope = (x1 - x0) / (y1 - y0 if abs(y1 - y0) > TINY else ONE)
-        start, end = min(y0, bottom), min(y1, bottom)
-        x0, x1 = x0 + (start - y0) * slope, x1 + (end - y1) * slope
-        low, high, rise = min(x0, x1), max(x0, x1), HALF * (end - start)
+        start = min(y0, bottom)
+        end = min(y1, bottom)
+        x0 = x0 + (start - y0) * slope
+        x1 = x1 + (end - y1) * slope
+        low = min(x0, x1)
+        high = max(x0, x1)
+        rise = HALF * (end - start)
         inverse = ONE / (high - low + TINY)
         first = _left_of(low - float32(1), high - float32(1), inverse)
         second = _left_of(low - float32(2), high - float32(2), inverse)
@@ -279,7 +298,8 @@ def _link(work: Workspace, pixel: Any, links: HostArray, first: Any, pitch: Any,
 @inlined
 def _shares(work: Workspace, pixel: Any, row: int) -> Any:
     """Of one row, as a tuple, which stays in registers while the links are written."""
-    first, step = uint64(row * SPAN * POINTS) + pixel, uint64(POINTS)
+    first = uint64(row * SPAN * POINTS) + pixel
+    step = uint64(POINTS)
     return (
         work.share[first],
         work.share[first + step],

@@ -16,7 +16,8 @@ LONGEST_SPAN = 240
 
 def measure_quads(footprints: Footprints) -> tuple[HostArray, float]:
     """Each pixel's 1/area, or 0 where its row is empty; and the most output pixels that one spans."""
-    inverse_areas, arrays = np.zeros(footprints.frames_shape, np.float32), footprints.as_arrays()
+    inverse_areas = np.zeros(footprints.frames_shape, np.float32)
+    arrays = footprints.as_arrays()
     valid = footprints.valid
     spans = parallel_map(
         lambda index: _measure_frame(index, *arrays, valid[index], inverse_areas[index]), range(len(valid))
@@ -59,7 +60,9 @@ class ShiftedQuads:
     """Measures the quads of rigid footprints under any shifts, on the device if those are there."""
 
     def __init__(self, rigid: Footprints, xp: ArrayModule) -> None:
-        self._rigid, self._xp, self._matrices = rigid, xp, xp.asarray(rigid.as_arrays()[0])
+        self._rigid = rigid
+        self._xp = xp
+        self._matrices = xp.asarray(rigid.as_arrays()[0])
         self._mesh = self._matrices if rigid.mesh is None else xp.asarray(rigid.mesh)
 
     def inverse_areas(self, shifts: Array) -> Array:
@@ -83,20 +86,25 @@ class ShiftedQuads:
 def _measure_frame(
     index: int, matrices: HostArray, mesh: HostArray, shifts: HostArray, valid: HostArray, out: HostArray
 ) -> float:
-    (xx, xy, x1), (yx, yy, y1), (wx, wy, w1) = matrices[index, 0], matrices[index, 1], matrices[index, 2]
-    count, longest = valid.shape[1] + 1, 0.0
-    x, y, above_x, above_y = np.zeros(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    (xx, xy, x1) = matrices[index, 0]
+    (yx, yy, y1) = matrices[index, 1]
+    (wx, wy, w1) = matrices[index, 2]
+    count = valid.shape[1] + 1
+    longest = 0.0
+    x = np.zeros(count)
+    y = np.zeros(count)
+    above_x = np.zeros(count)
+    above_y = np.zeros(count)
     for row in range(len(valid) + 1):
         x, y, above_x, above_y = above_x, above_y, x, y
         for point in range(count):
-            across, down = float(point), float(row)
+            across = float(point)
+            down = float(row)
             if len(mesh):
                 across, down = mesh[index % len(mesh), row, point]
             inverse = 1 / (wx * across + (wy * down + w1))
-            x[point], y[point] = (
-                (xx * across + (xy * down + x1)) * inverse,
-                (yx * across + (yy * down + y1)) * inverse,
-            )
+            x[point] = (xx * across + (xy * down + x1)) * inverse
+            y[point] = (yx * across + (yy * down + y1)) * inverse
             if len(shifts):
                 x[point] += shifts[index, 0, row, point]
                 y[point] += shifts[index, 1, row, point]

@@ -22,7 +22,14 @@ SHIFTED_BLOCK_SPAN = 32
 # In output pixels: what float32 may add to a range.
 ROUNDING = np.array([-1e-4, -1e-4, 1e-4, 1e-4], np.float32)
 # A block's attributes, as shaders/block.glsl and gather.vert list them.
-ANCHORS, FRAME_BOX, OUTPUT_BOX, TO_OUTPUT, TO_FRAME, RANGE, OUTLINE, SIDES = 0, 1, 2, 3, 6, 9, 10, 11
+ANCHORS = 0
+FRAME_BOX = 1
+OUTPUT_BOX = 2
+TO_OUTPUT = 3
+TO_FRAME = 6
+RANGE = 9
+OUTLINE = 10
+SIDES = 11
 # The corners of a box (left, top, right, bottom).
 CORNERS = [[0, 1], [2, 1], [0, 3], [2, 3]]
 
@@ -47,7 +54,8 @@ class Instances:
 
     def alone(self, frames: range, height: int, first: int) -> "Instances":
         """Some frames of a batch that begins with the frame `first`, for a texture that holds no others."""
-        own, rows = self.of_frames(frames), (frames.start - first) * height
+        own = self.of_frames(frames)
+        rows = (frames.start - first) * height
         attributes = own.attributes.copy()
         attributes[:, ANCHORS, 1] -= rows
         attributes[:, TO_OUTPUT : TO_OUTPUT + 2, 3] += [rows, -rows]
@@ -69,29 +77,34 @@ class Layout:
 
     def shifted(self, ranges: HostArray, shape: Shape) -> Instances:
         """For the least and greatest shift (n, 4) in each block. An anchor follows by whole pixels."""
-        attributes, whole = self.instances.attributes.copy(), np.rint((ranges[:, :2] + ranges[:, 2:]) / 2)
+        attributes = self.instances.attributes.copy()
+        whole = np.rint((ranges[:, :2] + ranges[:, 2:]) / 2)
         attributes[:, ANCHORS, 2:] += whole
         attributes[:, TO_FRAME + 1 : TO_FRAME + 3, 3] = whole
         ranges = ranges - np.tile(whole, 2) + ROUNDING
         attributes[:, RANGE] += ranges
         boxes = _pixel_boxes(self.bounds + ranges, attributes[:, ANCHORS, 2:], shape)
-        attributes[:, OUTPUT_BOX], attributes[:, OUTLINE, :2] = boxes, boxes[:, :2]
+        attributes[:, OUTPUT_BOX] = boxes
+        attributes[:, OUTLINE, :2] = boxes[:, :2]
         attributes[:, SIDES, ::3] = boxes[:, 2:] - boxes[:, :2]
         return Instances(self.instances.frames, attributes)
 
 
 def lay_out(footprints: Footprints, limit: int) -> Layout:
     """For textures of at most `limit` rows."""
-    (count, height, _), moves = footprints.frames_shape, footprints.shifts is not None
+    (count, height, _) = footprints.frames_shape
+    moves = footprints.shifts is not None
     batches = -(-count // max(1, limit // (height + 1)))
-    per_batch, span = -(-count // batches), SHIFTED_BLOCK_SPAN if moves else BLOCK_SPAN
+    per_batch = -(-count // batches)
+    span = SHIFTED_BLOCK_SPAN if moves else BLOCK_SPAN
     side = int(np.clip(span / footprints.typical_size, 2, span))
     rigid = replace(footprints, shifts=None) if moves else footprints
     inverse_areas, longest_span = measure_quads(rigid)
     # Local motion may bring any block onto the output.
     frames, boxes = block_boxes(footprints.frames_shape, side, None if moves else rigid.valid)
     ranges: Floats = np.zeros((len(frames), 4))
-    lattice, guesses = None, footprints.matrices[frames]
+    lattice = None
+    guesses = footprints.matrices[frames]
     if footprints.mesh is not None:
         lattice, guesses, ranges = fitted_blocks(footprints, frames, boxes)
         ranges += ROUNDING
@@ -102,21 +115,22 @@ def lay_out(footprints: Footprints, limit: int) -> Layout:
     bounds += ranges
     near = bounds.clip(-1e6, 1e6) if moves else bounds.clip(0, footprints.output_shape[::-1] * 2)
     frame_anchors, anchors = ((box[:, :2] + box[:, 2:]) // 2 for box in (boxes, near))
-    bounds, points, boxes = (
-        bounds - np.tile(anchors, 2),
-        points - anchors[:, None],
-        boxes - np.tile(frame_anchors, 2),
-    )
+    bounds = bounds - np.tile(anchors, 2)
+    points = points - anchors[:, None]
+    boxes = boxes - np.tile(frame_anchors, 2)
     to_output = translation(*-anchors.T) @ guesses @ translation(*frame_anchors.T)
-    to_frame, slots = np.linalg.inv(to_output), frames % per_batch
+    to_frame = np.linalg.inv(to_output)
+    slots = frames % per_batch
 
     attributes = np.zeros((len(frames), SIDES + 1, 4), np.float32)
     attributes[:, ANCHORS] = np.hstack([frame_anchors, anchors])
     attributes[:, ANCHORS, 1] += slots * height
-    attributes[:, FRAME_BOX], attributes[:, RANGE] = boxes, ranges
+    attributes[:, FRAME_BOX] = boxes
+    attributes[:, RANGE] = ranges
     attributes[:, TO_OUTPUT:RANGE, :3] = np.hstack([to_output, to_frame])
     # Each frame's lattice has one row more than its pixels.
-    attributes[:, TO_OUTPUT, 3], attributes[:, TO_OUTPUT + 1, 3] = slots, slots * height
+    attributes[:, TO_OUTPUT, 3] = slots
+    attributes[:, TO_OUTPUT + 1, 3] = slots * height
     if not moves:
         attributes[:, OUTPUT_BOX] = _pixel_boxes(bounds, anchors, footprints.output_shape)
         hull = points if lattice is None else np.hstack([points + ranges[:, None, each] for each in CORNERS])
@@ -136,7 +150,8 @@ def lay_out(footprints: Footprints, limit: int) -> Layout:
 
 def _pixel_boxes(bounds: HostArray, anchors: HostArray, shape: Shape) -> HostArray:
     """The output pixels within the bounds. Both count from the anchors."""
-    boxes, anchors = np.hstack([np.floor(bounds[:, :2]), np.ceil(bounds[:, 2:])]), np.tile(anchors, 2)
+    boxes = np.hstack([np.floor(bounds[:, :2]), np.ceil(bounds[:, 2:])])
+    anchors = np.tile(anchors, 2)
     return np.asarray((boxes + anchors).clip(0, np.array(shape[::-1] * 2, np.float32)) - anchors)
 
 
@@ -155,11 +170,10 @@ def _outlines(points: Floats, boxes: Floats) -> tuple[Floats, Floats]:
     turned = points @ axes.transpose(0, 2, 1)
     # Half a pixel's extent along the axes, and room for the rasteriser's snapping.
     padding = np.abs(along).sum(axis=-1, keepdims=True) / 2 + 0.125
-    low, size = turned.min(axis=1) - padding, np.ptp(turned, axis=1) + 2 * padding
+    low = turned.min(axis=1) - padding
+    size = np.ptp(turned, axis=1) + 2 * padding
     upright = (boxes[:, 2:] - boxes[:, :2]).prod(axis=1) < size.prod(axis=1)
-    axes[upright], low[upright], size[upright] = (
-        np.eye(2),
-        boxes[upright, :2],
-        (boxes[:, 2:] - boxes[:, :2])[upright],
-    )
+    axes[upright] = np.eye(2)
+    low[upright] = boxes[upright, :2]
+    size[upright] = (boxes[:, 2:] - boxes[:, :2])[upright]
     return (low[..., None] * axes).sum(axis=1), (size[..., None] * axes).reshape(-1, 4)

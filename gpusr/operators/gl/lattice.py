@@ -19,15 +19,18 @@ def fitted_blocks(
 ) -> tuple[HostArray, Floats, Floats]:
     """The lattice in fixed point; each block's guess (n, 3, 3); and the range (n, 4) of what that misses."""
     matrices, mesh, _ = footprints.as_arrays()
-    x, y = boxes[:, [0, 2, 0, 2]], boxes[:, [1, 1, 3, 3]]
+    x = boxes[:, [0, 2, 0, 2]]
+    y = boxes[:, [1, 1, 3, 3]]
     corners = np.nan_to_num(apply(matrices[frames], mesh[frames[:, None] % len(mesh), y, x]))
     first, right, below, last = corners.clip(-FARTHEST, FARTHEST).swapaxes(0, 1)
-    guesses, sizes = np.zeros((len(frames), 3, 3)) + np.eye(3), 2 * (boxes[:, 2:] - boxes[:, :2])
+    guesses = np.zeros((len(frames), 3, 3)) + np.eye(3)
+    sizes = 2 * (boxes[:, 2:] - boxes[:, :2])
     slopes = np.stack([right - first + last - below, below - first + last - right], axis=-1) / sizes[:, None]
     is_regular = np.abs(np.linalg.det(slopes)) > 1e-6  # Any guess will do for a block that is folded flat.
     guesses[is_regular, :2, :2] = slopes[is_regular]
     guesses[:, :2, 2] = first - (guesses[:, :2, :2] * boxes[:, None, :2]).sum(axis=-1)
-    lattice, ranges = np.zeros((len(matrices), *mesh.shape[1:]), np.uint32), np.empty((len(frames), 4))
+    lattice = np.zeros((len(matrices), *mesh.shape[1:]), np.uint32)
+    ranges = np.empty((len(frames), 4))
 
     def place(index: int) -> None:
         own = slice(*np.searchsorted(frames, [index, index + 1]))
@@ -51,14 +54,19 @@ def _place(
     for block in range(len(boxes)):
         for axis in range(2):
             low = high = 0.0
-            across, down, start = guesses[block, axis, 0], guesses[block, axis, 1], guesses[block, axis, 2]
+            across = guesses[block, axis, 0]
+            down = guesses[block, axis, 1]
+            start = guesses[block, axis, 2]
             for row in range(boxes[block, 1], boxes[block, 3] + 1):
                 for column in range(boxes[block, 0], boxes[block, 2] + 1):
-                    x, y = mesh[row, column, 0], mesh[row, column, 1]
+                    x = mesh[row, column, 0]
+                    y = mesh[row, column, 1]
                     depth = matrix[2, 0] * x + (matrix[2, 1] * y + matrix[2, 2])
                     place = (matrix[axis, 0] * x + (matrix[axis, 1] * y + matrix[axis, 2])) / depth
                     if abs(place) < FARTHEST:
                         lattice[row, column, axis] = np.int64(np.rint(place * 2**FRACTION_BITS)) & 0xFFFFFFFF
                         miss = place - (across * column + down * row + start)
-                        low, high = min(low, miss), max(high, miss)
-            ranges[block, axis], ranges[block, axis + 2] = low, high
+                        low = min(low, miss)
+                        high = max(high, miss)
+            ranges[block, axis] = low
+            ranges[block, axis + 2] = high

@@ -44,7 +44,9 @@ class GlProjector(Projector):
 
     def __init__(self, footprints: Footprints, device: Device, *, gather: bool) -> None:
         super().__init__(footprints)
-        self.xp, self._context, self._gather = device.xp, device.context, gather
+        self.xp = device.xp
+        self._context = device.context
+        self._gather = gather
         count, height, width = footprints.frames_shape
         limit = device.context.largest_texture
         if max(height + 1, width + 1, *footprints.output_shape) > limit:
@@ -55,7 +57,8 @@ class GlProjector(Projector):
             )
         self._layout = layout = footprints.derived(lay_out, limit)
         self._stack_shape = layout.per_batch * height, width
-        self._resources, self._transfer = ExitStack(), device.new_transfer()
+        self._resources = ExitStack()
+        self._transfer = device.new_transfer()
         self._resources.callback(self._transfer.release)
         self._textures: dict[tuple[Any, ...], Planes] = {}
         self._loaded_weights: object = None
@@ -83,7 +86,8 @@ class GlProjector(Projector):
 
     def move(self, shifts: Array) -> None:
         """Only each block's range of shifts passes through the host."""
-        self.shifts, self._loaded_weights = shifts, None
+        self.shifts = shifts
+        self._loaded_weights = None
         self._inverse_areas = self._shifted_quads.inverse_areas(shifts)
         ranges = to_host(shift_ranges(shifts, self._layout.side)).reshape(-1, 4)
         with self._context.current():
@@ -158,7 +162,8 @@ class GlProjector(Projector):
             self._resources.close()
 
     def _new_batch(self, frames: slice) -> Batch:
-        (height, width), lattice = self.footprints.frame_shape, self._layout.lattice
+        (height, width) = self.footprints.frame_shape
+        lattice = self._layout.lattice
         mesh = (
             None if lattice is None else self._owned(IntegerPairs(lattice[frames].reshape(-1, width + 1, 2)))
         )
@@ -175,12 +180,14 @@ class GlProjector(Projector):
             batch.runs.clear()
 
     def _fill(self, batch: Batch, instances: Instances) -> None:
-        sizes, starts = instances.pixels(OUTPUT_BOX), np.zeros(min(len(instances.frames), 1), int)
+        sizes = instances.pixels(OUTPUT_BOX)
+        starts = np.zeros(min(len(instances.frames), 1), int)
         if not self._gather or not sizes.all():
             drawn = np.flatnonzero(sizes)
             classes = (np.log(sizes[drawn]) / np.log(SIZE_RATIO) * (not self._gather)).astype(np.uint8)
             order = drawn[np.argsort(classes, kind="stable")]
-            instances, sizes = instances.of(order), sizes[order]
+            instances = instances.of(order)
+            sizes = sizes[order]
             starts = np.flatnonzero(np.diff(np.sort(classes), prepend=-1))
         most = [np.maximum.reduceat(each, starts).tolist() for each in (instances.pixels(FRAME_BOX), sizes)]
         blocks = map(range, starts, [*starts[1:], len(sizes)])

@@ -101,7 +101,9 @@ def is_wide_field(request: Request, model: Model) -> bool:
 
 def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern, Window]:
     """The motion, the pattern that stays with the sensor, and the region in the reference's pixels."""
-    reader, region, auto = request.reader, request.region, request.is_tuned
+    reader = request.reader
+    region = request.region
+    auto = request.is_tuned
     kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
         registration = keeping(request.supplied, kept) if kept else request.supplied

@@ -55,10 +55,8 @@ def _unless_real(
 
 def area_that_moves(problem: Problem, anchor: int, inliers: Array) -> Array:
     """(H, W), in frame pixels: the outliers within a stride, in the calmer of the nearest two frames."""
-    nearest, side = (
-        sorted(range(inliers.shape[1]), key=lambda index: abs(index - anchor))[1:3],
-        2 * STRIDE + 1,
-    )
+    nearest = sorted(range(inliers.shape[1]), key=lambda index: abs(index - anchor))[1:3]
+    side = 2 * STRIDE + 1
     shares = [
         problem.polygons.back_project_frame(smooth(1 - inliers[:, index], box(side)), index)[0]
         for index in nearest

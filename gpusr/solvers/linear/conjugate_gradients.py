@@ -33,22 +33,27 @@ def conjugate_gradients(
     allocates no vector.
     """
     xp = module_of(residual)
-    direction, product = empty_like(residual), empty_like(residual)
+    direction = empty_like(residual)
+    product = empty_like(residual)
     totals = xp.zeros((3 * iterations + 1, 1))
-    squares, sums = totals[: iterations + 1], iter(totals[iterations + 1 :])
+    squares = totals[: iterations + 1]
+    sums = iter(totals[iterations + 1 :])
 
     def dot(first: Array, second: Array) -> Array:
         vectors.dot(first, second, total := next(sums))
         return total[0]
 
     vectors.dot(residual, residual, squares[0])
-    look_every, steps, energy = DEVICE_STEPS_PER_LOOK if on_device(residual) else 1, 0, None
+    look_every = DEVICE_STEPS_PER_LOOK if on_device(residual) else 1
+    steps = 0
+    energy = None
     while steps < iterations:
         descent = residual
         if precondition:
             descent = product if steps else direction
             precondition(residual, descent)
-        previous, energy = energy, dot(residual, descent) if precondition else squares[steps, 0]
+        previous = energy
+        energy = dot(residual, descent) if precondition else squares[steps, 0]
         if previous is not None:
             vectors.turn(direction, descent, energy, previous)
         elif not precondition:

@@ -84,10 +84,8 @@ def _threads(vector: Array) -> int:
 
 
 def _in_parts(work: Callable[..., float], *vectors: HostArray, factor: float | None = None) -> list[float]:
-    flat, more = (
-        [each.reshape(-1) for each in vectors],
-        () if factor is None else (vectors[0].dtype.type(factor),),
-    )
+    flat = [each.reshape(-1) for each in vectors]
+    more = () if factor is None else (vectors[0].dtype.type(factor),)
     return in_bands(
         lambda first, end: work(*(each[4 * first : 4 * end] for each in flat), *more),
         -(-flat[0].size // 4),

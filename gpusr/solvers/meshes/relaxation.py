@@ -57,10 +57,8 @@ def _node_sums(
             line[0, column + 2] = weight * x * x
             line[1, column + 2] = weight * x * y
             line[2, column + 2] = weight * y * y
-            line[3, column + 2], line[4, column + 2] = (
-                weight * x * residual[row, column],
-                weight * y * residual[row, column],
-            )
+            line[3, column + 2] = weight * x * residual[row, column]
+            line[4, column + 2] = weight * y * residual[row, column]
         lower = np.float32((row % 2 + 0.5) / 2)
         for term in range(5):
             values = line[term]
