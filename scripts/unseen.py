@@ -8,13 +8,15 @@ from numpy.typing import NDArray
 import gpusr
 from gpusr.camera.burst import as_burst
 from gpusr.camera.reader import Reader
-from gpusr.estimation.brightness.photometry import match_exposures
+from gpusr.estimation.brightness.exposures import RoughExposures
+from gpusr.estimation.brightness.matching import match_on_graph
 from gpusr.estimation.motion.anchor import choose_anchor
 from gpusr.estimation.motion.local_motion import find_flows, moves_locally
 from gpusr.geometry.window import Window
 from gpusr.model.model import Model
 from gpusr.operators.backend import Backend
 from gpusr.operators.optics import BlurredProjector, psf_kernel
+from gpusr.registration.graph import OverlapGraph
 
 BUDGET = 2**32
 
@@ -29,7 +31,8 @@ class Unseen:
         self._unseen = np.arange(len(frames)) % 5 == 2
         reader = Reader(as_burst(frames, None))
         model = Model.of(reader, gpusr.Registration.given(transforms), Window.whole(reader.shape), zoom, None)
-        model = match_exposures(reader, model, with_shading=False)
+        graph = OverlapGraph.around_reference(model.outlines, model.reference)
+        model = match_on_graph(reader, model, graph, RoughExposures.equal(len(frames)), with_shading=False)
         self.moving = moves_locally(
             reader, replace(model, anchor=choose_anchor(reader, model, BUDGET)), BUDGET
         )

@@ -113,7 +113,9 @@ def test_a_job_of_the_command_resumes_with_what_it_stored(old_job, command):
 def test_a_job_with_every_kind_of_input_resumes(tmp_path, monkeypatch):
     stored = json.loads((FOLDER / "python-job/job.json").read_text())["settings"]
     found = {"gain": np.array(stored["gains"]), "offset": np.array(stored["offsets"])}
-    monkeypatch.setattr(brightness, "match_exposures", lambda _, model, **options: model.with_frames(**found))
+    monkeypatch.setattr(
+        brightness, "match_on_graph", lambda _, model, *rest, **options: model.with_frames(**found)
+    )
     shutil.copytree(FOLDER / "python-job", tmp_path / "job")
     resumed = with_every_input(checkpoint=tmp_path / "job")
     assert resumed.facts["resumed_tiles"] == 3 and resumed.facts["settings"]["tiles"] == 6

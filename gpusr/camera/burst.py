@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..runtime.arrays import HostArray, on_device, to_host
+from .exposure import Exposure
 
 CFA_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 MOST_PIXELS = 2**29  # in one frame
@@ -16,6 +17,7 @@ MOST_FRAMES = 10_000
 MOST_CHANNELS = 16
 # The weight of a value that was not measured, such as a row between a field's own. It only guides.
 FILLED = 2.0**-24
+UNSTATED = Exposure()
 NO_MOSAIC = ("NONE", "MONO")
 ROW_NAMES = {"y", "row", "rows", "lat", "latitude"}
 COLUMN_NAMES = {"x", "col", "column", "columns", "lon", "longitude"}
@@ -76,7 +78,7 @@ class Metadata:
     geotiff: tuple[tuple[int, Any], ...] = ()  # tags, by number
     unread: tuple[str, ...] = ()  # what else the file says, which no result can carry
     noise: StatedNoise | None = None
-    seconds: float | None = None  # of the exposure
+    exposure: Exposure = UNSTATED
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Reads windows of the frames as working values: the numbers that registration and the solvers work on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from ..runtime.spill import evict, thumbnail
 from ..runtime.threads import BAND_VALUES
 from .burst import Burst, Camera, Frames, checked_masks
 from .calibration import master_frame
+from .clipping import bleed_trails, clipping_level
 from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
 from .gain_maps import flat_from
 from .orientation import turned
@@ -87,9 +88,10 @@ class Reader:
         self._highest = np.inf
         self._tone_curve: ToneCurve | None = None
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
-        # Copies of the reader share the next two. A grey frame that may be kept is None until it is read.
+        # The stored value at which samples clip, or infinity if none does.
+        self.clipping = clipping_level(burst.frames, self.full_scale)
+        # Copies of the reader share it. A grey frame that may be kept is None until it is read.
         self._greys: dict[int, KeptGrey | None] = {}
-        self._clipping_levels: dict[tuple[int, ...], float] = {}
         self.low = 0.0
         self.span = 1.0
         self._wildest = np.inf
@@ -107,13 +109,12 @@ class Reader:
             return self._as_stored(index, window, highlights=highlights)
         lines = Realignment(self.scan_offset, window, Window.whole(self.shape))
         stored = self._as_stored(index, lines.source, highlights=highlights)
-        clipping = self.clipping_level(range(len(self.burst)))
         # The pattern was measured on frames that were realigned already.
         dust, offsets = (
             None if each is None else each[:, None, *window.slices]
             for each in (self.pattern.flat, self.pattern.offset)
         )
-        return lines.readout(stored, clipping)._replace(dust=dust, pattern=offsets)
+        return lines.readout(stored, self.clipping)._replace(dust=dust, pattern=offsets)
 
     def _as_stored(self, index: int, window: Window, *, highlights: bool) -> Readout:
         """Views of what is stored."""
@@ -222,6 +223,14 @@ class Reader:
             self._greys[index] = kept
         return kept.grey[window.slices].copy(), kept.known[window.slices].copy()
 
+    def bleed_trails(self, index: int, window: Window) -> HostArray | None:
+        """(h, w), if it has any. They would hold the registration to the sensor, so grey frames lack them."""
+        if self.is_processed or not np.isfinite(self.clipping):
+            return None
+        trails = bleed_trails(self.burst.frames[index][window.slices], self.clipping)
+        evict(self.burst.frames)
+        return trails
+
     def _grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
         grey = np.empty(window.shape, np.float32)
         known = np.empty(window.shape, bool)
@@ -233,16 +242,26 @@ class Reader:
                 weights *= ~self.clipped(index, strip, self._highest).any(axis=0)
             grey[top : top + rows] = values.mean(axis=0)
             known[top : top + rows] = weights > 0
+        if (trails := self.bleed_trails(index, window)) is not None:
+            known &= ~trails
         # These values only serve to measure, and one that is wildly low would outweigh all the rest.
         np.maximum(grey, -DEEPEST, out=grey)
         if self.cfa:
             return binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99
         return grey, known
 
-    def reduced(self, index: int, window: Window, factor: int, clipping: float = np.inf) -> HostArray:
+    def reduced(
+        self,
+        index: int,
+        window: Window,
+        factor: int,
+        clipping: float = np.inf,
+        adjust: Callable[[Readout, Window], Readout] = lambda readout, _: readout,
+    ) -> HostArray:
         """(c + 1, h, w): the means of a frame's blocks, and last the share of each block that is known.
 
         Samples at the stored level `clipping` or above are not known. A block with none has the value 0.
+        `adjust` adds further corrections to the readout of each strip.
         """
         import cv2
 
@@ -251,7 +270,9 @@ class Reader:
         for top in range(0, height, 32):
             rows = min(32, height - top)
             strip = Window(window.x, window.y + top * factor, width * factor, rows * factor)
-            values, weights = self.read(index, strip)
+            reading = adjust(self.readout(index, strip, highlights=False), strip).converted(np)
+            values = reading.values[:, 0]
+            weights = reading.weights[0, 0]
             known = ((weights > 0) & ~self.clipped(index, strip, clipping).any(axis=0)).astype(np.float32)
             planes = demosaic(values[0], known, self.cfa) if self.cfa else values
             strips.append(
@@ -263,23 +284,6 @@ class Reader:
         means = np.concatenate(strips, axis=1)
         means[:-1] /= np.maximum(means[-1], 1e-6)
         return means
-
-    def clipping_level(self, indices: Sequence[int], *, every: bool = False) -> float:
-        """The largest stored value, if samples pile up on it; else infinity."""
-        some = tuple(indices[:: 1 if every and len(indices) <= 64 else -(-len(indices) // 16)])
-        if some not in self._clipping_levels:
-            self._clipping_levels[some] = self._clipping_level(some)
-        return self._clipping_levels[some]
-
-    def _clipping_level(self, indices: Sequence[int]) -> float:
-        tops = []
-        for index in indices:
-            samples = thumbnail(self.burst.frames[index], 512)
-            samples = samples[np.isfinite(samples)]
-            if samples.size:
-                tops.append((float(samples.max()), np.count_nonzero(samples == samples.max()) / samples.size))
-        level, share = max(tops, default=(np.inf, 0))
-        return level if 1e-3 < share < 1 else np.inf
 
     def brightening(self, index: int) -> float:
         """Cameras leave room above a picture's highlights. This gain takes a raw frame's close to white."""
@@ -317,6 +321,22 @@ class Reader:
         """Whether the weights are inverse variances, and say more than which samples count."""
         has_maps = self.masks is not None and self.masks.dtype.kind == "f"
         return has_maps or any(each.noise for each in self.burst.metadata)
+
+    @property
+    def full_scale(self) -> float | None:
+        """The highest value that the camera or the file can store, if either says."""
+        first = self.burst.metadata[0]
+        if first.camera:
+            return first.camera.white
+        if self.sample_type.kind in "iu":
+            return first.full_scale or float(np.iinfo(self.sample_type).max)
+        return None
+
+    @property
+    def white(self) -> float:
+        """The stored value at which samples clip. A raw file states it, even if no sample reaches it."""
+        camera = self.burst.metadata[0].camera
+        return min(self.clipping, camera.white) if camera else self.clipping
 
     @property
     def black(self) -> float:

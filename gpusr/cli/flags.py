@@ -105,6 +105,12 @@ RECONSTRUCTING = {
         "Remove rays and trails: auto does, and stack if told. --no-reject keeps a meteor in the reference.",
     ),
     "photometric": _flag(MOTION, str, "auto", "auto|none", "Fit each frame a gain and an offset."),
+    "bracket": _switch(
+        METHOD,
+        None,
+        "--bracket/--no-bracket",
+        "Merge the exposures into linear light, or keep the frames' units. By default the frames decide.",
+    ),
     "cfa": _flag(SENSOR, str, None, "PATTERN", "A Bayer mosaic: RGGB, BGGR, GRBG or GBRG; or none."),
     "lens": _flag(SENSOR, Path, None, "FILE", "OpenCV's calibration: YAML, JSON, XML or .npz."),
     "dark": _flag(SENSOR, Path, None, "PATH", "Dark frames, to subtract."),

@@ -36,6 +36,10 @@ class PatchSolver:
         self.problem = self._open.enter_context(self.cutout(model).on(self._backend))
         return self.problem
 
+    @property
+    def has_solved(self) -> bool:
+        return hasattr(self, "estimate")
+
     def cutout(self, model: Model) -> Cutout:
         return Cutout.of(self._reader, model, *self._parts)
 

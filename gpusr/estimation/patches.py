@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..camera.reader import Reader
-from ..geometry.extent import edge_of, shares_within
+from ..geometry.extent import edge_of, shares_within, union_of
 from ..geometry.grid import Grid
-from ..geometry.homography import rebased
+from ..geometry.homography import apply
 from ..geometry.window import Window
 from ..model.model import Model
 
@@ -80,19 +80,22 @@ def _others(model: Model, window: Window) -> float:
 
 
 def _gradients(reader: Reader, model: Model, window: Window) -> tuple[float, float]:
-    """The sum of the gradients in a window, and the least of their steepest hundredth."""
+    """The sum of the reference's gradients in a window, and the least of their steepest hundredth."""
+    if not np.allclose(model.frames[model.reference].transform, np.eye(3)):
+        edge = model.motion.frame_points(model.reference, apply(model.motion.to_output, edge_of(window)))
+        window = union_of(edge[None]).clipped(Window.whole(reader.shape))
+    if min(window.shape) < 3:
+        return 0.0, 0.0
     grey, known = reader.grey(model.used[model.reference], window)
     gradients = np.abs(grey[2:, 2:] - grey[:-2, :-2]) * (known[2:, 2:] & known[:-2, :-2])
     return (float(gradients.sum()), float(np.percentile(gradients, 99))) if gradients.size else (0.0, 0.0)
 
 
-def around_hub(model: Model) -> Model:
-    """The frame that the others overlap most, with those others, as if it were the reference of a burst."""
-    candidates = [model.reference, *range(0, len(model.frames), -(-len(model.frames) // 64))]
-    shares = np.array([shares_within(model.outlines, model.outlines[each]) for each in candidates])
-    best = int(np.argmax(shares.sum(axis=1).round(1)))
-    hub = candidates[best]
-    local = replace(model, reference=hub, anchor=hub).of_frames(np.flatnonzero(shares[best] > 0.03).tolist())
-    transforms = rebased(local.motion.transforms, local.reference)
-    grid = Grid.over(Window.whole(model.frames[hub].shape), model.grid.zoom)
-    return replace(local.with_frames(transform=transforms / transforms[:, 2:, 2:]), grid=grid)
+def around(model: Model, key: int, numbers: list[int]) -> Model:
+    """The model of these frames, as if the `key` frame were the reference of a burst. The plane stays."""
+    if key == model.reference:
+        return model.of_frames(numbers)
+    grid = Grid.over(union_of(model.outlines[key][None]), model.grid.zoom)
+    return replace(model, reference=key, anchor=None if model.anchor is None else key, grid=grid).of_frames(
+        numbers
+    )

@@ -64,8 +64,12 @@ def stretch_of(before: Floats, after: Floats) -> float:
     return float(np.max(second / first))
 
 
-def too_wide(name: str, reference: str) -> ValueError:
-    return ValueError(
+class TooWideError(ValueError):
+    """No plane can hold the frames."""
+
+
+def too_wide(name: str, reference: str) -> TooWideError:
+    return TooWideError(
         f"the sweep is too wide for a plane: {name} lies so far from {reference} that its pixels would be "
         f"stretched over {MOST_STRETCH} times; name a frame in the middle as the reference, "
         "or take fewer frames"

@@ -1,6 +1,7 @@
 """Local motion: how far each place of a frame moves on from where its homography puts it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,13 @@ class Flow:
         _interpolate(np.require(self.shifts, requirements="W"), columns, rows, shifts)
         evict(self.shifts)
         return shifts
+
+    @cached_property
+    def reach(self) -> float:
+        """The longest shift along either axis."""
+        longest = max(float(self.shifts.max()), -float(self.shifts.min()))
+        evict(self.shifts)
+        return longest
 
     def sources(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """A box around all that the shifts may bring into the box from `low` to `high`."""

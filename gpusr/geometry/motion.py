@@ -89,17 +89,18 @@ class Motion:
         return flow.at(x, y) if flow else np.zeros((2, *x.shape), np.float32)
 
     def touching(self, part: Window) -> list[int]:
-        """The frames that may fall on a part of the output. With local motion, that is all."""
+        """The frames that may fall on a part of the output."""
         low, high = self._boxes
         near = ((low < np.add(part[:2], part[2:])) & (high > np.subtract(part[:2], 1))).all(axis=1)
-        return list(np.flatnonzero(near | bool(self.flows)).tolist())
+        return list(np.flatnonzero(near).tolist())
 
     @cached_property
     def _boxes(self) -> tuple[Floats, Floats]:
         edge = outline(self.frame_shape, 16)
         edges = np.array([self.reference_points(index, edge) for index in range(len(self.transforms))])
         landed = apply(self.to_output, edges)
-        return landed.min(axis=1), landed.max(axis=1)
+        reaches = self.zoom * np.array([[flow.reach if flow else 0] for flow in self.flows or (None,)])
+        return landed.min(axis=1) - reaches, landed.max(axis=1) + reaches
 
     def reference_points(self, index: int, points: Floats) -> Floats:
         """Where points of a frame's sensor lie in the reference frame, local motion aside."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..camera.exposure import Exposure
 from ..geometry.distortion import Distortion
 from ..geometry.flow import Flow
 from ..geometry.homography import Floats, Shape
@@ -17,6 +18,7 @@ from .shading import Shading
 class FrameModel:
     index: int  # in the burst
     shape: Shape
+    exposure: Exposure  # as its file states it
 
     # Its values are gain · scene + offset, in working units, and then shaded.
     gain: Floats  # (c,)
@@ -71,6 +73,7 @@ class FrameModel:
         return {
             "gain": self.gain.tolist(),
             "offset": (self.offset * span + (1 - self.gain) * low).tolist(),
+            "exposure": self.exposure._asdict(),
             # The σ along the longer and the shorter axis.
             "blur": None if self.shake is None else np.sqrt(np.linalg.svd(self.shake)[1]).tolist(),
         }

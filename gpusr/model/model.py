@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..camera.colour import colour_filter
 from ..camera.pattern import Pattern
 from ..camera.reader import Reader
+from ..camera.readout import Readout
 from ..geometry.extent import shares_within
 from ..geometry.flow import Flow
 from ..geometry.grid import Grid
@@ -23,6 +25,7 @@ from ..registration.outcome import Registration
 from ..runtime.arrays import HostArray
 from .frame import FrameModel
 from .sensor import SensorModel
+from .shading import summed_profiles
 
 # As a share of the clipping level. Compression scatters clipped samples down to here, so a frame that is
 # brighter than another is not trusted above it.
@@ -58,10 +61,18 @@ class Model:
         )
         gain = np.ones(reader.channels)
         frames = tuple(
-            FrameModel(index, reader.shape_of(index), gain, 0 * gain, (), transform)
+            FrameModel(
+                index,
+                reader.shape_of(index),
+                reader.burst.metadata[index].exposure,
+                gain,
+                0 * gain,
+                (),
+                transform,
+            )
             for index, transform in zip(used, motion.transforms, strict=True)
         )
-        sensor = SensorModel(reader.layout, lens, clipping=reader.clipping_level(used))
+        sensor = SensorModel(reader.layout, lens, clipping=reader.clipping)
         reference = used.index(registration.reference)
         return cls(sensor, frames, motion.grid, reference, reference)
 
@@ -94,8 +105,22 @@ class Model:
     def corrected(self, reader: Reader) -> Reader:
         """A reader that takes out the sensor's pattern and scan offset, and undoes its tone curve."""
         sensor = self.sensor
-        highest = NEARLY_CLIPPED * sensor.clipping if sensor.is_bracket else np.inf
+        highest = NEARLY_CLIPPED * sensor.clipping if self.mixes_exposures else np.inf
         return reader.realigned(sensor.scan_offset).without(sensor.pattern).toned(sensor.tone_curve, highest)
+
+    def matched(self, readout: Readout, number: int, window: Window) -> Readout:
+        """A window of a frame, with all that brings it to the reference's brightness."""
+        frame = self.frames[number]
+        # A mosaic takes each site's value from that of its colour. The window's corner is even.
+        cfa = self.sensor.layout.cfa
+        sites = colour_filter(cfa, (2, 2)).argmax(axis=0)[None, None] if cfa else np.s_[:, None, None, None]
+        readout = readout._replace(
+            offsets=frame.offset.astype(np.float32)[sites], gains=frame.gain.astype(np.float32)[sites]
+        )
+        if not self._has_shadings:  # Readouts are joined, so all need a shading if one does.
+            return readout
+        x, y = summed_profiles([each for each in (*frame.shadings, self.sensor.vignetting) if each], window)
+        return readout._replace(shading_x=x, shading_y=y)
 
     # Where the frames lie.
 
@@ -189,8 +214,8 @@ class Model:
         return np.array([frame.offset.mean() for frame in self.frames])
 
     @cached_property
-    def has_shadings(self) -> bool:
-        return any(frame.shadings for frame in self.frames)
+    def _has_shadings(self) -> bool:
+        return bool(self.sensor.vignetting) or any(frame.shadings for frame in self.frames)
 
     @property
     def exposures(self) -> Floats:
@@ -208,27 +233,24 @@ class Model:
         whites = np.array([((1 - frame.offset) / frame.gain).mean() for frame in self.frames])
         return np.asarray(SAME_EXPOSURE * whites < whites.max())
 
+    @property
+    def mixes_exposures(self) -> bool:
+        """Whether some frames hold a range of the scene that others do not."""
+        return bool(self.sensor.tone_curve) or bool(self.overexposed.any())
+
     @cached_property
     def exposure_weights(self) -> Floats:
         """(k,): the factor that each frame's gain puts on its inverse variance."""
-        # A weight map gives the variance in its frame's own units. Under a tone curve the noise does not grow
-        # with the exposure either. Otherwise shot noise is assumed.
-        if self.sensor.layout.is_weighted or self.sensor.tone_curve:
+        speeds = np.array([frame.exposure.iso or np.nan for frame in self.frames])
+        amplifications = np.ones(len(speeds)) if np.isnan(speeds).any() else speeds / speeds[self.reference]
+        if self.sensor.layout.is_weighted:  # A weight map gives the variance in its frame's own units.
             factors = self.gains**2
-        else:
-            factors = self.gains / self.gains.clip(1 / SAME_EXPOSURE, SAME_EXPOSURE)
-        factors = factors / factors.mean()
-        return np.asarray(factors / (factors[self.reference] if self.sensor.is_bracket else 1))
-
-    @property
-    def has_lone_exposures(self) -> bool:
-        """Whether this is a bracket with about one frame for each exposure.
-
-        No frame can then be left out to choose λ, and none has an equal to show its blur or its fringes.
-        """
-        steps = np.diff(np.sort(np.log2(self.exposures)), prepend=-np.inf, append=np.inf)
-        is_lone = np.minimum(steps[1:], steps[:-1]) > np.log2(SAME_EXPOSURE)
-        return self.sensor.is_bracket and bool(is_lone.mean() > 1 / 2)
+        elif self.sensor.tone_curve:  # Under it, only the ISO raises the noise.
+            factors = self.gains**2 / amplifications
+        else:  # Shot noise falls with the light that was gathered, and not with its amplification.
+            light = self.gains / amplifications
+            factors = light / light.clip(1 / SAME_EXPOSURE, SAME_EXPOSURE)
+        return np.asarray(factors / (factors[self.reference] if self.mixes_exposures else factors.mean()))
 
     def as_document(self) -> dict[str, Any]:
         return {

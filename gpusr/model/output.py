@@ -7,6 +7,11 @@ from ..camera.development import Development
 from ..camera.reader import Reader
 from .model import Model
 
+# As a share of white. Edges overshoot and gains err by less.
+OVER_WHITE = 1.05
+# As a share of the picture. If more lies over white than the reference frame clipped, it is tone-mapped.
+LEAST_OVER_WHITE = 0.005
+
 
 @dataclass(frozen=True)
 class Output:

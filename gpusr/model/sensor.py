@@ -34,7 +34,6 @@ class SensorModel:
     # These decide the samples' weights.
     clipping: float = np.inf  # the stored value at which samples clip
     noise: Noise = field(default_factory=Noise.least)  # with the model's own errors
-    is_bracket: bool = False
 
     @property
     def power(self) -> float:
@@ -51,7 +50,6 @@ class SensorModel:
             "vignetting": self.vignetting,
             "clipping": self.clipping if np.isfinite(self.clipping) else None,
             "noise": self.noise.as_document(),
-            "is_bracket": self.is_bracket,
         }
 
     def restored(self, document: dict[str, Any], pattern: Pattern) -> "SensorModel":
@@ -66,5 +64,4 @@ class SensorModel:
             vignetting=document["vignetting"] and Shading(*document["vignetting"]),
             clipping=document["clipping"] or self.clipping,
             noise=Noise(**document["noise"]),
-            is_bracket=document["is_bracket"],
         )

@@ -17,6 +17,14 @@ class Shading(NamedTuple):
     along_y: list[float]
     multiplies: bool  # whether it is a share of the light, as flicker is, or is added to it, as sky glow is
 
+    def scaled(self, gain: float) -> "Shading":
+        """The same, for values that are so many times as large."""
+        if self.multiplies:
+            return self
+        return self._replace(
+            along_x=[gain * each for each in self.along_x], along_y=[gain * each for each in self.along_y]
+        )
+
     def over(self, window: Window) -> tuple[HostArray, HostArray]:
         """(w,) and (h,): its profiles on a window of the frame."""
         columns = (np.arange(window.x, window.x + window.width) - self.origin[0]) / self.step

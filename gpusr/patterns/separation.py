@@ -9,6 +9,7 @@ import numpy as np
 
 from ..camera.pattern import Pattern
 from ..camera.reader import Reader
+from ..geometry.extent import edge_of
 from ..geometry.homography import apply, resizing, spread_points, translation
 from ..geometry.motion import Motion
 from ..geometry.window import Window
@@ -37,7 +38,15 @@ SAME_MOTION = 0.05
 CLEARLY = 1.1
 # The most that the work on one block takes: all frames' residuals in colour, and copies of them.
 BLOCK_BYTES = 2**27
+# In pixels, RMS. Frames that stray less from one line cannot tell the pattern across it from the scene.
+LEAST_DITHER = 0.5
 Outcome = TypeVar("Outcome")
+
+
+def drifts_along_a_line(transforms: HostArray, region: Window) -> bool:
+    """Whether the frames' centres lie on one line, as they do when a mount drifts and nothing dithers."""
+    centres = apply(transforms, edge_of(region).mean(axis=0)[None])[:, 0]
+    return bool(np.linalg.eigvalsh(np.cov(centres.T))[0] < LEAST_DITHER**2)
 
 
 class Stills(NamedTuple):
@@ -51,6 +60,7 @@ class Separation:
     reader: Reader
     region: Window
     budget: int
+    witnesses: list[int]  # the frames that may be used, which show one place at one exposure
     # The motion of some frames of a registration.
     motion_of: Callable[[Registration, list[int]], Motion]
     # Registers these frames, or all, to the same reference. It is None for a motion that was supplied.
@@ -58,7 +68,7 @@ class Separation:
 
     def separated(self, registration: Registration) -> tuple[Registration, Pattern]:
         """The pattern and the motion correct each other until the motion has settled."""
-        if registration.used.sum() < PROBES:
+        if registration.used[self.witnesses].sum() < PROBES:
             return registration, Pattern()
         probes = self._some(registration, PROBES)
         stills = self._stills(probes)
@@ -107,11 +117,9 @@ class Separation:
         return allocate((count, *self.reader.shape), np.float32, self.budget / 16)
 
     def _some(self, registration: Registration, count: int) -> list[int]:
-        """The reference comes first."""
-        others = [
-            index for index in np.flatnonzero(registration.used).tolist() if index != registration.reference
-        ]
-        return [registration.reference, *spread_over(others, count - 1)]
+        """The first witness stays the first."""
+        first, *others = (index for index in self.witnesses if registration.used[index])
+        return [first, *spread_over(others, count - 1)]
 
     def _frames(self, registration: Registration, count: int) -> Frames:
         indices = self._some(registration, count)

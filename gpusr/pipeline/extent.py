@@ -4,8 +4,6 @@ import numpy as np
 
 from ..geometry.extent import common_of, edge_of, shares_within, union_of
 from ..geometry.grid import Grid
-from ..geometry.homography import Floats
-from ..geometry.window import Window
 from ..model.model import Model
 from ..registration.outcome import Registration
 from ..registration.sky import OUTSIDE, Sky
@@ -15,8 +13,6 @@ UNION = "union"
 COMMON = "common"
 EXTENTS = REFERENCE, UNION, COMMON
 MOST_OUTPUT_PIXELS = 2**33
-# As a share of a frame. If each shows so much of the reference, they are a burst, and are aligned to it.
-BURST_OVERLAP = 0.5
 # As a share of all that the frames show. If more is lost, the run says so.
 MOST_LOST = 0.25
 
@@ -38,11 +34,6 @@ def grid_of(extent: object, model: Model, sky: Sky | None) -> Grid:
             "lower the zoom, take fewer frames, or choose a smaller extent"
         )
     return grid
-
-
-def is_wide(edges: Floats, reference: Window) -> bool:
-    """Whether some frames see too little of the reference to be measured against it."""
-    return bool(shares_within(edges, edge_of(reference)).min() < BURST_OVERLAP)
 
 
 def lost_outside(model: Model, registration: Registration) -> list[str]:

@@ -32,13 +32,7 @@ LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
     model = estimates.model
-    unnamed = (
-        not request.sky
-        and request.reference_frame is None
-        and request.keep is None
-        and request.transforms is None
-    )
-    unnamed &= not estimates.output.is_bracket
+    unnamed = request.leaves_reference_open and not estimates.output.is_bracket
     region = None if request.roi is None else model.motion.region
     if request.method == "lanczos":
         return replaced_reference(estimates.findings.registration, region) * unnamed + _concerns_about_files(
@@ -46,8 +40,8 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
         )
     messages = (
         left_out(estimates.findings.registration, unnamed=unnamed, region=region)
-        + _concerns_about_scan(model)
-        + _concerns_about_pattern(estimates)
+        + _concerns_about_scan(request, model)
+        + _concerns_about_pattern(request, estimates)
         + _concerns_about_files(request)
     )
     if request.extent == REFERENCE and request.roi is None:
@@ -59,7 +53,7 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
         # In a moving scene it is usual for a frame to count only in part.
         excused = (
             estimates.findings.scene != "flat"
-            or estimates.output.is_bracket
+            or model.mixes_exposures
             or (overruled and index == estimates.findings.registration.reference)
         )
         if weight < NEGLIGIBLE_WEIGHT and not excused:
@@ -103,17 +97,18 @@ def _concerns_about_files(request: Request) -> list[str]:
     return messages
 
 
-def _concerns_about_scan(model: Model) -> list[str]:
+def _concerns_about_scan(request: Request, model: Model) -> list[str]:
     if (offset := model.sensor.scan_offset) is None:
         return []
     sides = ("to the left of", "to the right of") if offset.lines == "rows" else ("higher than", "lower than")
     return [
         f"took out the offset of a two-way scan: odd {offset.lines} lay {abs(offset.shift):.2f} ± "
-        f"{max(offset.error, 0.01):.2f} px {sides[offset.shift > 0]} even ones; --method stack keeps it"
+        f"{max(offset.error, 0.01):.2f} px {sides[offset.shift > 0]} even ones; "
+        f"{_plain_stack(request)} keeps it"
     ]
 
 
-def _concerns_about_pattern(estimates: Estimates) -> list[str]:
+def _concerns_about_pattern(request: Request, estimates: Estimates) -> list[str]:
     model = estimates.model
     (offset, flat) = model.sensor.pattern
     things = []
@@ -126,9 +121,14 @@ def _concerns_about_pattern(estimates: Estimates) -> list[str]:
         things.append(f"dust (up to {thumbnail(flat[0], 1024).max():.0%} of the light)")
     message = (
         f"took out {' and '.join(things)} that stayed with the sensor while the scene moved; "
-        "--method stack keeps all"
+        f"{_plain_stack(request)} keeps all"
     )
     return [message] if things else []
+
+
+def _plain_stack(request: Request) -> str:
+    """The way to a result that corrects nothing of the sensor."""
+    return "a stack without --reject or --local-motion" if request.method == "stack" else "--method stack"
 
 
 def concerns_about_solve(request: Request, canvas: Canvas) -> list[str]:
@@ -199,6 +199,7 @@ def gather_facts(
         "backend": _backend(backend, canvas.workers.backends),
         "frames": _frames(estimates),
         "convergence": canvas.history,
+        "skipped": estimates.findings.skipped,
         "warnings": messages,
         "resumed_tiles": canvas.resumed,
         "seconds": seconds,
@@ -237,7 +238,7 @@ def _weights(estimates: Estimates) -> list[float]:
 
 def _frames(estimates: Estimates) -> list[dict[str, Any]]:
     model = estimates.model
-    unknown = dict.fromkeys(("transform", "subpixel_offset", "gain", "offset", "blur"))
+    unknown = dict.fromkeys(("transform", "subpixel_offset", "gain", "offset", "exposure", "blur"))
     frames = [
         asdict(verdict) | unknown | {"weight": 0.0} for verdict in estimates.findings.registration.verdicts
     ]

@@ -57,7 +57,7 @@ class Glance(NamedTuple):
         # Ranks do not change with the exposure, and a plain difference does justice to a few stars.
         ranks = rankdata(small).reshape(small.shape).astype(np.float32)
         overview = np.array([blurred(each, 1) - blurred(each, 4) for each in (ranks, small)])
-        return cls(taken_at(metadata.exif), metadata.seconds or 0, overview)
+        return cls(taken_at(metadata.exif), metadata.exposure.seconds or 0, overview)
 
 
 def find_groups(folder: Path, passed_over: Collection[Path], progress: Reporter | None) -> list[Group]:

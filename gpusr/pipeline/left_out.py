@@ -2,6 +2,7 @@
 
 from ..geometry.window import Window
 from ..registration.outcome import (
+    BETTER_EXPOSED,
     NOT_KEPT,
     REPEATED,
     SHARPER,
@@ -19,6 +20,8 @@ def replaced_reference(registration: Registration, region: Window | None) -> lis
     if chosen.reason == SHARPER:
         place = f", with the region at {','.join(map(str, region))}" if region else ""
         change = f"{first.name} is much softer than the best frame, so {chosen.name} is the reference{place}"
+    elif chosen.reason == BETTER_EXPOSED:
+        change = f"{first.name} is nearly black or white, so {chosen.name} is the reference"
     else:
         change = f"{first.name} is blank, ruined or of another scene, so {chosen.name} is the reference"
     return [f"{change}; to insist on it, give --reference 0"] if registration.reference else []

@@ -70,14 +70,18 @@ def reconstruct(request: Request) -> Result:
         Whether the motion is refitted to the image. By default only motion that was found is.
     local_motion : bool, optional
         Whether depth and moving things are followed. By default "auto" does so where the frames show any,
-        unless `motion` names a model or the motion is not refitted.
+        unless `motion` names a model, `refine` is False, or they are placed by their WCS.
     reject : bool, optional
         True makes "stack" drop outliers. False makes "auto" keep a meteor that only the reference shows.
     photometric : str
         "auto" fits each frame a gain and an offset, and recognises a bracket; "none" does neither.
+    bracket : bool, optional
+        True merges the exposures into linear light, and False keeps the frames' units. By default they are a
+        bracket if they differ by about a stop, most do not share one, and the longer ones clip.
     psf : float, (m, n) array or (k, m, n) array, optional
         The blur to undo: a Gaussian's σ in frame pixels, a kernel with odd sides in output pixels, or one
-        such kernel for each frame. By default "auto" measures it, and 0 means none.
+        such kernel for each frame. By default "auto" measures it, and 0 means none. Only kernels for
+        each frame also take the place of the frames' measured shake.
     sharpen : float
         How sharp the result of "auto" looks: 1 is clearly crisper, −1 clearly softer, and 3 either way is the
         most. It draws no halos or noise, adds no detail, and is not for photometry.
@@ -164,7 +168,7 @@ def fulfil(request: Request, *, with_light: bool) -> Result:
             model = estimates.model
             if model.motion.flows:
                 backend.expect_local_motion()
-            messages += _warned(concerns_about_frames(request, estimates))
+            messages += _warned([*concerns_about_frames(request, estimates), *estimates.findings.warnings])
             canvas = Canvas(
                 estimates,
                 _method(request, estimates),
@@ -228,6 +232,7 @@ def _resume(request: Request, checkpoint: Checkpoint | None) -> tuple[Estimates,
     region = Window(*stored["model"]["region"] or request.region)
     grid = (request.sky and request.sky.grid) or Grid.over(region, request.zoom)
     model = replace(plain_model(request, findings.registration, request.region), grid=grid)
+    model = model.of_frames([model.reference]) if request.method == "lanczos" else model
     model = model.restored(
         stored["model"], checkpoint.flows(request.budget), checkpoint.pattern(request.budget)
     )

@@ -3,7 +3,6 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property, wraps
 from pathlib import Path
@@ -21,6 +20,7 @@ from ..io.fits.wcs import Target, has_wcs, read_target
 from ..model.model import Model
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
 from ..operators.optics import psf_kernel, psf_values
+from ..registration.models import MODELS
 from ..registration.outcome import Registration
 from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
@@ -29,11 +29,11 @@ from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
 from ..solvers.plug_and_play import Denoiser
-from .alignment import MOTIONS
 from .checks import check_reference, checked_region, kept_count
 from .extent import COMMON, EXTENTS, REFERENCE, UNION, grid_of
 from .supplied import WCS, sky_motion, supplied_motion
 
+MOTIONS = ("auto", *MODELS)
 PHOTOMETRIC = ("auto", "none")
 MEAN = "mean"
 # The methods that can use `auto`'s outliers and meshes.
@@ -70,6 +70,7 @@ class Request:
     local_motion: bool | None = None
     reject: bool | None = None
     photometric: str = "auto"
+    bracket: bool | None = None
     psf: float | ArrayLike | None = field(default=None, metadata=INPUT)
     sharpen: float = 0.0
     encoding: str = "linear"
@@ -112,12 +113,6 @@ class Request:
     @cached_property
     def reader(self) -> Reader:
         return Reader(as_burst(self.frames, self.cfa), self.masks, self.dark, self.flat, self.encoding)
-
-    def with_reader(self, reader: Reader) -> "Request":
-        """The same request, whose frames are read in another way."""
-        request = copy(self)
-        vars(request)["reader"] = reader
-        return request
 
     @cached_property
     def region(self) -> Window:
@@ -224,8 +219,33 @@ class Request:
     @property
     def seeks_local_motion(self) -> bool:
         if self.local_motion is None:
-            return self.method == "auto" and self.motion == "auto" and self.refines and not self.sky
+            return self.method == "auto" and self.motion == "auto" and self.refine is not False
         return self.local_motion
+
+    @property
+    def seeks_bracket(self) -> bool:
+        """Whether the frames are left to show if they are a bracket."""
+        return (
+            self.bracket is None
+            and self.photometric == "auto"
+            and self.keep is None
+            and self.method != "lanczos"
+        )
+
+    @property
+    def measures_blur(self) -> bool:
+        """Whether the blur that all frames share is measured."""
+        return self.method == "auto" and self.psf is None
+
+    @property
+    def measures_shake(self) -> bool:
+        """Only kernels for each frame take the place of the frames' measured blurs."""
+        return self.method == "auto" and (self.kernel is None or self.kernel.ndim == 2)
+
+    @property
+    def leaves_reference_open(self) -> bool:
+        """Whether a bad first frame may give way as the reference."""
+        return self.reference_frame is None and self.keep is None and not self.supplied
 
     @property
     def names_reference(self) -> bool:
@@ -254,13 +274,23 @@ class Request:
                 self.target and vars(self)["asked_zoom"] not in (Request.zoom, self.zoom),
                 "when a file gives the grid",
             ),
+            ("bracket", alone, method),
+            ("reject", self.method not in TUNED, method),
+            ("local_motion", self.method not in TUNED, method),
+            ("refine", not self.is_tuned and not self.sky, method),
             ("develop", not is_raw, "on frames that are not camera raw files"),
         ]
         return [
-            f"--{'linear' if name == 'develop' else name} has no effect {reason}"
+            f"{self._flag(name)} has no effect {reason}"
             for name, applies, reason in cases
             if applies and name in changed | {"zoom"}
         ]
+
+    def _flag(self, name: str) -> str:
+        """The flag that gives an option its value."""
+        if name == "develop":
+            return "--linear"
+        return f"--{'no-' * (getattr(self, name) is False)}{name.replace('_', '-')}"
 
     def _check_settings(self) -> None:
         checked_zoom(self.zoom)
@@ -299,6 +329,12 @@ class Request:
             )
         if self.local_motion and self.method not in TUNED:
             raise ValueError(f"the {self.method} method follows no local motion: use auto or stack")
+        if self.bracket not in (None, True, False):
+            raise ValueError(
+                f"bracket is {self.bracket!r}: give True, False, or None to let the frames decide"
+            )
+        if self.bracket and self.photometric == "none":
+            raise ValueError('a bracket is merged by its frames\' gains: leave out photometric="none"')
         if self.reject not in (None, True, False):
             raise ValueError(f"reject is {self.reject!r}: give True, False, or None for the method's default")
         if self.reject and self.method not in TUNED:

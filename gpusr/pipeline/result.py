@@ -243,7 +243,7 @@ class Result:
         own = metadata[self.registration.reference]
         matrix = self.transforms[self.registration.reference]
         unmoved = np.allclose(matrix / matrix[2, 2], np.eye(3), atol=1e-9)
-        seconds = [metadata[index].seconds for index in self._estimates.model.used]
+        seconds = [metadata[index].exposure.seconds for index in self._estimates.model.used]
         return Origin(
             np.dtype(np.uint16) if own.camera else self._estimates.reader.sample_type,
             replace(own, fits_header=self._estimates.output.fits_header or own.fits_header),

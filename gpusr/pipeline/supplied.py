@@ -15,8 +15,8 @@ from ..registration.outcome import (
     Registration,
     for_frames,
 )
+from ..registration.sampling import sharpest_frames
 from ..registration.sky import Sky, place_by_wcs
-from .alignment import chosen_reference
 
 WCS = "wcs"
 
@@ -82,3 +82,7 @@ def sky_motion(
         raise ValueError("a WCS holds the distortion already: leave out the lens")
     index = None if reference is None else chosen_reference(reader, reference, Window.whole(reader.shape))
     return place_by_wcs(reader, index, union=union, target=target)
+
+
+def chosen_reference(reader: Reader, reference: int | str, region: Window) -> int:
+    return sharpest_frames(reader, region)[0] if reference == "auto" else int(reference)

@@ -8,20 +8,19 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from ..camera.reader import Reader
-from ..geometry.extent import MOST_STRETCH, shares_within, stretch_of, too_wide
+from ..geometry.extent import MOST_STRETCH, stretch_of, too_wide
 from ..geometry.homography import Floats, apply, fault_of, outline
 from ..geometry.lens import Lens
 from ..geometry.window import Window
 from ..runtime.threads import map_ahead
 from .adjustment import adjusted
+from .graph import OverlapGraph, overlapping_pairs
 from .models import MODELS, SHARED_EVIDENCE, Steps, surprise
 from .outcome import NOT_KEPT, Registration, Verdict
-from .overlaps import LEAST_OVERLAP, Link, Overlaps
+from .overlaps import Link, Overlaps
 from .sky import SHIFT_EVIDENCE, Sky
 from .tracking import REGISTRATION_BYTES
 
-# Each frame is matched with up to so many earlier ones, so the work grows only as the frames do.
-PARTNERS = 5
 # A turned frame is sought in so many others, the nearest in order first.
 MOST_TURNED_TRIES = 8
 # The parameters of each model, the fullest first. Without a free scale, a long pan drifts far less.
@@ -57,6 +56,17 @@ class Network:
         self._tree = [link for link in self._tree if groups.connected(link.first, self.reference)]
         self.transforms = self._chained(MODELS.get(motion, 8))
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether some frames see too little of the reference to be aligned to it."""
+        outlines = self._edges(self.transforms[self.placed])
+        return OverlapGraph.of_field(outlines, self.placed.index(self.reference)).is_wide
+
+    def refer_to(self, reference: int) -> None:
+        """Make another of the placed frames the reference."""
+        self.reference = reference
+        self.transforms = self._chained(MODELS.get(self._motion, 8))
+
     def check_chain(self) -> None:
         """Refuse a sweep that is plainly too wide. A chain is only rough, so it gets more room."""
         self._check_width(self.transforms, 2 * MOST_STRETCH)
@@ -76,7 +86,7 @@ class Network:
         for fewer in list(NESTED_MODELS)[1:] if self._motion == "auto" else ():
             start = np.array([self._restricted(each, fewer) for each in best.transforms])
             simpler = adjusted(start, links, self.reference, self._steps, fewer)
-            # A wrong link would raise both misfits, so each link's say is bounded.
+            # A wrong link would raise both misfits, so each link's part in the sum is capped.
             rise = np.clip(simpler.misfits - best.misfits, -1000, 1000).sum()
             if not rise < SHARED_EVIDENCE * (count - fewer) * (len(self.placed) - 1):
                 break
@@ -186,27 +196,6 @@ def repointed_together(sky: Sky, registration: Registration, reader: Reader, bud
     return replace(
         registration, transforms=np.where(registration.used[:, None, None], after.transforms, np.nan)
     )
-
-
-def overlapping_pairs(edges: Floats, frames: list[int]) -> list[tuple[int, int]]:
-    """Each frame with a few earlier ones that it overlaps: the nearest, and then those most unlike them.
-
-    Long ways make a chain drift least, and frames from another pass close a loop.
-    """
-    pairs = []
-    size = np.ptp(edges[frames[0]], axis=0).max()
-    places = np.column_stack([edges[frames].mean(axis=1) / size, np.arange(len(frames)) / len(frames)])
-    for number, index in enumerate(frames):
-        shares = shares_within(edges[frames[:number]], edges[index])
-        near = np.flatnonzero(shares > LEAST_OVERLAP)
-        # A sliver of an overlap says little, however far it reaches.
-        worth = np.minimum(shares[near] * 4, 1)
-        distances = 2 + shares[near]
-        for _ in range(min(PARTNERS, len(near))):
-            best = near[np.argmax(distances * worth)]
-            pairs.append((frames[best], index))
-            distances = np.minimum(distances, np.linalg.norm(places[near] - places[best], axis=1))
-    return list(dict.fromkeys(pairs))
 
 
 def _simplest_warp(link: Link, most: int) -> Floats:

@@ -15,15 +15,16 @@ from ..runtime.arrays import HostArray
 
 NOT_KEPT = "it is not among the sharpest frames"
 REPEATED = "it repeats the frame before it"
-# The reference's own reason. It travels with the verdicts, so a resumed job still knows it.
+# The reference's own reasons. They travel with the verdicts, so a resumed job still knows them.
 SHARPER = "it is much sharper than the first frame"
+BETTER_EXPOSED = "it is much better exposed than the first frame"
 
 
 @dataclass(frozen=True)
 class Verdict:
     """One frame's fate. `score` says how well it matches, up to 1.
 
-    `reason` says why it is left out, or that it is the reference because the first frame is much softer.
+    `reason` says why it is left out, or that it is the reference because the first frame is much worse.
     """
 
     name: str
@@ -136,10 +137,33 @@ def with_repeats_named(registration: Registration, repeats: Collection[int]) -> 
     return replace(registration, verdicts=tuple(verdicts))
 
 
-def with_sharper_reference(registration: Registration) -> Registration:
+def referred_to(registration: Registration, reference: int, reason: str) -> Registration:
+    """With this frame named as the reference, for this reason. No transform changes."""
     verdicts = list(registration.verdicts)
-    verdicts[registration.reference] = replace(verdicts[registration.reference], reason=SHARPER)
-    return replace(registration, verdicts=tuple(verdicts))
+    verdicts[registration.reference] = replace(verdicts[registration.reference], reason="")
+    verdicts[reference] = replace(verdicts[reference], reason=reason)
+    return Registration(registration.transforms, tuple(verdicts), reference)
+
+
+def completed(registration: Registration, other: Registration) -> Registration:
+    """With the frames that only `other` has placed. Both have the same reference."""
+    taken = other.used & ~registration.used
+    verdicts = (
+        theirs if each else ours
+        for each, ours, theirs in zip(taken, registration.verdicts, other.verdicts, strict=True)
+    )
+    transforms = np.where(taken[:, None, None], other.transforms, registration.transforms)
+    return Registration(transforms, tuple(verdicts), registration.reference)
+
+
+def with_reasons_of(earlier: Registration, registration: Registration) -> Registration:
+    """With the reasons that were given earlier: for the reference, and for the frames that were not tried."""
+    verdicts = (
+        old if new.reason == NOT_KEPT and not old.used else new
+        for old, new in zip(earlier.verdicts, registration.verdicts, strict=True)
+    )
+    reason = earlier.verdicts[registration.reference].reason
+    return referred_to(replace(registration, verdicts=tuple(verdicts)), registration.reference, reason)
 
 
 def as_document(registration: Registration) -> dict[str, Any]:

@@ -66,5 +66,22 @@ def better_reference(
     return shown[0] if shown and first.used.sum() == 1 and is_blank(reader, 0, region) else None
 
 
+def refuse_blank(reader: Reader, registration: Registration, region: Window) -> None:
+    index = registration.reference
+    if registration.used.sum() > 1 or not is_blank(reader, index, region):
+        return
+    name = reader.burst.names[index]
+    if shown := shown_frames(reader, region, 1):
+        raise ValueError(
+            f"{name} is blank, so the picture would be: "
+            f"choose another reference, such as reference={shown[0]}"
+        )
+    if len(reader.burst) > 1 and is_flat(reader, index, region):
+        raise ValueError(
+            f"{name} is blank, and no frame pixel elsewhere shows anything: "
+            "check the files, the masks and the region"
+        )
+
+
 def _scores(registration: Registration) -> np.typing.NDArray[np.float64]:
     return np.array([(verdict.score or 0) * verdict.used for verdict in registration.verdicts], np.float64)

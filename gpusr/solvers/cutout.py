@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..camera.colour import colour_filter
 from ..camera.pattern import Pattern
 from ..camera.reader import Reader
 from ..camera.readout import Reading, Readout, read_all
@@ -14,11 +13,10 @@ from ..geometry.footprints import Footprints
 from ..geometry.patchwork import Patchwork
 from ..geometry.window import Window
 from ..model.model import NEARLY_CLIPPED, Model
-from ..model.shading import summed_profiles
 from ..operators.backend import Backend
 from ..operators.camera import Operators, Optics
 from ..runtime.arrays import ArrayModule, HostArray
-from .problem import Problem
+from .problem import Problem, WholeJob
 
 
 @dataclass(frozen=True)
@@ -28,9 +26,7 @@ class Cutout:
     model: Model  # of just its frames
     patches: Patchwork  # the part of the output, or a few, and the frames' windows
     readouts: list[Readout]  # of each frame's windows, or one for them all
-    # These two are taken from the whole job, so that all tiles agree on them.
-    depth: int
-    exposure_weights: list[float]
+    job: WholeJob
     footprints: tuple[Footprints, HostArray | None] | None = None  # the patchwork's, if they were made ahead
 
     @classmethod
@@ -50,7 +46,17 @@ class Cutout:
             for number, origins in zip(numbers, patches.origins.swapaxes(0, 1), strict=True)
             for origin in origins
         ]
-        return cls(own, patches, readouts, model.depth, model.exposure_weights[numbers].tolist())
+        return cls(
+            own,
+            patches,
+            readouts,
+            WholeJob(
+                model.depth,
+                model.mixes_exposures,
+                model.anchor is None,
+                model.exposure_weights[numbers].tolist(),
+            ),
+        )
 
     def prepared(self, backend: Backend) -> "Cutout":
         """A copy with its footprints computed, which the host can do while a device solves another tile."""
@@ -86,25 +92,14 @@ class Cutout:
                 operators.masks = samples.weights.copy()
             operators.weights = samples.weights
             operators.weights *= operators.valid
-            yield Problem(model, self.patches, samples, operators, self.depth, self.exposure_weights)
+            yield Problem(model, self.patches, samples, operators, self.job)
 
 
 def _readout(reader: Reader, model: Model, number: int, window: Window) -> Readout:
-    """A window of a frame, with all that brings it to the reference's brightness."""
+    """A window of a frame, at the reference's brightness, and with the level at which it clips."""
     frame = model.frames[number]
-    sensor = model.sensor
-    is_overexposed = model.overexposed[number]
-    readout = reader.readout(frame.index, window, highlights=sensor.is_bracket or not is_overexposed)
-    if np.isfinite(sensor.clipping):
-        level = sensor.clipping * (NEARLY_CLIPPED if is_overexposed else 1)
-        readout = readout._replace(clipping=np.full((1, 1, 1, 1), level, np.float64))
-    # A mosaic takes each site's value from that of its colour. The window's corner is even.
-    cfa = reader.cfa
-    channels = colour_filter(cfa, (2, 2)).argmax(axis=0)[None, None] if cfa else np.s_[:, None, None, None]
-    readout = readout._replace(
-        offsets=frame.offset.astype(np.float32)[channels], gains=frame.gain.astype(np.float32)[channels]
-    )
-    if not model.has_shadings:
+    readout = model.matched(reader.readout(frame.index, window, highlights=True), number, window)
+    if not np.isfinite(model.sensor.clipping):
         return readout
-    x, y = summed_profiles([each for each in (*frame.shadings, sensor.vignetting) if each], window)
-    return readout._replace(shading_x=x, shading_y=y)
+    level = model.sensor.clipping * (NEARLY_CLIPPED if model.overexposed[number] else 1)
+    return readout._replace(clipping=np.full((1, 1, 1, 1), level, np.float64))

@@ -86,10 +86,10 @@ class Stack(Method):
 
     def _shares(self, problem: Problem) -> Array:
         """The factors on the masks' weights: by each frame's exposure, or with `reject` by its noise."""
-        if problem.is_bracket:
+        if problem.job.mixes_exposures:
             return problem.relative_weights() / (problem.weights + 1e-30)
         if not (self.reject and problem.model.frames[0].true_noise):
-            return per_plane(problem.weights, problem.exposure_weights)
+            return per_plane(problem.weights, problem.job.exposure_weights)
         shares = problem.inverse_variances()
         return per_plane(problem.weights, shares / np.median(shares))
 
@@ -141,7 +141,7 @@ class Paper(Method):
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with cutout.on(backend) as problem:
             coverage = problem.coverage(problem.weights)
-            weights = problem.weights * per_plane(problem.weights, problem.exposure_weights)
+            weights = problem.weights * per_plane(problem.weights, problem.job.exposure_weights)
             weighed = problem.with_weights(weights)
             image, history = solve_paper(
                 weighed, damping, self.solver, self.tolerance, self.iterations, watch

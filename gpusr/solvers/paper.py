@@ -35,7 +35,7 @@ def solve_paper(
 
     if solver == "cg":
         del residual
-        weakest = max(damping, WEAKEST_RESPONSE * problem.depth / problem.zoom**2)
+        weakest = max(damping, WEAKEST_RESPONSE * problem.job.depth / problem.zoom**2)
         history = conjugate_gradients(
             apply,
             descent,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,15 @@ FEATHER = 8
 Outcome = TypeVar("Outcome")
 
 
+class WholeJob(NamedTuple):
+    """What a tile must take from all of the job's frames, and not from its own, so that tiles agree."""
+
+    depth: int  # how many frames show a typical place
+    mixes_exposures: bool  # whether some frames hold a range of the scene that others do not
+    has_mean_geometry: bool  # whether the job has no anchor at all
+    exposure_weights: list[float]  # for each of the tile's frames: its gain's factor on its inverse variance
+
+
 @dataclass(frozen=True)
 class Problem:
     """Find the image x with A x ≈ y. It lives on a back end, where `Cutout.on` puts it."""
@@ -41,8 +50,7 @@ class Problem:
     patches: Patchwork  # the part of the output, or a few, and the frames' windows
     samples: Reading
     operators: Operators
-    depth: int  # how many frames show a typical place, in the whole job
-    exposure_weights: list[float]  # the factor that each frame's gain puts on its inverse variance
+    job: WholeJob
 
     @property
     def data(self) -> Array:
@@ -74,10 +82,6 @@ class Problem:
         return self.model.sensor.layout.cfa
 
     @property
-    def is_bracket(self) -> bool:
-        return self.model.sensor.is_bracket
-
-    @property
     def shape(self) -> Shape:
         """Of its image."""
         return self.patches.shape
@@ -99,24 +103,24 @@ class Problem:
 
     @property
     def variance_scale(self) -> Array:
-        """(H, W), or 1: by how much weights or a bracket's exposures raise a typical frame's variance."""
+        """(H, W), or 1: by how much weights or mixed exposures raise a typical frame's variance."""
         operators = self.operators
         xp = self.projector.xp
-        if not self.model.sensor.layout.is_weighted and not self.is_bracket:
+        if not self.model.sensor.layout.is_weighted and not self.job.mixes_exposures:
             return 1
         if operators.variance_scale is None:
             counted = self.density(self.counted(slice(None))[None])
-            density = self.density(self._by_exposure() if self.is_bracket else self.weights)
-            if self.is_bracket:
+            density = self.density(self._by_exposure() if self.job.mixes_exposures else self.weights)
+            if self.job.mixes_exposures:
                 # At the rim of a place that all frames clip, the few sound samples must not escape the prior.
                 counted, density = (smooth(each, gaussian(self.zoom)) for each in (counted, density))
-                density = xp.maximum(density, min(self.exposure_weights) / self.depth * counted)
+                density = xp.maximum(density, min(self.job.exposure_weights) / self.job.depth * counted)
             operators.variance_scale = xp.where(counted > 0, counted / (density + 1e-20), 1)
         return operators.variance_scale
 
     def relative_weights(self) -> Array:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
-        if self.is_bracket:
+        if self.job.mixes_exposures:
             return self._by_exposure() * self.sampled(self.variance_scale[None])
         weights = (
             self.weights * self.sampled(self.variance_scale[None])
@@ -126,12 +130,12 @@ class Problem:
         return weights if self.clipped is None else _slighted(weights, self.clipped.any(axis=0))[0]
 
     def _by_exposure(self) -> Array:
-        """A bracket's weights.
+        """The weights of frames that differ in exposure.
 
         A clipped sample counts for less than any that is not, however long its exposure.
         """
-        weights = self.weights * per_plane(self.weights, self.exposure_weights)
-        least = SLIGHT**2 * min(self.exposure_weights) * self.weights
+        weights = self.weights * per_plane(self.weights, self.job.exposure_weights)
+        least = SLIGHT**2 * min(self.job.exposure_weights) * self.weights
         return (
             weights
             if self.clipped is None

@@ -62,7 +62,6 @@ def _sensor(stored: Document, tuning: Document) -> Document:
         "vignetting": stored.get("vignetting"),
         "clipping": bracket.get("white"),
         "noise": {name: value for name, value in noise.items() if name not in ("factors", "blurs")},
-        "is_bracket": bool(bracket),
     }
 
 

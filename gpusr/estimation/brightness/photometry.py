@@ -1,20 +1,12 @@
-"""Photometric registration: each frame's gain and background against the reference, and how they vary."""
+"""Photometric registration: one picture's gain and background against another's, and how they vary."""
 
-import cv2
 import numpy as np
 
-from ...camera.reader import Reader
-from ...geometry.window import Window
-from ...model.model import Model
-from ...model.shading import Shading
 from ...runtime.arrays import HostArray
 from ...runtime.filters import box, gaussian, greatest_nearby, smooth
 from ...runtime.quantiles import median, quantile
-from ...runtime.threads import parallel_map
-from ..motion.views import KNOWN
+from .overviews import OVERVIEW_SIDE
 
-# Frames are compared after they are reduced to about so many pixels a side.
-OVERVIEW_SIDE = 256
 # In pixels of the overview: the side of the aperture over which light is summed. It holds a whole star.
 APERTURE = 11
 # In pixels of the overview: the σ that takes noise and aliasing out of the frames, and leaves their shading.
@@ -31,64 +23,31 @@ MEDIAN_SAMPLES = 4096
 LEAST_IMPROVEMENT = 1.5
 
 
-def match_exposures(reader: Reader, model: Model, *, with_shading: bool) -> Model:
-    motion = model.motion
-    count = len(model.frames)
-    origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
-    factor = min(max(1, round(np.sqrt(np.prod(motion.region.shape)) / OVERVIEW_SIDE)), *shape)
-    windows = [Window.at(origin, shape) for origin in origins]
-    ours = reader.reduced(
-        model.used[model.reference], windows[model.reference], factor, model.sensor.clipping
-    )
-    gains = np.ones((count, reader.channels))
-    offsets = np.zeros((count, reader.channels))
-    shadings: list[Shading | None] = [None] * count
+def fit_gain(
+    ours: HostArray, theirs: HostArray, known: HostArray, expected: float = 1
+) -> tuple[float, float]:
+    """The gain and offset with which theirs = gain · ours + offset.
 
-    def match(number: int) -> None:
-        pair = model.reference, number
-        first, second, known = compared(reader, model, ours, pair, [windows[each] for each in pair], factor)
-        if known.sum() < APERTURE:
-            return
-        for channel, planes in enumerate(zip(first, second, strict=True)):
-            gains[number, channel], offsets[number, channel] = fit_gain(*planes, known)
-        if with_shading:
-            expected = (gains[number] * first.T + offsets[number]).T.mean(axis=0, dtype=np.float32)
-            profiles = fit_shading(expected, second.mean(axis=0), known, reader.black)
-            x, y = (origins[number] + (factor - 1) / 2).tolist()
-            shadings[number] = profiles and Shading((x, y), factor, *profiles)
-
-    parallel_map(match, set(range(count)) - {model.reference})
-    return model.with_frames(
-        gain=gains, offset=offsets, shadings=[(each,) if each else () for each in shadings]
-    )
-
-
-def compared(
-    reader: Reader, model: Model, ours: HostArray, frames: tuple[int, int], windows: list[Window], factor: int
-) -> tuple[HostArray, HostArray, HostArray]:
-    """Two reduced frames (c, h, w) in the second one's window, and where both are known.
-
-    `ours` is the first, in its own. It is the one that moves, since flicker follows the rows of the sensor.
+    A gain that is not significantly other than 1, or than the one that is `expected`, is taken to be that.
     """
-    theirs = reader.reduced(model.used[frames[1]], windows[1], factor, model.sensor.clipping)
-    places = model.motion.counterparts(frames[1], windows[1], frames[0], factor) - windows[0][:2]
-    places = ((places + 0.5) / factor - 0.5).clip(-2, 30_000).astype(np.float32)
-    seen = np.stack([cv2.remap(plane, places, None, cv2.INTER_LINEAR) for plane in ours])
-    # Beside clipped samples, those that remain are the darker ones, and would bias the gain.
-    known = smooth(np.minimum(seen[-1], theirs[-1]), gaussian(1)) > KNOWN
-    return seen[:-1] * known, theirs[:-1] * known, known
-
-
-def fit_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float]:
-    """The gain and offset with which theirs = gain · ours + offset."""
     gain, error, our_level, their_level = measure_gain(ours, theirs, known)
-    gain = 1 + float(believed(gain - 1, error))
+    nearer = min(1, expected, key=lambda each: abs(gain - each))
+    gain = nearer + float(shrunk(gain - nearer, error))
     return gain, their_level - gain * our_level
 
 
-def believed(change: HostArray | float, error: HostArray | float) -> HostArray:
-    """None of a change is believed while it is not significant, and soon after that all of it."""
+def shrunk(change: HostArray | float, error: HostArray | float) -> HostArray:
+    """Shrinks a change to 0 below SIGNIFICANT standard errors, and leaves nearly all of a larger one."""
     return np.asarray(change * np.maximum(1 - (SIGNIFICANT * error / (np.abs(change) + 1e-12)) ** 4, 0))
+
+
+def median_ratio(ours: HostArray, theirs: HostArray, known: HostArray) -> float:
+    """The gain between planes (c, h, w) whose black is 0: the median over small apertures, by brightness.
+
+    All channels share it. One for each would take up how a camera bends colours, and tint the sky.
+    """
+    first, second = (smooth(each.mean(axis=0) * known, box(5))[known].clip(1e-9) for each in (ours, theirs))
+    return float(np.quantile(second / first, 0.5, weights=np.sqrt(first * second), method="inverted_cdf"))
 
 
 def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[float, float, float, float]:

@@ -12,18 +12,10 @@ from ...geometry.homography import Floats, apply, grid_points
 from ...geometry.window import Window
 from ...model.model import Model
 from ...model.shading import Shading
-from ...registration.network import overlapping_pairs
 from ...runtime.arrays import HostArray
 from ...runtime.threads import parallel_map
-from .photometry import (
-    APERTURE,
-    LEAST_IMPROVEMENT,
-    OVERVIEW_SIDE,
-    ROBUST_SCALE,
-    believed,
-    compared,
-    measure_gain,
-)
+from .overviews import OVERVIEW_SIDE, compared, overview
+from .photometry import APERTURE, LEAST_IMPROVEMENT, ROBUST_SCALE, measure_gain, shrunk
 
 # An overlap is cut into about so many cells, each of which gives one difference of the backgrounds.
 CELLS = 36
@@ -31,6 +23,11 @@ CELLS = 36
 # as a slope that all frames share. Slopes that cancelled a shared bowl would make a bowl of the whole field.
 SLOPE_PRIOR = 0.02
 BOWL_PRIOR = 1e-3
+# The weight of a prior that holds its unknown at 0.
+FIXED = 1e9
+# The F statistic at which slopes, or a bowl, are applied. It is high, since one frame's noise is in several
+# seams. Small dithers hardly constrain either, and a fit to noise would bend the whole sky.
+LEAST_F = 12
 # As a share of the light: the most that is lost at the middle of a frame's edge. A corner loses twice that.
 DEEPEST_VIGNETTING = 0.45
 # A shading is stored at so many nodes along each axis.
@@ -46,8 +43,7 @@ class Seam(NamedTuple):
     levels: Floats  # (2, n, c): of the same
 
 
-def match_across_seams(reader: Reader, model: Model) -> Model:
-    pairs = overlapping_pairs(model.outlines, list(range(len(model.frames))))
+def match_across_seams(reader: Reader, model: Model, pairs: list[tuple[int, int]]) -> Model:
     if not (seams := list(filter(None, parallel_map(lambda pair: _seam(reader, model, *pair), pairs)))):
         return model
     gains = np.column_stack([_gains(model, seams, channel) for channel in range(reader.channels)])
@@ -64,8 +60,11 @@ def _seam(reader: Reader, model: Model, first: int, second: int) -> Seam | None:
     factor = max(1, round(np.sqrt(np.prod(windows[1].shape)) / OVERVIEW_SIDE))
     if min(*windows[0].shape, *windows[1].shape) < 4 * factor:
         return None
-    reduced = reader.reduced(model.used[first], windows[0], factor, model.sensor.clipping)
-    ours, theirs, known = compared(reader, model, reduced, (first, second), windows, factor)
+    overviews = (
+        overview(reader, model, first, windows[0], factor),
+        overview(reader, model, second, windows[1], factor),
+    )
+    ours, theirs, known = compared(motion, overviews, (first, second), (windows[0], windows[1]), factor)
     if known.sum() < APERTURE**2:
         return None
     gains = np.array([measure_gain(*pair, known)[:2] for pair in zip(ours, theirs, strict=True)]).T
@@ -104,12 +103,12 @@ def _gains(model: Model, seams: list[Seam], channel: int) -> Floats:
         weights = precision / (1 + (design @ logs - np.log(ratios)) ** 2 * precision / ROBUST_SCALE**2)
     # A frame's own noise is in all of its seams, so only the best of them counts toward its error.
     errors = 1 / np.sqrt(abs(design).T.multiply(weights).max(axis=1).toarray().ravel() + 1)
-    logs = believed(logs - np.median(logs), errors)
+    logs = shrunk(logs - np.median(logs), errors)
     return np.asarray(np.exp(logs - logs[model.reference]))
 
 
 class Cells(NamedTuple):
-    """Those of all seams."""
+    """Samples of the backgrounds, from all overlaps."""
 
     frames: HostArray  # (n, 2)
     places: Floats  # (2, n, 2)
@@ -122,18 +121,33 @@ class Fit(NamedTuple):
     bowl: Floats  # (2,): what all frames add at the middles of their edges
     vignetting: Floats  # (2,): the same for the share of the light
     weights: Floats  # the cells' robust weights
-    misfit: float
+    residuals: Floats  # the cells' absolute ones
+
+    @property
+    def misfit(self) -> float:
+        return float(np.quantile(self.residuals, 3 / 4))
 
 
-def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit:
+def _fit(
+    cells: Cells,
+    gains: Floats,
+    reference: int,
+    *,
+    sloped: bool = True,
+    bowled: bool = True,
+    vignetted: bool = False,
+) -> Fit:
     """Robust Gauss-Newton. Vignetting has biased the seams' gains, so with it they are fitted again."""
     (frames, places, light) = cells
     count = len(gains)
     squares = places**2
     weights = np.ones(len(frames))
     vignetting = np.zeros(2)
-    priors = np.append(np.tile([1e-9, SLOPE_PRIOR, SLOPE_PRIOR, 1e-6], count), [BOWL_PRIOR] * 2 + [1e-9] * 2)
-    priors[4 * reference + 3] = 1e6
+    slope_prior = SLOPE_PRIOR if sloped else FIXED
+    bowl_prior = BOWL_PRIOR if bowled else FIXED
+    # Each frame has an offset, two slopes and a gain. All share two terms of a bowl, and two of vignetting.
+    priors = np.append(np.tile([1e-9, slope_prior, slope_prior, 1e-6], count), [bowl_prior] * 2 + [1e-9] * 2)
+    priors[4 * reference + 3] = FIXED
     for _ in range(8):
         shade = (1 + squares @ vignetting)[..., None]
         scale = 1 / gains.mean(axis=1)[frames.T, None]
@@ -150,8 +164,27 @@ def _fit(cells: Cells, gains: Floats, reference: int, *, vignetted: bool) -> Fit
         weights = 1 / (1 + (residual / (ROBUST_SCALE * np.median(residual) + 1e-9)) ** 2)
         each = solution[:-4].reshape(count, 4)
         gains = gains * np.exp(each[:, 3:].clip(-0.1, 0.1))
-    misfit = float(np.quantile(residual, 3 / 4))
-    return Fit(gains / gains[reference], each[:, 1:3], solution[-4:-2], vignetting, weights, misfit)
+    return Fit(gains / gains[reference], each[:, 1:3], solution[-4:-2], vignetting, weights, residual)
+
+
+def _simplest_fit(cells: Cells, gains: Floats, reference: int) -> Fit:
+    """Of nested models, the simplest that no fuller one clearly beats."""
+    full = _fit(cells, gains, reference)
+    # On a plain sky, vignetting cannot be told from a bowl, and it would change the stars' fluxes.
+    shaded = _fit(cells, gains, reference, vignetted=True)
+    if shaded.vignetting.any() and LEAST_IMPROVEMENT * shaded.misfit < full.misfit:
+        return shaded
+
+    def beats(fuller: Fit, simpler: Fit, parameters: int) -> bool:
+        """By an F-test, under the fuller fit's robust weights."""
+        fall = fuller.weights @ (simpler.residuals**2 - fuller.residuals**2) / parameters
+        return bool(fall > LEAST_F * np.average(fuller.residuals**2, weights=fuller.weights))
+
+    sloped = _fit(cells, gains, reference, bowled=False)
+    if beats(full, sloped, 2):
+        return full
+    level = _fit(cells, gains, reference, sloped=False, bowled=False)
+    return sloped if beats(sloped, level, 2 * len(gains)) else level
 
 
 def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats) -> Model:
@@ -163,10 +196,7 @@ def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats)
     places, levels = (np.concatenate(each, axis=1) for each in list(zip(*seams, strict=True))[2:])
     cells = Cells(frames, places, levels - black)
     squares = places**2
-    # On a plain sky, vignetting cannot be told from a bowl, and it would change the stars' fluxes.
-    plain, shaded = (_fit(cells, gains, model.reference, vignetted=each) for each in (False, True))
-    is_shaded = shaded.vignetting.any() and LEAST_IMPROVEMENT * shaded.misfit < plain.misfit
-    gains, slopes, bowl, vignetting, weights, _ = shaded if is_shaded else plain
+    gains, slopes, bowl, vignetting, weights, _ = _simplest_fit(cells, gains, model.reference)
     # With the shadings known, each channel gets its own offsets.
     glow = (slopes[frames.T] * places).sum(axis=2) + squares @ bowl
     scene = ((levels - black) / (1 + squares @ vignetting)[..., None] + black - glow[..., None]) / gains[

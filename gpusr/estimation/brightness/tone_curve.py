@@ -10,11 +10,11 @@ from ...camera.reader import Reader
 from ...camera.readout import ToneCurve
 from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
-from ...io.metadata.exif import exposure_of
 from ...model.model import Model
 from ...runtime.arrays import HostArray
 from ...runtime.interpolation import interpolation_matrix
 from ...runtime.spill import evict
+from .exposures import stated_stops
 
 # The logarithm of the curve differs from sRGB's by a function that is linear between so many knots.
 KNOTS = 18
@@ -55,9 +55,9 @@ def measure_tone_curve(
         add(weights, hats(second) - hats(first), steps, np.log(decode_srgb(first) / decode_srgb(second)))
     add(SMOOTHNESS, np.diff(np.eye(KNOTS), 2, axis=0), np.zeros(count), 0)
     add(1e-3, np.eye(KNOTS), np.zeros(count), 0)
-    stated = np.log([exposure_of(reader.burst.metadata[index].exif) or np.nan for index in model.used])
-    if np.ptp(stated) > np.log(2):
-        add(1, np.zeros((count, KNOTS)), np.eye(count), stated - stated.mean())
+    stated = stated_stops(reader, model.used)
+    if stated is not None and np.ptp(stated) > 1:
+        add(1, np.zeros((count, KNOTS)), np.eye(count), np.log(2) * (stated - stated.mean()))
     else:
         add(10, np.diff(hats(np.array(MIDTONES)), axis=0), np.zeros(count), 0)
     change = np.linalg.lstsq(np.vstack(rows), np.concatenate(targets))[0][:KNOTS]
@@ -68,11 +68,13 @@ def measure_tone_curve(
     return tuple((light ** (1 / ToneCurve.power)).tolist())
 
 
-def _matching_values(reader: Reader, model: Model, pair: tuple[int, int], white: float) -> HostArray:
-    """(2, n), in shares of white: equal quantiles of what two frames both show."""
+def paired_samples(reader: Reader, model: Model, pair: tuple[int, int]) -> HostArray:
+    """(2, n) or (2, n, c): stored values of two frames, at about the same places of the scene."""
     whole = Window.whole(reader.shape)
     frames = reader.burst.frames
-    step = max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES)))
+    step = (
+        max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES))) | 1
+    )  # An odd step meets every site of a mosaic.
     points = grid_points((whole.height // step, whole.width // step)).reshape(-1, 2) * step
     motion = model.motion
     in_output = motion.reference_points(pair[0], points.astype(float))
@@ -83,7 +85,13 @@ def _matching_values(reader: Reader, model: Model, pair: tuple[int, int], white:
         for number, own in zip(pair, (points, others), strict=True)
     ]
     evict(frames)
-    if not inside.any():
+    return np.array(values)
+
+
+def _matching_values(reader: Reader, model: Model, pair: tuple[int, int], white: float) -> HostArray:
+    """(2, n), in shares of white: equal quantiles of what two frames both show."""
+    values = paired_samples(reader, model, pair)
+    if not values.size:
         return np.empty((2, 0))
     # Whole levels are spread evenly over their steps, or the quantiles would be stairs.
     spread = np.random.default_rng(0).uniform(-0.5, 0.5, values[0].shape) * white / 255

@@ -68,6 +68,13 @@ def find_flows(
     return [Flow(each, views.origin, NODE_STEP * views.factor) for each in shifts]
 
 
+def followed_by(flow: Flow, onward: Flow) -> None:
+    """Changes a flow in place, so that it goes on by another from where it has led."""
+    x, y = np.moveaxis(grid_points(flow.shifts.shape[1:]) * flow.step + flow.origin, -1, 0)
+    flow.shifts[...] += onward.at(x + flow.shifts[0], y + flow.shifts[1])
+    evict(flow.shifts)
+
+
 def is_seeing(flows: list[Flow]) -> bool:
     """Depth and moving things warp all frames in a few ways. The air finds a new way for each."""
     count = len(flows)

@@ -108,6 +108,7 @@ def refined_transforms(model: Model, evidence: Evidence, parameters: list[int]) 
     moves = np.linalg.inv(moves[model.reference if model.anchor is None else model.anchor]) @ moves
     moves = np.array([steps.restricted(move, count) for move, count in zip(moves, parameters, strict=True)])
     moves[model.reference] = np.eye(3)
+    moves[np.equal(parameters, 0)] = np.eye(3)
     return np.asarray(moves @ model.motion.transforms)
 
 
@@ -121,7 +122,7 @@ def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Flo
     y = steps.jacobian(points, zero, one)[:count]
     normal = (x * xx + y * xy) @ x.T + (x * xy + y * yy) @ y.T
     scores = x * xr + y * yr
-    if np.count_nonzero(scores[0]) < 2 * count:
+    if not count or np.count_nonzero(scores[0]) < 2 * count:
         return np.eye(3)
     inverse = np.linalg.inv(normal + 1e-6 * np.trace(normal) * np.eye(count))
     step = inverse @ scores.sum(axis=1)

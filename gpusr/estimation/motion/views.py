@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from ...camera.reader import Reader
+from ...geometry.extent import union_of
 from ...geometry.homography import apply, resizing, translation
 from ...geometry.motion import dense_map
 from ...geometry.window import Window
@@ -41,10 +42,12 @@ class Views:
         self._budget = budget
         region = model.motion.region
         # Things move into a region from outside it.
-        window = region.grown(max(16, max(region.shape) // 4)).clipped(Window.whole(reader.shape))
+        window = region.grown(max(16, max(region.shape) // 4)).clipped(
+            union_of(model.outlines[[model.reference]])
+        )
         most = min(most_pixels, budget / BYTES_PER_PIXEL)
         self.factor = int(
-            np.ceil(max(np.sqrt(window.width * window.height / most), max(window.shape) / LONGEST_SIDE))
+            np.ceil(max(np.sqrt(window.width * window.height / most), max(window.shape) / LONGEST_SIDE, 1))
         )
         self.shape = (
             max(window.height // self.factor, SMALLEST_SIDE),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...camera.burst import CFA_PATTERNS, Metadata
+from ...camera.exposure import Exposure
 from ...camera.orientation import FLIPPED
 from ...runtime.arrays import HostArray
 from ...runtime.extras import require
@@ -72,7 +73,7 @@ def open_fits(path: Path, context: Context) -> Source:
                     fits_header=header.tostring(),
                     orientation=orientation,
                     noise=noise,
-                    seconds=_seconds(header),
+                    exposure=_exposure(header),
                 )
                 yield Frame(pixels, mask, None if colour else _mosaic(header, len(pixels)), metadata)
 
@@ -94,9 +95,15 @@ def _plane(position: tuple[int, ...], colour: bool, unit: Any) -> HostArray:
     return np.moveaxis(pixels[None] if is_flat else pixels, 0, -1) if colour else pixels
 
 
-def _seconds(header: Any) -> float | None:
-    value = header.get("EXPTIME", header.get("EXPOSURE"))
-    return float(value) if isinstance(value, int | float) and value > 0 else None
+def _exposure(header: Any) -> Exposure:
+    """A GAIN card is not read, since it is electrons for each count in some cameras and a dial in others."""
+
+    def positive(value: object) -> float | None:
+        return float(value) if isinstance(value, int | float) and value > 0 else None
+
+    return Exposure(
+        positive(header.get("EXPTIME", header.get("EXPOSURE"))), iso=positive(header.get("ISOSPEED"))
+    )
 
 
 def _refuse_frames_in_table(units: Any, image: Any | None) -> None:

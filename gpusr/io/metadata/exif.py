@@ -9,6 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from PIL.ExifTags import IFD, Base
 
+from ...camera.exposure import Exposure
 from ...camera.orientation import swaps_axes
 from .directories import ASCII, HEADER, LONG, RATIONAL, SHORT, UNDEFINED, Directory, Entry, Reader, packed
 
@@ -82,7 +83,8 @@ def described(source: bytes | Path | None, *, with_description: bool = True) -> 
         details = {tag: each for tag, each in exif.details.items() if tag not in STORAGE}
         details |= {Base.MakerNote: Entry(UNDEFINED, b"\0")} if Base.MakerNote in details else {}
         kept = Exif({tag: exif.main[tag] for tag in tags if tag in exif.main}, details, exif.position)
-        return {"exif": kept.as_bytes() if any(kept) else None, "seconds": kept.number(Base.ExposureTime)}
+        exposure = Exposure(*map(kept.number, (Base.ExposureTime, Base.FNumber, Base.ISOSpeedRatings)))
+        return {"exif": kept.as_bytes() if any(kept) else None, "exposure": exposure}
     return {"exif": None}
 
 
@@ -91,15 +93,6 @@ def is_adobe_rgb(data: bytes | None) -> bool:
         reader = _reader(data or b"")
         return reader.below(reader.below(reader.first, IFD.Exif)[0], IFD.Interop)[0][1].text == ADOBE_RGB
     return False
-
-
-def exposure_of(data: bytes | None) -> float | None:
-    """In proportion to the signal that a given light makes."""
-    exif = loaded(data)
-    seconds, stop, speed = (
-        exif.number(tag) for tag in (Base.ExposureTime, Base.FNumber, Base.ISOSpeedRatings)
-    )
-    return seconds and seconds * (speed or 1) / (stop or 1) ** 2
 
 
 def taken_at(data: bytes | None) -> float | None:

@@ -1,19 +1,51 @@
-"""The step that brings all frames to the reference's brightness."""
+"""The step that brings all frames to the reference's brightness, and recognises a bracket."""
 
-from ...estimation.brightness.photometry import match_exposures
-from ...estimation.brightness.seams import match_across_seams
-from .placing import is_wide_field
+from dataclasses import replace
+
+import numpy as np
+
+from ...estimation.brightness.bracket import fit_bracket, is_bracket
+from ...estimation.brightness.exposures import light_of
+from ...estimation.brightness.matching import match_on_graph
+from ...model.output import LEAST_OVER_WHITE, OVER_WHITE
+from ...runtime.spill import thumbnail
 from .state import Skipped, State
 
 
 def match_brightness(state: State) -> Skipped | None:
     request = state.request
     model = state.model
-    if request.photometric != "auto" or len(model.frames) == 1 or model.sensor.is_bracket:
-        return Skipped("it is turned off, or done")
+    if len(model.frames) == 1:
+        return Skipped(
+            "there is one frame", "--bracket has no effect on one frame" if request.bracket else None
+        )
+    if request.photometric == "none":
+        return Skipped("it is turned off")
+    reader = state.reader
+    graph = state.graph
+    exposures = state.exposures.of_frames(model.used)
+    is_suggested = any(exposures.suggest_bracket(group.members) for group in graph.groups)
     with state.progress.stage("matching brightness"):
-        if is_wide_field(request, model):
-            state.model = match_across_seams(state.reader, model)
-        else:
-            state.model = match_exposures(state.reader, model, with_shading=request.method == "auto")
+        if request.bracket or (request.seeks_bracket and is_suggested):
+            fitted = fit_bracket(reader, model, graph, exposures)
+            if request.bracket or is_bracket(reader, fitted, graph, exposures):
+                state.model = fitted
+                state.output = replace(state.output, is_bracket=True)
+                return None
+        state.model = match_on_graph(reader, model, graph, exposures, with_shading=request.method == "auto")
+    if request.bracket is None and reader.burst.metadata[0].camera and _pans_beyond_white(state):
+        state.output = replace(state.output, is_bracket=True)
     return None
+
+
+def _pans_beyond_white(state: State) -> bool:
+    """Whether frames beside the reference show more than its white. Developing raw files would clip that."""
+    model = state.model
+    frames = state.reader.burst.frames
+    beside = state.graph.shares_with(model.reference) < 1 / 2
+    shares = [
+        np.mean(light_of(state.reader, thumbnail(frames[frame.index], 128)) > OVER_WHITE * exposure)
+        for frame, exposure, is_beside in zip(model.frames, model.exposures, beside, strict=True)
+        if is_beside and model.has_gaps
+    ]
+    return bool(sum(shares) > LEAST_OVER_WHITE * len(model.frames))

@@ -14,7 +14,6 @@ from ...geometry.extent import union_of
 from ...geometry.grid import Grid
 from ...priors.edge_preserving import TYPICAL_DAMPING, EdgePreservingPrior
 from ...runtime.arena import Arena, reusing_memory
-from .placing import is_wide_field
 from .state import Skipped, State
 from .tuning import PatchState
 
@@ -51,7 +50,7 @@ def measure_true_noise(state: State) -> Skipped | None:
         return Skipped("neither error bars nor a stack's weights need it")
     with state.progress.stage("measuring noise"), reusing_memory(Arena()):
         if not (noises := stated_noise(state.reader, model)):
-            wide = is_wide_field(request, model)
+            wide = state.graph.is_wide
             if wide:
                 model = replace(model, grid=Grid.over(union_of(model.outlines), model.grid.zoom))
             parts = [] if wide else choose_patches(state.reader, model, request.budget)

@@ -20,15 +20,24 @@ from .tuning import PatchState
 MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
+# As a share of what a frame gives to the output. If the patches' key frame holds less, the frame's homography
+# is not refitted to them, since that would open its other seams.
+LEAST_SEEN = 0.75
+LONE_EXPOSURES = Skipped("no frame has an equal in exposure to be compared with")
 
 
 def measure_colour_fringes(state: PatchState) -> Skipped | None:
     model = state.model
     if model.sensor.layout.channels != 3:
         return Skipped("the frames are not in colour")
-    if not any(_free_parameters(state)) or model.has_lone_exposures:
-        return Skipped("the motion is not refitted")
-    state.model = model.with_sensor(fringes=measure_fringes(state.solver.problem, state.solver.average))
+    if state.has_lone_exposures:
+        return LONE_EXPOSURES
+    fringes = measure_fringes(state.solver.problem, state.solver.average)
+    if fringes is not None:  # They were measured in the reference's plane, and belong to the sensor.
+        placement = model.frames[model.reference].transform
+        fringes = np.linalg.inv(placement) @ fringes @ placement
+        fringes[1] = np.eye(3)
+    state.model = model.with_sensor(fringes=fringes)
     return None
 
 
@@ -36,14 +45,18 @@ def measure_frames_shake(state: PatchState) -> Skipped | None:
     """A first measure, against the frames' plain average."""
     model = state.model
     problem = state.solver.problem
-    if not state.measures_blur or state.is_wide or len(model.frames) == 1:
-        return Skipped("no blur is measured")
+    if not state.request.measures_shake or len(model.frames) == 1:
+        return Skipped("the method, the given kernels or a single frame leave none to measure")
+    if state.has_lone_exposures:
+        return LONE_EXPOSURES
     if any(frame.lacks_mesh for frame in model.frames):
         return Skipped("local motion that is not followed would pass for shake")
     shake = measure_shake(problem, state.solver.average)
     # A frame that lines up with the grid is predicted sharper, by up to one of the grid's pixels.
-    if shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problem.zoom**-2:
-        state.model = model.with_frames(shake=shake)
+    is_shaken = shake is not None and np.trace(shake, axis1=1, axis2=2).max() > problem.zoom**-2
+    state.model = (
+        model.with_frames(shake=shake) if shake is not None and is_shaken else model.without("shake")
+    )
     return None
 
 
@@ -76,6 +89,8 @@ def refine_shake(state: PatchState) -> None:
     if state.model.frames[0].shake is None:
         return
     solver = state.solver
+    if not solver.has_solved:
+        solver.solve_afresh(solver.rebuild(state.model))
     problem = solver.rebuild(state.model)
     if solver.estimate.shifts is not None:
         problem.shift(solver.estimate.shifts)
@@ -86,8 +101,10 @@ def refine_shake(state: PatchState) -> None:
 
 def measure_shared_blur(state: PatchState) -> Skipped | None:
     """From the edges of the solved image. Halos around them are a further sign of a camera's processing."""
-    if not state.measures_blur:
-        return Skipped("no blur is measured")
+    if not state.request.measures_blur:
+        return Skipped("the blur is given, or the method undoes none")
+    if state.has_lone_exposures:
+        return LONE_EXPOSURES
     estimate = state.solver.estimate
     split = estimate.problem.patches.split
     zoom = estimate.problem.zoom
@@ -108,10 +125,10 @@ def _free_parameters(state: PatchState) -> list[int]:
     """How many of each frame's homography may change: 0, 2, 4, 6 or 8."""
     verdicts = state.findings.registration.verdicts
     models = [verdicts[index].motion for index in state.model.used]
-    # To refit only the frames around a wide field's hub would open its other seams.
-    if not state.request.refines or state.is_wide:
+    if not state.request.refines:
         return [0] * len(models)
-    return parameter_counts(models, state.request.motion)
+    counts = parameter_counts(models, state.request.motion)
+    return [count if seen >= LEAST_SEEN else 0 for count, seen in zip(counts, state.seen, strict=True)]
 
 
 def _set_transforms(state: PatchState, transforms: Floats) -> None:

@@ -1,168 +1,165 @@
-"""Steps that find where each frame lies."""
+"""Steps that find each frame's homography."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
-import numpy as np
-
-from ...camera.pattern import Pattern
-from ...camera.reader import Reader
-from ...estimation.brightness.bracket import LEAST_RANGE, find_bracket, match_bracket, register_bracket
+from ...estimation.motion.across_exposures import aligned_to_partners
 from ...geometry.window import Window
-from ...model.model import Model
-from ...patterns.scan import find_scan_offset
-from ...patterns.separation import Separation
-from ...registration.network import repointed_together
-from ...registration.outcome import Registration, keeping, with_repeats_named
-from ...registration.sampling import sharpest_frames
+from ...registration.network import Network, repointed_together
+from ...registration.outcome import (
+    BETTER_EXPOSED,
+    Registration,
+    Verdict,
+    completed,
+    keeping,
+    with_reasons_of,
+)
+from ...registration.overlaps import LEAST_SCORE
+from ...registration.reference import better_reference, refuse_blank
 from ...registration.sky import repointed
 from ...registration.tracking import track
-from ...runtime.progress import Progress
-from ..alignment import (
-    SMALLEST_REGION,
-    find_motion,
-    place_through_neighbours,
-    reference_alone,
-    repeated_frames,
-)
-from ..extent import COMMON, REFERENCE, UNION, is_wide
-from ..request import Request
-from .start import plain_model
+from ..extent import UNION
+from .aligning import align_frames
+from .reference import prefer_sharper
 from .state import Skipped, State
 
+# In pixels. Less has too little detail for any motion to be found.
+SMALLEST_REGION = 8
+GIVEN = Skipped("the motion is given")
 
-def measure_scan_offset(state: State) -> Skipped | None:
-    if state.request.method == "lanczos":
-        return Skipped("one frame is only enlarged")
-    state.model = state.model.with_sensor(scan_offset=find_scan_offset(state.reader))
+
+def chain_overlaps(state: State) -> Skipped | None:
+    """Places the frames roughly, each through a neighbour. That shows whether the field is wide."""
+    request = state.request
+    if request.supplied:
+        return GIVEN
+    if request.extent != UNION or request.method == "lanczos" or min(state.reader.shape) < SMALLEST_REGION:
+        return Skipped("the output shows no more than the reference")
+    reference = None if request.leaves_reference_open else state.findings.registration.reference
+    with state.progress.stage("registering") as report:
+        options = request.motion, request.lens, request.budget
+        network = Network(state.reader, state.model.used, reference, *options, report)
+    network.check_chain()
+    if network.is_wide:
+        state.network = network
+        state.refer_to(network.reference, "")
     return None
 
 
-def register_frames(state: State) -> None:
+def align_to_reference(state: State) -> Skipped | None:
+    """A burst's way: every frame is aligned to the reference."""
     request = state.request
-    realigned = request.with_reader(state.reader)
-    offset = state.model.sensor.scan_offset
-    if bracket := _bracket_model(realigned if request.is_tuned else request, state.progress):
-        registration, model = bracket
-        state.output = replace(state.output, is_bracket=True)
-    else:
-        registration, pattern, region = _register(realigned, state.progress)
-        model = plain_model(request, registration, region).with_sensor(pattern=pattern)
-    state.model = model.with_sensor(scan_offset=offset)
-    state.record(registration=registration)
-    if is_wide_field(request, model) and (request.local_motion or request.mean_geometry):
-        raise ValueError(
-            "local motion is followed against the reference, which some of these frames hardly see: "
-            "leave it out, or take the frames around one reference"
-        )
-
-
-def keep_sensor_faults(state: State) -> None:
-    """Every method registers without the scan offset and the pattern, but only a tuned one takes them out."""
-    if not state.request.is_tuned:
-        state.model = state.model.with_sensor(scan_offset=None, pattern=Pattern())
-
-
-def _bracket_model(request: Request, progress: Progress) -> tuple[Registration, Model] | None:
-    """With its motion and exposures, if the frames are a bracket."""
-    reader = request.reader
-    is_free = request.photometric == "auto" and request.method != "lanczos" and request.keep is None
-    if (
-        not is_free
-        or request.sky
-        or min(request.region.shape) < SMALLEST_REGION
-        or not (bracket := find_bracket(reader))
-    ):
-        return None
-    registration = request.supplied
-    if registration is None:
-        frames = sorted(set(range(len(reader.burst))) - repeated_frames(reader.burst, 0))
-        reference = int(request.reference or 0) if request.names_reference else bracket.reference(frames)
-
-        def follow(pair: Reader) -> Registration:
-            arguments = request.motion, request.region, request.lens, request.budget
-            return track(pair, 0, *arguments, lambda _: None, in_part=True, kept=None)
-
-        with progress.stage("registering") as report:
-            registration = register_bracket(reader, bracket, frames, reference, follow, report)
-    # A frame of another scene, or of another part of a scan, can make a burst look like a bracket.
-    model = plain_model(request, registration, request.region)
-    if np.ptp(bracket.stops[model.used]) < np.log2(LEAST_RANGE) or is_wide(
-        model.outlines, Window.whole(reader.shape)
-    ):
-        return None
-    with progress.stage("matching brightness"):
-        model = match_bracket(reader, model, bracket)
-    return (registration, model) if model.stops > np.log2(LEAST_RANGE) else None
-
-
-def is_wide_field(request: Request, model: Model) -> bool:
-    return request.extent not in (REFERENCE, COMMON) and is_wide(model.outlines, request.region)
-
-
-def _register(request: Request, progress: Progress) -> tuple[Registration, Pattern, Window]:
-    """The motion, the pattern that stays with the sensor, and the region in the reference's pixels."""
-    reader = request.reader
-    region = request.region
-    auto = request.is_tuned
-    kept = None if request.keep is None else _sharpest(request, progress)
     if request.supplied:
-        registration = keeping(request.supplied, kept) if kept else request.supplied
-        if repeats := repeated_frames(reader.burst, registration.reference):
-            registration = with_repeats_named(
-                keeping(registration, set(range(len(reader.burst))) - repeats), repeats
-            )
-        wide = request.placed_model is not None and is_wide_field(request, request.placed_model)
-        if request.sky and request.refine:
-            with progress.stage("registering"):
-                registration = (
-                    repointed_together(request.sky, registration, reader, request.budget)
-                    if wide
-                    else repointed(request.sky, registration, reader, region)
-                )
-        if wide or not auto:
-            return registration, Pattern(), region
-        model = plain_model(request, registration, request.region)
-        registration, pattern = Separation(
-            reader,
-            region,
-            request.budget,
-            lambda _, some: model.motion.of_frames([model.used.index(each) for each in some]),
-            None,
-        ).separated(registration)
-        return registration, pattern, region
-    reference = kept[0] if kept else request.reference_frame
+        return GIVEN
+    if state.network:
+        return Skipped("the field is wide")
+    region = state.model.grid.region
     if request.method == "lanczos":
-        registration, region = reference_alone(reader, reference, region, request.budget)
-        return registration, Pattern(), region
-    with progress.stage("registering") as report:
-        if request.extent == UNION and (
-            placed := place_through_neighbours(
-                reader, reference, request.motion, request.lens, request.budget, report, kept
-            )
-        ):
-            return placed, Pattern(), region
-        registration, pattern, region = find_motion(
-            reader,
-            reference,
-            request.motion,
-            region,
-            request.lens,
-            request.budget,
-            report,
-            in_part=auto,
-            kept=kept,
+        registration = _alone(state.findings.registration)
+    elif min(region.shape) < SMALLEST_REGION and len(request.reader.burst) > 1:
+        raise ValueError(
+            f"{region.width}×{region.height} px is too small to register: "
+            f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
-    return registration, pattern if auto else Pattern(), region
+    else:
+        registration = _aligned_to_a_sound_frame(state)
+    refuse_blank(state.reader, registration, state.model.grid.region)
+    state.place(registration)
+    return None
 
 
-def _sharpest(request: Request, progress: Progress) -> list[int]:
-    """The frames to keep. The reference comes first: one that was named or supplied, or else the sharpest."""
-    with progress.stage("ranking") as report:
-        ranked = sharpest_frames(request.reader, request.region, report)
-    ranked = [index for index in ranked if not request.reader.burst.metadata[index].repeats]
-    if request.supplied:
-        usable = request.supplied.used
-        ranked = [request.supplied.reference, *(index for index in ranked if usable[index])]
-    elif request.names_reference:
-        ranked = [int(request.reference or 0), *ranked]
-    return list(dict.fromkeys(ranked))[: request.count]
+def _aligned_to_a_sound_frame(state: State) -> Registration:
+    """A reference that the user did not choose gives way if the others match each other, and not it."""
+    reader = state.reader
+    frames = state.model.used
+    with state.progress.stage("registering") as report:
+
+        def aligned() -> Registration:
+            return align_frames(state, reader, state.findings.registration.reference, frames, report)
+
+        registration = aligned()
+        reason = state.findings.registration.verdicts[registration.reference].reason
+        if reason == BETTER_EXPOSED and 2 * registration.used.sum() <= len(frames):
+            state.refer_to(0, "")  # It was only a brighter picture of another scene.
+            registration = aligned()
+        if not state.request.leaves_reference_open or registration.reference:
+            return registration
+        better = better_reference(
+            registration, reader, state.model.grid.region, partial(align_frames, state, reader)
+        )
+        if better is None or better not in frames:
+            return registration
+        state.refer_to(better, "")
+        prefer_sharper(state)
+        return aligned()
+
+
+def _alone(registration: Registration) -> Registration:
+    index = registration.reference
+    verdicts = [
+        Verdict(each.name, False, "Lanczos upscales the reference alone", "none")
+        for each in registration.verdicts
+    ]
+    verdicts[index] = replace(registration.verdicts[index], motion="reference")
+    return replace(keeping(registration, [index]), verdicts=tuple(verdicts))
+
+
+def adjust_overlaps(state: State) -> Skipped | None:
+    """A wide field's way: all overlaps are fitted together, by bundle adjustment."""
+    if not (network := state.network):
+        return Skipped("all frames see the reference")
+    earlier = state.findings.registration
+    network.refer_to(earlier.reference)
+    with state.progress.stage("registering"):
+        registration = network.registration()
+        if lost := [index for index in state.model.used if not registration.used[index]]:
+            registration = _with_stragglers(state, registration, lost)
+    state.place(with_reasons_of(earlier, registration))
+    return None
+
+
+def _with_stragglers(state: State, registration: Registration, lost: list[int]) -> Registration:
+    """Frames that no overlap has placed try a burst's wider search, and then their neighbours' exposures."""
+    request = state.request
+    reader = state.reader
+    options = request.motion, Window.whole(reader.shape), request.lens, request.budget, lambda _: None
+
+    def convincing(found: Registration) -> Registration:
+        """Nothing predicted these overlaps, so a weak match may be chance."""
+        return keeping(
+            found, [index for index, each in enumerate(found.verdicts) if (each.score or 0) > LEAST_SCORE]
+        )
+
+    reference = registration.reference
+    registration = completed(
+        registration, convincing(track(reader, reference, *options, in_part=True, kept={reference, *lost}))
+    )
+    neighbours = list(pairwise(state.model.used))
+    for partner, index in (*neighbours, *(pair[::-1] for pair in reversed(neighbours))):
+        if registration.used[partner] and state.exposures.is_another(partner, index):
+            registration = completed(
+                registration,
+                aligned_to_partners(
+                    reader,
+                    registration,
+                    [(partner, index)],
+                    lambda pair: convincing(track(pair, 0, *options, in_part=True, kept=None)),
+                ),
+            )
+    return registration
+
+
+def correct_pointing(state: State) -> Skipped | None:
+    """Corrects the frames' world coordinates, as far as their pictures show an error."""
+    request = state.request
+    if not request.sky or not request.refine:
+        return Skipped("no WCS is to be refined")
+    registration = state.findings.registration
+    with state.progress.stage("registering"):
+        if state.graph.is_wide:
+            registration = repointed_together(request.sky, registration, state.reader, request.budget)
+        else:
+            registration = repointed(request.sky, registration, state.reader, request.region)
+    state.place(registration)
+    return None

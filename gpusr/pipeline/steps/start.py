@@ -2,25 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from ...estimation.findings import Findings
 from ...geometry.window import Window
 from ...model.model import Model
 from ...model.output import Output
-from ...operators.backend import Backend
 from ...registration.outcome import Registration
-from ...runtime.progress import Progress
 from ..extent import REFERENCE
 from ..request import Request
-from .state import State
-
-
-def first_state(request: Request, backend: Backend, progress: Progress) -> State:
-    """Until the frames are registered, the model has only the first of them."""
-    registration = request.supplied or Registration.given(np.eye(3)[None], request.reader.burst.names[:1])
-    model = plain_model(request, registration, request.region)
-    return State(request, backend, progress, model, Findings(registration), plain_output(request))
 
 
 def plain_model(request: Request, registration: Registration, region: Window) -> Model:
@@ -35,7 +22,7 @@ def plain_model(request: Request, registration: Registration, region: Window) ->
         model = model.with_sensor(blur=request.kernel)
     if request.sky:
         model = model.with_frames(distortion=map(request.sky.distortions.get, model.used))
-    return model.of_frames([model.reference]) if request.method == "lanczos" else model
+    return model
 
 
 def plain_output(request: Request) -> Output:

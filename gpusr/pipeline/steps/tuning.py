@@ -1,5 +1,6 @@
 """Runs steps on a few solved patches of the picture."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -7,78 +8,113 @@ from functools import partial
 import numpy as np
 
 from ...estimation.patch_solver import PatchSolver
-from ...estimation.patches import around_hub, choose_patches, fit_budget
+from ...estimation.patches import around, choose_patches, fit_budget
 from ...estimation.validation.halves import HalfPictures
+from ...geometry.homography import Floats
 from ...geometry.window import Window
-from ...model.model import Model
+from ...model.model import SAME_EXPOSURE
+from ...registration.graph import Group
 from ...runtime.arena import Arena, reusing_memory
 from ...runtime.threads import one_at_a_time
-from .placing import is_wide_field
 from .state import Skipped, State, Step, run_steps
 
+# As shares of a frame that overlaps a key frame. With less than the first, it is left out of that one's
+# patches. With less than the second, they say too little of its own blur and noise.
+LEAST_SHARE = 0.03
+TELLING_SHARE = 0.25
 
-@dataclass
+
+@dataclass(kw_only=True)
 class PatchState(State):
-    """With what the steps on patches hand on to each other."""
+    """Its model has only the frames around one key frame.
+
+    The rest is what the steps hand on to each other.
+    """
 
     solver: PatchSolver
-    is_wide: bool
+    seen: Floats  # (k,): the share of what each frame gives to the output that lies within the key frame
     processed: float = 0.0  # from 0 to 1: how surely a camera has demosaicked and sharpened the frames
     is_settled: bool = False  # whether the latest solve stands, though the motion was refined after it
     halves: HalfPictures | None = None
 
     @property
-    def measures_blur(self) -> bool:
-        request = self.request
-        return request.psf is None and request.method == "auto" and not self.model.has_lone_exposures
+    def has_lone_exposures(self) -> bool:
+        """Whether this is a bracket with about one frame for each exposure.
+
+        No frame can then be left out to choose λ, and none has an equal to show its blur or its fringes.
+        """
+        steps = np.diff(np.sort(np.log2(self.model.exposures)), prepend=-np.inf, append=np.inf)
+        is_lone = np.minimum(steps[1:], steps[:-1]) > np.log2(SAME_EXPOSURE)
+        return self.output.is_bracket and bool(is_lone.mean() > 1 / 2)
 
 
-def on_patches(*steps: Step[PatchState]) -> Step[State]:
+def on_patches(*steps: Step[PatchState], elsewhere: Sequence[Step[PatchState]]) -> Step[State]:
+    """One step that runs these where the frames are deepest. What all frames share is measured only there.
+
+    In a wide field, the steps `elsewhere` then measure the other frames' own parts, group by group.
+    """
+
     def tune(state: State) -> Skipped | None:
-        request = state.request
-        if not request.is_tuned:
+        if not state.request.is_tuned:
             return Skipped("the method needs no tuning")
-        wide = is_wide_field(request, state.model)
-        model = around_hub(state.model) if wide else state.model
-        parts = choose_patches(state.reader, model, request.budget, shared=wide)
-        # An arena and a second thread each buy speed with memory.
-        pace = reusing_memory(Arena()) if fit_budget(model, parts, request.budget) else one_at_a_time()
-        with state.progress.stage("tuning"), pace:
-            tuned = state.backend.run(partial(_tuned, steps, state, model, parts, wide), divisible=False)
-        state.findings = tuned.findings
-        state.output = tuned.output
-        if wide:
+        graph = state.graph
+        with state.progress.stage("tuning"):
+            tuned, done = _run_around(state, graph.deepest, steps, set())
             weights = dict(zip(tuned.model.used, tuned.findings.frame_weights or (), strict=False))
-            state.record(frame_weights=[weights.get(index, 1) for index in state.model.used])
-            state.model = _merged(state.model, tuned.model)
-        else:
-            state.model = tuned.model
+            state.model = replace(state.model, sensor=tuned.model.sensor, prior=tuned.model.prior)
+            state.findings = replace(
+                tuned.findings, frame_weights=[weights.get(each, 1.0) for each in state.model.used]
+            )
+            state.output = tuned.output
+            for group in graph.groups if state.request.measures_shake else ():
+                if (
+                    not done.issuperset(group.members)
+                    and graph.shares_with(group.key).sum() > 1 + TELLING_SHARE
+                ):
+                    done = _run_around(state, group, elsewhere, done)[1]
         return None
 
     return tune
 
 
-def _tuned(
-    steps: tuple[Step[PatchState], ...], state: State, model: Model, parts: list[Window], wide: bool
+def _run_around(
+    state: State, group: Group, steps: Sequence[Step[PatchState]], done: set[int]
+) -> tuple[State, set[int]]:
+    """Updates the models of the frames that are not `done`.
+
+    Returns the steps' own state, and what is done.
+    """
+    graph = state.graph
+    request = state.request
+    shares = (
+        graph.shares_with(group.key)
+        if graph.is_wide
+        else np.isin(range(len(graph.outlines)), group.members) * 1.0
+    )
+    numbers = np.flatnonzero(shares > LEAST_SHARE).tolist()
+    model = around(state.model, group.key, numbers)
+    parts = choose_patches(state.reader, model, request.budget, shared=graph.is_wide)
+    # An arena and a second thread each buy speed with memory.
+    with reusing_memory(Arena()) if fit_budget(model, parts, request.budget) else one_at_a_time():
+        work = partial(_attempt, replace(state, model=model), steps, parts, shares[numbers], not done)
+        own = state.backend.run(work, divisible=False)
+    frames = list(state.model.frames)
+    told = {number for number in numbers if shares[number] >= TELLING_SHARE} - done
+    for number, frame in zip(numbers, own.model.frames, strict=True):
+        frames[number] = frame if number in told else frames[number]
+    state.model = replace(state.model, frames=tuple(frames))
+    return own, done | told
+
+
+def _attempt(
+    state: State, steps: Sequence[Step[PatchState]], parts: list[Window], seen: Floats, reports: bool
 ) -> State:
     """It works on a copy, since a back end that fails hands the whole work on to the next."""
-    request = state.request
-    with closing(
-        PatchSolver(state.reader, model, parts, state.backend, request.reject is not False)
-    ) as solver:
-        own = PatchState(**vars(replace(state, model=model)), solver=solver, is_wide=wide)
+    reject = state.request.reject is not False
+    with closing(PatchSolver(state.reader, state.model, parts, state.backend, reject)) as solver:
+        own = PatchState(**vars(state), solver=solver, seen=seen)
         for number, step in enumerate(steps, 1):
             run_steps([step], own)
-            state.progress.report("tuning", number, len(steps) + 1)
+            if reports:
+                state.progress.report("tuning", number, len(steps) + 1)
     return replace(state, model=own.model, findings=own.findings, output=own.output)
-
-
-def _merged(model: Model, tuned: Model) -> Model:
-    """Frames that took no part are taken for typical ones."""
-    known = {frame.index: frame for frame in tuned.frames}
-    frames = [known.get(frame.index, frame) for frame in model.frames]
-    model = replace(model, sensor=tuned.sensor, prior=tuned.prior)
-    return model.with_frames(
-        noise_factor=[each.noise_factor for each in frames],
-        softness=np.array([each.softness for each in frames]).tolist(),
-    )

@@ -36,7 +36,7 @@ def choose_damping(state: PatchState) -> Skipped | None:
     members = first_half(estimate)
     halves = state.backend.map(lambda own: Half(estimate, prior, own), (members, ~members))
     weight = shared_weight(halves[0], halves[1], estimate.problem.zoom)
-    if given is None and not state.model.has_lone_exposures:
+    if given is None and not state.has_lone_exposures:
         chosen, best = best_prior(estimate, halves, prior, weight, haze_share(state.model.sensor.noise))
     else:
         chosen = prior
@@ -70,7 +70,7 @@ def judge_result(state: PatchState) -> Skipped | None:
         return Skipped("no halves were solved")
     estimate = state.solver.estimate
     baselines = Baselines.of(estimate, _stack_without(state, halves.unseen))
-    if state.measures_blur and state.processed:
+    if state.request.measures_blur and not state.has_lone_exposures and state.processed:
         whole = grey_patches(estimate, (halves.best[0] + halves.best[1]) / 2)
         stack = grey_patches(estimate, baselines.stack)
         softening = softening_against_halos(

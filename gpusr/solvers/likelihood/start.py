@@ -91,7 +91,7 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)
     floor = least_light(problem, xp.minimum(image, average), noise.sigma)
-    if problem.is_bracket and problem.clipped is not None:
+    if problem.job.mixes_exposures and problem.clipped is not None:
         # Where the anchor clips, it still shows that a dark thing in a shorter exposure is not there.
         blown = greatest_nearby(problem.clipped[:, anchor].max(axis=0, keepdims=True).astype(np.float32), 1)
         inside = problem.polygons.back_project_frame(least_nearby(blown, 2), anchor) * problem.zoom**2 > 1 / 2

@@ -55,12 +55,18 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
         spread(nodes * zoom, step, shifts[own])
 
     problem.map_frames(refit)
-    if anchor is not None:
-        held = slice(anchor * windows, (anchor + 1) * windows)
+    # A frame without a flow has no mesh in other tiles, so it must have none here.
+    rigid = [
+        number for number, frame in enumerate(problem.model.frames) if not frame.flow or number == anchor
+    ]
+    for number in rigid:
+        held = slice(number * windows, (number + 1) * windows)
         shifts[held] = before[held]
+        moved[number] = 0
     problem.shift(shifts)
     # Under the mean geometry all frames are equally uncertain, and only ratios of weights matter.
-    moved[slice(None) if anchor is None else anchor] = 0
+    if problem.job.has_mean_geometry:
+        moved[...] = 0
     return moved
 
 

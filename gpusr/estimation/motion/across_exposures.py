@@ -1,0 +1,70 @@
+"""Aligns frames whose exposures differ too much for a gain to make them alike."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ...camera.burst import as_burst
+from ...camera.colour import binomial_blur
+from ...camera.reader import Reader
+from ...camera.readout import ToneCurve
+from ...geometry.window import Window
+from ...model.model import NEARLY_CLIPPED
+from ...registration.outcome import Registration
+from ...runtime.arrays import HostArray
+from ...runtime.spill import thumbnail
+from ..brightness.exposures import DARKEST, QUANTILES
+
+# So many rows are read at once, which bounds the memory.
+STRIP_ROWS = 256
+
+
+def aligned_to_partners(
+    reader: Reader,
+    registration: Registration,
+    pairs: Iterable[tuple[int, int]],
+    track: Callable[[Reader], Registration],
+) -> Registration:
+    """With the second frame of each pair placed through the first. `track` aligns a burst of two frames.
+
+    The reference stands in for a partner that has no place. A frame that has one already keeps it.
+    """
+    transforms = registration.transforms.copy()
+    verdicts = list(registration.verdicts)
+    for partner, index in pairs:
+        if verdicts[index].used:
+            continue
+        placed = partner if verdicts[partner].used else registration.reference
+        pair = track(Reader(as_burst(in_common_range(reader, placed, index))))
+        transform = transforms[placed] @ pair.transforms[1]
+        transforms[index] = transform / transform[2, 2]
+        verdicts[index] = replace(pair.verdicts[1], name=verdicts[index].name)
+    return Registration(transforms, tuple(verdicts), registration.reference)
+
+
+def in_common_range(reader: Reader, *frames: int) -> HostArray:
+    """(2, h, w): grey, at one exposure, and both without what either has clipped or lost in noise."""
+    whole = Window.whole(reader.shape)
+    greys = np.empty((2, *reader.shape), np.float32)
+    for grey, index in zip(greys, frames, strict=True):
+        for row in range(0, whole.height, STRIP_ROWS):
+            strip = Window(0, row, whole.width, STRIP_ROWS).clipped(whole)
+            values, weights = reader.read(index, strip, highlights=True)
+            grey[strip.slices] = np.where(weights > 0, values.mean(axis=0), np.nan)
+        grey[:] = binomial_blur(grey) if reader.cfa else grey
+    greys -= reader.black
+    is_scaled = reader.burst.metadata[0].camera or reader.levels.display_white  # to a white of 1
+    white = (1 if is_scaled else reader.white) / reader.span
+    power = ToneCurve.power if reader.is_processed and not reader.levels.display_white else 1
+    darkest = DARKEST ** (1 / power)
+    # One channel clips before the others do, so the grey is cut off well below white.
+    brightest = NEARLY_CLIPPED**2
+    tables = np.array([np.nanquantile(thumbnail(grey, 512), QUANTILES) for grey in greys]) / white
+    usable = ((tables > darkest) & (tables < brightest)).all(axis=0)
+    gain = float(np.median(tables[1, usable] / tables[0, usable])) if usable.any() else 1.0
+    greys[1] /= gain
+    np.clip(greys, 0, white * brightest * min(1 / gain, 1), out=greys)
+    greys += white * darkest * max(1 / gain, 1)
+    # In logarithms, the shadows' detail weighs as much as the highlights'.
+    return np.asarray(np.log(greys, out=greys))

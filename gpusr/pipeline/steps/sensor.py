@@ -1,0 +1,95 @@
+"""Steps that find what stays with the sensor while the scene moves."""
+
+import numpy as np
+
+from ...camera.pattern import Pattern
+from ...estimation.brightness.exposures import NEAR_STOPS
+from ...geometry.motion import Motion
+from ...geometry.window import Window
+from ...patterns.scan import find_scan_offset
+from ...patterns.separation import PROBES, Separation, drifts_along_a_line
+from ...registration.outcome import Registration
+from .aligning import align_frames
+from .start import plain_model
+from .state import Skipped, State
+
+
+def measure_scan_offset(state: State) -> Skipped | None:
+    if state.request.method == "lanczos":
+        return Skipped("one frame is only enlarged")
+    state.model = state.model.with_sensor(scan_offset=find_scan_offset(state.reader))
+    return None
+
+
+def separate_pattern(state: State) -> Skipped | None:
+    """Finds hot pixels, overlays, offsets and dust. They pull the motion, which is then found again."""
+    request = state.request
+    registration = state.findings.registration
+    witnesses = _witnesses(state)
+    if len(witnesses) < PROBES:
+        return Skipped(f"it takes {PROBES} frames of one place and one exposure")
+    realigns = not request.supplied and not state.network and witnesses[0] == registration.reference
+    if not realigns and not request.is_tuned:
+        return Skipped("the method keeps the pattern")
+    region = Window.whole(state.reader.shape) if state.graph.is_wide else state.model.grid.region
+    frames = state.candidates
+
+    def motion_of(own: Registration, indices: list[int]) -> Motion:
+        model = plain_model(request, own, region)
+        return model.motion.of_frames([model.used.index(each) for each in indices])
+
+    separation = Separation(
+        state.reader,
+        region,
+        request.budget,
+        witnesses,
+        motion_of,
+        (lambda reader, some: align_frames(state, reader, registration.reference, some or frames))
+        if realigns
+        else None,
+    )
+    with state.progress.stage("registering"):
+        found, pattern = separation.separated(registration)
+    state.model = state.model.with_sensor(pattern=pattern)
+    if found is not registration:
+        state.place(found)
+    if (
+        request.is_tuned
+        and pattern.has_offsets
+        and drifts_along_a_line(state.model.motion.transforms, region)
+    ):
+        state.warn(
+            "the frames drift along one line, so a part of the sensor's pattern stays, as streaks "
+            "(walking noise): give --dark, or dither between the exposures"
+        )
+    return None
+
+
+def _witnesses(state: State) -> list[int]:
+    """The indices of the most frames that show one place at one exposure.
+
+    Their key comes first, if it is one.
+    """
+    used = np.array(state.model.used)
+    group = max(state.graph.groups, key=lambda each: len(each.members))
+    key = int(used[group.key])
+    lost = np.setdiff1d(used if state.graph.is_wide else state.candidates, used)  # They may yet be found.
+    indices = np.union1d(used[group.members], lost).astype(int)
+    exposures = state.exposures
+    alike = [index for index in indices.tolist() if not exposures.differ(key, index)]
+    if len(alike) < PROBES:
+        stops = exposures.stops[indices]
+        near = np.abs(stops[:, None] - stops) < NEAR_STOPS
+        alike = indices[near[np.argmax(near.sum(axis=1))]].tolist()
+    return sorted(alike, key=lambda index: index != key)
+
+
+def drop_what_the_method_ignores(state: State) -> None:
+    """Every method registers without the scan offset and the pattern, but only a tuned one takes them out.
+
+    Lanczos needs no frame but the reference.
+    """
+    if not state.request.is_tuned:
+        state.model = state.model.with_sensor(scan_offset=None, pattern=Pattern())
+    if state.request.method == "lanczos":
+        state.model = state.model.of_frames([state.model.reference])
