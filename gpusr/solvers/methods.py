@@ -11,6 +11,7 @@ from ..operators.backend import Backend
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.fusion import fused, per_plane
+from .censoring import exposure_shares, without_exceeded
 from .cutout import Cutout
 from .paper import PAPER_DAMPING, solve_paper
 from .plug_and_play import Denoiser, solve_with_denoiser
@@ -21,7 +22,7 @@ from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 7, "paper": 3, "stack": 6, "lanczos": 1}
+REVISIONS = {"auto": 8, "paper": 4, "stack": 7, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 
@@ -64,8 +65,8 @@ class Stack(Method):
     def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with cutout.on(backend) as problem:
             inliers = self._inliers(problem, watch)
-            counted = _without_exceeded(problem.upright)
-            weights = counted * self._shares(problem)
+            counted = without_exceeded(problem.upright)
+            weights = counted * _shares(problem, by_noise=self.reject)
             if inliers is None or not self.reject:
                 solution = Solution.plain(None, problem.coverage(counted))
             else:
@@ -84,14 +85,15 @@ class Stack(Method):
         schedule = (*SCHEDULE[:-1], 0)
         return solve_auto(problem, watch, schedule=schedule, only_outliers=True).weights.kept
 
-    def _shares(self, problem: Problem) -> Array:
-        """The factors on the masks' weights: by each frame's exposure, or with `reject` by its noise."""
-        if problem.job.mixes_exposures:
-            return problem.relative_weights() / (problem.weights + 1e-30)
-        if not (self.reject and problem.model.frames[0].true_noise):
-            return per_plane(problem.weights, problem.job.exposure_weights)
-        shares = problem.inverse_variances()
-        return per_plane(problem.weights, shares / np.median(shares))
+
+def _shares(problem: Problem, *, by_noise: bool) -> Array:
+    """The factors on the masks: by each frame's exposure, or `by_noise`, by its measured noise."""
+    if problem.job.mixes_exposures:
+        return exposure_shares(problem)
+    if not (by_noise and problem.model.frames[0].true_noise):
+        return per_plane(problem.weights, problem.job.exposure_weights)
+    shares = problem.inverse_variances()
+    return per_plane(problem.weights, shares / np.median(shares))
 
 
 @fused
@@ -122,14 +124,6 @@ def _share_of(xp: ArrayModule, part: Array, whole: Array) -> tuple[Array]:
     return (xp.minimum(part / xp.maximum(whole, 1e-12), 1) * (whole > 0),)
 
 
-def _without_exceeded(problem: Problem) -> Array:
-    """The weights, without the clipped samples that other frames show to be too dark."""
-    if problem.clipped is None:
-        return problem.weights
-    others = problem.sampler.project(problem.average(problem.relative_weights()))
-    return problem.weights * ~(problem.clipped & (others > 1.02 * problem.data)).any(axis=0)
-
-
 @dataclass(frozen=True)
 class Paper(Method):
     damping: float | None
@@ -141,7 +135,7 @@ class Paper(Method):
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with cutout.on(backend) as problem:
             coverage = problem.coverage(problem.weights)
-            weights = problem.weights * per_plane(problem.weights, problem.job.exposure_weights)
+            weights = without_exceeded(problem.upright) * _shares(problem, by_noise=False)
             weighed = problem.with_weights(weights)
             image, history = solve_paper(
                 weighed, damping, self.solver, self.tolerance, self.iterations, watch

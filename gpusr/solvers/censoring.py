@@ -1,0 +1,48 @@
+"""Clipped samples in the linear methods.
+
+Such a sample is censored: it only says that the scene is no darker.
+"""
+
+import numpy as np
+
+from ..runtime.arrays import Array
+from ..runtime.filters import gaussian, greatest_nearby, smooth
+from .problem import SLIGHT, Problem
+
+# In frame pixels: how far around its clipped samples a long exposure gives way. That holds a star's core.
+RIM = 2
+# As a share of a clipped sample's value: the error of a gain. If the others show more, the sample is too
+# dark.
+GAIN_ERROR = 0.02
+# After so many rounds, the weights on neighbouring pixels differ by a few percent.
+BALANCINGS = 3
+
+
+def without_exceeded(problem: Problem) -> Array:
+    """The masks, without the clipped samples that other frames show to be too dark."""
+    if problem.clipped is None:
+        return problem.weights
+    others = problem.sampler.project(problem.average(problem.relative_weights()))
+    return problem.weights * ~(problem.clipped & (others > (1 + GAIN_ERROR) * problem.data)).any(axis=0)
+
+
+def exposure_shares(problem: Problem) -> Array:
+    """Like the masks: a factor on each, for frames that differ in exposure. It is about 1 in the mean.
+
+    The shorter exposures take over the whole of a highlight. Were they to fill in only its clipped middle,
+    the average would spread that light outward, where the longer ones outweigh it, and a star would lose
+    flux.
+    """
+    xp = problem.projector.xp
+    shares = problem.relative_weights() / (problem.weights + 1e-30)
+    if problem.clipped is None:
+        return shares
+    clipped = problem.clipped.any(axis=0, keepdims=True).astype(np.float32)
+    near = smooth(greatest_nearby(clipped, RIM + 1), gaussian(RIM / 3))
+    shares *= xp.maximum(1 - near, SLIGHT) ** 2
+    # The dark side of an edge must not outweigh the bright one, so the weights are evened out over the image,
+    # by iterative proportional fitting.
+    counted = problem.density(problem.weights)
+    for _ in range(BALANCINGS):
+        shares /= problem.sampled((problem.density(problem.weights * shares) / (counted + 1e-20))[None])
+    return shares
