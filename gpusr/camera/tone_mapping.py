@@ -21,6 +21,10 @@ EDGE_STOPS = 1.7
 SHOWN_STOPS = 3.0
 # As a share of white: the brightest broad part. Its detail needs room above it.
 BRIGHTEST = 0.6
+# As a share of white, before the shoulder rolls it off: what nearly all detail stays below.
+BRIGHTEST_DETAIL = 1.2
+# In stops: the most that the picture is dimmed for that. What is brighter still is a lamp, and may be white.
+MOST_DIMMING = 0.5
 # The factor on the detail, in stops. A camera's curve adds about as much, and linear light looks flat.
 CONTRAST = 1.1
 # In stops below the brightest part. What is darker counts as black.
@@ -61,6 +65,8 @@ class ToneMap:
         kept = min(SHOWN_STOPS / max(high - low, 1e-6), 1)
         gains = np.log2(BRIGHTEST / floor) - high + (1 - kept) * (high - base.clip(low - 1, None))
         gains += (CONTRAST - 1) * (np.arange(count.shape[2]) - base)
+        peaks = stops + np.log2(floor) + ndimage.map_coordinates(gains, places, order=1, mode="nearest")
+        gains -= np.clip(np.percentile(peaks, 99.5) - np.log2(BRIGHTEST_DETAIL), 0, MOST_DIMMING)
         surround = np.zeros(some.shape, np.float32)
         surround[known] = stops
         total, count = ndimage.gaussian_filter(

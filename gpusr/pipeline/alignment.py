@@ -11,7 +11,6 @@ from ..camera.burst import Frames
 from ..geometry.extent import TooWideError
 from ..geometry.lens import Lens
 from ..operators.backend import Backend
-from ..registration.graph import OverlapGraph
 from ..registration.outcome import Registration
 from ..runtime.progress import Progress, Reporter
 from ..runtime.threads import serial_blas
@@ -91,8 +90,8 @@ def register(
     )
     check_reference(reference, request.reader.burst)  # It refuses "mean", which only a solve can give.
     state = _placed(request, progress)
-    if roi is None and _may_be_wide(state):
-        # A sweep that no plane can hold keeps the frames that do see the reference.
+    if roi is None and len(state.model.frames) < len(state.candidates):
+        # The lost frames may lie further off. A sweep that no plane can hold keeps those that were found.
         with suppress(TooWideError):
             wide = _placed(replace(request, extent=UNION), progress)
             state = wide if wide.network and len(wide.model.frames) >= len(state.model.frames) else state
@@ -109,10 +108,3 @@ def register(
 def _placed(request: Request, progress: Reporter | None) -> State:
     with serial_blas():
         return run_on_grey_frames(PLACING, request, Backend("cpu"), Progress(progress))
-
-
-def _may_be_wide(state: State) -> bool:
-    """Whether some frames were lost, or see too little of the reference to be aligned to it well."""
-    model = state.model
-    is_lacking = len(model.frames) < len(state.candidates)
-    return is_lacking or OverlapGraph.of_field(model.outlines, model.reference).is_wide

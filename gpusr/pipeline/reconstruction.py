@@ -13,6 +13,7 @@ from ..geometry.window import Window
 from ..runtime.printable import printable
 from ..runtime.progress import Progress
 from ..runtime.threads import serial_blas
+from ..solvers.censoring import RIM
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..tiling.canvas import Canvas
 from ..tiling.checkpoint import Checkpoint
@@ -212,7 +213,10 @@ def _begin(
         checkpoint.digest_ahead()
     estimates = estimate(request, planner.backend, progress)
     model = estimates.model
-    plan = replace(planner, shaken=bool(model.kernels)).plan(model.motion, model.kernel_side)
+    reach = model.kernel_side
+    if request.method == "stack" and model.mixes_exposures:  # Its weights fade around each highlight.
+        reach += round(RIM * model.grid.zoom) * 2
+    plan = replace(planner, shaken=bool(model.kernels)).plan(model.motion, reach)
     if checkpoint:
         checkpoint.start(
             estimates.as_document() | plan.as_document(),

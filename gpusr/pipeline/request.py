@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ..camera.burst import Frames, as_burst
 from ..camera.reader import ENCODINGS, Reader
+from ..camera.units import FrameUnits
 from ..geometry.lens import Lens
 from ..geometry.motion import checked_zoom
 from ..geometry.window import Window
@@ -20,6 +21,7 @@ from ..io.fits.wcs import Target, has_wcs, read_target
 from ..model.model import Model
 from ..operators.backend import BACKENDS, OPERATORS, check_choice
 from ..operators.optics import psf_kernel, psf_values
+from ..priors.denoiser import Denoiser
 from ..registration.models import MODELS
 from ..registration.outcome import Registration
 from ..registration.sky import Sky
@@ -28,7 +30,6 @@ from ..runtime.memory import budget_in_bytes
 from ..runtime.progress import Reporter
 from ..solvers.methods import METHODS
 from ..solvers.paper import SOLVERS
-from ..solvers.plug_and_play import Denoiser
 from .checks import check_reference, checked_region, kept_count
 from .extent import COMMON, EXTENTS, REFERENCE, UNION, grid_of
 from .supplied import WCS, sky_motion, supplied_motion
@@ -154,13 +155,15 @@ class Request:
     def own_prior(self) -> Denoiser | None:
         reader = self.reader
         has_channels = bool(reader.cfa) or reader.burst.frames.ndim == 4
-        return (
-            None if self.denoiser is None else Denoiser(self.denoiser, reader.low, reader.span, has_channels)
-        )
+        return None if self.denoiser is None else Denoiser(self.denoiser, FrameUnits.of(reader), has_channels)
 
     @cached_property
     def denoiser_digest(self) -> str | None:
-        return self.own_prior.digest(self.reader.channels) if self.own_prior else None
+        if not self.own_prior:
+            return None
+        # Stored jobs were digested in these units, whatever the frames' own.
+        units = FrameUnits(self.reader.low, self.reader.span)
+        return replace(self.own_prior, units=units).digest(self.reader.channels)
 
     @property
     def is_tuned(self) -> bool:

@@ -84,7 +84,7 @@ class Result:
             Its ending chooses PNG, TIFF, JPEG, DNG, FITS or .npy. A variance goes into a FITS file, and
             beside any other.
         depth : 8, 16 or "float", optional
-            By default the input's sample type is kept.
+            By default the input's sample type is kept, unless measurements brighter than white need floats.
         force : bool
             Whether an existing file is overwritten. An input never is.
 
@@ -110,8 +110,8 @@ class Result:
             )
             write_image(path, self.image, origin, depth, force=force, light=negative)
         else:
-            if self._estimates.output.is_bracket and kind in ("FITS", "NumPy"):
-                depth = depth or "float"  # These hold measurements, and not pictures.
+            if depth is None and self._rendition.needs_floats(kind):
+                depth = "float"
             is_float = kind not in LIMITED_DEPTHS and (
                 str(depth) == "float" if depth else origin.sample_type.kind == "f"
             )

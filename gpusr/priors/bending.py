@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import HostArray
+from ..runtime.arrays import Array, HostArray
 from ..runtime.compiled import inlined, lean_kernel
 
 # The stencil of nine points, which is the same in every direction to second order.
@@ -81,3 +81,11 @@ def _laplacian(above: HostArray, here: HostArray, below: HostArray, x: Any) -> A
     corners = above[x] + above[x + TWO] + below[x] + below[x + TWO]
     sides = above[x + ONE] + below[x + ONE] + here[x] + here[x + TWO]
     return CORNER * corners + SIDE * sides + MIDDLE * here[x + ONE]
+
+
+def laplacian(plane: Array) -> Array:
+    """(H − 2, W − 2), in plain array operations. The solver never needs it by itself."""
+    height, width = plane.shape
+    return sum(
+        float(tap) * plane[y : height - 2 + y, x : width - 2 + x] for (y, x), tap in np.ndenumerate(LAPLACIAN)
+    )

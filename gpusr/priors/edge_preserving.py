@@ -1,4 +1,7 @@
-"""The prior, as an object that gives a quadratic form around an image. docs/method.md gives the formula."""
+"""The built-in prior, which smooths noise and spares edges. docs/method.md gives the formula.
+
+It is a non-convex kind of structure tensor total variation (Lefkimmiatis and others, 2015).
+"""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -10,8 +13,9 @@ from ..runtime.arithmetic import stepped
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.filters import gaussian, smooth
 from ..runtime.fusion import fused
-from .bending import LAPLACIAN
-from .links import Links, structure_tensor
+from .bending import LAPLACIAN, laplacian
+from .interface import Prior, QuadraticForm
+from .links import Links, mix, potential, structure_tensor
 
 # The λ of a typical burst. It serves until λ is chosen, and where the frames cannot choose.
 TYPICAL_DAMPING = 0.35
@@ -21,6 +25,9 @@ EDGE_SCALE = 0.28
 EDGE_FALL = 0.3
 # In output pixels: the neighbourhood that an edge's direction is taken from.
 TENSOR_SIGMA = 0.65
+TENSOR_TAPS = gaussian(TENSOR_SIGMA)
+# A λ of 0 would leave the pixels that no frame covers undetermined.
+LEAST_DAMPING = 1e-6
 # The weight of curvature over that of the gradient. It removes noise without widening a star.
 CURVATURE = 0.1
 # A colour component with n times smaller gradients than the main one is smoothed n times as much, up to this.
@@ -34,8 +41,8 @@ SPOT_SIGMA = 3
 RIM = 8
 
 
-class QuadraticForm:
-    """The prior as it stands around one image. It acts on colour components."""
+class _Smoothness(QuadraticForm):
+    """Weighted squares of the gradient and of the Laplacian."""
 
     def __init__(self, links: Links, curvature: Array, strengths: list[float]) -> None:
         """`curvature` (H, W) weighs the squared Laplacian. A component's strength scales both terms."""
@@ -44,12 +51,12 @@ class QuadraticForm:
         self.strengths = strengths
         self.diagonal = stepped(links.diagonal, curvature, np.sum(LAPLACIAN**2))  # at a strength of 1
 
-    def add_gradient(self, out: Array, components: Array) -> None:
+    def add_product(self, out: Array, components: Array) -> None:
         self._links.add_to(out, components, self.strengths, self._curvature)
 
 
 @dataclass(frozen=True)
-class EdgePreservingPrior:
+class EdgePreservingPrior(Prior):
     damping: float  # λ: the prior's weight where the image is flat
     components: list[list[float]]  # orthonormal rows that turn the channels into uncorrelated components
     stiffness: list[float]  # the factor on λ for each component
@@ -68,16 +75,44 @@ class EdgePreservingPrior:
         """(H, W): the local scale of gradients, from one frame's noise and |∇x|². See EDGE_SCALE."""
         return _sigma(variance, energy, (self.rounding / zoom) ** 2)[0]
 
-    def around(self, image: Array, sigma: Array) -> QuadraticForm:
-        """`sigma` (H, W) came from `sigma`, when the samples were last weighed."""
-        damping = max(self.damping, 1e-6)
-        taps = gaussian(TENSOR_SIGMA)
-        tensor = structure_tensor(image, sigma, EDGE_SCALE * damping**-EDGE_FALL, taps)
-        curvature = zeros_like(sigma)
+    def around(self, image: Array, scale: Array, before: QuadraticForm | None = None) -> QuadraticForm:
+        tensor = structure_tensor(image, scale, self._edge_share, TENSOR_TAPS)
+        return _Smoothness(Links(tensor, TENSOR_TAPS), self._curvature(tensor, scale), self._strengths)
+
+    def penalty(self, image: Array, scale: Array) -> float:
+        """The potential whose gradient the form stands for.
+
+        That is exact for a grey image and an even `scale`. In colour, all components share one tensor, and
+        each here takes its own strength's share of the potential.
+        """
+        tensor = structure_tensor(image, scale, self._edge_share, TENSOR_TAPS)
+        # For each 2×2 cell: the potential, over the squared gradient that it would be on flat ground.
+        saving = potential(tensor) / (2 * tensor[0] + 1e-12)
+        curvature = self._curvature(tensor, scale)[1:-1, 1:-1]
+        total = 0.0
+        for strength, plane in zip(self._strengths, mix(np.array(self.components), image), strict=True):
+            own = structure_tensor(plane[None], scale, 1, TENSOR_TAPS)[0]
+            squares = 2 * own * scale[1:, 1:] ** 2
+            total += strength * float((saving * squares).sum() + (curvature * laplacian(plane) ** 2).sum())
+        return total
+
+    @property
+    def _strengths(self) -> list[float]:
+        return [max(self.damping, LEAST_DAMPING) * each for each in self.stiffness]
+
+    @property
+    def _edge_share(self) -> float:
+        """The gradient at which an edge begins, as a share of the scale."""
+        return float(EDGE_SCALE * max(self.damping, LEAST_DAMPING) ** -EDGE_FALL)
+
+    @staticmethod
+    def _curvature(tensor: Array, scale: Array) -> Array:
+        """(H, W): the weight of the squared Laplacian."""
+        curvature = zeros_like(scale)
         mean = tensor[0]
         cells = mean[1:, 1:], mean[:-1, :-1], mean[1:, :-1], mean[:-1, 1:]
         (curvature[1:-1, 1:-1],) = _curvature(*cells, CURVATURE)
-        return QuadraticForm(Links(tensor, taps), curvature, [damping * each for each in self.stiffness])
+        return curvature
 
     def with_rounding_for(self, images: list[HostArray], zoom: float) -> "EdgePreservingPrior":
         """Take the rounding from patches (c, H, W), by how much of their detail is bright.

@@ -28,7 +28,7 @@ class Links:
 
     def __init__(self, tensor: Array, taps: HostArray) -> None:
         """Where the structure tensor is far below 1, the links are as strong as a Laplacian's."""
-        # Cells of 2×2 pixels, with a rim of none.
+        # One cell for each 2×2 pixels, padded with zeros.
         cells = zeros((3, *(side + 2 for side in tensor.shape[1:])), xp=module_of(tensor))
         cells[:, 1:-1, 1:-1] = smooth(_powered(*tensor), taps)
         own = cells[:, 1:, 1:]
@@ -151,6 +151,12 @@ def _with_gradients(
         half_difference = half_difference + scale * 2 * falling * rising
         skew = skew + scale * (falling * falling - rising * rising)
     return mean, half_difference, skew
+
+
+def potential(tensor: Array) -> Array:
+    """For each cell: the function of the tensor whose derivative is (1 + tensor)^-POWER."""
+    _, *values = _eigenvalues(module_of(tensor), *tensor)
+    return sum(each ** (1 - POWER) - 1 for each in values) / (1 - POWER)
 
 
 def _powered(mean: Array, half_difference: Array, skew: Array) -> Array:

@@ -25,6 +25,8 @@ from .tracking import REGISTRATION_BYTES
 MOST_TURNED_TRIES = 8
 # The parameters of each model, the fullest first. Without a free scale, a long pan drifts far less.
 NESTED_MODELS = {8: "homography", 6: "affine", 4: "similarity", 3: "similarity", 2: "translation"}
+# In χ². A link that misses by more is wrong.
+MOST_MISFIT = 1000
 UNLINKED = "it overlaps no frame that was placed: another scene, too little overlap, or too little detail"
 
 
@@ -83,11 +85,14 @@ class Network:
             self._report(0.3 + 0.7 * number / len(pairs))
         count = MODELS.get(self._motion, 8)
         best = adjusted(self.transforms, links, self.reference, self._steps, count)
+        # Aliasing biases a link by more than its own scatter shows. The loops tell by how much.
+        freedom = sum(len(link.information) for link in links) - count * (len(self.placed) - 1)
+        dispersion = max(np.minimum(best.misfits, MOST_MISFIT).sum() / freedom, 1) if freedom >= count else 1
         for fewer in list(NESTED_MODELS)[1:] if self._motion == "auto" else ():
             start = np.array([self._restricted(each, fewer) for each in best.transforms])
             simpler = adjusted(start, links, self.reference, self._steps, fewer)
             # A wrong link would raise both misfits, so each link's part in the sum is capped.
-            rise = np.clip(simpler.misfits - best.misfits, -1000, 1000).sum()
+            rise = np.clip(simpler.misfits - best.misfits, -MOST_MISFIT, MOST_MISFIT).sum() / dispersion
             if not rise < SHARED_EVIDENCE * (count - fewer) * (len(self.placed) - 1):
                 break
             best = simpler

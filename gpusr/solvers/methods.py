@@ -8,15 +8,15 @@ import numpy as np
 
 from ..model.output import Output
 from ..operators.backend import Backend
+from ..priors.denoiser import Denoiser, DenoiserPrior
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.fusion import fused, per_plane
 from .censoring import exposure_shares, without_exceeded
 from .cutout import Cutout
 from .paper import PAPER_DAMPING, solve_paper
-from .plug_and_play import Denoiser, solve_with_denoiser
 from .problem import Problem, Watcher
-from .reweighted import NUDGE, SCHEDULE, Estimate, response_of, solve_auto, variance_of_average
+from .reweighted import NUDGE, SCHEDULE, Estimate, response_of, solve_auto, solve_onward, variance_of_average
 from .sharpening import sharpened, softened, without_sharpening
 from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
@@ -168,10 +168,9 @@ class Auto(Method):
         with cutout.on(backend) as problem:
             estimate = solve_auto(problem, (lambda *_: None) if self.denoiser else watch, reject=self.reject)
             if self.denoiser:
-                solved, history = solve_with_denoiser(
-                    estimate, self.denoiser, problem.model.sensor.noise.sigma, self.strength, watch
-                )
-                estimate = estimate._replace(image=solved, history=history)
+                sigma = problem.model.sensor.noise.sigma
+                prior = DenoiserPrior(self.denoiser, len(estimate.image), sigma, self.strength, problem.zoom)
+                estimate = solve_onward(estimate, prior, watch)
             maps = _coverage_and_rejected(problem.upright, problem.weights, estimate.weights.kept)
             image = self._shown(estimate.image, estimate)
             errors = None

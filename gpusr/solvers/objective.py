@@ -1,12 +1,13 @@
-"""The data term of `auto`'s objective, as docs/method.md states it. It acts on colour components."""
+"""`auto`'s objective, as docs/method.md states it, and its data term."""
 
 import numpy as np
 
-from ..priors.edge_preserving import EdgePreservingPrior
+from ..priors.interface import Prior
 from ..priors.links import mix
 from ..runtime.arena import empty, empty_like
 from ..runtime.arrays import Array, ArrayModule, HostArray
 from ..runtime.fusion import fused
+from .likelihood.residuals import residual_of
 from .likelihood.weights import Weights
 from .problem import Problem, weighted
 
@@ -29,11 +30,20 @@ def _sigma_of(kernel: HostArray | None) -> float:
     return 0 if kernel is None else float(4 * np.pi * np.sum(kernel**2)) ** -0.5
 
 
+def objective(problem: Problem, weights: Weights, prior: Prior, image: Array) -> float:
+    """Σ w (A x − y)² + λ R(x), for fixed weights w. A solve never needs its value, only its gradient."""
+    predictions = problem.predicted(image)
+    residual = residual_of(
+        problem, slice(None), predictions if weights.haze is None else predictions + weights.haze
+    )
+    return float((weights.samples * residual**2).sum(dtype=np.float64)) + prior.penalty(image, weights.sigma)
+
+
 class DataTerm:
-    """Σ w (A x − y)², for fixed weights w."""
+    """The normal equations of Σ w (A x − y)², for fixed weights w. They act on the prior's components."""
 
     def __init__(
-        self, problem: Problem, weights: Weights, prior: EdgePreservingPrior, image: Array, predictions: Array
+        self, problem: Problem, weights: Weights, prior: Prior, image: Array, predictions: Array
     ) -> None:
         """`predictions` are those of `image`, and are overwritten."""
         self.problem = problem

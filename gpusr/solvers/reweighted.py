@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..priors.edge_preserving import EdgePreservingPrior
+from ..priors.interface import Prior, QuadraticForm
 from ..priors.links import mix
 from ..runtime.arena import empty_like
 from ..runtime.arithmetic import difference_quotient, stepped
@@ -24,6 +24,8 @@ SCHEDULE = 2, 2
 # path. One more weighing, after the first round, takes those out in time.
 HIGH_ZOOM = 2.5
 SCHEDULE_AT_HIGH_ZOOM = 1, 2, 2
+# The rounds that another prior then gets. ADMM needs about so many.
+ROUNDS_ONWARD = 12
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
@@ -45,21 +47,30 @@ class Estimate(NamedTuple):
 class Descent:
     """An image on its way to the objective's minimum, round by round."""
 
-    def __init__(self, image: Array, prior: EdgePreservingPrior, floor: Array) -> None:
+    def __init__(self, image: Array, prior: Prior, floor: Array, momentum: float = MOMENTUM) -> None:
         self.image = image
         self.rounds = 0
         self._prior = prior
         self._floor = floor
+        self._momentum = momentum
         self._previous = image
+        self._form: QuadraticForm | None = None
 
     def advance(self, data_term: DataTerm) -> list[float]:
         """One round. Returns the residual's norm at each step."""
         # The first round's step is mostly away from the start, and says little of where the rest will go.
-        ahead = _extrapolated(self.image, self._previous, MOMENTUM)[0] if self.rounds > 1 else self.image
+        ahead = (
+            _extrapolated(self.image, self._previous, self._momentum)[0] if self.rounds > 1 else self.image
+        )
         self._previous = self.image
-        self.image, norms = improve(data_term, self._prior, ahead, self._floor)
+        self._form = self._prior.around(ahead, data_term.weights.sigma, self._form)
+        self.image, norms = Round(data_term, self._form, ahead).solved(self._floor)
         self.rounds += 1
         return norms
+
+    def finished(self) -> Array:
+        assert self._form
+        return self._prior.finished(self.image, self._form)
 
 
 @fused
@@ -117,6 +128,19 @@ def solve_auto(
     return Estimate(problem, descent.image, weights, history, problem.shifts, moved, start)
 
 
+def solve_onward(estimate: Estimate, prior: Prior, watch: Watcher) -> Estimate:
+    """Under the estimate's motion and weights, but with another prior."""
+    problem = estimate.problem
+    floor = estimate.start.floor
+    data_term = DataTerm(problem, estimate.weights, prior, estimate.image, problem.predicted(estimate.image))
+    descent = Descent(estimate.image, prior, floor, momentum=0)
+    history = []
+    for _ in range(ROUNDS_ONWARD):
+        history.append(descent.advance(data_term)[0])
+        watch(descent.rounds / ROUNDS_ONWARD, descent.image.copy)
+    return estimate._replace(image=problem.projector.xp.maximum(descent.finished(), floor), history=history)
+
+
 def variance_of_average(estimate: Estimate) -> Array:
     """(H, W): the noise that is left in the frames' weighted average, over one frame pixel."""
     problem = estimate.problem
@@ -137,7 +161,9 @@ def response_of(estimate: Estimate) -> Callable[[Array], Array]:
     data_term = DataTerm(problem, estimate.weights, prior, image, problem.predicted(image))
     right_hand_side = data_term.right_hand_side
     floor = estimate.start.floor
-    first = Round(data_term, prior, image)  # It is the same for any noise.
+    first = Round(
+        data_term, prior.around(image, estimate.weights.sigma), image
+    )  # It is the same for any noise.
 
     def solved() -> Array:
         return improve(data_term, prior, first.solved(floor)[0], floor)[0]
@@ -151,20 +177,18 @@ def response_of(estimate: Estimate) -> Callable[[Array], Array]:
     return respond
 
 
-def improve(
-    data_term: DataTerm, prior: EdgePreservingPrior, image: Array, floor: Array
-) -> tuple[Array, list[float]]:
+def improve(data_term: DataTerm, prior: Prior, image: Array, floor: Array) -> tuple[Array, list[float]]:
     """One round: a few steps toward the objective's minimum, as it stands around `image`."""
-    return Round(data_term, prior, image).solved(floor)
+    return Round(data_term, prior.around(image, data_term.weights.sigma), image).solved(floor)
 
 
 class Round:
     """The normal equations of the objective around an image. They act on colour components."""
 
-    def __init__(self, data_term: DataTerm, prior: EdgePreservingPrior, image: Array) -> None:
+    def __init__(self, data_term: DataTerm, form: QuadraticForm, image: Array) -> None:
         self._data_term = data_term
         self._image = image
-        self._form = prior.around(image, data_term.weights.sigma)
+        self._form = form
         self._precondition = preconditioner(
             data_term.problem, data_term.density, self._form.diagonal, self._form.strengths
         )
@@ -177,6 +201,8 @@ class Round:
         residual = empty_like(solution)
         self._apply(solution, residual)
         xp.subtract(term.right_hand_side, residual, out=residual)
+        if self._form.linear is not None:
+            residual += self._form.linear
         steps = steps_for(term.problem)
         norms = conjugate_gradients(
             self._apply, residual, solution, iterations=steps, precondition=self._precondition
@@ -186,4 +212,4 @@ class Round:
 
     def _apply(self, components: Array, out: Array) -> None:
         self._data_term.apply(components, out)
-        self._form.add_gradient(out, components)
+        self._form.add_product(out, components)

@@ -78,7 +78,7 @@ def test_each_frames_blur_is_found_and_the_soft_frames_add_to_the_sharp():
     np.testing.assert_allclose(found, np.sort(SHAKES)[:, ::-1] / 2, atol=0.3)
     for rival in (
         gpusr.reconstruct(frames[is_sharp], transforms[is_sharp]),
-        gpusr.reconstruct(frames, transforms, psf=0),
+        gpusr.reconstruct(frames, transforms, psf=np.ones((len(frames), 1, 1))),
     ):
         assert psnr(result.image, truth) > psnr(rival.image, truth) + 0.4
         assert not any(each["blur"] for each in rival.facts["frames"])
@@ -99,7 +99,7 @@ def test_psf_takes_a_kernel_for_each_frame(method):
     line = cv2.getGaussianKernel(17, 2.5)
     right, swapped, none = (
         psnr(gpusr.reconstruct(frames, transforms, method=method, psf=psf).image, truth)
-        for psf in ([line.T, line] * 4, [line, line.T] * 4, 0)
+        for psf in ([line.T, line] * 4, [line, line.T] * 4, np.ones((8, 1, 1)))
     )
     assert right > max(none, swapped) + 2
 

@@ -41,9 +41,14 @@ def test_near_and_far_things_gain_detail(deep, result):
 def test_it_is_left_alone_where_the_caller_fixes_the_motion(deep):
     frames = deep.frames[:4]
     found = gpusr.register(frames)
-    for options in ({"motion": "homography"}, {"transforms": found}, {"refine": False}, {"method": "stack"}):
+    for options in (
+        {"motion": "homography"},
+        {"transforms": found, "refine": False},
+        {"refine": False},
+        {"method": "stack"},
+    ):
         assert not follows(gpusr.reconstruct(frames, **options))
-    for options in ({"refine": True}, {"local_motion": True}):
+    for options in ({}, {"refine": True}, {"local_motion": True}):
         assert follows(gpusr.reconstruct(frames, found, **options))
     with pytest.raises(ValueError, match="paper method follows no local motion"):
         gpusr.reconstruct(frames, method="paper", local_motion=True)

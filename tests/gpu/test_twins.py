@@ -42,7 +42,7 @@ def assert_twins(work, *arrays):
 def test_the_prior(shape):
     def gradient(image, planes, out, maps):
         prior = EdgePreservingPrior(0.5, [], [1, 4, 14][: len(image)])
-        prior.around(image, prior.sigma(abs(maps[0]) + 0.1, 5 * abs(maps[0]), 2)).add_gradient(out, planes)
+        prior.around(image, prior.sigma(abs(maps[0]) + 0.1, 5 * abs(maps[0]), 2)).add_product(out, planes)
         return out
 
     assert_twins(gradient, *noise(4, *shape))

@@ -32,11 +32,19 @@ def aligned_to_partners(
     """
     transforms = registration.transforms.copy()
     verdicts = list(registration.verdicts)
+    whole = Window.whole(reader.shape)
     for partner, index in pairs:
         if verdicts[index].used:
             continue
         placed = partner if verdicts[partner].used else registration.reference
-        pair = track(Reader(as_burst(in_common_range(reader, placed, index))))
+        greys = in_common_range(reader, placed, index)
+        # The outline of a clipped area moves with the exposure, so it is a last resort.
+        clipped = [
+            reader.clipped(each, whole, NEARLY_CLIPPED * reader.white).any(axis=0) for each in (placed, index)
+        ]
+        pair = track(Reader(as_burst(np.where(clipped, np.float32("nan"), greys))))
+        if not pair.used[1]:
+            pair = track(Reader(as_burst(greys)))
         transform = transforms[placed] @ pair.transforms[1]
         transforms[index] = transform / transform[2, 2]
         verdicts[index] = replace(pair.verdicts[1], name=verdicts[index].name)
