@@ -250,7 +250,8 @@ class Model:
         else:  # Shot noise falls with the light that was gathered, and not with its amplification.
             light = self.gains / amplifications
             factors = light / light.clip(1 / SAME_EXPOSURE, SAME_EXPOSURE)
-        return np.asarray(factors / (factors[self.reference] if self.mixes_exposures else factors.mean()))
+        typical = self.reference if self.anchor is None else self.anchor
+        return np.asarray(factors / (factors[typical] if self.mixes_exposures else factors.mean()))
 
     def as_document(self) -> dict[str, Any]:
         return {

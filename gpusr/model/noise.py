@@ -27,6 +27,7 @@ class Noise:
     sigma: float  # the standard deviation of a typical flat place
     roughness: float = 0.0  # in frame pixels: the model's own error is like that of a shift of this length
     shading: float = 0.0  # the standard deviation of the smooth differences between frames
+    struck: float = 0.0  # the share of the samples that are outliers all over the picture, as rays make them
     channels: list[float] = field(default_factory=lambda: [1.0])  # a factor on each plane's variance
 
     @classmethod

@@ -89,7 +89,8 @@ class Stack(Method):
 def _shares(problem: Problem, *, by_noise: bool) -> Array:
     """The factors on the masks: by each frame's exposure, or `by_noise`, by its measured noise."""
     if problem.job.mixes_exposures:
-        return exposure_shares(problem)
+        factors = [frame.noise_factor if by_noise else 1 for frame in problem.model.frames]
+        return exposure_shares(problem) / per_plane(problem.weights, factors)
     if not (by_noise and problem.model.frames[0].true_noise):
         return per_plane(problem.weights, problem.job.exposure_weights)
     shares = problem.inverse_variances()

@@ -288,8 +288,11 @@ class Problem:
 
     def inverse_variances(self) -> HostArray:
         """(k,): of each frame's true noise at a typical place, after its gain was divided out."""
-        sigmas = np.array([frame.true_noise.sigma for frame in self.model.frames if frame.true_noise])
-        return np.asarray((self.model.gains / sigmas) ** 2)
+        frames = self.model.frames
+        variances = np.array([frame.true_noise.sigma**2 for frame in frames if frame.true_noise])
+        # A frame under cloud is no noisier than the rest, but its noise factor says that it fits worse.
+        least = np.quantile(variances, 1 / 4) * np.array([frame.noise_factor for frame in frames])
+        return np.asarray(self.model.gains**2 / np.maximum(variances, least))
 
     def sample_variances(self, values: Array) -> Array:
         """(planes, k, h, w): of samples that have about these values. It is 0 for those that do not count."""

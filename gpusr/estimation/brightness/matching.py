@@ -81,7 +81,9 @@ class _GroupMatcher:
         self._stated = stated_stops(reader, model.used)
         # Only what the output shows is compared; but a small region may hold too little of a bracket's range.
         motion = model.motion
-        is_plain = group.key == model.reference and not any(exposures.differ(*each) for each in self._pairs)
+        is_plain = model.reference in group.members and not any(
+            exposures.differ(*each) for each in self._pairs
+        )
         origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
         area = np.prod(motion.region.shape if is_plain else reader.shape)
         self._windows = [

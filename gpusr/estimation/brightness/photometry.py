@@ -85,6 +85,12 @@ def measure_gain(ours: HostArray, theirs: HostArray, known: HostArray) -> tuple[
     error = np.sqrt(scores @ scores + (side / stride * usual) ** 2 * (weights**2 @ dx**2)) / (
         weights @ dx**2 + 1e-20
     )
+    # The line shares what is uncorrelated evenly between the two. Under a cloud it is all in one of them, so
+    # the truth may lie anywhere between the two ordinary regressions.
+    correlation = max(
+        float(weights @ (dx * dy) / np.sqrt((weights @ dx**2) * (weights @ dy**2) + 1e-30)), 1e-3
+    )
+    error = np.hypot(error, gain * (1 / correlation - correlation) / 4)
     return gain, float(error), float(weights @ x), float(weights @ y)
 
 

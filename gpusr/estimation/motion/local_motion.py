@@ -14,7 +14,7 @@ from ...geometry.window import Window
 from ...model.model import Model
 from ...operators.backend import Backend
 from ...runtime.arrays import HostArray
-from ...runtime.filters import blurred
+from ...runtime.filters import blurred, greatest_nearby, least_nearby
 from ...runtime.spill import allocate, evict
 from ...solvers.cutout import Cutout
 from ...solvers.paper import PAPER_DAMPING, solve_paper
@@ -26,6 +26,12 @@ NODE_STEP = 2  # in pixels of a view
 LEAST_SHARE = 0.005
 # In frame pixels: the side of a place that is tested for moiré.
 PLACE_SIDE = 16
+# In pixels of a view: the most that a hot pixel or a ray reaches from its middle, once it is resampled; and
+# the σ of the neighbourhood whose flow it rules.
+SPIKE_RADIUS = 3
+SPIKE_REACH = 4
+# As a share of the squared differences. Noise and motion give spikes half of them.
+SPIKE_SHARE = 0.75
 # So many frames are matched side by side. In a longer wave, the errors of the ways between them add up.
 WAVE = 5
 
@@ -39,9 +45,12 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
         return False
     probes = sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]})
     views = Views(reader, model, budget)
-    matcher = Matcher(views[anchor])
-    verdicts = views.map(lambda index: matcher.moving(views[index]), probes)
+    seen = views.map(views.__getitem__, [anchor, *probes])
+    matcher = Matcher(seen[0])
+    verdicts = views.map(lambda number: matcher.moving(seen[number]), range(1, len(seen)))
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
+    if moving.mean() >= LEAST_SHARE:
+        moving *= ~ruled_by_spikes(np.array([each.grey for each in seen]))
     for _ in range(4):
         if moving.mean() < LEAST_SHARE:
             break
@@ -50,6 +59,19 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
             return True
         moving[Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).clipped(Window.whole(moving.shape)).slices] = 0
     return False
+
+
+def ruled_by_spikes(greys: HostArray) -> HostArray:
+    """(h, w): where aligned pictures (k, h, w) differ by thin things that only add light.
+
+    Those are hot pixels and rays, and a flow can always lead one of them onto another or onto a star. What
+    really moves also leaves its place, and so takes as much light away as it adds.
+    """
+    residuals = greys - np.median(greys, axis=0)
+    added = np.maximum(residuals, 0)
+    spikes = added - greatest_nearby(least_nearby(added, SPIKE_RADIUS), SPIKE_RADIUS)
+    theirs, whole = (blurred(np.square(each).sum(axis=0), SPIKE_REACH) for each in (spikes, residuals))
+    return np.asarray(theirs > SPIKE_SHARE * whole)
 
 
 def find_flows(

@@ -6,13 +6,15 @@ import numpy as np
 
 from ...model.model import Model
 from ...model.noise import Noise
-from ...runtime.arrays import Array
+from ...runtime.arrays import Array, to_host
 from ...solvers.problem import Problem
 from ...solvers.reweighted import Estimate
 from .residuals import Samples, fit_factors, fit_noise, fit_shading, fit_softness, frame_weights
 
 # Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
 KERNEL_ERROR = 0.1
+# As a share of the samples. So few outliers are never taken for a thing that moves.
+LEAST_STRUCK = 1e-3
 
 
 def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
@@ -24,6 +26,16 @@ def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
         noise_factor=fit_factors(noise, samples, count).tolist(),
         softness=fit_softness(noise, samples, count).tolist(),
     )
+
+
+def struck_share(estimate: Estimate) -> float:
+    """The share of the samples that are outliers all over the picture, or 0 if it is too small to matter."""
+    problem = estimate.problem
+    if estimate.start.outliers is None or problem.model.anchor is None:
+        return 0.0
+    shares = to_host(estimate.start.outliers)[to_host(problem.weights[0, problem.model.anchor]) > 0]
+    share = float(np.median(shares)) if shares.size else 0.0
+    return share if share > LEAST_STRUCK else 0.0
 
 
 def with_noise_refitted(

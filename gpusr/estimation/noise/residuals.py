@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ...model.noise import LEAST_NOISE, Noise
+from ...model.noise import LEAST_NOISE, SHADING_FACTOR, Noise
 from ...runtime.arithmetic import mean_product, plane_mean
 from ...runtime.arrays import Array, HostArray, to_host
 from ...runtime.filters import box, smooth
@@ -27,6 +27,8 @@ LEVELS = 6
 MOST_SAMPLES = 12_000
 # Outliers and wrong motion only ever add to a residual, so this low quantile still speaks for the noise.
 QUIET = 0.25
+# A frame whose smooth residual has more than so many times the variance of a good frame's is under cloud.
+CLOUDY = 4
 # Aliasing makes equally sharp frames differ by up to this much blur, where 1 is a Gaussian of σ = 1 px.
 LEAST_BLUR = 0.15
 
@@ -121,9 +123,13 @@ def fit_shading(noise: Noise, samples: Samples) -> Noise:
     """With the size of the smooth differences between frames."""
     if not len(samples.detail):
         return noise
+    return replace(noise, shading=float(np.sqrt(_shading_variance(samples, slice(None)))))
+
+
+def _shading_variance(samples: Samples, some: HostArray | slice) -> float:
     # Under a mesh, most of a smooth residual is the mesh's error.
-    quiet = np.quantile(samples.shading / (1 + 3 * samples.moved), QUIET)
-    return replace(noise, shading=float(np.sqrt(quiet) / ndtri((1 + QUIET) / 2)))
+    quiet = np.quantile(samples.shading[some] / (1 + 3 * samples.moved[some]), QUIET)
+    return float(quiet / ndtri((1 + QUIET) / 2) ** 2)
 
 
 def fit_factors(noise: Noise, samples: Samples, count: int) -> HostArray:
@@ -136,7 +142,13 @@ def fit_factors(noise: Noise, samples: Samples, count: int) -> HostArray:
     )
     # A frame that the image leans on fits it better than any frame really is.
     good = max(np.nanquantile(ratios, QUIET), 1 / CHANCE)
-    return np.asarray(np.fmax(ratios / (good * np.sqrt(CHANCE)), 1))
+    # Under a cloud, a frame's fine detail may fit well, and still its smooth part is wrong all over.
+    shadings = np.array(
+        [_shading_variance(samples, own) if own.any() else 0 for own in _by_frame(samples, count)]
+    )
+    clouds = SHADING_FACTOR * np.maximum(shadings - CLOUDY * np.quantile(shadings, QUIET), 0)
+    usual = np.median(_variances(noise, samples))
+    return np.asarray(np.fmax(ratios / (good * np.sqrt(CHANCE)), 1) + clouds / usual)
 
 
 def fit_softness(noise: Noise, samples: Samples, count: int) -> HostArray:

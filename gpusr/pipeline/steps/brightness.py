@@ -38,6 +38,23 @@ def match_brightness(state: State) -> Skipped | None:
     return None
 
 
+def match_to_anchor(state: State) -> None:
+    """Matches the frames again, or their gains and shadings would hand the reference's cloud on to them."""
+    model = state.model
+    assert model.anchor is not None
+    first, *others = state.graph.groups
+    graph = replace(state.graph, groups=[first._replace(key=model.anchor), *others])
+    ones = np.ones((len(model.frames), state.reader.channels))
+    plain = model.with_frames(gain=ones, offset=0 * ones, shadings=[()] * len(ones)).with_sensor(
+        vignetting=None
+    )
+    exposures = state.exposures.of_frames(model.used)
+    with state.progress.stage("matching brightness"):
+        state.model = match_on_graph(
+            state.reader, plain, graph, exposures, with_shading=state.request.method == "auto"
+        )
+
+
 def _pans_beyond_white(state: State) -> bool:
     """Whether frames beside the reference show more than its white. Developing raw files would clip that."""
     model = state.model

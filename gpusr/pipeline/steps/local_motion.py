@@ -14,6 +14,7 @@ from ...estimation.patches import around
 from ...geometry.flow import Flow
 from ...model.model import Model
 from ...registration.graph import Group
+from .brightness import match_to_anchor
 from .state import Skipped, State
 
 
@@ -26,6 +27,8 @@ def choose_the_anchor(state: State) -> Skipped | None:
     members = state.graph.groups[0].members
     anchor = choose_anchor(state.reader, state.model.of_frames(members), request.budget)
     state.model = replace(state.model, anchor=members[anchor])
+    if members[anchor] != state.model.reference and request.photometric == "auto":
+        match_to_anchor(state)
     return None
 
 

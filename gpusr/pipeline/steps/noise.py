@@ -7,7 +7,7 @@ import numpy as np
 
 from ...estimation.blur.processing import processing_of
 from ...estimation.noise.probing import measure_noise, stated_noise
-from ...estimation.noise.refitting import with_first_noise, with_noise_refitted
+from ...estimation.noise.refitting import struck_share, with_first_noise, with_noise_refitted
 from ...estimation.patches import choose_patches
 from ...estimation.validation.halves import Half, first_half
 from ...geometry.extent import union_of
@@ -26,6 +26,9 @@ def measure_noise_level(state: PatchState) -> None:
     prior = EdgePreservingPrior(TYPICAL_DAMPING, [], []).with_colours_of(problem.patches.split(average))
     state.model = replace(with_first_noise(state.model, problem, average), prior=prior)
     solver.solve_afresh(replace(problem, model=state.model))
+    if struck := struck_share(solver.estimate):  # The anchor's own rays were taken for things that move.
+        state.model = state.model.with_sensor(noise=replace(state.model.sensor.noise, struck=struck))
+        solver.solve_afresh(replace(problem, model=state.model))
     refit_noise_by_half(state)
     state.processed = processing_of(solver.estimate) if state.reader.is_8_bit_colour else 0.0
 

@@ -6,6 +6,7 @@ from ...camera.pattern import Pattern
 from ...estimation.brightness.exposures import NEAR_STOPS
 from ...geometry.motion import Motion
 from ...geometry.window import Window
+from ...patterns.frames import spread_over
 from ...patterns.scan import find_scan_offset
 from ...patterns.separation import PROBES, Separation, drifts_along_a_line
 from ...registration.outcome import Registration
@@ -19,6 +20,17 @@ def measure_scan_offset(state: State) -> Skipped | None:
         return Skipped("one frame is only enlarged")
     state.model = state.model.with_sensor(scan_offset=find_scan_offset(state.reader))
     return None
+
+
+def notice_bleeding(state: State) -> None:
+    """The grey frames lack bleed trails, so the motion is found without them. The picture keeps some."""
+    whole = Window.whole(state.reader.shape)
+    probes = spread_over(state.model.used, PROBES)
+    if 2 * sum(state.reader.bleed_trails(index, whole) is not None for index in probes) > len(probes):
+        state.warn(
+            "saturated stars bleed along the sensor's columns, and those trails can stay in the picture: "
+            "cover them with --masks, or expose for less time"
+        )
 
 
 def separate_pattern(state: State) -> Skipped | None:

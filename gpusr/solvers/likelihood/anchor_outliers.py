@@ -13,6 +13,8 @@ THIN = 2
 STRIDE = 16
 # In frame pixels. If the nearest frames have so many outliers within a stride, something real moves there.
 MOVING_AREA = 8
+# Rays bring outliers everywhere. By chance, a place may have so many times the usual number.
+CLUMPING = 3
 
 
 def anchor_inliers(values: Array, residual: Array, variance: Array, moving_area: Array) -> Array:
@@ -53,12 +55,21 @@ def _unless_real(
     return (ratio * (struck | (ratio > 6 * around) | (least < -1)),)
 
 
-def area_that_moves(problem: Problem, anchor: int, inliers: Array) -> Array:
-    """(H, W), in frame pixels: the outliers within a stride, in the calmer of the nearest two frames."""
+def outliers_nearby(problem: Problem, anchor: int, inliers: Array) -> Array:
+    """(H, W): the share of outliers within a stride, in the calmer of the nearest two frames."""
     nearest = sorted(range(inliers.shape[1]), key=lambda index: abs(index - anchor))[1:3]
-    side = 2 * STRIDE + 1
     shares = [
-        problem.polygons.back_project_frame(smooth(1 - inliers[:, index], box(side)), index)[0]
+        problem.polygons.back_project_frame(smooth(1 - inliers[:, index], box(2 * STRIDE + 1)), index)[0]
         for index in nearest
     ]
-    return problem.projector.xp.minimum(shares[0], shares[-1]) * (side * problem.zoom) ** 2
+    return problem.projector.xp.minimum(shares[0], shares[-1]) * problem.zoom**2
+
+
+def area_that_moves(outliers: Array, struck: float) -> Array:
+    """In frame pixels: what there is of `outliers_nearby` beyond the share that is `struck` everywhere."""
+    return _beyond(outliers, CLUMPING * struck, (2 * STRIDE + 1) ** 2)[0]
+
+
+@fused
+def _beyond(xp: ArrayModule, share: Array, usual: float, area: float) -> tuple[Array]:
+    return ((share - usual) * area,)

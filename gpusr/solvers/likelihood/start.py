@@ -15,8 +15,9 @@ from ...runtime.filters import box, gaussian, greatest_nearby, least_nearby, smo
 from ...runtime.fusion import fused, per_plane
 from ..gradients import gradient_energy
 from ..problem import SLIGHT, Problem, weighted
-from .anchor_outliers import anchor_inliers, area_that_moves
+from .anchor_outliers import anchor_inliers, area_that_moves, outliers_nearby
 from .bounds import least_light
+from .rays import FEW_FRAMES, free_of_rays, low_average
 from .residuals import NEIGHBOURHOOD, residual_of
 from .weights import (
     CHANCE,
@@ -50,7 +51,14 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
     (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
-    inliers, squares = _against_average(problem, weights)
+    is_few = problem.job.depth <= FEW_FRAMES
+    yardstick = low_average(problem) if is_few else problem.average(weights)
+    inliers, squares = _against_average(problem, yardstick)
+    del yardstick
+    unstruck = None
+    if is_few and noise.struck and reject:
+        unstruck = free_of_rays(problem, inliers)
+        weights *= unstruck
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
@@ -59,7 +67,7 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     del squares, weights
     scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
     if anchor is None:
-        return Start(average, least_light(problem, average, noise.sigma), scatter, 1)
+        return Start(average, least_light(problem, average, noise.sigma), scatter, 1, None, unstruck)
     # `sharp` is the average at the anchor's samples, and `theirs` the same through the anchor's own blur.
     # `sound` is the probability that a sample of the anchor is no outlier.
     own = slice(anchor, anchor + 1)
@@ -77,9 +85,13 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     variance_of_others = xp.maximum(
         variance, problem.polygons.project_frame(scatter[None], anchor)[0], dtype=values.dtype
     )
+    outliers = None
     if reject and count > 1:
-        moving = problem.polygons.project_frame(area_that_moves(problem, anchor, inliers)[None], anchor)[0]
+        outliers = problem.polygons.project_frame(outliers_nearby(problem, anchor, inliers)[None], anchor)[0]
+        moving = area_that_moves(outliers, noise.struck)
         sound = anchor_inliers(values, residual, variance_of_others, moving)
+    if unstruck is not None:
+        sound = xp.minimum(sound, unstruck[0, anchor])
     local_square = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
     (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, local_square)
     if not only_outliers:
@@ -98,7 +110,7 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
         floor = xp.where(
             inside, xp.maximum(floor, NEARLY_WHITE * _enlarged(problem, anchor, values, average)), floor
         )
-    return Start(image, floor, scatter, sound)
+    return Start(image, floor, scatter, sound, outliers, unstruck)
 
 
 def _disputed(problem: Problem, anchor: int, evidence: Array, sound: Array) -> Array:
@@ -190,13 +202,12 @@ def _inliers_and_squares(
     return inlier_formula(xp, tested / (OUTLIER_LIMIT * (variance + UNRESOLVED_IN_AVERAGE * energy))), square
 
 
-def _against_average(problem: Problem, weights: Array) -> tuple[Array, Array]:
-    """Each sample's inlier probability and squared residual (1, k, h, w), against the plain average."""
-    average = problem.average(weights)
+def _against_average(problem: Problem, average: Array) -> tuple[Array, Array]:
+    """Each sample's inlier probability and squared residual (1, k, h, w), against an average."""
     predictions = problem.shaken.viewer(average)
     energies = problem.viewer(gradient_energy(average, problem.zoom)[None])
-    inliers = empty_like(weights)
-    squares = empty_like(weights)
+    inliers = empty_like(problem.weights)
+    squares = empty_like(problem.weights)
 
     def judge(frames: slice) -> None:
         prediction = predictions(frames).astype(average.dtype, copy=False)

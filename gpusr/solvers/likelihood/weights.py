@@ -52,6 +52,10 @@ class Start(NamedTuple):
     # where the anchor shows another thing than they do.
     scatter: Array
     anchor_inliers: Array  # (h, w): the inlier probability of each of the anchor's samples
+    outliers: Array | None = None  # (h, w): the share of outliers that its neighbours have near each of those
+    unstruck: Array | None = (
+        None  # (1, k, h, w): the probability of no ray, if the frames are few and have any
+    )
 
 
 class Weights(NamedTuple):
@@ -164,6 +168,9 @@ def weigh(
     if anchor is not None:
         samples[0, anchor] *= start.anchor_inliers
         kept[0, anchor] *= start.anchor_inliers
+    if start.unstruck is not None:
+        samples *= start.unstruck
+        kept *= start.unstruck
     density = problem.upright.density(samples)
     haze = None if shading is None else haze_in(problem.upright, shading, samples, density, haze_share(noise))
     return Weights(samples, kept, density, sigma, haze)

@@ -1,0 +1,68 @@
+"""Cosmic rays among few frames, where one outlier can pull the average far enough to excuse itself.
+
+Rays only add light, so the darker samples are sound. AstroDrizzle rests on the same fact (Gonzaga and others,
+2012): it compares each frame with a low median, and allows for that one's gradient.
+"""
+
+import numpy as np
+
+from ...runtime.arithmetic import plane_mean
+from ...runtime.arrays import Array, ArrayModule
+from ...runtime.filters import greatest_nearby, least_nearby
+from ...runtime.fusion import fused
+from ..problem import Problem
+from .residuals import residual_of
+from .weights import OUTLIER_LIMIT, inlier_formula, sensor_variance
+
+# With more frames at a place, one outlier hardly moves their average.
+FEW_FRAMES = 6
+# The weight that a bright sample keeps in the low average, for the places where no other sample falls.
+LEAST_KEPT = 1e-3
+# For each step, as a share of the prediction's range over 3×3 samples: by how much aliasing can make a sample
+# brighter than it.
+ALLOWANCES = 0.8, 0.5, 0.3, 0.2
+# The factor by which the frames' difference in sharpness widens that allowance.
+SEEING = 4
+
+
+def low_average(problem: Problem) -> Array:
+    """An average that leaves out each sample that is clearly brighter than the plain one."""
+    weights = problem.relative_weights()
+    _, residual, variance = _against(problem, problem.average(weights))
+    return problem.average(weights * (LEAST_KEPT + _no_brighter(plane_mean(residual), variance, 0)[0]))
+
+
+def free_of_rays(problem: Problem, inliers: Array) -> Array:
+    """(1, k, h, w): the probability that no ray has struck each sample, from a first, lenient verdict.
+
+    A full solve of so few frames would take a ray on a star into the star, and an average is too soft to
+    predict a sharp star. A few steps of iterative back-projection (Irani and Peleg, 1991) lie between the
+    two. The allowance tightens as the image sharpens.
+    """
+    weights = problem.relative_weights()
+    image = problem.average(weights * inliers)
+    residual = _against(problem, image)[1]
+    seeing = 1 + SEEING * max(frame.softness for frame in problem.model.frames)
+    for share in ALLOWANCES:
+        image += problem.with_data(residual).average(weights * inliers, 0 * image)
+        prediction, residual, variance = _against(problem, image)
+        allowance = seeing * share * (greatest_nearby(prediction, 1) - least_nearby(prediction, 1))
+        inliers = _no_brighter(plane_mean(residual), variance, allowance)[0][None]
+    return inliers
+
+
+def _against(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
+    """The brightness (k, h, w) that an image predicts, the residual, and the noise's variance (k, h, w)."""
+    prediction = problem.shaken.project(image).astype(np.float32, copy=False)
+    brightness = plane_mean(prediction)
+    return (
+        brightness,
+        residual_of(problem, slice(None), prediction),
+        sensor_variance(problem, slice(None), brightness),
+    )
+
+
+@fused
+def _no_brighter(xp: ArrayModule, excess: Array, variance: Array, allowance: Array) -> tuple[Array]:
+    brighter = xp.maximum(excess, 0)
+    return (inlier_formula(xp, brighter * brighter / (OUTLIER_LIMIT * variance + allowance * allowance)),)
