@@ -17,8 +17,10 @@ LEAST_PILE = 3
 # As a share of a frame. So many samples on the highest value are clipped, whatever lies below them.
 SURE_SHARE = 1e-3
 # A bleed trail is so many times as long as it is wide, and at least so many pixels long.
-TRAIL_ASPECT = 3
+TRAIL_ASPECT = 2
 TRAIL_LENGTH = 8
+# In pixels. So far beside a trail, its star is still brighter than most others.
+TRAIL_MARGIN = 3
 # As a share of the range up to clipping. In a star field, nine tenths of the picture lie below this.
 DARK_SKY = 0.1
 
@@ -73,7 +75,7 @@ def _piles_up(frames: Sequence[HostArray], top: float, band: float) -> bool:
 
 
 def bleed_trails(stored: HostArray, level: float) -> HostArray | None:
-    """(h, w): True in and beside the long, thin runs of clipped samples in a star field. None if it has none.
+    """(h, w): True in and beside the clipped samples of a star field, if some form long, thin runs; else None.
 
     A full well of a CCD spills along its column. Such a trail turns with the camera, and not with the sky.
     """
@@ -89,11 +91,9 @@ def bleed_trails(stored: HostArray, level: float) -> HostArray | None:
     clipped = np.ascontiguousarray(np.atleast_3d(stored >= level).any(axis=2))
     if not clipped.any():
         return None
-    _, labels, boxes, _ = cv2.connectedComponentsWithStats(clipped.view(np.uint8))
+    boxes = cv2.connectedComponentsWithStats(clipped.view(np.uint8))[2][1:]  # The first is the background.
     widths, lengths = np.sort(boxes[:, [cv2.CC_STAT_WIDTH, cv2.CC_STAT_HEIGHT]], axis=1).T
-    is_trail = lengths >= np.maximum(TRAIL_ASPECT * widths, TRAIL_LENGTH)
-    is_trail[0] = False  # That label is the background.
-    if not is_trail.any():
+    if not (lengths >= np.maximum(TRAIL_ASPECT * widths, TRAIL_LENGTH)).any():
         return None
-    # The last pixel of each column is only partly filled.
-    return np.asarray(cv2.dilate(is_trail[labels].view(np.uint8), np.ones((3, 3), np.uint8)) > 0)
+    # A star that has only begun to bleed is drawn out too, and would rule the rest as the trails did.
+    return np.asarray(cv2.dilate(clipped.view(np.uint8), np.ones((2 * TRAIL_MARGIN + 1,) * 2, np.uint8)) > 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...runtime.arithmetic import plane_mean
 from ...runtime.arrays import Array, ArrayModule
-from ...runtime.filters import greatest_nearby, least_nearby
+from ...runtime.filters import box, greatest_nearby, least_nearby, smooth
 from ...runtime.fusion import fused
 from ..problem import Problem
 from .residuals import residual_of
@@ -21,8 +21,11 @@ LEAST_KEPT = 1e-3
 # For each step, as a share of the prediction's range over 3×3 samples: by how much aliasing can make a sample
 # brighter than it.
 ALLOWANCES = 0.8, 0.5, 0.3, 0.2
-# The factor by which the frames' difference in sharpness widens that allowance.
-SEEING = 4
+# In a frame that is sharper than the image, a star's peak exceeds it by about so many times the dip around
+# it.
+PEAK_OVER_DIP = 2
+# In frame pixels: the side of a square that holds a star.
+APERTURE = 7
 
 
 def low_average(problem: Problem) -> Array:
@@ -42,12 +45,17 @@ def free_of_rays(problem: Problem, inliers: Array) -> Array:
     weights = problem.relative_weights()
     image = problem.average(weights * inliers)
     residual = _against(problem, image)[1]
-    seeing = 1 + SEEING * max(frame.softness for frame in problem.model.frames)
+    xp = problem.projector.xp
     for share in ALLOWANCES:
         image += problem.with_data(residual).average(weights * inliers, 0 * image)
         prediction, residual, variance = _against(problem, image)
-        allowance = seeing * share * (greatest_nearby(prediction, 1) - least_nearby(prediction, 1))
-        inliers = _no_brighter(plane_mean(residual), variance, allowance)[0][None]
+        excess = plane_mean(residual)
+        allowance = share * (greatest_nearby(prediction, 1) - least_nearby(prediction, 1))
+        # Aliasing and seeing only move a star's light between neighbours, and so leave a dip beside its peak.
+        # A ray leaves none, and adds to the light around it.
+        allowance += PEAK_OVER_DIP * xp.maximum(greatest_nearby(-excess, 2), 0)
+        excess = xp.minimum(excess, APERTURE**2 * smooth(excess, box(APERTURE)))
+        inliers = _no_brighter(excess, variance, allowance)[0][None]
     return inliers
 
 

@@ -56,7 +56,7 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     inliers, squares = _against_average(problem, yardstick)
     del yardstick
     unstruck = None
-    if is_few and noise.struck and reject:
+    if noise.struck and reject:
         unstruck = free_of_rays(problem, inliers)
         weights *= unstruck
     weights *= inliers
