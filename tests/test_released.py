@@ -145,7 +145,7 @@ def test_a_job_with_local_motion_resumes_with_what_it_stored(tmp_path):
     assert facts["settings"]["local_motion"] and facts["settings"]["psf"] == 0.3
     assert facts["settings"]["damping"] == settings["tuning"]["damping"]
     assert [frame["gain"] for frame in facts["frames"]] == settings["gains"]
-    assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 2  # grey levels
+    assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 1.55  # grey levels
     assert_has_all_of(facts, stored("1ea238b/report.json") | {"seconds": {}})
 
 

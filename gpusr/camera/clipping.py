@@ -75,7 +75,7 @@ def _piles_up(frames: Sequence[HostArray], top: float, band: float) -> bool:
 
 
 def bleed_trails(stored: HostArray, level: float) -> HostArray | None:
-    """(h, w): True in and beside the clipped samples of a star field, if some form long, thin runs; else None.
+    """(h, w): True around the clipped samples of a star field, if some form long, thin runs; else None.
 
     A full well of a CCD spills along its column. Such a trail turns with the camera, and not with the sky.
     """

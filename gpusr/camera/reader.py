@@ -16,7 +16,7 @@ from ..runtime.threads import BAND_VALUES
 from .burst import Burst, Camera, Frames, checked_masks
 from .calibration import master_frame
 from .clipping import bleed_trails, clipping_level
-from .colour import binomial_blur, camera_to_srgb, demosaic, tiled
+from .colour import binomial_blur, camera_to_srgb, demosaic, lone_sites, tiled
 from .gain_maps import flat_from
 from .orientation import turned
 from .pattern import Pattern
@@ -51,10 +51,12 @@ class Layout(NamedTuple):
     is_weighted: bool  # whether the weights are inverse variances, and say more than which samples count
 
 
-class KeptGrey(NamedTuple):
-    corrections: tuple[object, ...]  # those of the reader that made it
-    grey: HostArray
+class Grey(NamedTuple):
+    """Of a window of a frame."""
+
+    brightness: HostArray
     known: HostArray
+    spikes: HostArray  # (3, n): the row, the column and the excess of a mosaic's lone bright sites
 
 
 class Reader:
@@ -90,8 +92,9 @@ class Reader:
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
         # The stored value at which samples clip, or infinity if none does.
         self.clipping = clipping_level(burst.frames, self.full_scale)
-        # Copies of the reader share it. A grey frame that may be kept is None until it is read.
-        self._greys: dict[int, KeptGrey | None] = {}
+        # Copies of the reader share it. It has the corrections that each grey was made with, or None until
+        # then.
+        self._greys: dict[int, tuple[object, Grey] | None] = {}
         self.low = 0.0
         self.span = 1.0
         self._wildest = np.inf
@@ -210,18 +213,35 @@ class Reader:
         finally:
             self._greys.clear()
 
-    def grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
-        """Brightness (h, w), and where it is known. The caller may change them."""
-        if index not in self._greys or any(each is not None for each in self.pattern):
-            return self._grey(index, window)
+    def grey(self, index: int, window: Window, *, despiked: bool = False) -> tuple[HostArray, HostArray]:
+        """Brightness (h, w), and where it is known. The caller may change them.
+
+        A mosaic's is smoothed, after which a hot site would pass for a star. If `despiked`, it lacks those.
+        """
+        whole, place = self._grey_around(index, window)
+        grey = whole.brightness[place.slices].copy()
+        if despiked and whole.spikes.size:
+            rows, columns = whole.spikes[:2].astype(int) - np.array([[place.y], [place.x]])
+            inside = (rows >= 0) & (rows < place.height) & (columns >= 0) & (columns < place.width)
+            excess = np.zeros_like(grey)
+            excess[rows[inside], columns[inside]] = whole.spikes[2, inside]
+            grey -= binomial_blur(excess)
+        return grey, whole.known[place.slices].copy()
+
+    def _grey_around(self, index: int, window: Window) -> tuple[Grey, Window]:
+        """A grey that holds the window, and the window's place in it.
+
+        It is the whole frame if that is kept.
+        """
         corrections = self.scan_offset, self._tone_curve, self._highest
-        kept = self._greys[index]
-        if kept is None or kept.corrections != corrections:
-            if window.shape != self.shape:
-                return self._grey(index, window)
-            kept = KeptGrey(corrections, *self._grey(index, window))
-            self._greys[index] = kept
-        return kept.grey[window.slices].copy(), kept.known[window.slices].copy()
+        may_keep = index in self._greys and all(each is None for each in self.pattern)
+        kept = self._greys[index] if may_keep else None
+        if kept and kept[0] == corrections:
+            return kept[1], window
+        grey = self._grey(index, window)
+        if may_keep and window.shape == self.shape:
+            self._greys[index] = corrections, grey
+        return grey, Window.whole(window.shape)
 
     def bleed_trails(self, index: int, window: Window) -> HostArray | None:
         """(h, w), if it has any. They would hold the registration to the sensor, so grey frames lack them."""
@@ -231,7 +251,7 @@ class Reader:
         evict(self.burst.frames)
         return trails
 
-    def _grey(self, index: int, window: Window) -> tuple[HostArray, HostArray]:
+    def _grey(self, index: int, window: Window) -> Grey:
         grey = np.empty(window.shape, np.float32)
         known = np.empty(window.shape, bool)
         rows = max(1, BAND_VALUES // window.width)
@@ -247,8 +267,8 @@ class Reader:
         # These values only serve to measure, and one that is wildly low would outweigh all the rest.
         np.maximum(grey, -DEEPEST, out=grey)
         if self.cfa:
-            return binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99
-        return grey, known
+            return Grey(binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99, lone_sites(grey))
+        return Grey(grey, known, np.empty((3, 0)))
 
     def reduced(
         self,

@@ -27,7 +27,7 @@ class Pyramid:
         self.lens = lens
         self._reader = reader
         self._index = index
-        grey, known = reader.grey(index, window)
+        grey, known = reader.grey(index, window, despiked=True)
         if not known.all():
             grey[~known] = np.median(grey[known]) if known.any() else 0
             grey = np.where(

@@ -80,7 +80,7 @@ def test_each_frames_blur_is_found_and_the_soft_frames_add_to_the_sharp():
         gpusr.reconstruct(frames[is_sharp], transforms[is_sharp]),
         gpusr.reconstruct(frames, transforms, psf=np.ones((len(frames), 1, 1))),
     ):
-        assert psnr(result.image, truth) > psnr(rival.image, truth) + 0.4
+        assert psnr(result.image, truth) > psnr(rival.image, truth) + 0.45
         assert not any(each["blur"] for each in rival.facts["frames"])
 
 
@@ -135,7 +135,7 @@ def test_colour_fringes_cost_little(cfa, shift):
     )
     assert ours.facts["settings"]["colour_shift"] == pytest.approx(np.hypot(*shift) / 2, abs=0.15)
     # The truth has a fringe of its own, of 0.1 output pixels, which is removed with the rest.
-    assert psnr(ours.image, clean.truth) > psnr(without.image, clean.truth) - 1.5
+    assert psnr(ours.image, clean.truth) > psnr(without.image, clean.truth) - 1
 
 
 def test_channels_that_share_no_edges_stay_where_they_are():

@@ -142,7 +142,9 @@ def test_a_bright_star_has_no_pit(fwhm):
     field = sky.star_field(STARS, fwhm=fwhm, shift=0.3, turn=1.5)
     result = gpusr.reconstruct(field.frames)
     assert result.image[8:-8, 8:-8].min() > 85
-    assert fwhm > 2 or np.std(result.image - field.truth) < 0.06 * np.std(field.truth)
+    # The truth has the stars' own width, which is undone as a blur if they are wide.
+    unsharpened = result if fwhm < 2 else gpusr.reconstruct(field.frames, psf=0)
+    assert np.std(unsharpened.image - field.truth) < 0.06 * np.std(field.truth)
 
 
 @pytest.mark.parametrize(("method", "least"), [("stack", 27), ("auto", 34)])

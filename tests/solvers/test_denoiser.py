@@ -5,8 +5,11 @@ import pytest
 from skimage.restoration import denoise_tv_chambolle
 
 import gpusr
+import sky
 from bursts import scene, simulate
+from cameras import write_dng
 from gpusr.diagnostics.simulation import psnr
+from needs import as_bytes
 
 
 def total_variation(image, sigma):
@@ -34,6 +37,34 @@ def test_a_denoiser_beats_none_and_the_stack_in_any_units(colour):
     assert score > psnr(stack, burst.truth, 8) + 0.5
     assert calls[-1] == (burst.truth.shape, pytest.approx(30, rel=0.2))
     assert result.facts["assessment"]["verdict"] == "unmeasured"
+
+
+@pytest.mark.parametrize("kind", ["raw", "srgb"])
+def test_a_denoiser_gets_the_frames_own_units(kind, tmp_path):
+    burst = simulate(scene("astronaut", True), 6, size=96, noise=0.02)
+    options = {"encoding": "srgb"} if kind == "srgb" else {}
+    frames = stored = as_bytes(burst.frames)
+    if kind == "raw":
+        for index, frame in enumerate(burst.frames):
+            write_dng(tmp_path / f"{index}.dng", frame, pattern=None)
+        frames = gpusr.read_frames(tmp_path)
+        stored = frames.frames
+    calls = []
+
+    def recording(image, sigma):
+        calls.append((np.median(image), sigma))
+        return image
+
+    solved(burst._replace(frames=frames), recording, **options)
+    level, sigma = calls[-1]
+    assert level == pytest.approx(np.median(stored), rel=0.1)
+    assert 1 / 3 < sigma / (0.02 * np.ptp(stored)) < 2
+
+
+def test_a_denoiser_digs_no_pit_beside_a_star():
+    field = sky.star_field(sky.star_grid(64, (3e5,)), fwhm=1.2)
+    image = gpusr.reconstruct(field.frames, denoiser=lambda image, _: image, backend="cpu").image
+    assert image[8:-8, 8:-8].min() > 0  # Without the lower bound it is −4,000.
 
 
 def test_a_job_resumes_only_with_the_same_denoiser(small, tmp_path, monkeypatch):

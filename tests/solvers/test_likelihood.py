@@ -102,6 +102,16 @@ def test_the_uncertainty_of_a_mesh_enters_the_variance(burst):
     assert means(weights)[1] > 0.95 and means(kept)[2] > 0.9
 
 
+def test_the_variance_under_a_mesh_grows_with_the_gradient():
+    edges = simulate(cv2.GaussianBlur(scene("camera")[60:, 150:], (0, 0), 1.5), 6, size=96, noise=SIGMA)
+    moved = np.zeros(edges.frames.shape, np.float32)
+    moved[2] = 1
+    weights = weights_at_the_truth(edges, moved=moved)[0]
+    ratios = (weights[2] / weights_at_the_truth(edges)[0][2])[INNER]
+    slopes = np.hypot(*np.gradient(edges.frames[2]))[INNER]
+    assert np.median(ratios[slopes > np.quantile(slopes, 0.99)]) < 0.9 * np.median(ratios)
+
+
 def test_an_outlier_is_as_likely_as_not_at_the_limit():
     np.testing.assert_allclose(
         inlier_probability(np.float32([0, 1, 2, 1e30])), [1, 1 / 2, 1 / 17, 0], atol=1e-6

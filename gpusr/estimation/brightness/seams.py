@@ -187,6 +187,16 @@ def _simplest_fit(cells: Cells, gains: Floats, reference: int) -> Fit:
     return sloped if beats(sloped, level, 2 * len(gains)) else level
 
 
+def _without_common_slope(model: Model, slopes: Floats, gains: Floats) -> Floats:
+    """A slope over the whole field leaves no seam, so the overlaps cannot show it, and none is applied."""
+    transforms = model.motion.transforms
+    # (k, 2, 2): from a gradient in the reference's plane to the slope that it makes in each frame.
+    axes = transforms[:, :2, :2] / transforms[:, 2:, 2:] * np.array(model.sensor.layout.shape[::-1]) / 2
+    to_frames = gains[:, None, None] * axes.swapaxes(1, 2)
+    common = np.linalg.lstsq(to_frames.reshape(-1, 2), slopes.ravel())[0]
+    return np.asarray(slopes - to_frames @ common)
+
+
 def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats) -> Model:
     """Each frame gets an offset and a slope. All share a bowl that adds, and vignetting that multiplies."""
     count = len(model.frames)
@@ -197,6 +207,7 @@ def _backgrounds(reader: Reader, model: Model, seams: list[Seam], gains: Floats)
     cells = Cells(frames, places, levels - black)
     squares = places**2
     gains, slopes, bowl, vignetting, weights, _ = _simplest_fit(cells, gains, model.reference)
+    slopes = _without_common_slope(model, slopes, gains.mean(axis=1))
     # With the shadings known, each channel gets its own offsets.
     glow = (slopes[frames.T] * places).sum(axis=2) + squares @ bowl
     scene = ((levels - black) / (1 + squares @ vignetting)[..., None] + black - glow[..., None]) / gains[

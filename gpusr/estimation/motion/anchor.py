@@ -56,7 +56,11 @@ def clearest(greys: HostArray, known: HostArray) -> int:
     """
     if known.mean() < 1 / 4:
         return 0
-    rest = (greys - np.median(greys, axis=0)) * known
+    usual = np.median(greys, axis=0)
+    # What follows the scene's brightness is another exposure, under a camera's tone curve.
+    tones = np.stack([usual, *(usual.clip(0, 1) ** power for power in range(4))])
+    curves = np.linalg.lstsq(tones[:, known][:, ::5].T, greys[:, known][:, ::5].T)[0]
+    rest = (greys - np.tensordot(curves.T, tones, 1)) * known
     # What whole rows and columns share is flicker or a sloping sky, which a shading takes out.
     for axis in (1, 2):
         rest -= (

@@ -13,6 +13,8 @@ from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
 from ...model.model import Model
 from ...operators.backend import Backend
+from ...patterns.frames import LEAST_SHIFT, even
+from ...patterns.stills import Still
 from ...runtime.arrays import HostArray
 from ...runtime.filters import blurred, greatest_nearby, least_nearby
 from ...runtime.spill import allocate, evict
@@ -32,6 +34,9 @@ SPIKE_RADIUS = 3
 SPIKE_REACH = 4
 # As a share of the squared differences. Noise and motion give spikes half of them.
 SPIKE_SHARE = 0.75
+# As a share of the most that the frames differ nearby. A spot that stands still and is so bright rules the
+# flow.
+HOT_SHARE = 0.25
 # So many frames are matched side by side. In a longer wave, the errors of the ways between them add up.
 WAVE = 5
 
@@ -55,7 +60,10 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
         if moving.mean() < LEAST_SHARE:
             break
         y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
-        if not _is_moire(reader, model, np.array([x, y]) * views.factor + views.origin, probes):
+        place = np.array([x, y]) * views.factor + views.origin
+        if not _is_hot_spot(reader, model, place, [anchor, *probes]) and not _is_moire(
+            reader, model, place, probes
+        ):
             return True
         moving[Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).clipped(Window.whole(moving.shape)).slices] = 0
     return False
@@ -174,6 +182,21 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
         for first in range(0, len(side), WAVE):
             found, before, onward = wave(side[first : first + WAVE], before, onward)
             yield from zip(side[first:], found, strict=False)
+
+
+def _is_hot_spot(reader: Reader, model: Model, point: HostArray, numbers: list[int]) -> bool:
+    """Whether hot pixels rule this place of the reference. They stay with the sensor, and so seem to move."""
+    in_output = apply(model.motion.to_output, point[None])
+    places = np.array([model.motion.frame_points(number, in_output)[0] for number in numbers])
+    if np.ptp(places, axis=0).max() < LEAST_SHIFT:  # The scene stands as still as they do.
+        return False
+    x, y = places.mean(axis=0).astype(int).tolist()
+    window = even(Window(x, y, 0, 0).grown(PLACE_SIDE * 3 // 4).moved_into(Window.whole(reader.shape)))
+    still = Still.of(reader, [model.frames[number].index for number in numbers], window)
+    return bool(
+        np.max(still.detail * still.standing)
+        > HOT_SHARE * still.change[np.isfinite(still.change)].max(initial=0)
+    )
 
 
 def _is_moire(reader: Reader, model: Model, point: HostArray, probes: list[int]) -> bool:

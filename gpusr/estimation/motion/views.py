@@ -85,7 +85,7 @@ class Views:
                 (window.width // factor, window.height // factor),
                 interpolation=cv2.INTER_AREA,
             )
-            for each in reader.grey(model.used[index], window)
+            for each in reader.grey(model.frames[index].index, window, despiked=True)
         )
         if known.min() < 1:  # a hard edge around a mask would pass for detail
             whole_pixels = (known > 1 - 1e-5).astype(np.float32)

@@ -7,6 +7,7 @@ import numpy as np
 from ...model.model import Model
 from ...model.noise import Noise
 from ...runtime.arrays import Array, to_host
+from ...solvers.likelihood.residuals import residual_of
 from ...solvers.problem import Problem
 from ...solvers.reweighted import Estimate
 from .residuals import Samples, fit_factors, fit_noise, fit_shading, fit_softness, frame_weights
@@ -15,6 +16,8 @@ from .residuals import Samples, fit_factors, fit_noise, fit_shading, fit_softnes
 KERNEL_ERROR = 0.1
 # As a share of the samples. So few outliers are never taken for a thing that moves.
 LEAST_STRUCK = 1e-3
+# As a share of the squared residuals. Rays in three frames put more than this above the average.
+ADDED_SHARE = 2 / 3
 
 
 def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
@@ -28,14 +31,21 @@ def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
     )
 
 
-def struck_share(estimate: Estimate) -> float:
-    """The share of the samples that are outliers all over the picture, or 0 if it is too small to matter."""
+def struck_share(estimate: Estimate, average: Array) -> float:
+    """The share of the samples that rays strike, or 0 if it is too small to matter.
+
+    Rays make outliers all over the picture, and only add light to the frames' `average`. Motion and aliasing
+    take as much away.
+    """
     problem = estimate.problem
     if estimate.start.outliers is None or problem.model.anchor is None:
         return 0.0
     shares = to_host(estimate.start.outliers)[to_host(problem.weights[0, problem.model.anchor]) > 0]
     share = float(np.median(shares)) if shares.size else 0.0
-    return share if share > LEAST_STRUCK else 0.0
+    if share <= LEAST_STRUCK:
+        return 0.0
+    residual = to_host(residual_of(problem, slice(None), problem.predicted(average))).astype(np.float64)
+    return share if np.sum(residual.clip(0) ** 2) > ADDED_SHARE * np.sum(residual**2) else 0.0
 
 
 def with_noise_refitted(

@@ -26,7 +26,9 @@ def measure_noise_level(state: PatchState) -> None:
     prior = EdgePreservingPrior(TYPICAL_DAMPING, [], []).with_colours_of(problem.patches.split(average))
     state.model = replace(with_first_noise(state.model, problem, average), prior=prior)
     solver.solve_afresh(replace(problem, model=state.model))
-    if struck := struck_share(solver.estimate):  # The anchor's own rays were taken for things that move.
+    if struck := struck_share(
+        solver.estimate, average
+    ):  # The anchor's own rays were taken for things that move.
         state.model = state.model.with_sensor(noise=replace(state.model.sensor.noise, struck=struck))
         solver.solve_afresh(replace(problem, model=state.model))
     refit_noise_by_half(state)
