@@ -109,6 +109,13 @@ def test_the_examples_run(page, colour, small, command, opengl, tmp_path, monkey
         exec(block, names)
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_finds_its_heading(page):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)#([\w-]+)\)", text_of(page)):
+        headings = re.findall(r"^#+ (.*)", text_of(page.parent / name if name else page), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
 def test_every_flag_and_keyword_is_documented():
     flags = {
         name

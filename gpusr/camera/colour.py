@@ -59,7 +59,7 @@ def looks_like_mosaic(frame: HostArray) -> bool:
 def demosaic(mosaic: Array, weights: Array, cfa: str) -> Array:
     """Bilinear planes (3, h, w) from the sites that count."""
     xp = module_of(mosaic)
-    (height, width) = mosaic.shape
+    height, width = mosaic.shape
     sites = xp.asarray(colour_filter(cfa, (2, width)), np.float32)
     seen = xp.tile(sites, (1, height // 2 + 1, 1))[:, :height] * weights.astype(np.float32, copy=False)
     return _interpolated(smooth(mosaic * seen, BINOMIAL), smooth(seen, BINOMIAL), seen, mosaic)[0]

@@ -285,7 +285,7 @@ class Reader:
         """
         import cv2
 
-        (height, width) = (side // factor for side in window.shape)
+        height, width = (side // factor for side in window.shape)
         strips = []
         for top in range(0, height, 32):
             rows = min(32, height - top)

@@ -24,7 +24,7 @@ def print_account(result: "Result", output: Path, seconds: float, *, blur_measur
     from ..io.writing import FORMATS, variance_path
 
     facts = result.facts
-    (height, width) = result.coverage.shape
+    height, width = result.coverage.shape
     used = result.registration.used
     settings = facts["settings"]
     say("back end: {name} ({reason})".format(**facts["backend"]))
@@ -89,7 +89,7 @@ def print_outline(outline: "Outline", output: Path) -> None:
     from ..camera.burst import describe
 
     burst = outline.burst
-    (height, width) = outline.output_shape
+    height, width = outline.output_shape
     for message in outline.warnings:
         complain("warning", message)
     names = " to ".join(dict.fromkeys((burst.names[0], burst.names[-1])))

@@ -16,7 +16,7 @@ def shaky_motion(count: int, frame_shape: Shape, random: np.random.Generator) ->
     transforms = [np.eye(3)]
     for _ in range(count - 1):
         turn = random.uniform(0.98, 1.02) * np.exp(1j * np.radians(random.uniform(-3, 3)))
-        (x, y) = random.uniform(-2, 2, 2)
+        x, y = random.uniform(-2, 2, 2)
         tilt = random.uniform(-0.005, 0.005, 2) / max(frame_shape)
         matrix = np.array([[turn.real, -turn.imag, x], [turn.imag, turn.real, y], [*tilt, 1]])
         transforms.append(centre @ matrix @ np.linalg.inv(centre))
@@ -35,7 +35,7 @@ def photograph(
 
     Each is a Lanczos warp at four times that resolution, averaged over each frame pixel.
     """
-    (height, width) = frame_shape
+    height, width = frame_shape
     fine = round(OVERSAMPLING * zoom)
     columns, rows = ((np.arange(side * fine) + 0.5) / fine - 0.5 for side in (width, height))
     scene = scene.astype(np.float32)

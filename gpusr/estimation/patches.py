@@ -42,7 +42,7 @@ def choose_patches(reader: Reader, model: Model, budget: int, *, shared: bool = 
             others = np.array([_others(model, window) for window in windows])
             detail = detail * others
             steepness = steepness * others
-        # Not the busiest, which would speak for little of the picture.
+        # Not the busiest, which would be untypical of the picture.
         chosen.append(corners[np.argsort(detail, kind="stable")[-3]])
         steepest.append((steepness.max(), corners[steepness.argmax()]))
     # But one lies on the steepest edges, which tell a soft lens from a soft background.

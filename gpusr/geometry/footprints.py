@@ -150,9 +150,9 @@ def _strike_out(
     width: int,
 ) -> None:
     """Clear one frame's pixels that have a lattice point off the output, or a strained edge."""
-    (xx, xy, x1) = matrices[index, 0]
-    (yx, yy, y1) = matrices[index, 1]
-    (wx, wy, w1) = matrices[index, 2]
+    xx, xy, x1 = matrices[index, 0]
+    yx, yy, y1 = matrices[index, 1]
+    wx, wy, w1 = matrices[index, 2]
     count = order * valid.shape[1] + 1
     x = np.zeros((2, count))
     y = np.zeros((2, count))

@@ -85,7 +85,7 @@ def present(pixels: HostArray, window_size: tuple[int, int]) -> None:
     """Stretch (height, width, 3) bytes over the window, with their first row at the top."""
     texture = Texture()
     framebuffer = GL.glGenFramebuffers(1)
-    (height, width, _) = pixels.shape
+    height, width, _ = pixels.shape
     GL.glPixelStorei(GL.GL_UNPACK_ALIGNMENT, 1)
     GL.glTexImage3D(
         GL.GL_TEXTURE_2D_ARRAY, 0, GL.GL_RGB8, width, height, 1, 0, GL.GL_RGB, GL.GL_UNSIGNED_BYTE, pixels

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from OpenGL import GL
 
-from ..runtime.arrays import Array, on_device, to_host
+from ..runtime.arrays import Array, HostArray, on_device, to_host
 from ..runtime.faults import DeviceError, in_one_line
 from .cuda import Cuda
 from .textures import Planes
@@ -19,18 +19,27 @@ class HostTransfer:
     def upload(self, texture: Planes, array: Array) -> None:
         for channel, plane in enumerate(array):
             host = np.ascontiguousarray(to_host(plane), np.float32)
-            texture.write(channel, len(host), host.ctypes.data)
+            texture.write(channel, len(host), _address(host, texture))
 
     def download(self, texture: Planes, out: Array) -> None:
         """Each plane of `out` must be contiguous float32."""
         for channel, plane in enumerate(out):
             host = np.empty(plane.shape, np.float32) if on_device(plane) else plane
-            texture.read(channel, len(host), host.ctypes.data)
+            texture.read(channel, len(host), _address(host, texture))
             if host is not plane:
                 plane.set(host)
 
     def release(self) -> None:
         pass
+
+
+def _address(plane: HostArray, texture: Planes) -> int:
+    """OpenGL gets a bare address and copies whole rows, so a plane of another layout would be overrun."""
+    if plane.dtype != np.float32 or not plane.flags.c_contiguous or plane.shape[1:] != (texture.width,):
+        raise ValueError(
+            f"a texture needs contiguous float32 rows of {texture.width}, not {plane.dtype} {plane.shape}"
+        )
+    return plane.ctypes.data
 
 
 class InteropTransfer:

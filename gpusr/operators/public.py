@@ -240,7 +240,7 @@ class Operator:
 
             return Product.apply(array, self, adjoint)
         array = module_of(array).asarray(array)
-        (shape, channels) = self._side(adjoint)
+        shape, channels = self._side(adjoint)
         colour = array.ndim == len(shape) + 1
         fits = (
             array.shape == (*shape, *channels)

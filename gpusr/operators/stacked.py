@@ -12,7 +12,7 @@ class StackedProjector(Wrapper):
 
     def __init__(self, inner: Projector, windows: int) -> None:
         own = inner.footprints
-        (height, width) = inner.footprints.frame_shape
+        height, width = inner.footprints.frame_shape
         # Only the shapes and the scale of these footprints mean anything.
         super().__init__(
             Footprints(own.matrices[::windows], (windows * height, width), own.output_shape), inner

@@ -29,8 +29,8 @@ class Product(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def forward(tensor: Any, operator: Linear, adjoint: bool) -> Any:
-        (shape, channels) = operator._side(adjoint)
-        (result_shape, result_channels) = operator._side(not adjoint)
+        shape, channels = operator._side(adjoint)
+        result_shape, result_channels = operator._side(not adjoint)
         wanted = (*channels, *shape)
         if tuple(tensor.shape[-len(wanted) :]) != wanted or tensor.is_complex():
             raise ValueError(

@@ -71,7 +71,7 @@ class Residual(NamedTuple):
         if known.mean() < 0.5 or min(known.shape[1:]) < 3 * CELL:
             return Sizes(0, 0, 0)
         scatter = float(np.median(self.scatter[known]))
-        (rows, columns, rest) = self._split()
+        rows, columns, rest = self._split()
         fine, broad = (np.median(np.abs(each[known])) for each in (rest, _local(rest, 1)))
         # Smoothing leaves about a quarter of independent offsets, and over half of a real thing.
         if broad > fine / 2:

@@ -110,7 +110,7 @@ def _concerns_about_scan(request: Request, model: Model) -> list[str]:
 
 def _concerns_about_pattern(request: Request, estimates: Estimates) -> list[str]:
     model = estimates.model
-    (offset, flat) = model.sensor.pattern
+    offset, flat = model.sensor.pattern
     things = []
     some = np.zeros(1) if offset is None else thumbnail(offset[0], 1024)
     if np.isnan(some).mean() > LARGE_OVERLAY:

@@ -206,7 +206,7 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        (height, width) = self.coverage.shape
+        height, width = self.coverage.shape
         used = self.registration.used.sum()
         return (
             f"<gpusr result: {width}×{height} px from {used} frames, by {self.facts['settings']['method']}>"

@@ -27,7 +27,7 @@ SMALLEST_SIDE = 12
 CLUSTERS_PER_SIDE = 8
 # Below this correlation a level is mostly noise, and a coarser one may still show the scene.
 NOISY = 0.6
-NOISE_FALL = 0.85  # from one level to the next, noise falls by more, and scenes do not
+NOISY_LEVEL_RATIO = 0.85  # from one level to the next, noise falls by more, and scenes do not
 SPARSE_CHANCE = 0.4
 # Smoothing makes so many neighbours share their noise.
 SHARING = 8
@@ -109,7 +109,7 @@ class Template:
         self.sources = count_sources(pyramid, self.search_level)
         self.most = 8
         finer, coarser = (spread(pyramid.detail(self.search_level + step)) for step in (0, 1))
-        self._noisy = not self.sources and coarser < NOISE_FALL * finer
+        self._noisy = not self.sources and coarser < NOISY_LEVEL_RATIO * finer
         if self.sources:
             # A lone source shows no turn, and a few show no shear.
             self.most = 2 if self.sources < 2 else 4 if self.sources < 6 else 8
@@ -312,7 +312,7 @@ def _normalised(values: HostArray, target: HostArray, weights: HostArray) -> Hos
 
 def _robust_weights(residual: HostArray, steepness: HostArray, inside: HostArray) -> HostArray:
     """They fall steeply. An edge may differ more than a flat area, or aliasing would reject all edges."""
-    # The lower quartile still speaks for the part that fits when half of the frame does not.
+    # The lower quartile still measures the part that fits, even when half of the frame does not.
     tolerance = (7 * quantile(np.abs(residual[inside]), 1 / 4) + 1e-6) ** 2 + (0.35 * steepness) ** 2
     share = tolerance / (tolerance + residual**2)
     return np.asarray(inside * share * share * share)

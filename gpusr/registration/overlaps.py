@@ -31,7 +31,7 @@ HIDDEN_ERROR = 0.01
 RIM = 4
 # In pixels of the overview: the side of a place. One star or one corner fills up to four.
 PLACE_SIDE = 8
-# A small overlap that nothing predicted is believed only if so many places agree.
+# A small overlap that nothing predicted is accepted only if so many places agree.
 LEAST_PLACES = 6
 # Among thousands of shifts some fit by chance, so any overlap that nothing predicted must correlate so well.
 LEAST_SCORE = 0.6
@@ -90,11 +90,11 @@ class Overlaps:
         """Without a guess. The search for `turned` frames takes far longer."""
         for guess in self._turns(first, second) if turned else self._shifts(first, second):
             link = self.matched(first, second, guess)
-            if link and self._is_believable(link):
+            if link and self._is_convincing(link):
                 return link
         return None
 
-    def _is_believable(self, link: Link) -> bool:
+    def _is_convincing(self, link: Link) -> bool:
         if np.prod(link.steps.region.shape) > np.prod(self._reader.shape) / 2:
             return link.score > LEAST_SCORE
         scale = np.diag([2.0**self._level, 2.0**self._level, 1])

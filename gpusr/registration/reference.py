@@ -11,9 +11,9 @@ from .outcome import Registration
 from .sampling import SHARPNESS_SIDE
 
 # Noise has half as much in one octave as in the next finer one, and no peak of so many times its spread.
-NOISE_FALL = 0.58
+BLANK_OCTAVE_RATIO = 0.58
 NOISE_PEAK = 7.0
-# Below this score a reference is in doubt, and another must match the same frames this much better.
+# A reference whose median score is below the first may be replaced, by one that scores so many times better.
 POOR = 0.5
 BETTER = 1.6
 MOST_CANDIDATES = 3
@@ -34,7 +34,7 @@ def is_blank(reader: Reader, index: int, region: Window) -> bool:
     fine, medium, coarse = (blurred(grey, sigma) for sigma in (1, 2, 4))
     finer = np.std(fine - medium)
     coarser = np.std(medium - coarse)
-    noisy = coarser < NOISE_FALL * finer and np.abs(fine - medium).max() < NOISE_PEAK * finer
+    noisy = coarser < BLANK_OCTAVE_RATIO * finer and np.abs(fine - medium).max() < NOISE_PEAK * finer
     return bool(noisy) or (not np.ptp(grey) and is_flat(reader, index, region))
 
 

@@ -15,7 +15,7 @@ from .pyramid import Pyramid
 SIGNIFICANT = 4.5
 PLAIN = 6.5
 # Over two octaves, noise falls to a quarter. Scenes do not.
-NOISE_FALL = 0.36
+GROUND_TWO_OCTAVE_RATIO = 0.36
 MOST_SHARE = 0.25  # of the picture, that sources may cover
 # In pixels of a level: how far a source's flanks reach, and how closely a star must land on its match.
 REACH = 3
@@ -49,7 +49,7 @@ def count_sources(pyramid: Pyramid, level: int) -> int:
     fine, medium, coarse = (
         blurred(image * far, sigma) / np.maximum(blurred(far, sigma), 1e-9) for sigma in (1, 4, 8)
     )
-    if spread((medium - coarse)[~near]) > NOISE_FALL * max(
+    if spread((medium - coarse)[~near]) > GROUND_TWO_OCTAVE_RATIO * max(
         spread((fine - medium)[~near]), spread(detail) / 2
     ):
         return 0

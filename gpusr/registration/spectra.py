@@ -117,7 +117,7 @@ def _extra_blur(bins: Bins, own: Floats, theirs: Floats, shared: Floats) -> floa
     The soft view's own power over the shared power bounds the transfer function from above. Noise, rays or
     wrong motion in either view can only raise that bound, so none of them passes for blur.
     """
-    # Each power is taken at the end of its error that speaks against blur.
+    # Each power is moved by its error in the direction of less blur, so that the estimate is a safe one.
     error = np.sqrt(SHARING / np.maximum(bins.counts, 1))
     most = _signal(own).clip(0) + 2 * error * _noise(own)
     least = shared - error * np.sqrt((own * theirs - shared**2).clip(0))

@@ -78,7 +78,7 @@ def encoded(pixels: HostArray, kind: str, quality: int = 90) -> bytes:
 
 def side_by_side(panels: Mapping[str, HostArray]) -> HostArray:
     """Pictures of one size in a row, each under its caption."""
-    (height, width, _) = next(iter(panels.values())).shape
+    height, width, _ = next(iter(panels.values())).shape
     gap = 8
     heading = 32
     sheet = Image.new("RGB", (len(panels) * (width + gap) + gap, heading + height + gap), "#16181d")

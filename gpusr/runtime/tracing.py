@@ -115,7 +115,7 @@ def _build_row(trace: _Trace, context: Any, module: Any) -> Any:
         module, ir.FunctionType(ir.VoidType(), [ir.IntType(64), *pointers]), module.get_unique_name("row")
     )
     function.linkage = "internal"
-    (width, *rows) = function.args
+    width, *rows = function.args
     for row in rows:
         row.add_attribute("noalias")
     builder = ir.IRBuilder(function.append_basic_block())

@@ -98,7 +98,7 @@ def _aperture_factor(problem: Problem, weights: Array, variances: Array, varianc
 
 def _probes(problem: Problem) -> Iterator[HostArray]:
     """Random signs like the data. Each sample's depend only on where it is, so that tiles agree."""
-    (height, width) = problem.patches.frame_shape
+    height, width = problem.patches.frame_shape
     planes = len(problem.data)
     for probe in range(PROBES):
         signs = np.empty(problem.data.shape, np.int8)

@@ -19,7 +19,8 @@ from ..runtime.threads import thread_count
 
 # In frame pixels. A change in the data reaches this far through the solve before it is lost in rounding.
 MARGINS = {"auto": 16, "paper": 20, "stack": 4, "lanczos": 5}
-# Budgets are judged by these, so that none which an earlier release took is refused. Its other half has room.
+# Budgets are checked against these, so that none that an earlier release accepted is refused. Only half of a
+# budget is reserved for tiles, and the other half covers the difference.
 CHECKED_MARGINS = MARGINS | {"auto": 12}
 # In output pixels. Larger tiles save nothing, and lose more work when a job is stopped.
 LARGEST_SIDE = 2048

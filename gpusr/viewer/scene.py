@@ -61,7 +61,7 @@ class Scene:
         self.centre = self.centre + fixed - self.to_frame(about)
 
     def paint(self) -> HostArray:
-        (width, height) = self.size
+        width, height = self.size
         layers = self.layers
         canvas = np.empty((height, width, 3), np.uint8)
         canvas[:] = BACKGROUND
@@ -104,7 +104,7 @@ class Scene:
         canvas[low[1] : high[1], low[0] : high[0]] = cv2.resize(warped, shape, interpolation=cv2.INTER_AREA)
 
     def _annotated(self, canvas: HostArray, labels: list[tuple[tuple[int, int], str, str]]) -> HostArray:
-        (width, height) = self.size
+        width, height = self.size
         picture = Image.fromarray(canvas)
         font = ImageFont.load_default(15)
         draw = ImageDraw.Draw(picture)

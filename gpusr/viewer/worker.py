@@ -91,7 +91,7 @@ class _Worker:
             self._show("result", self._result, "gpusr")
         self._connection.send(("label", "gpusr"))
         self._connection.send(("note", self._result.facts["assessment"]["text"]))
-        (height, width) = self._result.coverage.shape
+        height, width = self._result.coverage.shape
         used = self._result.registration.used
         self._connection.send(
             ("status", f"done: {width}×{height} px from {used.sum()} of {len(used)} frames")

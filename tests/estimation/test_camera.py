@@ -10,7 +10,7 @@ import scenes
 from bursts import mosaic, scene, simulate
 from gpusr.diagnostics.simulation import psnr
 from gpusr.estimation.blur.edges import Edges
-from gpusr.estimation.blur.shared_blur import measure_response
+from gpusr.estimation.blur.shared_blur import shared_blur_from
 from gpusr.tiling import plan
 from looks import crispness
 from needs import as_bytes, relative_error
@@ -63,7 +63,7 @@ def test_a_weak_halo_shows_at_half_its_size_or_more():
 def test_the_response_never_jumps(processed):
     def response(variance):
         variances = variance + np.linspace(0, 0.05, 500)
-        return measure_response(Edges(variances, np.ones(500), 100, variances + 0.05), 12, processed).variance
+        return shared_blur_from(Edges(variances, np.ones(500), 100, variances + 0.05), 12, processed).variance
 
     found = np.array([response(each) for each in np.arange(-1, 4, 0.001)])
     assert np.abs(np.diff(found)).max() < 0.01 and found.max() < 1.4**2

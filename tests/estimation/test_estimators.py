@@ -7,7 +7,7 @@ import pytest
 from bursts import scene
 from gpusr.estimation.blur.edges import Edges
 from gpusr.estimation.blur.processing import measure_processing
-from gpusr.estimation.blur.shared_blur import measure_response
+from gpusr.estimation.blur.shared_blur import shared_blur_from
 from gpusr.estimation.brightness.photometry import fit_gain, fit_shading
 from gpusr.estimation.motion.anchor import most_typical
 from gpusr.estimation.motion.local_motion import is_seeing
@@ -152,14 +152,14 @@ def test_a_blur_is_measured_on_edges(discs, sigma):
 def test_no_blur_is_undone_where_a_camera_has_sharpened(discs):
     soft = blurred(discs, 0.8)
     haloed, plain = (Edges.of([noisy(each, 0.001)], 2) for each in (2 * soft - blurred(soft, 1.8), soft))
-    assert measure_response(haloed, 16, 0).blur == 0
-    assert measure_response(plain, 16, 1).blur == 0 < measure_response(plain, 16, 0).blur
+    assert shared_blur_from(haloed, 16, 0).blur == 0
+    assert shared_blur_from(plain, 16, 1).blur == 0 < shared_blur_from(plain, 16, 0).blur
 
 
 def test_one_soft_thing_is_not_taken_for_a_soft_lens(discs):
     y, x = np.indices((64, 64)) - 31.5
     one, many = (Edges.of([blurred(each, 1.6)], 2) for each in (np.float32(np.hypot(x, y) < 16), discs))
-    assert measure_response(one, 16, 0).blur < 0.2 and measure_response(many, 16, 0).blur > 0.6
+    assert shared_blur_from(one, 16, 0).blur < 0.2 and shared_blur_from(many, 16, 0).blur > 0.6
 
 
 def test_demosaicking_shows_in_the_noise_of_the_colours():

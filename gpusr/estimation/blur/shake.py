@@ -26,8 +26,9 @@ SLOPE_ERROR = 0.1
 OWN_SHARE = 0.7
 # The quantile of the local contrast that stands for strong edges.
 STRONG = 0.95
-# A place with so many times their contrast has half its say, so that a ray or a spark cannot rule.
-HALF_SAY = 6
+# The contrast, over that of strong edges, at which a sample's weight is halved. It keeps a ray from
+# dominating.
+HALF_WEIGHT_CONTRAST = 6
 # In frame pixels: the least and the greatest σ that are tried.
 SIGMAS = 0.25, 16
 # The standard deviation of a frame's gain on all its slopes, around 1.
@@ -68,7 +69,7 @@ def fit_covariances(slopes: HostArray, variances: HostArray) -> Floats:
             each + GAIN_ERROR**-2 for each in (weights @ (expected**2).T, (weights * slopes) @ expected.T)
         )
         chi_square = GAIN_ERROR**-2 - agreement**2 / power
-        # Slopes that no Gaussian fits are less sure than their variances say.
+        # Slopes that no Gaussian fits are overdispersed, so their χ² is scaled down.
         misfit = (chi_square.min(axis=1) + (weights * slopes**2).sum(axis=1)) / (len(radii) / 4)
         posterior = log_prior - chi_square / (2 * np.maximum(misfit, 1)[:, None])
         posterior = np.exp(posterior - posterior.max(axis=1, keepdims=True))
@@ -123,7 +124,7 @@ def _spectra(problem: Problem, image: Array) -> HostArray:
         window *= np.square(np.square(cv2.blur(window, (9, 9), borderType=cv2.BORDER_CONSTANT)))
         details = [cv2.Laplacian(each, -1) * (window > 0) for each in (frame, prediction)]
         contrast = np.maximum(*np.abs(details))
-        usual = HALF_SAY * np.quantile(contrast, STRONG) + 1e-6
+        usual = HALF_WEIGHT_CONTRAST * np.quantile(contrast, STRONG) + 1e-6
         window /= 1 + (blurred(greatest_nearby(contrast, 2), 2) / usual) ** 2
         own, theirs = (fft.rfft2(each * window, shape)[inside] for each in details)
         terms = (

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from .edges import WIDEST, Edges
 
-# The quantile of the edges that speaks for the lens. The others may be soft by nature, or out of focus.
+# The quantile of edge widths that is taken as the lens's blur. Wider edges may be soft by nature, or out of
+# focus.
 SHARPEST = 0.12
 # Under a lens's blur most edges have one width, so a wide spread of widths means a soft scene. This share of
 # the spread, from the sharpest edges to the median, is taken off the estimate.
@@ -19,9 +20,9 @@ SPREAD_PENALTY = 0.55
 USUAL_SPREAD = 0.11
 # That usual spread grows by this share of the blur's own variance.
 SPREAD_GROWTH = 0.4
-# In square frame pixels: the variance that one frame's edges have for want of other frames.
+# In square frame pixels: the edge variance of a single enlarged frame, which more frames take away.
 UNRESOLVED = 0.2
-# In square frame pixels: what edges keep of that if all frames are from one position, however many they are.
+# In square frame pixels: the part of that which remains if all frames have one sub-pixel position.
 UNSHIFTED = 0.04
 # As a share of a step. Wide edges that overshoot by so much were sharpened already, and get no more of it.
 SHARPENED = 0.065
@@ -31,18 +32,19 @@ WIDE = 0.15
 STEEPENING = 0.16
 # In square frame pixels: it narrows an edge of this variance by half as much.
 HALF_STEEPENED = 0.2
-# Edges in fewer places may all belong to one soft thing. With this many, half of their variance is believed.
+# In cells that hold an edge. Few edges may all belong to one soft thing, so the estimated variance is shrunk
+# toward 0, and halved at this count.
 FEW_PLACES = 15
-# In square frame pixels: what the sharpest edges measure when there is no blur.
+# In square frame pixels: the edge variance that is measured in a scene without blur.
 SHARP_SCENE = -0.02
-# A halo makes a whole edge seem sharper than its core. The core is believed up to so many times the whole
-# edge's variance, so that a soft photograph that was sharpened to look right is left alone.
+# A halo makes a whole edge seem sharper than its core. The core's variance is capped at so many times the
+# whole edge's variance, so that a soft photograph that was sharpened to look right is left alone.
 MOST_HIDDEN = 4
 # In frame pixels. A smaller σ changes nothing that can be seen, and would only cost a convolution.
 LEAST_BLUR = 0.1
 
 
-class Response(NamedTuple):
+class SharedBlur(NamedTuple):
     variance: float  # in square frame pixels
     widest: float | None  # in frame pixels: the σ that the edges would allow, or None if there are too few
 
@@ -52,7 +54,7 @@ class Response(NamedTuple):
         return round(math.sqrt(self.variance), 2) if self.variance > LEAST_BLUR**2 else 0.0
 
 
-def measure_response(edges: Edges, support: float, processed: float, variety: float = 1) -> Response:
+def shared_blur_from(edges: Edges, support: float, processed: float, variety: float = 1) -> SharedBlur:
     """From the edges of a first reconstruction, on which `support` frames' worth of samples fell.
 
     `processed`, from 0 to 1, is how surely a camera has sharpened the frames. It has then chosen how sharp
@@ -71,7 +73,7 @@ def measure_response(edges: Edges, support: float, processed: float, variety: fl
     variance *= edges.places**8 / (edges.places**8 + FEW_PLACES**8)
     variance *= 1 - processed
     widest = round(math.sqrt(max(_before_steepening(whole), variance)), 2)
-    return Response(variance, widest if edges.places > FEW_PLACES else None)
+    return SharedBlur(variance, widest if edges.places > FEW_PLACES else None)
 
 
 def _soft_by_nature(edges: Edges) -> float:

@@ -145,8 +145,8 @@ def _steepness(plane: HostArray) -> HostArray:
 def _least_median_line(ours: HostArray, theirs: HostArray) -> tuple[float, float]:
     """A start that a cloud over a third of the picture does not move: the best line through two samples."""
     picks = np.random.default_rng(0).integers(len(ours), size=(2, 200))
-    (x, other_x) = ours[picks]
-    (y, other_y) = theirs[picks]
+    x, other_x = ours[picks]
+    y, other_y = theirs[picks]
     gains = np.clip((y - other_y) * (x - other_x) / ((x - other_x) ** 2 + 1e-20), 1 / 1000, 1000)
     offsets = y - gains * x
     # Dividing by the root of the gain treats the two frames alike.

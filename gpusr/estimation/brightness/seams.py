@@ -138,7 +138,7 @@ def _fit(
     vignetted: bool = False,
 ) -> Fit:
     """Robust Gauss-Newton. Vignetting has biased the seams' gains, so with it they are fitted again."""
-    (frames, places, light) = cells
+    frames, places, light = cells
     count = len(gains)
     squares = places**2
     weights = np.ones(len(frames))

@@ -121,8 +121,8 @@ def _blocks(
     own, theirs = (blurred(each, scale) - blurred(each, 2 * scale) for each in (plane, green))
     own = cv2.remap(own, source, None, cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT_101)
     products = [in_blocks(each).sum(axis=1) for each in (own * theirs, own**2, theirs**2)]
-    (own, own_jacobian) = normalised(own)
-    (theirs, their_jacobian) = normalised(theirs)
+    own, own_jacobian = normalised(own)
+    theirs, their_jacobian = normalised(theirs)
     jacobian = (own_jacobian + their_jacobian) / 2
     residual = own - theirs
     jacobian -= theirs * (jacobian * theirs).sum(axis=2, keepdims=True)

@@ -205,7 +205,7 @@ def _is_moire(reader: Reader, model: Model, point: HostArray, probes: list[int])
         return False
     model = replace(model.with_sensor(blur=0.0), grid=Grid.over(model.grid.region, 2), binning=1)
     whole = Window.whole(model.motion.output_shape)
-    (x, y) = apply(model.motion.to_output, point[None])[0]
+    x, y = apply(model.motion.to_output, point[None])[0]
     place = Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).moved_into(whole)
     part = place.grown(PLACE_SIDE).clipped(whole)
     with Cutout.of(reader, model, part).on(Backend("cpu")) as problem:

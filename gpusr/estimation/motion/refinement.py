@@ -92,7 +92,7 @@ def _whitened(arrays: Iterable[Array], residual: Array, weights: Array) -> list[
 
 def _cluster_sums(planes: Array) -> HostArray:
     leading = planes.shape[:-2]
-    (height, width) = planes.shape[-2:]
+    height, width = planes.shape[-2:]
     rows = -(-height // CLUSTER_SIDE)
     columns = -(-width // CLUSTER_SIDE)
     padded = module_of(planes).zeros((*leading, rows * CLUSTER_SIDE, columns * CLUSTER_SIDE), np.float32)
@@ -115,7 +115,7 @@ def refined_transforms(model: Model, evidence: Evidence, parameters: list[int]) 
 def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Floats:
     """One Gauss-Newton step in `count` parameters, with James-Stein shrinkage by its sandwich covariance."""
     points = evidence.positions[:, frame].T
-    (xx, xy, yy, xr, yr) = evidence.sums[:, frame]
+    xx, xy, yy, xr, yr = evidence.sums[:, frame]
     one = np.ones(len(points))
     zero = np.zeros(len(points))
     x = steps.jacobian(points, one, zero)[:count]

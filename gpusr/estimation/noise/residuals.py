@@ -25,7 +25,7 @@ MOST_ROUGHNESS = 0.06
 LEVELS = 6
 # Of each patch, about so many samples are looked at.
 MOST_SAMPLES = 12_000
-# Outliers and wrong motion only ever add to a residual, so this low quantile still speaks for the noise.
+# Outliers and wrong motion only ever add to a residual, so this low quantile still measures the noise.
 QUIET = 0.25
 # A frame whose smooth residual has more than so many times the variance of a good frame's is under cloud.
 CLOUDY = 4
@@ -169,7 +169,7 @@ def fit_softness(noise: Noise, samples: Samples, count: int) -> HostArray:
 
 def frame_weights(noise: Noise, samples: Samples, factors: HostArray) -> list[float]:
     """Each frame's mean robust weight where there is detail, over its noise factor."""
-    # Detail counts only up to the noise, so that a few bright stars do not speak for a whole frame.
+    # Detail counts only up to the noise, so that a few bright stars do not decide a whole frame's weight.
     interest = samples.energy / (samples.energy + 10 * _variances(noise, samples)) + 1e-9
     return [
         float(np.average(samples.kept[own], weights=interest[own])) / factor if own.any() else 1.0

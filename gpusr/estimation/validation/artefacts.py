@@ -32,7 +32,7 @@ def _overshoots(image: HostArray, stack: HostArray, zoom: float) -> HostArray:
     ours = sampled(image, places)
     theirs = sampled(stack, places)
     # A line or a star grows taller by rights, so only a plain step can overshoot. The others keep their
-    # weight, or a few chance steps between beads would speak for the whole picture.
+    # weight, or a few chance steps between beads would decide for the whole picture.
     is_step = np.abs(theirs[:, -1] - theirs[:, 0]) > 0.8 * np.ptp(theirs, axis=1)
     beyond = np.maximum(ours.max(axis=1) - theirs.max(axis=1), theirs.min(axis=1) - ours.min(axis=1))
     return np.array([is_step * beyond / (np.ptp(theirs, axis=1) + 1e-12), step_fits(theirs)[1]])

@@ -181,8 +181,8 @@ def _geometry(origin: Origin, camera: Camera | None, orientation: int) -> Direct
         tags[dng.SCALE] = Entry.of(RATIONAL, *(each / min(sides) for each in sides))
     if negative.opcodes and origin.in_place:
         corners = apply(origin.to_stored, np.array([[0, 0], origin.coverage.shape[::-1]], float))
-        (x, y) = corners.min(axis=0) + negative.crop[:2]
-        (width, height) = np.ptp(corners, axis=0)
+        x, y = corners.min(axis=0) + negative.crop[:2]
+        width, height = np.ptp(corners, axis=0)
         if warps := warps_for(negative.opcodes, negative.active, (x, y, width, height)):
             tags[dng.OPCODE_LISTS[3]] = Entry(UNDEFINED, warps)
     return tags

@@ -251,9 +251,9 @@ def _load_shifts(work: Workspace, side: int, shifts: HostArray, frame: int, left
 def _place_corners(
     work: Workspace, stride: Index, matrix: HostArray, left: int, top: int, width: int, height: int
 ) -> None:
-    (xx, xy, x1) = matrix[0]
-    (yx, yy, y1) = matrix[1]
-    (wx, wy, w1) = matrix[2]
+    xx, xy, x1 = matrix[0]
+    yx, yy, y1 = matrix[1]
+    wx, wy, w1 = matrix[2]
     for point in range(stride * stride):
         column = work.x[point]
         row = work.y[point]

@@ -182,9 +182,9 @@ def _place(
     height: int,
 ) -> None:
     """Where a block's lattice lands on the output."""
-    (xx, xy, x1) = matrix[0]
-    (yx, yy, y1) = matrix[1]
-    (wx, wy, w1) = matrix[2]
+    xx, xy, x1 = matrix[0]
+    yx, yy, y1 = matrix[1]
+    wx, wy, w1 = matrix[2]
     stride = uint64(side + 1)
     for row in range(side + 1):
         y = min(top + row, height)

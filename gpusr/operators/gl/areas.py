@@ -86,9 +86,9 @@ class ShiftedQuads:
 def _measure_frame(
     index: int, matrices: HostArray, mesh: HostArray, shifts: HostArray, valid: HostArray, out: HostArray
 ) -> float:
-    (xx, xy, x1) = matrices[index, 0]
-    (yx, yy, y1) = matrices[index, 1]
-    (wx, wy, w1) = matrices[index, 2]
+    xx, xy, x1 = matrices[index, 0]
+    yx, yy, y1 = matrices[index, 1]
+    wx, wy, w1 = matrices[index, 2]
     count = valid.shape[1] + 1
     longest = 0.0
     x = np.zeros(count)

@@ -92,7 +92,7 @@ class Layout:
 
 def lay_out(footprints: Footprints, limit: int) -> Layout:
     """For textures of at most `limit` rows."""
-    (count, height, _) = footprints.frames_shape
+    count, height, _ = footprints.frames_shape
     moves = footprints.shifts is not None
     batches = -(-count // max(1, limit // (height + 1)))
     per_batch = -(-count // batches)

@@ -162,7 +162,7 @@ class GlProjector(Projector):
             self._resources.close()
 
     def _new_batch(self, frames: slice) -> Batch:
-        (height, width) = self.footprints.frame_shape
+        height, width = self.footprints.frame_shape
         lattice = self._layout.lattice
         mesh = (
             None if lattice is None else self._owned(IntegerPairs(lattice[frames].reshape(-1, width + 1, 2)))

@@ -7,7 +7,7 @@ import numpy as np
 from ...estimation.blur.edges import Edges
 from ...estimation.blur.processing import processing_of
 from ...estimation.blur.shake import measure_shake
-from ...estimation.blur.shared_blur import measure_response
+from ...estimation.blur.shared_blur import shared_blur_from
 from ...estimation.motion.fringes import measure_fringes
 from ...estimation.motion.refinement import Evidence, movement, refined_transforms
 from ...geometry.homography import Floats
@@ -115,7 +115,7 @@ def measure_shared_blur(state: PatchState) -> Skipped | None:
     trusts = [np.minimum(2 * each / (typical + 1e-12), 1) ** 2 for each in densities]
     edges = Edges.of(split(estimate.image.mean(axis=0)), zoom, trusts)
     state.processed = max(state.processed, edges.sharpened * state.reader.is_processed)
-    found = measure_response(edges, typical * zoom**2, state.processed, phase_variety(state.model.motion))
+    found = shared_blur_from(edges, typical * zoom**2, state.processed, phase_variety(state.model.motion))
     state.model = state.model.with_sensor(blur=found.blur)
     state.record(widest_blur=found.widest)
     return None

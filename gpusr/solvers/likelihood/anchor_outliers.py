@@ -1,4 +1,4 @@
-"""The anchor's own outliers: rays, trails and hot pixels. The solve takes its word for all else."""
+"""The anchor's own outliers: rays, trails and hot pixels. The solve keeps all of its other samples."""
 
 from ...runtime.arithmetic import mean_product, plane_mean
 from ...runtime.arrays import Array, ArrayModule

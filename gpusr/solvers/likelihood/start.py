@@ -1,6 +1,6 @@
 """The image that `auto` starts from: the frames' robust average, but the anchor where the two differ.
 
-The solve takes the anchor's word for what the scene is, so the anchor's own outliers are found here first.
+The solve never rejects the anchor's samples, so the anchor's own outliers are found here first.
 """
 
 from functools import cache
@@ -117,7 +117,8 @@ def _disputed(problem: Problem, anchor: int, evidence: Array, sound: Array) -> A
     """(H, W): the back-projected probability that the anchor shows another thing than the other frames.
 
     A crest of moiré differs in a pixel or two only, so the `evidence` (h, w) is pooled. The next pixels go
-    with it, as they hold a part of the thing's outline and would make it ring. An outlier has no say.
+    with it, as they hold a part of the thing's outline and would make it ring. The anchor's own outliers do
+    not count.
     """
     (probability,) = _dispute(greatest_nearby(smooth(evidence, box(3)), 1), sound)
     return problem.polygons.back_project_frame(probability[None], anchor)[0]

@@ -116,7 +116,7 @@ def weigh(
     shading = empty_like(predictions) if haze_share(noise) else None
 
     def weigh_frames(frames: slice) -> None:
-        (energy, typical, support, scatter) = maps(frames)
+        energy, typical, support, scatter = maps(frames)
         prediction = predictions[:, frames]
         mesh = moved[frames]
         brightness = plane_mean(prediction)
