@@ -30,7 +30,9 @@ def clipping_level(frames: HostArray, full_scale: float | None) -> float:
 
     `full_scale` is the most that the file or the camera can hold, if that is known.
     """
-    some = frames[:: -(-len(frames) // MOST_FRAMES)]
+    # An even stride could meet only the short exposures of a bracket that repeats.
+    chosen = np.random.default_rng(0).permutation(len(frames))[:MOST_FRAMES]
+    some = [frames[index] for index in np.sort(chosen)]
     lows, highs = np.transpose([_extremes(frame) for frame in some])
     # A frame of one value, be it white, says nothing of where the others clip.
     varied = highs > lows

@@ -27,7 +27,7 @@ ENCODINGS = ("linear", "srgb")
 LARGEST_BRIGHTENING = 8.0
 # In spans of the data. Values are cut off here, where they are plainly outliers, and their squares still fit.
 WILDEST = 1e6
-# In spans of the data: how far below the usual values a frame's brightness is followed.
+# In spans of the data: grey values are clamped so far below 0.
 DEEPEST = 1
 # For each pixel of a grey frame that is kept: a float, and whether it is known.
 GREY_BYTES = 5
@@ -92,7 +92,7 @@ class Reader:
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
         # The stored value at which samples clip, or infinity if none does.
         self.clipping = clipping_level(burst.frames, self.full_scale)
-        # Copies of the reader share it. It has the corrections that each grey was made with, or None until
+        # Copies of the reader share this cache: index → (corrections, grey), or None until
         # then.
         self._greys: dict[int, tuple[object, Grey] | None] = {}
         self.low = 0.0

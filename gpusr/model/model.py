@@ -36,7 +36,10 @@ SAME_EXPOSURE = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """It holds no pixels. A frame's `number` is its place in `frames`, and its `index` that in the burst."""
+    """It holds none of the frames' samples.
+
+    A frame's `number` is its place in `frames`, and its `index` that in the burst.
+    """
 
     sensor: SensorModel
     frames: tuple[FrameModel, ...]  # those that count
@@ -53,7 +56,7 @@ class Model:
     def of(
         cls, reader: Reader, registration: Registration, region: Window, zoom: float, lens: Lens | None
     ) -> "Model":
-        """Of the frames that were aligned, all taken to be equally bright, sharp and noisy."""
+        """A model of the frames that were aligned, all taken to be equally bright, sharp and noisy."""
         used = np.flatnonzero(registration.used).tolist()
         names = [reader.burst.names[index] for index in used]
         motion = Motion.checked(
@@ -109,7 +112,7 @@ class Model:
         return reader.realigned(sensor.scan_offset).without(sensor.pattern).toned(sensor.tone_curve, highest)
 
     def matched(self, readout: Readout, number: int, window: Window) -> Readout:
-        """A window of a frame, with all that brings it to the reference's brightness."""
+        """Adds a frame's gain, offset and shadings to the readout of a window of it, to be undone."""
         frame = self.frames[number]
         # A mosaic takes each site's value from that of its colour. The window's corner is even.
         cfa = self.sensor.layout.cfa
@@ -219,7 +222,7 @@ class Model:
 
     @property
     def exposures(self) -> Floats:
-        """(k,): each frame's light over the reference's."""
+        """(k,): each frame's light over the result's."""
         return np.asarray(self.gains**self.sensor.power)
 
     @property
@@ -242,7 +245,8 @@ class Model:
     def exposure_weights(self) -> Floats:
         """(k,): the factor that each frame's gain puts on its inverse variance."""
         speeds = np.array([frame.exposure.iso or np.nan for frame in self.frames])
-        amplifications = np.ones(len(speeds)) if np.isnan(speeds).any() else speeds / speeds[self.reference]
+        base = np.argmin(np.abs(np.log(self.gains)))  # the frame that the gains were measured against
+        amplifications = np.ones(len(speeds)) if np.isnan(speeds).any() else speeds / speeds[base]
         if self.sensor.layout.is_weighted:  # A weight map gives the variance in its frame's own units.
             factors = self.gains**2
         elif self.sensor.tone_curve:  # Under it, only the ISO raises the noise.

@@ -15,7 +15,7 @@ LEAST_NOISE = 0.002
 # sample has so many times the variance of those broad differences.
 SHADING_FACTOR = 5
 # In working units: a brightness that no sample reaches.
-BEYOND_ALL = 1e7
+EXTRAPOLATION_RANGE = 1e7
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Noise:
     sigma: float  # the standard deviation of a typical flat place
     roughness: float = 0.0  # in frame pixels: the model's own error is like that of a shift of this length
     shading: float = 0.0  # the standard deviation of the smooth differences between frames
-    struck: float = 0.0  # the share of the samples that are outliers all over the picture, as rays make them
+    ray_share: float = 0.0  # the share of the samples that cosmic rays strike
     channels: list[float] = field(default_factory=lambda: [1.0])  # a factor on each plane's variance
 
     @classmethod
@@ -45,8 +45,8 @@ class Noise:
     def extrapolated(self) -> "Noise":
         """The same, but rising on beyond its last level, as shot noise does in a bright star."""
         slope = max(np.diff(self.variances)[-1] / np.diff(self.levels)[-1], 0)
-        levels = [*self.levels[:-1], self.levels[-2] + BEYOND_ALL]
-        variances = [*self.variances[:-1], self.variances[-2] + slope * BEYOND_ALL]
+        levels = [*self.levels[:-1], self.levels[-2] + EXTRAPOLATION_RANGE]
+        variances = [*self.variances[:-1], self.variances[-2] + slope * EXTRAPOLATION_RANGE]
         return replace(self, levels=levels, variances=variances)
 
     def with_sigma_at(self, brightness: float) -> "Noise":

@@ -1,4 +1,4 @@
-"""How the solved image is delivered: its look, its units and its headers. None of it affects the solve."""
+"""How the solved image is delivered: its look, its units and its headers."""
 
 from dataclasses import dataclass, replace
 from typing import Any

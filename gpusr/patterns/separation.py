@@ -60,15 +60,15 @@ class Separation:
     reader: Reader
     region: Window
     budget: int
-    witnesses: list[int]  # the frames that may be used, which show one place at one exposure
+    comparable: list[int]  # the frames that may be used, which show one place at one exposure
     # The motion of some frames of a registration.
     motion_of: Callable[[Registration, list[int]], Motion]
-    # Registers these frames, or all, to the same reference. It is None for a motion that was supplied.
+    # Registers these frames, or all, to the same reference. It is None if the motion must stay as it is.
     track: Callable[[Reader, Collection[int] | None], Registration] | None
 
     def separated(self, registration: Registration) -> tuple[Registration, Pattern]:
         """The pattern and the motion correct each other until the motion has settled."""
-        if registration.used[self.witnesses].sum() < PROBES:
+        if registration.used[self.comparable].sum() < PROBES:
             return registration, Pattern()
         probes = self._some(registration, PROBES)
         stills = self._stills(probes)
@@ -117,8 +117,8 @@ class Separation:
         return allocate((count, *self.reader.shape), np.float32, self.budget / 16)
 
     def _some(self, registration: Registration, count: int) -> list[int]:
-        """The first witness stays the first."""
-        first, *others = (index for index in self.witnesses if registration.used[index])
+        """So many of the comparable frames that were placed. The first of them stays first."""
+        first, *others = (index for index in self.comparable if registration.used[index])
         return [first, *spread_over(others, count - 1)]
 
     def _frames(self, registration: Registration, count: int) -> Frames:

@@ -29,6 +29,12 @@ class _Default(int):
 FIRST = _Default(0)
 
 
+class _ByPictures(Request):
+    """`register` finds the motion in the pictures, even if their files have world coordinates."""
+
+    implies_wcs = False
+
+
 def register(
     frames: Frames,
     reference: int | str = FIRST,
@@ -77,7 +83,7 @@ def register(
     >>> gpusr.register([scene[:64, :64], scene[2:66, 5:69]]).transforms[1, :2, 2].round(1).tolist()
     [5.0, 2.0]
     """
-    request = Request(
+    request = _ByPictures(
         frames,
         zoom=1,
         method="stack",

@@ -38,7 +38,7 @@ STEPS: tuple[Step[State], ...] = (
         optics.measure_shared_blur,
         validation.choose_damping,
         validation.judge_result,
-        elsewhere=(optics.measure_frames_shake, optics.refine_shake),
+        elsewhere=(noise.measure_frames_noise, optics.measure_frames_shake, optics.refine_shake),
     ),
     noise.measure_true_noise,
 )

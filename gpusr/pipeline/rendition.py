@@ -134,7 +134,7 @@ class Rendition:
         return self._image, metadata, None
 
     def light(self) -> HostArray:
-        """Of frames that are not raw: linear, with 1 as their white."""
+        """The result in linear light, with white at 1. Not for raw frames."""
         reader = self._reader
         if self._output.is_bracket or not (reader.is_processed or self._coding):
             return self._mapped(lambda part, *_: part / self.white)

@@ -195,7 +195,7 @@ class Request:
 
     @property
     def reference_frame(self) -> int | str | None:
-        """The frame that the others are registered to: a number, "auto", or None for the default."""
+        """The frame that the others are registered to: an index, "auto", or None for the default."""
         return None if self.mean_geometry else self.reference
 
     @property

@@ -38,7 +38,7 @@ class Denoiser:
         )
 
     def digest(self, channels: int) -> str:
-        """Of what it makes of a test picture.
+        """A digest of what it makes of a test picture.
 
         A name would not tell two closures apart, or two sets of weights.
         """
@@ -50,7 +50,7 @@ class Denoiser:
         return digest.hexdigest()
 
 
-class _Spring(QuadraticForm):
+class _AdmmPenalty(QuadraticForm):
     """penalty · ‖x − (denoised − dual)‖², which draws the image toward what the denoiser made of it."""
 
     def __init__(self, denoised: Array, dual: Array, penalty: float) -> None:
@@ -72,17 +72,17 @@ class DenoiserPrior(Prior):
         self._penalty = strength * PENALTY * (2 / zoom) ** 2
 
     def around(self, image: Array, scale: Array, before: QuadraticForm | None = None) -> QuadraticForm:
-        if not isinstance(before, _Spring):
-            return _Spring(image, module_of(image).zeros_like(image), self._penalty)
+        if not isinstance(before, _AdmmPenalty):
+            return _AdmmPenalty(image, module_of(image).zeros_like(image), self._penalty)
         denoised = self.finished(image, before)
-        return _Spring(denoised, before.dual + image - denoised, self._penalty)
+        return _AdmmPenalty(denoised, before.dual + image - denoised, self._penalty)
 
     def penalty(self, image: Array, scale: Array) -> float:
         """As in regularisation by denoising (Romano, Elad and Milanfar, 2017): xᵀ(x − D(x))."""
         return self._penalty * float((image * (image - self._denoised(image))).sum(dtype=np.float64))
 
     def finished(self, image: Array, last: QuadraticForm) -> Array:
-        assert isinstance(last, _Spring)
+        assert isinstance(last, _AdmmPenalty)
         return self._denoised(image + last.dual)
 
     def _denoised(self, image: Array) -> Array:

@@ -63,11 +63,6 @@ class EdgePreservingPrior(Prior):
     # In output pixels. The more of it, the less the prior steepens a slope.
     rounding: float = ROUNDING_OF_STEPS
 
-    @classmethod
-    def plain(cls, channels: int, damping: float) -> "EdgePreservingPrior":
-        """One that treats each channel alike, and apart."""
-        return cls(damping, np.eye(channels).tolist(), [1] * channels)
-
     def as_document(self) -> dict[str, Any]:
         return asdict(self)
 

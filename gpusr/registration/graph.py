@@ -17,13 +17,13 @@ from .overlaps import LEAST_OVERLAP
 # As a share of a frame. One that shares so much with a key frame is measured against it.
 MEMBER_OVERLAP = 0.5
 # Each frame is tied to up to so many earlier ones, so the work grows only as the frames do.
-PARTNERS = 5
+MOST_LINKS = 5
 
 
 class Group(NamedTuple):
     key: int
     members: list[int]  # in order, with the key
-    parent: int | None  # the earlier key that this one overlaps most. The reference has none.
+    parent: int | None  # the frame of an earlier group that the key overlaps most, if it overlaps any
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,10 @@ class OverlapGraph:
                 continue
             shares = shares_within(outlines, outlines[key])
             members = np.flatnonzero(free & (shares >= MEMBER_OVERLAP))
+            # A key has no flow within its own group, so it is the more exact parent.
+            keys = [group.key for group in groups if shares[group.key] > LEAST_OVERLAP]
+            parents = keys or np.flatnonzero(~free & (shares > LEAST_OVERLAP)).tolist()
             free[members] = False
-            parents = [group.key for group in groups if shares[group.key] > LEAST_OVERLAP]
             groups.append(Group(key, members.tolist(), max(parents, key=shares.__getitem__, default=None)))
         return cls(outlines, groups)
 
@@ -80,7 +82,7 @@ class OverlapGraph:
 def overlapping_pairs(outlines: Floats, frames: list[int]) -> list[tuple[int, int]]:
     """Each frame with a few earlier ones that it overlaps: the nearest, and then those most unlike them.
 
-    Long ways make a chain drift least, and frames from another pass close a loop.
+    Long baselines limit the drift of a chain, and frames from another pass close a loop.
     """
     pairs = []
     size = np.ptp(outlines[frames[0]], axis=0).max()
@@ -91,7 +93,7 @@ def overlapping_pairs(outlines: Floats, frames: list[int]) -> list[tuple[int, in
         # A sliver of an overlap says little, however far it reaches.
         worth = np.minimum(shares[near] * 4, 1)
         distances = 2 + shares[near]
-        for _ in range(min(PARTNERS, len(near))):
+        for _ in range(min(MOST_LINKS, len(near))):
             best = near[np.argmax(distances * worth)]
             pairs.append((frames[best], index))
             distances = np.minimum(distances, np.linalg.norm(places[near] - places[best], axis=1))

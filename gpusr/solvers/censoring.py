@@ -18,7 +18,7 @@ GAIN_ERROR = 0.02
 BALANCINGS = 3
 
 
-def without_exceeded(problem: Problem) -> Array:
+def without_underestimates(problem: Problem) -> Array:
     """The masks, without the clipped samples that other frames show to be too dark."""
     if problem.clipped is None:
         return problem.weights

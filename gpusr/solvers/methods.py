@@ -12,11 +12,19 @@ from ..priors.denoiser import Denoiser, DenoiserPrior
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.fusion import fused, per_plane
-from .censoring import exposure_shares, without_exceeded
+from .censoring import exposure_shares, without_underestimates
 from .cutout import Cutout
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
-from .reweighted import NUDGE, SCHEDULE, Estimate, response_of, solve_auto, solve_onward, variance_of_average
+from .reweighted import (
+    NUDGE,
+    SCHEDULE,
+    Estimate,
+    response_of,
+    solve_auto,
+    solve_under_prior,
+    variance_of_average,
+)
 from .sharpening import sharpened, softened, without_sharpening
 from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
@@ -65,7 +73,7 @@ class Stack(Method):
     def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with cutout.on(backend) as problem:
             inliers = self._inliers(problem, watch)
-            counted = without_exceeded(problem.upright)
+            counted = without_underestimates(problem.upright)
             weights = counted * _shares(problem, by_noise=self.reject)
             if inliers is None or not self.reject:
                 solution = Solution.plain(None, problem.coverage(counted))
@@ -136,7 +144,7 @@ class Paper(Method):
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with cutout.on(backend) as problem:
             coverage = problem.coverage(problem.weights)
-            weights = without_exceeded(problem.upright) * _shares(problem, by_noise=False)
+            weights = without_underestimates(problem.upright) * _shares(problem, by_noise=False)
             weighed = problem.with_weights(weights)
             image, history = solve_paper(
                 weighed, damping, self.solver, self.tolerance, self.iterations, watch
@@ -171,7 +179,7 @@ class Auto(Method):
             if self.denoiser:
                 sigma = problem.model.sensor.noise.sigma
                 prior = DenoiserPrior(self.denoiser, len(estimate.image), sigma, self.strength, problem.zoom)
-                estimate = solve_onward(estimate, prior, watch)
+                estimate = solve_under_prior(estimate, prior, watch)
             maps = _coverage_and_rejected(problem.upright, problem.weights, estimate.weights.kept)
             image = self._shown(estimate.image, estimate)
             errors = None

@@ -51,7 +51,7 @@ class DataTerm:
         self.basis = np.array(prior.components)
         # A data term lasts for about two rounds.
         self._normal = problem.upright.pooled.normal(weights.samples, 2 * steps_for(problem))
-        if problem.parts_channels:
+        if problem.is_per_channel:
             self._scratch = empty((3, *problem.shape), xp=problem.projector.xp)
         self.density = weights.density  # (H, W): the most weight that any channel puts on each pixel
         if problem.motion.colours is not None:
@@ -83,7 +83,7 @@ class DataTerm:
 
     def apply(self, components: Array, out: Array) -> None:
         """Write AᵀWA times the components into `out`."""
-        if self.problem.parts_channels:
+        if self.problem.is_per_channel:
             self._normal(mix(self.basis.T, components, out), self._scratch)
             mix(self.basis, self._scratch, out)
         else:  # All channels have the same weights, so the colour components have the same product.

@@ -127,7 +127,7 @@ class Problem:
             if self.model.sensor.layout.is_weighted
             else self.weights
         )
-        return weights if self.clipped is None else _slighted(weights, self.clipped.any(axis=0))[0]
+        return weights if self.clipped is None else _downweighted(weights, self.clipped.any(axis=0))[0]
 
     def _by_exposure(self) -> Array:
         """The weights of frames that differ in exposure.
@@ -188,7 +188,7 @@ class Problem:
         return self.operators.pooled
 
     @property
-    def parts_channels(self) -> bool:
+    def is_per_channel(self) -> bool:
         """Whether A treats the channels differently."""
         return bool(self.cfa) or self.motion.colours is not None
 
@@ -223,11 +223,11 @@ class Problem:
         count = self.weights.shape[1]
         size = count if on_device(self.weights) else max(1, BAND_VALUES // 2 // self.weights[0, 0].size)
         runs: list[slice] = []
-        for index in range(count) if only is None else only:
-            if runs and runs[-1].stop == index < runs[-1].start + size:
-                runs[-1] = slice(runs[-1].start, index + 1)
+        for number in range(count) if only is None else only:
+            if runs and runs[-1].stop == number < runs[-1].start + size:
+                runs[-1] = slice(runs[-1].start, number + 1)
             else:
-                runs.append(slice(index, index + 1))
+                runs.append(slice(number, number + 1))
         return parallel_map(work, runs)
 
     def predicted(self, image: Array) -> Array:
@@ -280,7 +280,7 @@ class Problem:
 
     def support(self, weights: Array, density: Array | None = None) -> Array:
         """(1 or c, H, W): what an average divides by."""
-        if self.parts_channels:
+        if self.is_per_channel:
             return self.spread(
                 self.sampler.back_project(weights if self.cfa else weights.repeat(len(self.data), axis=0))
             )
@@ -329,7 +329,7 @@ def _coverage(xp: ArrayModule, density: Array, area: float) -> tuple[Array]:
 
 
 @fused
-def _slighted(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
+def _downweighted(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
     return (weights - (1 - SLIGHT) * weights * clipped,)
 
 

@@ -25,7 +25,7 @@ SCHEDULE = 2, 2
 HIGH_ZOOM = 2.5
 SCHEDULE_AT_HIGH_ZOOM = 1, 2, 2
 # The rounds that another prior then gets. ADMM needs about so many.
-ROUNDS_ONWARD = 12
+ROUNDS_OF_ANOTHER_PRIOR = 12
 # Each round starts so far beyond the last, as a share of that one's step: Nesterov's extrapolation. Renewing
 # the prior only creeps toward sharp edges, and with this four rounds go as far as five would.
 MOMENTUM = 0.5
@@ -128,16 +128,16 @@ def solve_auto(
     return Estimate(problem, descent.image, weights, history, problem.shifts, moved, start)
 
 
-def solve_onward(estimate: Estimate, prior: Prior, watch: Watcher) -> Estimate:
+def solve_under_prior(estimate: Estimate, prior: Prior, watch: Watcher) -> Estimate:
     """Under the estimate's motion and weights, but with another prior."""
     problem = estimate.problem
     floor = estimate.start.floor
     data_term = DataTerm(problem, estimate.weights, prior, estimate.image, problem.predicted(estimate.image))
     descent = Descent(estimate.image, prior, floor, momentum=0)
     history = []
-    for _ in range(ROUNDS_ONWARD):
+    for _ in range(ROUNDS_OF_ANOTHER_PRIOR):
         history.append(descent.advance(data_term)[0])
-        watch(descent.rounds / ROUNDS_ONWARD, descent.image.copy)
+        watch(descent.rounds / ROUNDS_OF_ANOTHER_PRIOR, descent.image.copy)
     return estimate._replace(image=problem.projector.xp.maximum(descent.finished(), floor), history=history)
 
 

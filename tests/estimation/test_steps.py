@@ -21,7 +21,7 @@ from gpusr.estimation.brightness.matching import match_on_graph
 from gpusr.estimation.brightness.tone_curve import measure_tone_curve
 from gpusr.estimation.motion.anchor import clearest
 from gpusr.estimation.motion.fringes import measure_fringes
-from gpusr.estimation.motion.local_motion import followed_by, ruled_by_spikes
+from gpusr.estimation.motion.local_motion import dominated_by_spikes, followed_by
 from gpusr.estimation.noise.probing import measure_noise
 from gpusr.estimation.noise.regression import gamma_step
 from gpusr.estimation.validation.benefit import Benefit
@@ -60,6 +60,9 @@ def test_frames_fall_into_groups_around_key_frames():
     assert graph.groups == [(0, [0, 1, 5], None), (2, [2, 3], 0), (4, [4], None)]
     assert graph.is_wide and (0, 2) in graph.pairs and not any(4 in pair for pair in graph.pairs)
     assert OverlapGraph.around_reference(outlines, 0).groups == [(0, [0, 1, 2, 3, 5], None)]
+    # Here no key overlaps another, so each follows the frame before it.
+    pan = OverlapGraph.of_field(outline((100, 100))[None] + np.arange(6)[:, None, None] * [49, 0], 0)
+    assert [group.parent for group in pan.groups] == [None, 1, 3]
 
 
 def test_bundle_adjustment_shares_out_a_loops_error():
@@ -81,6 +84,11 @@ def test_a_few_clipped_samples_show_the_level(dtype):
     assert clipping_level(frames, None) == 4095
     frames[1, 9, 9] = 65535
     assert clipping_level(frames, 65535) == 65535
+
+
+def test_the_long_exposures_of_a_long_bracket_are_searched_for_clipping():
+    frames = np.random.default_rng(0).random((130, 16, 16)) * np.resize([0.25, 2], 130)[:, None, None]
+    assert clipping_level(frames.clip(0, 1), None) == 1
 
 
 def test_only_a_long_run_in_a_dark_sky_is_a_bleed_trail():
@@ -159,7 +167,7 @@ def test_a_hot_pixel_only_adds_light_and_a_star_that_moves_also_leaves():
     y, x = np.indices((40, 80))
     greys = np.float32([np.exp(-((x - 20 - shift) ** 2 + (y - 20) ** 2) / 3) for shift in (0, 0.5, -0.7, 1)])
     greys[range(4), [20, 23, 17, 21], [60, 58, 63, 64]] = 1
-    ruled = ruled_by_spikes(greys)
+    ruled = dominated_by_spikes(greys)
     assert ruled[20, 60] and not ruled[20, 20]
 
 
@@ -207,7 +215,7 @@ def test_the_halves_choose_a_greater_damping_for_a_scene_without_detail():
     def chosen(frames):
         reader, model = model_of(frames, translation(*cluster(8).T))
         sigma = 0.02 / reader.span
-        prior = EdgePreservingPrior.plain(1, 0.35)
+        prior = EdgePreservingPrior(0.35, [[1]], [1])
         model = replace(model.with_sensor(noise=Noise([0, 1], [sigma**2] * 2, sigma)), prior=prior)
         with whole_problem(
             reader, replace(model, grid=Grid.over(Window(0, 0, SIDE // 2, SIDE // 2), 2))

@@ -114,9 +114,13 @@ def test_a_field_with_meshes_resumes(tmp_path):
     np.testing.assert_array_equal(first.image, again.image)
 
 
-def test_register_places_a_scan_and_a_bracket():
+def test_register_places_a_scan_and_a_bracket(tmp_path):
     places = np.array([(0, 0), (60.3, 1.2), (120.6, -0.7), (180.1, 0.4)])
-    np.testing.assert_allclose(gpusr.register(shoot(places)).transforms[:, :2, 2], places, atol=0.3)
+    for index, frame in enumerate(shoot(places)):  # Their world coordinates must play no part.
+        fits.writeto(tmp_path / f"{index}.fits", frame, plain_wcs(SIDE).to_header())
+    np.testing.assert_allclose(
+        gpusr.register(gpusr.read_frames(tmp_path)).transforms[:, :2, 2], places, atol=0.3
+    )
     places = cluster(5)
     found = gpusr.register(exposed(shoot(places), [0, -5, -2.5, 2, 4]), motion="translation")
     np.testing.assert_allclose(found.transforms[:, :2, 2], places, atol=0.3)

@@ -34,7 +34,7 @@ def weights_at_the_truth(burst, frames=None, masks=None, gains=1, moved=AT_REST,
     image = working(reader, burst.truth)
     model = model.with_frames(gain=gains, offset=(1 - gains) * reader.black)
     model = model.with_sensor(noise=Noise([0, 1], [sigma**2] * 2, sigma, **noise))
-    with whole_problem(reader, replace(model, prior=EdgePreservingPrior.plain(1, 1))) as problem:
+    with whole_problem(reader, replace(model, prior=EdgePreservingPrior(1, [[1]], [1]))) as problem:
         weights = None
         start = Start(image, 0, np.full_like(image[0], scatter), 1)
         for _ in range(2):

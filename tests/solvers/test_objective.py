@@ -21,7 +21,7 @@ BLURRING = Denoiser(lambda image, _: cv2.GaussianBlur(image, None, 0.6), FrameUn
 
 @pytest.mark.parametrize(
     "prior",
-    [EdgePreservingPrior.plain(1, 0.5), DenoiserPrior(BLURRING, 1, 0.02, 1, 2)],
+    [EdgePreservingPrior(0.5, [[1]], [1]), DenoiserPrior(BLURRING, 1, 0.02, 1, 2)],
     ids=["edges", "denoiser"],
 )
 def test_the_objective_falls_round_by_round(prior):
@@ -29,7 +29,7 @@ def test_the_objective_falls_round_by_round(prior):
     reader, model = model_of(shoot(places, noise=0.02), translation(*places.T))
     sigma = 0.02 / reader.span
     model = model.with_sensor(noise=Noise([0, 1], [sigma**2] * 2, sigma))
-    with whole_problem(reader, replace(model, prior=EdgePreservingPrior.plain(1, 0.5))) as problem:
+    with whole_problem(reader, replace(model, prior=EdgePreservingPrior(0.5, [[1]], [1]))) as problem:
         weights = solve_auto(problem).weights
         image = problem.average(problem.weights)
         data_term = DataTerm(problem, weights, prior, image, problem.predicted(image))
@@ -49,7 +49,7 @@ def test_the_form_has_the_gradient_of_the_penalty():
         None
     ]
     scale = np.full(image.shape[1:], 0.03, np.float32)
-    prior = EdgePreservingPrior.plain(1, 0.5)
+    prior = EdgePreservingPrior(0.5, [[1]], [1])
     gradient = np.zeros_like(image)
     prior.around(image, scale).add_product(gradient, image)
     higher, lower = (prior.penalty(image + step * gradient, scale) for step in (0.01, -0.01))

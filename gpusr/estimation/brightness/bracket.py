@@ -16,15 +16,15 @@ CONFIRMING = 0.5
 
 
 def fit_bracket(reader: Reader, model: Model, graph: OverlapGraph, exposures: RoughExposures) -> Model:
-    """With the camera's tone curve, if it has one, and each frame's gain under that."""
+    """Returns the model with the camera's tone curve, if it has one, and each frame's gain under that."""
     curve = None
     if reader.is_processed and not reader.levels.display_white:
         white = reader.white if np.isfinite(reader.white) else reader.full_scale or reader.low + reader.span
         pairs = [pair for group in graph.groups for pair in exposures.partners(group.members, group.key)]
         curve = ToneCurve(white, measure_tone_curve(reader, model, pairs or graph.pairs, white))
-    knows_black = bool(curve or reader.burst.metadata[0].camera)
+    gain_only = bool(curve or reader.burst.metadata[0].camera)
     model = model.with_sensor(tone_curve=curve)
-    return match_on_graph(reader, model, graph, exposures, with_shading=False, knows_black=knows_black)
+    return match_on_graph(reader, model, graph, exposures, with_shading=False, gain_only=gain_only)
 
 
 def is_bracket(reader: Reader, model: Model, graph: OverlapGraph, exposures: RoughExposures) -> bool:

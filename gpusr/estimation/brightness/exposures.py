@@ -48,13 +48,13 @@ class RoughExposures(NamedTuple):
     def of_frames(self, indices: Sequence[int]) -> "RoughExposures":
         return RoughExposures(*(each[list(indices)] for each in self))
 
-    def differ(self, first: int, second: int) -> bool:
+    def differ_in_range(self, first: int, second: int) -> bool:
         """Whether two frames show different ranges of the scene, so that a gain does not make them alike."""
         gap = abs(self.stops[first] - self.stops[second])
         clips_more = abs(self.clipped[first] - self.clipped[second]) >= LEAST_CLIPPED
         return bool(gap > (LEAST_STOPS if clips_more else WIDE_STOPS))
 
-    def is_another(self, first: int, second: int) -> bool:
+    def are_a_stop_apart(self, first: int, second: int) -> bool:
         """Whether two frames lie about a stop apart, or more."""
         return bool(abs(self.stops[first] - self.stops[second]) > LEAST_STOPS)
 
@@ -71,7 +71,7 @@ class RoughExposures(NamedTuple):
         return [index for index in frames if self.usable[index] >= GOOD_ENOUGH * best]
 
     def partners(self, frames: Iterable[int], key: int) -> list[tuple[int, int]]:
-        """Each frame but the `key`, after its partner. A partner is listed before the frames that follow it.
+        """(partner, frame) for each frame but the `key`. A partner has its own pair first.
 
         The partner is the key itself, unless the two differ. It is then the next in exposure toward the key.
         """
@@ -80,7 +80,7 @@ class RoughExposures(NamedTuple):
         done = [key]
         for index in sorted(set(frames) - {key}, key=lambda each: abs(distances[each])):
             partner = key
-            if self.differ(key, index):
+            if self.differ_in_range(key, index):
                 # Frames of about one exposure all take the same partner, or errors would add up.
                 gaps = np.abs(distances[done] - distances[index])
                 partner = done[int(np.argmax(gaps < gaps.min() + np.log2(SAME_EXPOSURE)))]

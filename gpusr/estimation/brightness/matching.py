@@ -1,4 +1,4 @@
-"""Brings every frame to the reference's brightness, along the edges of the overlap graph."""
+"""Brings every frame to the brightness of the first key frame, along the edges of the overlap graph."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,23 +39,24 @@ def match_on_graph(
     exposures: RoughExposures,
     *,
     with_shading: bool,
-    knows_black: bool = False,
+    gain_only: bool = False,
 ) -> Model:
-    """With each frame's gain, offset and shading. With `knows_black`, a frame differs only by one gain.
+    """Returns the model with each frame's gain, offset and shading.
 
+    With `gain_only`, a frame differs from its partner only by one gain, as it does where black is known.
     The seams of a wide field are matched first, all at once. Each frame is then matched to its partner.
     """
     reader = model.corrected(reader)
     clipping = model.sensor.clipping
-    if any(exposures.differ(group.key, each) for group in graph.groups for each in group.members):
+    if any(exposures.differ_in_range(group.key, each) for group in graph.groups for each in group.members):
         clipping *= NEARLY_CLIPPED
     measuring = model.with_sensor(clipping=clipping)
     if graph.is_wide:
         measuring = match_across_seams(reader, measuring, graph.pairs)
     for group in graph.groups:
         if len(group.members) >= (LEAST_GROUP if graph.is_wide else 2):
-            matcher = _GroupMatcher(reader, measuring, group, exposures, with_shading, knows_black)
-            measuring = matcher.matched(is_first=not graph.is_wide)
+            matcher = _GroupMatcher(reader, measuring, group, exposures, with_shading, gain_only)
+            measuring = matcher.matched(has_no_gains_yet=not graph.is_wide)
     return measuring.with_sensor(clipping=model.sensor.clipping)
 
 
@@ -69,7 +70,7 @@ class _GroupMatcher:
         group: Group,
         exposures: RoughExposures,
         with_shading: bool,
-        knows_black: bool,
+        gain_only: bool,
     ) -> None:
         self._reader = reader
         self._model = model
@@ -77,12 +78,12 @@ class _GroupMatcher:
         self._pairs = exposures.partners(group.members, group.key)
         self._exposures = exposures
         self._with_shading = with_shading
-        self._knows_black = knows_black
+        self._knows_black = gain_only
         self._stated = stated_stops(reader, model.used)
         # Only what the output shows is compared; but a small region may hold too little of a bracket's range.
         motion = model.motion
         is_plain = model.reference in group.members and not any(
-            exposures.differ(*each) for each in self._pairs
+            exposures.differ_in_range(*each) for each in self._pairs
         )
         origins, shape = motion.frame_windows(Window.whole(motion.output_shape), 2)
         area = np.prod(motion.region.shape if is_plain else reader.shape)
@@ -92,9 +93,8 @@ class _GroupMatcher:
         self._factor = min(max(1, round(np.sqrt(area) / OVERVIEW_SIDE)), *self._windows[0].shape)
         self._key_overview = self._overview(group.key)
 
-    def matched(self, *, is_first: bool) -> Model:
-        """`is_first` says that the frames have no gains yet."""
-        differences = parallel_map(lambda pair: self._difference(*pair, is_first), self._pairs)
+    def matched(self, *, has_no_gains_yet: bool) -> Model:
+        differences = parallel_map(lambda pair: self._difference(*pair, has_no_gains_yet), self._pairs)
         frames = list(self._model.frames)
         gain = np.ones(self._reader.channels)
         against_key = {self._key: Difference(gain, 0 * gain)}
@@ -115,14 +115,14 @@ class _GroupMatcher:
     def _overview(self, number: int) -> HostArray:
         return overview(self._reader, self._model, number, self._windows[number], self._factor)
 
-    def _difference(self, partner: int, number: int, is_first: bool) -> Difference:
+    def _difference(self, partner: int, number: int, has_no_gains_yet: bool) -> Difference:
         black = self._reader.black
         ours = self._key_overview if partner == self._key else self._overview(partner)
         windows = self._windows[partner], self._windows[number]
         first, second, known = compared(
             self._model.motion, (ours, self._overview(number)), (partner, number), windows, self._factor
         )
-        expected = self._expected_gain(partner, number) if is_first else 1.0
+        expected = self._expected_gain(partner, number) if has_no_gains_yet else 1.0
         if known.sum() < APERTURE or self._knows_black:
             gain = median_ratio(first - black, second - black, known) if known.sum() >= APERTURE else expected
             return Difference(np.full(len(first), gain), np.full(len(first), (1 - gain) * black))
@@ -137,7 +137,7 @@ class _GroupMatcher:
 
     def _expected_gain(self, partner: int, number: int) -> float:
         """What the files or the histograms say. It counts where the pictures cannot tell."""
-        if self._exposures.differ(partner, number):
+        if self._exposures.differ_in_range(partner, number):
             stops = self._exposures.stops
         elif self._stated is not None:
             stops = self._stated

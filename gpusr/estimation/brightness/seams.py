@@ -17,6 +17,8 @@ from ...runtime.threads import parallel_map
 from .overviews import OVERVIEW_SIDE, compared, overview
 from .photometry import APERTURE, LEAST_IMPROVEMENT, ROBUST_SCALE, measure_gain, shrunk
 
+# A "bowl" below is a quadratic background that all frames share, such as stray light gives.
+
 # An overlap is cut into about so many cells, each of which gives one difference of the backgrounds.
 CELLS = 36
 # The next two are weights of priors, over the weight of one cell. They decide what the overlaps cannot, such

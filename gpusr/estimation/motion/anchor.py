@@ -11,8 +11,8 @@ from .views import Views
 # The reference is compared with so many frames next to it, and with so many more from all over the burst.
 NEAR_FRAMES = 5
 FAR_FRAMES = 4
-# A frame differs alone when its difference has this many times the usual energy.
-ALONE = 9
+# A frame is an outlier if its difference from the others has this many times the usual energy.
+OUTLIER_RATIO = 9
 # As a share of the picture. Where the reference differs over less, that is a subject, such as a bird.
 LEAST_SPOILED = 0.05
 # In pixels of a view: the σ that keeps a frame's sharpness or noise from passing for a difference; and the σ
@@ -42,7 +42,7 @@ def most_typical(greys: HostArray, known: HostArray) -> int:
     squares = smooth((greys - np.median(greys, axis=0)) * known, gaussian(FINE_SIGMA)) ** 2
     energies = squares.sum(axis=(1, 2))
     own = squares[0]
-    if energies[0] <= ALONE * np.median(energies):
+    if energies[0] <= OUTLIER_RATIO * np.median(energies):
         return 0
     # With more than half spoiled, the frames have too little in common to overrule it.
     share = np.mean(16 * own > np.quantile(own, 1 - LEAST_SPOILED / 10))
@@ -76,7 +76,7 @@ def clearest(greys: HostArray, known: HostArray) -> int:
     distances = np.median((broad[:, None] - broad) ** 2, axis=2)
     to_second_nearest = np.sort(distances, axis=1)[:, 2]
     best = int(np.argmin(to_second_nearest))
-    is_alone = to_second_nearest[0] > ALONE * to_second_nearest[best] + FAINTEST_CLOUD**2
+    is_alone = to_second_nearest[0] > OUTLIER_RATIO * to_second_nearest[best] + FAINTEST_CLOUD**2
     # Parallax also makes a frame differ all over, but in its detail.
     is_broad = distances[0, best] > np.median((fine[0] - fine[best]) ** 2) / 3
     return best if is_alone and is_broad else 0

@@ -29,23 +29,23 @@ LEAST_SHARE = 0.005
 # In frame pixels: the side of a place that is tested for moiré.
 PLACE_SIDE = 16
 # In pixels of a view: the most that a hot pixel or a ray reaches from its middle, once it is resampled; and
-# the σ of the neighbourhood whose flow it rules.
+# the σ of the neighbourhood whose flow it dominates.
 SPIKE_RADIUS = 3
 SPIKE_REACH = 4
 # As a share of the squared differences. Noise and motion give spikes half of them.
 SPIKE_SHARE = 0.75
-# As a share of the most that the frames differ nearby. A spot that stands still and is so bright rules the
-# flow.
+# As a share of the most that the frames differ nearby. A spot that stands still and is so bright dominates
+# the flow.
 HOT_SHARE = 0.25
-# So many frames are matched side by side. In a longer wave, the errors of the ways between them add up.
-WAVE = 5
+# So many frames are matched side by side. In a longer batch, the errors of the flows between them add up.
+BATCH = 5
 
 
 def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     """Try a frame near the anchor, where flow is easy to find, and two far ones, where it is large."""
     anchor = model.anchor
     assert anchor is not None
-    others = sorted(set(range(len(model.frames))) - {anchor}, key=lambda index: abs(index - anchor))
+    others = sorted(set(range(len(model.frames))) - {anchor}, key=lambda number: abs(number - anchor))
     if not others:
         return False
     probes = sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]})
@@ -55,7 +55,7 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     verdicts = views.map(lambda number: matcher.moving(seen[number]), range(1, len(seen)))
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
     if moving.mean() >= LEAST_SHARE:
-        moving *= ~ruled_by_spikes(np.array([each.grey for each in seen]))
+        moving *= ~dominated_by_spikes(np.array([each.grey for each in seen]))
     for _ in range(4):
         if moving.mean() < LEAST_SHARE:
             break
@@ -69,7 +69,7 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     return False
 
 
-def ruled_by_spikes(greys: HostArray) -> HostArray:
+def dominated_by_spikes(greys: HostArray) -> HostArray:
     """(h, w): where aligned pictures (k, h, w) differ by thin things that only add light.
 
     Those are hot pixels and rays, and a flow can always lead one of them onto another or onto a star. What
@@ -85,16 +85,16 @@ def ruled_by_spikes(greys: HostArray) -> HostArray:
 def find_flows(
     reader: Reader, model: Model, budget: int, report: Callable[[float], None], *, chained: bool = True
 ) -> list[Flow]:
-    """If `chained`, each frame also tries the way through its neighbour, which can follow large motion."""
+    """If `chained`, each frame also tries the flow through its neighbour, which can follow large motion."""
     views = Views(reader, model, budget)
     count = len(model.frames)
     assert model.anchor is not None
     rows, columns = (-(-side // NODE_STEP) for side in views.shape)
     shifts = allocate((count, 2, rows, columns), np.float32, budget / 16)
-    for number, (index, found) in enumerate(_matched(views, model.anchor, count, chained), 2):
-        shifts[index] = found
+    for done, (number, found) in enumerate(_matched(views, model.anchor, count, chained), 2):
+        shifts[number] = found
         evict(shifts)
-        report(number / count)
+        report(done / count)
     return [Flow(each, views.origin, NODE_STEP * views.factor) for each in shifts]
 
 
@@ -114,8 +114,8 @@ def is_seeing(flows: list[Flow]) -> bool:
     # Neighbouring frames of a fast video share their seeing, so some are taken from all over.
     sample = np.array(
         [
-            flows[index].shifts[:, ::stride, ::stride]
-            for index in np.linspace(0, count - 1, min(count, 24)).astype(int)
+            flows[number].shifts[:, ::stride, ::stride]
+            for number in np.linspace(0, count - 1, min(count, 24)).astype(int)
         ]
     )
     evict(flows[0].shifts)
@@ -154,18 +154,18 @@ def _warp_in(transform: HostArray, points: HostArray) -> HostArray:
     return np.stack([rest.real, rest.imag])
 
 
-def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterator[tuple[int, HostArray]]:
-    """Outward from the reference, since each frame is most like its neighbour. Gives each frame's nodes."""
-    matcher = Matcher(own := views[reference])
+def _matched(views: Views, anchor: int, count: int, chained: bool) -> Iterator[tuple[int, HostArray]]:
+    """Outward from the anchor, since each frame is most like its neighbour. Gives each frame's nodes."""
+    matcher = Matcher(own := views[anchor])
 
-    def wave(
-        indices: range, before: View, onward: list[HostArray]
+    def batch(
+        numbers: range, before: View, onward: list[HostArray]
     ) -> tuple[list[HostArray], View, list[HostArray]]:
-        """`onward` is the way from the view `before` to the reference. Both come back, for the next wave."""
-        seen = [before, *views.map(views.__getitem__, indices)]
+        """`onward` is the flow from the view `before` to the anchor. Both come back, for the next batch."""
+        seen = [before, *views.map(views.__getitem__, numbers)]
         steps = views.map(
             lambda number: shifts_between(seen[number + 1], seen[number]),
-            range(len(indices) * chained),
+            range(len(numbers) * chained),
         )
 
         def match(number: int) -> tuple[HostArray, HostArray]:
@@ -173,19 +173,22 @@ def _matched(views: Views, reference: int, count: int, chained: bool) -> Iterato
             nodes = binomial_blur(matcher.shrunk(best))[::NODE_STEP, ::NODE_STEP]
             return np.moveaxis(nodes, -1, 0) * views.factor, best.shifts
 
-        found = views.map(match, range(len(indices)))
+        found = views.map(match, range(len(numbers)))
         return [nodes for nodes, _ in found], seen[-1], [found[-1][1]]
 
-    for side in (range(reference + 1, count), range(reference - 1, -1, -1)):
+    for side in (range(anchor + 1, count), range(anchor - 1, -1, -1)):
         before = own
         onward = list[HostArray]()
-        for first in range(0, len(side), WAVE):
-            found, before, onward = wave(side[first : first + WAVE], before, onward)
+        for first in range(0, len(side), BATCH):
+            found, before, onward = batch(side[first : first + BATCH], before, onward)
             yield from zip(side[first:], found, strict=False)
 
 
 def _is_hot_spot(reader: Reader, model: Model, point: HostArray, numbers: list[int]) -> bool:
-    """Whether hot pixels rule this place of the reference. They stay with the sensor, and so seem to move."""
+    """Whether hot pixels dominate this place of the reference.
+
+    They stay with the sensor, and so seem to move.
+    """
     in_output = apply(model.motion.to_output, point[None])
     places = np.array([model.motion.frame_points(number, in_output)[0] for number in numbers])
     if np.ptp(places, axis=0).max() < LEAST_SHIFT:  # The scene stands as still as they do.

@@ -84,7 +84,7 @@ def stated_noise(reader: Reader, model: Model) -> list[Noise] | None:
 
 
 def measure_noise(reader: Reader, model: Model, parts: list[Window], backend: Backend) -> list[Noise]:
-    """Each frame's, on `parts` of the output, and on one more for each frame that lies elsewhere."""
+    """Each frame's noise, from `parts` of the output, and one more for each frame that lies elsewhere."""
     scale = ZOOM / model.grid.zoom
     grid = Grid.over(model.grid.region, ZOOM)
     model = replace(model.without("shake", "kernel").with_sensor(blur=0.0), binning=1, grid=grid)
@@ -139,12 +139,14 @@ def _squares(reader: Reader, model: Model, backend: Backend, seed: int, part: Wi
         probe = xp.sqrt(variances) * xp.asarray(
             np.random.default_rng(seed).standard_normal(variances.shape, np.float32)
         )
-        echo = solved(probe)
+        solved_probe = solved(probe)
         real = (problem.data - predicted) ** 2 / variances
-        simulated = (probe - problem.predicted(echo)) ** 2 / variances
+        simulated = (probe - problem.predicted(solved_probe)) ** 2 / variances
         simulated *= counted
         # The gradient of the noise must not pass for the scene's, or the quietest places would decide.
-        energy, noisy = (gradient_energy(smooth(each, gaussian(ZOOM / 2)), ZOOM) for each in (image, echo))
+        energy, noisy = (
+            gradient_energy(smooth(each, gaussian(ZOOM / 2)), ZOOM) for each in (image, solved_probe)
+        )
         known = np.broadcast_to(to_host(counted > 0), real.shape)
         if not known.any():
             return np.empty((len(Squares._fields), 0), np.float32)
@@ -225,14 +227,15 @@ def _refitted(noises: list[Noise], squares: Squares) -> list[Noise]:
     by_frame = np.ones(len(factors))
     by_plane = np.ones(len(channels))
     roughness = np.sum(squares.real) / (np.sum(squares.energy) + 1e-30) / 10
-    # Where the solve leaves little of a sample's noise, the scene rules its residual. Where it seems to leave
-    # more than all, the neighbours' noise does.
-    telling = np.minimum(squares.usual, 1 / squares.usual)
+    # Where the solve leaves little of a sample's noise, the scene dominates its residual. Where it seems to
+    # leave more than all, the neighbours' noise does.
+    reliability = np.minimum(squares.usual, 1 / squares.usual)
     for _ in range(8):
         design = np.column_stack([hats * (by_frame[frame] * by_plane[plane])[:, None], squares.energy])
         expected = np.maximum(design @ [*values, roughness], 1e-30)
-        weights = (squares.real < LIMIT * expected) * telling / telling.mean()
-        # The scene's share is only roughly modelled, so where it rules, a sample says little of the noise.
+        weights = (squares.real < LIMIT * expected) * reliability / reliability.mean()
+        # The scene's share is only roughly modelled, so where it dominates, a sample says little of the
+        # noise.
         weights *= (1 - roughness * squares.energy / expected) ** 2
         penalty = np.pad(bends / values[1:-1, None], ((0, 0), (0, 1)))
         fitted = gamma_step(

@@ -10,12 +10,12 @@ from ...runtime.arrays import Array, to_host
 from ...solvers.likelihood.residuals import residual_of
 from ...solvers.problem import Problem
 from ...solvers.reweighted import Estimate
-from .residuals import Samples, fit_factors, fit_noise, fit_shading, fit_softness, frame_weights
+from .residuals import Samples, fit_factors, fit_noise, fit_smooth_noise, fit_softness, frame_weights
 
 # Shake is no true Gaussian. What its kernel misses is like a shift by this share of its σ.
 KERNEL_ERROR = 0.1
 # As a share of the samples. So few outliers are never taken for a thing that moves.
-LEAST_STRUCK = 1e-3
+LEAST_RAY_SHARE = 1e-3
 # As a share of the squared residuals. Rays in three frames put more than this above the average.
 ADDED_SHARE = 2 / 3
 
@@ -24,14 +24,14 @@ def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
     """Before any solve, the noise shows in how the frames differ from their average."""
     count = len(model.frames)
     samples = Samples.of(problem, average, [*range(count)], None, None)
-    noise = fit_shading(fit_noise(Noise.least(), samples, np.ones(count)), samples)
+    noise = fit_smooth_noise(fit_noise(Noise.least(), samples, np.ones(count)), samples)
     return model.with_sensor(noise=noise).with_frames(
         noise_factor=fit_factors(noise, samples, count).tolist(),
         softness=fit_softness(noise, samples, count).tolist(),
     )
 
 
-def struck_share(estimate: Estimate, average: Array) -> float:
+def ray_share(estimate: Estimate, average: Array) -> float:
     """The share of the samples that rays strike, or 0 if it is too small to matter.
 
     Rays make outliers all over the picture, and only add light to the frames' `average`. Motion and aliasing
@@ -42,7 +42,7 @@ def struck_share(estimate: Estimate, average: Array) -> float:
         return 0.0
     shares = to_host(estimate.start.outliers)[to_host(problem.weights[0, problem.model.anchor]) > 0]
     share = float(np.median(shares)) if shares.size else 0.0
-    if share <= LEAST_STRUCK:
+    if share <= LEAST_RAY_SHARE:
         return 0.0
     residual = to_host(residual_of(problem, slice(None), problem.predicted(average))).astype(np.float64)
     return share if np.sum(residual.clip(0) ** 2) > ADDED_SHARE * np.sum(residual**2) else 0.0
@@ -66,7 +66,7 @@ def with_noise_refitted(
         variances = shake_variances[unseen.frame]
         unseen = Samples(*(each[variances <= 2 * variances.min()] for each in unseen))
     factors = np.array([frame.noise_factor for frame in model.frames])
-    noise = fit_shading(fit_noise(model.sensor.noise, unseen, factors), seen)
+    noise = fit_smooth_noise(fit_noise(model.sensor.noise, unseen, factors), seen)
     factors = fit_factors(noise, seen, count)
     # Aliasing looks like blur against the average. The anchor's errors look like blur against the solved
     # image. Only a real blur shows against both.

@@ -15,7 +15,7 @@ from ...runtime.fusion import per_plane
 from ...runtime.interpolation import interpolation_matrix
 from ...solvers.gradients import gradient_energy
 from ...solvers.likelihood.residuals import Residuals
-from ...solvers.likelihood.weights import CHANCE, MESH_ERROR
+from ...solvers.likelihood.weights import MESH_ERROR, VARIANCE_TOLERANCE
 from ...solvers.problem import Problem
 from .regression import gamma_step
 
@@ -103,7 +103,7 @@ def fit_noise(noise: Noise, samples: Samples, factors: HostArray) -> Noise:
     expected = np.interp(samples.brightness, levels, quiet) + MOST_ROUGHNESS**2 * samples.energy
     steps = np.diff(np.eye(LEVELS, LEVELS + 1), axis=0)
     # Graduated non-convexity: the limit tightens, so that no level is stuck below its samples from the start.
-    for limit in CHANCE * np.geomspace(4, 1, 5).repeat([1, 1, 1, 1, 4]):
+    for limit in VARIANCE_TOLERANCE * np.geomspace(4, 1, 5).repeat([1, 1, 1, 1, 4]):
         robust = 1 / (1 + (observed / (limit * expected)) ** 4)
         # A brightness that has no flat places takes its neighbours' variance.
         smoothing = steps.T @ steps * len(observed) / 1000 / np.median(expected) ** 2
@@ -119,7 +119,7 @@ def fit_noise(noise: Noise, samples: Samples, factors: HostArray) -> Noise:
     )
 
 
-def fit_shading(noise: Noise, samples: Samples) -> Noise:
+def fit_smooth_noise(noise: Noise, samples: Samples) -> Noise:
     """With the size of the smooth differences between frames."""
     if not len(samples.detail):
         return noise
@@ -141,14 +141,14 @@ def fit_factors(noise: Noise, samples: Samples, count: int) -> HostArray:
         [np.quantile(ratios[own], QUIET) if own.any() else np.nan for own in _by_frame(samples, count)]
     )
     # A frame that the image leans on fits it better than any frame really is.
-    good = max(np.nanquantile(ratios, QUIET), 1 / CHANCE)
+    good = max(np.nanquantile(ratios, QUIET), 1 / VARIANCE_TOLERANCE)
     # Under a cloud, a frame's fine detail may fit well, and still its smooth part is wrong all over.
     shadings = np.array(
         [_shading_variance(samples, own) if own.any() else 0 for own in _by_frame(samples, count)]
     )
     clouds = SHADING_FACTOR * np.maximum(shadings - CLOUDY * np.quantile(shadings, QUIET), 0)
     usual = np.median(_variances(noise, samples))
-    return np.asarray(np.fmax(ratios / (good * np.sqrt(CHANCE)), 1) + clouds / usual)
+    return np.asarray(np.fmax(ratios / (good * np.sqrt(VARIANCE_TOLERANCE)), 1) + clouds / usual)
 
 
 def fit_softness(noise: Noise, samples: Samples, count: int) -> HostArray:
@@ -182,4 +182,4 @@ def _variances(noise: Noise, samples: Samples) -> HostArray:
 
 
 def _by_frame(samples: Samples, count: int) -> Iterable[HostArray]:
-    return (samples.frame == index for index in range(count))
+    return (samples.frame == number for number in range(count))

@@ -16,7 +16,10 @@ def align_frames(
     frames: Collection[int],
     report: Callable[[float], None] = lambda _: None,
 ) -> Registration:
-    """Of these `frames`. Each takes its likelier way first, and the other if that fails."""
+    """Aligns each of these frames directly, or else through the next exposure.
+
+    If one way fails, the other is tried.
+    """
     request = state.request
     region = state.model.grid.region
     exposures = state.exposures
@@ -28,13 +31,13 @@ def align_frames(
     def as_pair(pair: Reader) -> Registration:
         return track(pair, 0, *options, lambda _: None, in_part=True, kept=None)
 
-    distant = {index for index in frames if exposures.differ(reference, index)}
+    distant = {index for index in frames if exposures.differ_in_range(reference, index)}
     # Frames of one exposure are the fast path, on which each starts from its neighbour's motion.
     registration = directly(set(frames) - distant, report)
     pairs = [
         (partner, index)
         for partner, index in exposures.partners(frames, reference)
-        if index in distant or exposures.is_another(partner, index)
+        if index in distant or exposures.are_a_stop_apart(partner, index)
     ]
     registration = aligned_to_partners(reader, registration, pairs, as_pair)
     if lost := [index for index in distant if not registration.used[index]]:

@@ -33,7 +33,8 @@ def match_brightness(state: State) -> Skipped | None:
                 state.output = replace(state.output, is_bracket=True)
                 return None
         state.model = match_on_graph(reader, model, graph, exposures, with_shading=request.method == "auto")
-    if request.bracket is None and reader.burst.metadata[0].camera and _pans_beyond_white(state):
+    is_raw_field = reader.burst.metadata[0].camera and graph.is_wide
+    if request.seeks_bracket and is_raw_field and _pans_beyond_white(state):
         state.output = replace(state.output, is_bracket=True)
     return None
 
@@ -63,6 +64,6 @@ def _pans_beyond_white(state: State) -> bool:
     shares = [
         np.mean(light_of(state.reader, thumbnail(frames[frame.index], 128)) > OVER_WHITE * exposure)
         for frame, exposure, is_beside in zip(model.frames, model.exposures, beside, strict=True)
-        if is_beside and model.has_gaps
+        if is_beside
     ]
     return bool(sum(shares) > LEAST_OVER_WHITE * len(model.frames))

@@ -72,13 +72,16 @@ def _moves(state: State, group: Group) -> bool:
 
 
 def _against_parent(model: Model, group: Group) -> Model:
-    """Of the key and its parent, over the key. The parent comes first, and is the anchor."""
+    """A model of the key and its parent, over the key. The parent comes first, and is the anchor."""
     assert group.parent is not None
     return replace(around(model, group.key, [group.parent, group.key]), anchor=0)
 
 
 def _flows_of(state: State, group: Group, earlier: dict[int, Flow]) -> dict[int, Flow]:
-    """By frame. Each goes to the group's key, and on from there by way of the parent's own flow."""
+    """The flow of each frame of a group.
+
+    It leads to the group's key, and on from there by way of the parent's own flow.
+    """
     request = state.request
     model = around(state.model, group.key, group.members)
 
@@ -86,7 +89,7 @@ def _flows_of(state: State, group: Group, earlier: dict[int, Flow]) -> dict[int,
         done = len(earlier) + fraction * len(group.members)
         state.progress.report("finding local motion", done, len(state.model.frames))
 
-    # The air's warps do not add up, and a chain would hand each slip between stripes on to the rest.
+    # Seeing is independent in each frame, so to chain the flows would only accumulate their errors.
     flows = find_flows(state.reader, model, request.budget, report, chained=not request.mean_geometry)
     if is_seeing(flows):
         state.record(scene="seeing")

@@ -7,15 +7,16 @@ import numpy as np
 
 from ...estimation.blur.processing import processing_of
 from ...estimation.noise.probing import measure_noise, stated_noise
-from ...estimation.noise.refitting import struck_share, with_first_noise, with_noise_refitted
+from ...estimation.noise.refitting import ray_share, with_first_noise, with_noise_refitted
 from ...estimation.patches import choose_patches
 from ...estimation.validation.halves import Half, first_half
 from ...geometry.extent import union_of
 from ...geometry.grid import Grid
 from ...priors.edge_preserving import TYPICAL_DAMPING, EdgePreservingPrior
+from ...registration.graph import MEMBER_OVERLAP
 from ...runtime.arena import Arena, reusing_memory
 from .state import Skipped, State
-from .tuning import PatchState
+from .tuning import LEAST_TO_COMPARE, PatchState
 
 
 def measure_noise_level(state: PatchState) -> None:
@@ -26,13 +27,20 @@ def measure_noise_level(state: PatchState) -> None:
     prior = EdgePreservingPrior(TYPICAL_DAMPING, [], []).with_colours_of(problem.patches.split(average))
     state.model = replace(with_first_noise(state.model, problem, average), prior=prior)
     solver.solve_afresh(replace(problem, model=state.model))
-    if struck := struck_share(
-        solver.estimate, average
-    ):  # The anchor's own rays were taken for things that move.
-        state.model = state.model.with_sensor(noise=replace(state.model.sensor.noise, struck=struck))
+    if share := ray_share(solver.estimate, average):  # The anchor's own rays were taken for things that move.
+        state.model = state.model.with_sensor(noise=replace(state.model.sensor.noise, ray_share=share))
         solver.solve_afresh(replace(problem, model=state.model))
     refit_noise_by_half(state)
     state.processed = processing_of(solver.estimate) if state.reader.is_8_bit_colour else 0.0
+
+
+def measure_frames_noise(state: PatchState) -> Skipped | None:
+    """Only each frame's noise beside the others', against their average. It takes no solve."""
+    if np.sum(state.overlaps > MEMBER_OVERLAP) < LEAST_TO_COMPARE:
+        return Skipped("too few frames show one place")
+    fitted = with_first_noise(state.model, state.solver.problem, state.solver.average)
+    state.model = state.model.with_frames(noise_factor=[frame.noise_factor for frame in fitted.frames])
+    return None
 
 
 def refit_noise_by_half(state: PatchState) -> None:

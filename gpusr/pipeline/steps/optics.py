@@ -20,9 +20,9 @@ from .tuning import PatchState
 MOST_REFITS = 4
 # In frame pixels. Refitting ends when the typical frame moves by less.
 SETTLED = 0.008
-# As a share of what a frame gives to the output. If the patches' key frame holds less, the frame's homography
-# is not refitted to them, since that would open its other seams.
-LEAST_SEEN = 0.75
+# As a share of a frame of a wide field. If less of it lies within the patches' key frame, the frame's
+# homography is not refitted to them, since that would open its other seams.
+LEAST_OVERLAP_TO_REFIT = 0.75
 LONE_EXPOSURES = Skipped("no frame has an equal in exposure to be compared with")
 
 
@@ -64,8 +64,15 @@ def refine_motion(state: PatchState) -> Skipped | None:
     """Refits each homography against the solved image, which has no aliasing, until they have settled."""
     parameters = _free_parameters(state)
     solver = state.solver
-    if not any(parameters):
+    if not state.request.refines:
         return Skipped("the motion is taken as it was given")
+    if state.request.refine and not state.request.sky and state.is_part_of_field:
+        state.warn("in a wide field, --refine refits only the frames where most overlap")
+    if (
+        not any(parameters[: state.model.reference] + parameters[state.model.reference + 1 :])
+        and state.is_part_of_field
+    ):
+        return Skipped("no frame lies mostly within another, so a refit would open its other seams")
     if state.model.motion.flows:
         return Skipped("the meshes take up what the homographies miss")
     for number in range(MOST_REFITS):
@@ -81,13 +88,13 @@ def refine_motion(state: PatchState) -> Skipped | None:
     return None
 
 
-def refine_shake(state: PatchState) -> None:
+def refine_shake(state: PatchState) -> Skipped | None:
     """Measures each frame's blur again, against the solved image, which models aliasing and has no outliers.
 
     The patches are then solved afresh, since a wrong kernel leaves marks that further rounds would keep.
     """
     if state.model.frames[0].shake is None:
-        return
+        return Skipped("no frame is shaken")
     solver = state.solver
     if not solver.has_solved:
         solver.solve_afresh(solver.rebuild(state.model))
@@ -97,6 +104,7 @@ def refine_shake(state: PatchState) -> None:
     shake = measure_shake(problem, solver.estimate.image)
     state.model = state.model.without("shake") if shake is None else state.model.with_frames(shake=shake)
     solver.solve_afresh(solver.rebuild(state.model))
+    return None
 
 
 def measure_shared_blur(state: PatchState) -> Skipped | None:
@@ -125,10 +133,11 @@ def _free_parameters(state: PatchState) -> list[int]:
     """How many of each frame's homography may change: 0, 2, 4, 6 or 8."""
     verdicts = state.findings.registration.verdicts
     models = [verdicts[index].motion for index in state.model.used]
-    if not state.request.refines:
-        return [0] * len(models)
     counts = parameter_counts(models, state.request.motion)
-    return [count if seen >= LEAST_SEEN else 0 for count, seen in zip(counts, state.seen, strict=True)]
+    return [
+        count if share >= LEAST_OVERLAP_TO_REFIT else 0
+        for count, share in zip(counts, state.overlaps, strict=True)
+    ]
 
 
 def _set_transforms(state: PatchState, transforms: Floats) -> None:

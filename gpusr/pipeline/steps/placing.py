@@ -34,8 +34,10 @@ def chain_overlaps(state: State) -> Skipped | None:
     request = state.request
     if request.supplied:
         return GIVEN
-    if request.extent != UNION or request.method == "lanczos" or min(state.reader.shape) < SMALLEST_REGION:
+    if request.extent != UNION or request.method == "lanczos":
         return Skipped("the output shows no more than the reference")
+    if min(state.reader.shape) < SMALLEST_REGION:
+        return Skipped("the frames are too small")
     reference = None if request.leaves_reference_open else state.findings.registration.reference
     with state.progress.stage("registering") as report:
         options = request.motion, request.lens, request.budget
@@ -63,13 +65,13 @@ def align_to_reference(state: State) -> Skipped | None:
             f"give at least {SMALLEST_REGION} px a side, or supply the transforms"
         )
     else:
-        registration = _aligned_to_a_sound_frame(state)
+        registration = _aligned_to_a_usable_frame(state)
     refuse_blank(state.reader, registration, state.model.grid.region)
     state.place(registration)
     return None
 
 
-def _aligned_to_a_sound_frame(state: State) -> Registration:
+def _aligned_to_a_usable_frame(state: State) -> Registration:
     """A reference that the user did not choose gives way if the others match each other, and not it."""
     reader = state.reader
     frames = state.model.used
@@ -108,7 +110,7 @@ def _alone(registration: Registration) -> Registration:
 def adjust_overlaps(state: State) -> Skipped | None:
     """A wide field's way: all overlaps are fitted together, by bundle adjustment."""
     if not (network := state.network):
-        return Skipped("all frames see the reference")
+        return GIVEN if state.request.supplied else Skipped("the frames were aligned to the reference")
     earlier = state.findings.registration
     network.refer_to(earlier.reference)
     with state.progress.stage("registering"):
@@ -137,7 +139,7 @@ def _with_stragglers(state: State, registration: Registration, lost: list[int]) 
     )
     neighbours = list(pairwise(state.model.used))
     for partner, index in (*neighbours, *(pair[::-1] for pair in reversed(neighbours))):
-        if registration.used[partner] and state.exposures.is_another(partner, index):
+        if registration.used[partner] and state.exposures.are_a_stop_apart(partner, index):
             registration = completed(
                 registration,
                 aligned_to_partners(

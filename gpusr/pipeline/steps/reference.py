@@ -102,7 +102,7 @@ def prefer_sharper(state: State) -> None:
 
 def _differ_in_exposure(state: State, first: int, second: int) -> bool:
     """Shake also changes a night frame's histogram, so only the aligned frames can tell."""
-    if not state.exposures.differ(first, second):
+    if not state.exposures.differ_in_range(first, second):
         return False
     registration: Registration = align_frames(state, state.reader, first, [first, second])
     if not registration.used[second]:

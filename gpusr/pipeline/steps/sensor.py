@@ -37,10 +37,10 @@ def separate_pattern(state: State) -> Skipped | None:
     """Finds hot pixels, overlays, offsets and dust. They pull the motion, which is then found again."""
     request = state.request
     registration = state.findings.registration
-    witnesses = _witnesses(state)
-    if len(witnesses) < PROBES:
+    comparable = _frames_for_pattern(state)
+    if len(comparable) < PROBES:
         return Skipped(f"it takes {PROBES} frames of one place and one exposure")
-    realigns = not request.supplied and not state.network and witnesses[0] == registration.reference
+    realigns = not request.supplied and not state.network and comparable[0] == registration.reference
     if not realigns and not request.is_tuned:
         return Skipped("the method keeps the pattern")
     region = Window.whole(state.reader.shape) if state.graph.is_wide else state.model.grid.region
@@ -54,7 +54,7 @@ def separate_pattern(state: State) -> Skipped | None:
         state.reader,
         region,
         request.budget,
-        witnesses,
+        comparable,
         motion_of,
         (lambda reader, some: align_frames(state, reader, registration.reference, some or frames))
         if realigns
@@ -77,10 +77,10 @@ def separate_pattern(state: State) -> Skipped | None:
     return None
 
 
-def _witnesses(state: State) -> list[int]:
-    """The indices of the most frames that show one place at one exposure.
+def _frames_for_pattern(state: State) -> list[int]:
+    """The largest set of frames that show one place at one exposure, by index.
 
-    Their key comes first, if it is one.
+    Their group's key frame is first, if it is among them.
     """
     used = np.array(state.model.used)
     group = max(state.graph.groups, key=lambda each: len(each.members))
@@ -88,7 +88,7 @@ def _witnesses(state: State) -> list[int]:
     lost = np.setdiff1d(used if state.graph.is_wide else state.candidates, used)  # They may yet be found.
     indices = np.union1d(used[group.members], lost).astype(int)
     exposures = state.exposures
-    alike = [index for index in indices.tolist() if not exposures.differ(key, index)]
+    alike = [index for index in indices.tolist() if not exposures.differ_in_range(key, index)]
     if len(alike) < PROBES:
         stops = exposures.stops[indices]
         near = np.abs(stops[:, None] - stops) < NEAR_STOPS
@@ -97,7 +97,7 @@ def _witnesses(state: State) -> list[int]:
 
 
 def drop_what_the_method_ignores(state: State) -> None:
-    """Every method registers without the scan offset and the pattern, but only a tuned one takes them out.
+    """All methods remove the scan offset and the pattern to register, but only tuned ones from the picture.
 
     Lanczos needs no frame but the reference.
     """

@@ -11,7 +11,7 @@ from ..request import Request
 
 
 def plain_model(request: Request, registration: Registration, region: Window) -> Model:
-    """Of the frames that were registered, with the lens and the blur that the user gave."""
+    """A model of the frames that were registered, with the lens and the blur that the user gave."""
     model = Model.of(request.reader, registration, region, request.zoom, request.lens)
     model = replace(model, binning=request.binning, has_gaps=request.extent != REFERENCE)
     if request.blur is not None:

@@ -40,7 +40,7 @@ class State:
     findings: Findings
     output: Output
     exposures: RoughExposures  # of all frames of the burst
-    network: Network | None = None  # the frames' rough places, if they were found to be a wide field
+    network: Network | None = None  # the registration from neighbour to neighbour, if the field is wide
 
     @classmethod
     def of(cls, request: Request, backend: Backend, progress: Progress) -> "State":
@@ -60,7 +60,7 @@ class State:
 
     @property
     def graph(self) -> OverlapGraph:
-        """Of the model's frames, as they lie now."""
+        """The overlaps of the model's frames, as they lie now."""
         is_field = self.request.extent not in (REFERENCE, COMMON)
         build = OverlapGraph.of_field if is_field else OverlapGraph.around_reference
         return build(self.model.outlines, self.model.reference)
@@ -72,7 +72,10 @@ class State:
         return [index for index, each in enumerate(verdicts) if each.reason not in (NOT_KEPT, REPEATED)]
 
     def place(self, registration: Registration, region: Window | None = None) -> None:
-        """Start the frames' models afresh from this motion. The sensor's model stays."""
+        """Start each frame's model afresh from this motion, and drop its other estimates.
+
+        The sensor's stay.
+        """
         model = plain_model(self.request, registration, region or self.model.grid.region)
         self.model = replace(model, sensor=self.model.sensor)
         self.record(registration=registration)

@@ -21,7 +21,9 @@ from .state import Skipped, State, Step, run_steps
 # As shares of a frame that overlaps a key frame. With less than the first, it is left out of that one's
 # patches. With less than the second, they say too little of its own blur and noise.
 LEAST_SHARE = 0.03
-TELLING_SHARE = 0.25
+LEAST_SHARE_TO_UPDATE = 0.25
+# Of two frames that differ, either may be the noisy one.
+LEAST_TO_COMPARE = 3
 
 
 @dataclass(kw_only=True)
@@ -32,9 +34,10 @@ class PatchState(State):
     """
 
     solver: PatchSolver
-    seen: Floats  # (k,): the share of what each frame gives to the output that lies within the key frame
+    overlaps: Floats  # (k,): the share of each frame within the key frame; 1 unless the field is wide
+    is_part_of_field: bool  # whether the field is wide
     processed: float = 0.0  # from 0 to 1: how surely a camera has demosaicked and sharpened the frames
-    is_settled: bool = False  # whether the latest solve stands, though the motion was refined after it
+    is_settled: bool = False  # whether the refinement of the motion has converged
     halves: HalfPictures | None = None
 
     @property
@@ -49,9 +52,9 @@ class PatchState(State):
 
 
 def on_patches(*steps: Step[PatchState], elsewhere: Sequence[Step[PatchState]]) -> Step[State]:
-    """One step that runs these where the frames are deepest. What all frames share is measured only there.
+    """One step that runs these where most frames overlap. What all frames share is measured only there.
 
-    In a wide field, the steps `elsewhere` then measure the other frames' own parts, group by group.
+    In a wide field, the steps `elsewhere` then measure the other frames' shake and noise, group by group.
     """
 
     def tune(state: State) -> Skipped | None:
@@ -66,10 +69,12 @@ def on_patches(*steps: Step[PatchState], elsewhere: Sequence[Step[PatchState]]) 
                 tuned.findings, frame_weights=[weights.get(each, 1.0) for each in state.model.used]
             )
             state.output = tuned.output
-            for group in graph.groups if state.request.measures_shake else ():
+            for group in graph.groups:
+                has_more = state.request.measures_shake or len(group.members) >= LEAST_TO_COMPARE
                 if (
-                    not done.issuperset(group.members)
-                    and graph.shares_with(group.key).sum() > 1 + TELLING_SHARE
+                    has_more
+                    and not done.issuperset(group.members)
+                    and graph.shares_with(group.key).sum() > 1 + LEAST_SHARE_TO_UPDATE
                 ):
                     done = _run_around(state, group, elsewhere, done)[1]
         return None
@@ -96,23 +101,30 @@ def _run_around(
     parts = choose_patches(state.reader, model, request.budget, shared=graph.is_wide)
     # An arena and a second thread each buy speed with memory.
     with reusing_memory(Arena()) if fit_budget(model, parts, request.budget) else one_at_a_time():
-        work = partial(_attempt, replace(state, model=model), steps, parts, shares[numbers], not done)
+        work = partial(
+            _attempt, replace(state, model=model), steps, parts, shares[numbers], graph.is_wide, not done
+        )
         own = state.backend.run(work, divisible=False)
     frames = list(state.model.frames)
-    told = {number for number in numbers if shares[number] >= TELLING_SHARE} - done
+    updated = {number for number in numbers if shares[number] >= LEAST_SHARE_TO_UPDATE} - done
     for number, frame in zip(numbers, own.model.frames, strict=True):
-        frames[number] = frame if number in told else frames[number]
+        frames[number] = frame if number in updated else frames[number]
     state.model = replace(state.model, frames=tuple(frames))
-    return own, done | told
+    return own, done | updated
 
 
 def _attempt(
-    state: State, steps: Sequence[Step[PatchState]], parts: list[Window], seen: Floats, reports: bool
+    state: State,
+    steps: Sequence[Step[PatchState]],
+    parts: list[Window],
+    overlaps: Floats,
+    is_wide: bool,
+    reports: bool,
 ) -> State:
     """It works on a copy, since a back end that fails hands the whole work on to the next."""
     reject = state.request.reject is not False
     with closing(PatchSolver(state.reader, state.model, parts, state.backend, reject)) as solver:
-        own = PatchState(**vars(state), solver=solver, seen=seen)
+        own = PatchState(**vars(state), solver=solver, overlaps=overlaps, is_part_of_field=is_wide)
         for number, step in enumerate(steps, 1):
             run_steps([step], own)
             if reports:

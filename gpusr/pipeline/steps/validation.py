@@ -51,7 +51,7 @@ def choose_damping(state: PatchState) -> Skipped | None:
 
 
 def _solve_finally(state: PatchState) -> None:
-    """With the refined motion and the blurs."""
+    """Solves the patches once more, with the refined motion and the blurs."""
     solver = state.solver
     model = state.model
     problem = solver.rebuild(model)

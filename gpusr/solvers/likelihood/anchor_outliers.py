@@ -57,10 +57,10 @@ def _unless_real(
 
 def outliers_nearby(problem: Problem, anchor: int, inliers: Array) -> Array:
     """(H, W): the share of outliers within a stride, in the calmer of the nearest two frames."""
-    nearest = sorted(range(inliers.shape[1]), key=lambda index: abs(index - anchor))[1:3]
+    nearest = sorted(range(inliers.shape[1]), key=lambda number: abs(number - anchor))[1:3]
     shares = [
-        problem.polygons.back_project_frame(smooth(1 - inliers[:, index], box(2 * STRIDE + 1)), index)[0]
-        for index in nearest
+        problem.polygons.back_project_frame(smooth(1 - inliers[:, number], box(2 * STRIDE + 1)), number)[0]
+        for number in nearest
     ]
     return problem.projector.xp.minimum(shares[0], shares[-1]) * problem.zoom**2
 

@@ -9,7 +9,7 @@ from ..problem import LEAST_COVERAGE, Problem
 
 # In frame pixels: how far the pit or the ring beside a bright thing reaches.
 REACH = 5
-# The average shows a thin dark thing with at least one part in so many of its true depth.
+# A thin dark feature may be so many times deeper than it is in the average.
 DEEPENING = 12
 # As a share of the samples at a place. The rest may be rays, or lie on the rim of a highlight.
 NEARLY_ALL = 0.9

@@ -20,9 +20,9 @@ from .bounds import least_light
 from .rays import FEW_FRAMES, free_of_rays, low_average
 from .residuals import NEIGHBOURHOOD, residual_of
 from .weights import (
-    CHANCE,
     OUTLIER_LIMIT,
     UNRESOLVED,
+    VARIANCE_TOLERANCE,
     Start,
     inlier_formula,
     sensor_variance,
@@ -55,10 +55,10 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     yardstick = low_average(problem) if is_few else problem.average(weights)
     inliers, squares = _against_average(problem, yardstick)
     del yardstick
-    unstruck = None
-    if noise.struck and reject:
-        unstruck = free_of_rays(problem, inliers)
-        weights *= unstruck
+    ray_free = None
+    if noise.ray_share and reject:
+        ray_free = free_of_rays(problem, inliers)
+        weights *= ray_free
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
@@ -67,9 +67,9 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     del squares, weights
     scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
     if anchor is None:
-        return Start(average, least_light(problem, average, noise.sigma), scatter, 1, None, unstruck)
+        return Start(average, least_light(problem, average, noise.sigma), scatter, 1, None, ray_free)
     # `sharp` is the average at the anchor's samples, and `theirs` the same through the anchor's own blur.
-    # `sound` is the probability that a sample of the anchor is no outlier.
+    # `inlier` is the probability that a sample of the anchor is no outlier.
     own = slice(anchor, anchor + 1)
     values = problem.data[:, anchor]
     sharp = problem.sampler.project_frame(average, anchor).astype(values.dtype, copy=False)
@@ -81,21 +81,21 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
         blurring = sharp - theirs
         variance += KERNEL_MISFIT**2 * smooth(mean_product(blurring, blurring), gaussian(NEIGHBOURHOOD))
     residual = residual_of(problem, own, theirs[:, None])[:, 0]
-    sound = xp.ones_like(variance)
+    inlier = xp.ones_like(variance)
     variance_of_others = xp.maximum(
         variance, problem.polygons.project_frame(scatter[None], anchor)[0], dtype=values.dtype
     )
     outliers = None
     if reject and count > 1:
         outliers = problem.polygons.project_frame(outliers_nearby(problem, anchor, inliers)[None], anchor)[0]
-        moving = area_that_moves(outliers, noise.struck)
-        sound = anchor_inliers(values, residual, variance_of_others, moving)
-    if unstruck is not None:
-        sound = xp.minimum(sound, unstruck[0, anchor])
-    local_square = smooth(mean_product(residual, residual) * sound, gaussian(NEIGHBOURHOOD))
-    (planes,) = _blended(sharp, values, theirs, sound, problem.weights[0, anchor], variance, local_square)
+        moving = area_that_moves(outliers, noise.ray_share)
+        inlier = anchor_inliers(values, residual, variance_of_others, moving)
+    if ray_free is not None:
+        inlier = xp.minimum(inlier, ray_free[0, anchor])
+    local_square = smooth(mean_product(residual, residual) * inlier, gaussian(NEIGHBOURHOOD))
+    (planes,) = _blended(sharp, values, theirs, inlier, problem.weights[0, anchor], variance, local_square)
     if not only_outliers:
-        disputed = _disputed(problem, anchor, local_square / (DISPUTE * variance_of_others), sound)
+        disputed = _disputed(problem, anchor, local_square / (DISPUTE * variance_of_others), inlier)
         # The scatter excuses residuals as detail that the image still lacks. Where the anchor shows another
         # thing than the other frames, it must not, or they would be blended in.
         (scatter,) = _undisputed(scatter, disputed, problem.zoom**2)
@@ -110,23 +110,23 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
         floor = xp.where(
             inside, xp.maximum(floor, NEARLY_WHITE * _enlarged(problem, anchor, values, average)), floor
         )
-    return Start(image, floor, scatter, sound, outliers, unstruck)
+    return Start(image, floor, scatter, inlier, outliers, ray_free)
 
 
-def _disputed(problem: Problem, anchor: int, evidence: Array, sound: Array) -> Array:
+def _disputed(problem: Problem, anchor: int, evidence: Array, inlier: Array) -> Array:
     """(H, W): the back-projected probability that the anchor shows another thing than the other frames.
 
     A crest of moiré differs in a pixel or two only, so the `evidence` (h, w) is pooled. The next pixels go
     with it, as they hold a part of the thing's outline and would make it ring. The anchor's own outliers do
     not count.
     """
-    (probability,) = _dispute(greatest_nearby(smooth(evidence, box(3)), 1), sound)
+    (probability,) = _dispute(greatest_nearby(smooth(evidence, box(3)), 1), inlier)
     return problem.polygons.back_project_frame(probability[None], anchor)[0]
 
 
 @fused
-def _dispute(xp: ArrayModule, evidence: Array, sound: Array) -> tuple[Array]:
-    return (sound * (1 - inlier_formula(xp, evidence)),)
+def _dispute(xp: ArrayModule, evidence: Array, inlier: Array) -> tuple[Array]:
+    return (inlier * (1 - inlier_formula(xp, evidence)),)
 
 
 @fused
@@ -141,30 +141,30 @@ def _blended(
     sharp: Array,
     values: Array,
     theirs: Array,
-    sound: Array,
+    inlier: Array,
     weights: Array,
     variance: Array,
     local_square: Array,
 ) -> tuple[Array]:
     """The average at the anchor's samples, plus what their `values` have beyond its prediction, `theirs`."""
     # A Wiener gain leaves the average wherever the anchor differs from it by no more than its noise.
-    share = sound * (weights > 0) * xp.maximum(1 - CHANCE * variance / (local_square + 1e-12), 0)
+    share = inlier * (weights > 0) * xp.maximum(1 - VARIANCE_TOLERANCE * variance / (local_square + 1e-12), 0)
     # Where the others show a star wider than the anchor does, taking that off must not dig a pit beside it.
     return (xp.maximum(sharp + share * (values - theirs), xp.minimum(sharp, values)),)
 
 
-def _enlarged(problem: Problem, index: int, planes: Array, fallback: Array) -> Array:
+def _enlarged(problem: Problem, number: int, planes: Array, fallback: Array) -> Array:
     """Enlarge planes on one frame's grid to the output's. Nothing is darker than the samples around it.
 
     The operator draws each sample as a flat quad, and a filter makes of that what Lanczos would.
     """
     xp = problem.projector.xp
     zoom = problem.zoom
-    known = problem.valid[index].astype(np.float32)
+    known = problem.valid[number].astype(np.float32)
     planes = demosaic(planes[0], known, problem.cfa) if problem.cfa else planes
     counts = known[None] if problem.coloured is problem.polygons else xp.stack([known] * len(planes))
     total, share = (
-        problem.coloured.back_project_frame(each, index).astype(np.float32, copy=False)
+        problem.coloured.back_project_frame(each, number).astype(np.float32, copy=False)
         for each in (planes * known, counts)
     )
     (flat,) = _mean_or_fallback(total, share, LEAST_SHARE / zoom**2, fallback)

@@ -31,7 +31,7 @@ UNKNOWNS = 6
 # In variances: the squared residual at which a sample is as likely an outlier as not.
 OUTLIER_LIMIT = 25
 # A neighbourhood's mean square may exceed its variance by this factor through chance alone.
-CHANCE = 1.7
+VARIANCE_TOLERANCE = 1.7
 # In Gaussians of σ = 1 frame pixel. Local blur is free up to half of this, and halves an edge's weight at
 # 1.5 times this.
 BLUR_SCALE = 0.1
@@ -53,14 +53,14 @@ class Start(NamedTuple):
     scatter: Array
     anchor_inliers: Array  # (h, w): the inlier probability of each of the anchor's samples
     outliers: Array | None = None  # (h, w): the share of outliers that its neighbours have near each of those
-    unstruck: Array | None = (
+    ray_free: Array | None = (
         None  # (1, k, h, w): the probability of no ray, if the frames are few and have any
     )
 
 
 class Weights(NamedTuple):
     samples: Array  # (1, k, h, w)
-    kept: Array  # (1, k, h, w): the robust weight, which is the share that its residual leaves each sample
+    kept: Array  # (1, k, h, w): the robust weight, from 0 to 1
     density: Array  # (H, W): the sum of the samples' weights on each pixel
     sigma: Array  # (H, W): the scale that the prior measures gradients by
     haze: Array | None = None  # like the data: what is taken off the samples before they are fitted
@@ -134,7 +134,7 @@ def weigh(
         )
         if problem.model.kernels:  # Where a frame is sharper than its kernel says, the kernel is wrong.
             excused *= per_plane(own, [each is None for each in problem.model.kernels[frames]])
-        is_not_anchor = per_plane(own, [index != anchor for index in range(frames.start, frames.stop)])
+        is_not_anchor = per_plane(own, [number != anchor for number in range(frames.start, frames.stop)])
         previous = before.samples[0, frames] if before else 0
         broad = mean_product(residuals.shading, residuals.shading)
         nearby, excess = _excess(
@@ -168,9 +168,9 @@ def weigh(
     if anchor is not None:
         samples[0, anchor] *= start.anchor_inliers
         kept[0, anchor] *= start.anchor_inliers
-    if start.unstruck is not None:
-        samples *= start.unstruck
-        kept *= start.unstruck
+    if start.ray_free is not None:
+        samples *= start.ray_free
+        kept *= start.ray_free
     density = problem.upright.density(samples)
     haze = None if shading is None else haze_in(problem.upright, shading, samples, density, haze_share(noise))
     return Weights(samples, kept, density, sigma, haze)
@@ -204,7 +204,7 @@ def _with_slack_bounds(
     `planes` are each channel's prediction, then its data, and then whether it is clipped.
     """
     count = len(planes) // 3
-    tolerance = xp.sqrt(CHANCE * own)
+    tolerance = xp.sqrt(VARIANCE_TOLERANCE * own)
     channels = (planes[channel::count] for channel in range(count))
     slack = [
         clipped & ((data - prediction) * (1 - is_not_anchor) < tolerance)
@@ -251,7 +251,8 @@ def _with_blur(
     overall: Array,
     is_solved: float,
 ) -> tuple[Array, Array]:
-    """The variance with a frame's overall and local blur, and the square that its being sharper explains."""
+    """The variance with a frame's overall and local blur, and the squared residual of its sharpness."""
+    # `agreement` and `power` are the numerator and the denominator of `Residuals.against_blur`.
     blur = agreement / (power + own / 10)  # A tenth of the noise keeps a flat place's estimate near 0.
     soft = is_solved * xp.maximum(blur / BLUR_SCALE - 0.5, 0)
     sharp = xp.minimum(blur, 0)
@@ -281,8 +282,8 @@ def _excess(
     others = xp.maximum(support - previous, 0) / UNKNOWNS
     predictive = lacking * typical / (others * lacking + typical)  # of the image, without this frame
     detail = xp.maximum(local_square - excused, 0)
-    excess = xp.maximum(detail - CHANCE * variance - predictive, 0)
-    excess += xp.maximum(SHADING_FACTOR * (broad - 2 * scatter) - CHANCE * variance, 0)
+    excess = xp.maximum(detail - VARIANCE_TOLERANCE * variance - predictive, 0)
+    excess += xp.maximum(SHADING_FACTOR * (broad - 2 * scatter) - VARIANCE_TOLERANCE * variance, 0)
     return detail + SHADING_FACTOR * broad, excess
 
 
@@ -304,7 +305,7 @@ def _weights(
     mask: Array,
 ) -> tuple[Array, Array]:
     """The robust weight and the whole weight. The anchor always counts."""
-    # A sample is an outlier by itself, or with its neighbourhood, whose mean chance moves far less.
+    # A sample is an outlier by itself, or with its neighbourhood, whose mean square is far less noisy.
     inlier = inlier_formula(xp, is_not_anchor * xp.maximum(square, nearby) / limit)
     variance = variance + is_not_anchor * excess
     warp = mesh * (MESH_ERROR**2 * energy + MESH_NOISE * own)

@@ -33,7 +33,7 @@ def refit_meshes(problem: Problem, image: Array, anchor: int | None) -> Array:
     taps = gaussian(WINDOW_SIGMA)
     height, width = problem.patches.frame_shape
     # Channels share their motion, so their mean will do; unless each has samples or places of its own.
-    planes = problem.upright.with_gradients(image if problem.parts_channels else image.mean(axis=0)[None])
+    planes = problem.upright.with_gradients(image if problem.is_per_channel else image.mean(axis=0)[None])
     predicted, dx, dy = planes[:, 0] if planes.shape[1] == 1 else planes.mean(axis=1)
     moved = empty_like(predicted)
 
