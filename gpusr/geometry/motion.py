@@ -112,9 +112,11 @@ class Motion:
         points = apply(np.linalg.inv(self.to_output @ self.transforms[index]), output_points)
         if (optics := self.optics(index)) is None:
             return points
-        # Far outside the frame a lens polynomial turns back, and would land inside it again.
+        # Far outside the frame a lens polynomial turns back, and would land inside it again. So the map goes
+        # straight on from there, which also keeps it smooth enough to be interpolated.
         edge = optics.undistort(outline(self.frame_shape, 16))
-        return optics.distort(np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2))
+        inner = np.clip(points, edge.min(axis=0) - 2, edge.max(axis=0) + 2)
+        return np.asarray(optics.distort(inner) + (points - inner))
 
     def counterparts(self, index: int, window: Window, other: int, factor: int = 1) -> NDArray[np.float32]:
         """(h, w, 2): where another frame's sensor has what these pixels show, local motion aside.

@@ -27,6 +27,8 @@ FORMAT = "gpusr-report"
 VERSION = 1
 # A frame whose mean robust weight is below this is warned of.
 NEGLIGIBLE_WEIGHT = 0.05
+# The same where frames may well differ.
+NO_WEIGHT = 0.002
 LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 
@@ -50,13 +52,12 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
         messages.append("the frames are placed by their WCS; if that is only rough, add --refine")
     overruled = model.anchor not in (None, model.reference)
     for index, weight in zip(model.used, _weights(estimates), strict=True):
-        # In a moving scene it is usual for a frame to count only in part.
-        excused = (
-            estimates.findings.scene != "flat"
-            or model.mixes_exposures
-            or (overruled and index == estimates.findings.registration.reference)
+        # In a moving scene, or among other exposures, it is usual for a frame to count only in part.
+        is_usual = estimates.findings.scene != "flat" or model.mixes_exposures
+        excused = estimates.output.is_bracket or (
+            overruled and index == estimates.findings.registration.reference
         )
-        if weight < NEGLIGIBLE_WEIGHT and not excused:
+        if weight < (NO_WEIGHT if is_usual else NEGLIGIBLE_WEIGHT) and not excused:
             name = estimates.reader.burst.names[index]
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): "
@@ -67,7 +68,8 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
             estimates.reader.burst.names[model.used[each]] for each in (model.reference, model.anchor or 0)
         )
         messages.append(
-            f"{veiled} alone differs over much of the picture, so {clear} wins where the frames disagree; "
+            f"{veiled} differs over much of the picture, so {clear} sets the brightness, "
+            "and wins where the frames disagree; "
             "to keep what it shows, name it with --reference"
         )
     variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)

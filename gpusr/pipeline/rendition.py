@@ -113,7 +113,9 @@ class Rendition:
             note = "is tone-mapped, since parts are brighter than white; --depth float keeps their values"
             return self.for_screen, metadata, note
         if self._pixels_over_white and not is_float and not self._coding:
-            note = f"clips {self._pixels_over_white:,} pixels at white; --depth float keeps their values"
+            note = (
+                f"clips {self._pixels_over_white:,} pixels that lie well over white; --depth float keeps them"
+            )
             return self._image, metadata, note + ", and --bracket shows them" * self._has_darker_frames
         if is_bracket or metadata.camera:
             return self._image, with_profile(linear=is_bracket or not self._output.develop), None

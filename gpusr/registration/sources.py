@@ -6,7 +6,9 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
+from ..camera.reader import Reader
 from ..geometry.homography import Floats
+from ..geometry.window import Window
 from ..runtime.arrays import HostArray
 from ..runtime.filters import blurred
 from .pyramid import Pyramid
@@ -23,6 +25,9 @@ TOLERANCE = 1.5
 MOST_STARS = 15
 # In pixels: a source counts once more for each so much of its area.
 AREA_OF_A_SOURCE = 600
+# A star field has at least so many stars in a square of so many pixels.
+LEAST_STARS = 8
+STAR_FIELD_SIDE = 1024
 
 
 def spread(detail: HostArray) -> float:
@@ -54,6 +59,14 @@ def count_sources(pyramid: Pyramid, level: int) -> int:
     ):
         return 0
     return int(ndimage.label(near)[1] + near.sum() // AREA_OF_A_SOURCE)
+
+
+def is_star_field(reader: Reader, index: int) -> bool:
+    """Whether a frame shows many small sources on empty ground. A planet and its moons are too few."""
+    detail = Pyramid(reader, index, Window.whole(reader.shape).middle(STAR_FIELD_SIDE), None).solid.detail(0)
+    stars = ndimage.label(detail > PLAIN * spread(detail))[1]
+    # An edge has as deep a dip beside it as its crest is high. A star has next to none.
+    return bool(stars >= LEAST_STARS and -detail.min() < detail.max() / 3)
 
 
 def cored(values: HostArray, detail: HostArray) -> HostArray:

@@ -9,8 +9,10 @@ from ..runtime.arrays import Array
 from ..runtime.filters import gaussian, greatest_nearby, smooth
 from .problem import SLIGHT, Problem
 
-# In frame pixels: how far around its clipped samples a long exposure gives way. That holds a star's core.
-RIM = 2
+# In frame pixels: how far around its clipped samples a long exposure gives way, and the σ over which it comes
+# back. That holds a star's core. A wider rim would ring each lamp with the short exposures' noise.
+RIM = 1
+FADE = 2 / 3
 # As a share of a clipped sample's value: the error of a gain. If the others show more, the sample is too
 # dark.
 GAIN_ERROR = 0.02
@@ -38,7 +40,7 @@ def exposure_shares(problem: Problem) -> Array:
     if problem.clipped is None:
         return shares
     clipped = problem.clipped.any(axis=0, keepdims=True).astype(np.float32)
-    near = smooth(greatest_nearby(clipped, RIM + 1), gaussian(RIM / 3))
+    near = smooth(greatest_nearby(clipped, RIM), gaussian(FADE))
     shares *= xp.maximum(1 - near, SLIGHT) ** 2
     # The dark side of an edge must not outweigh the bright one, so the weights are evened out over the image,
     # by iterative proportional fitting.

@@ -28,6 +28,8 @@ Watcher: TypeAlias = Callable[[float, Callable[[], Array]], None]
 LEAST_COVERAGE = 1e-4
 # The weight of a sample that should count only where no other does.
 SLIGHT = 0.01
+# As a share of a typical weight. A smaller one is lost in the rounding of its neighbours.
+LEAST_SHARE = 1e-7
 # In frame pixels: the width over which a frame fades in, which is more than a star's.
 FEATHER = 8
 Outcome = TypeVar("Outcome")
@@ -121,7 +123,13 @@ class Problem:
     def relative_weights(self) -> Array:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
         if self.job.mixes_exposures:
-            return self._by_exposure() * self.sampled(self.variance_scale[None])
+            # Also where only clipped samples fall, or the average would take that place for a gap.
+            weights = self._by_exposure()
+            counted, weighed = (
+                smooth(self.density(each), gaussian(self.zoom))
+                for each in (self.counted(slice(None))[None], weights)
+            )
+            return weights * self.sampled((counted / (weighed + LEAST_SHARE * counted + 1e-20))[None])
         weights = (
             self.weights * self.sampled(self.variance_scale[None])
             if self.model.sensor.layout.is_weighted

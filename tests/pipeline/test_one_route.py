@@ -9,8 +9,8 @@ from PIL import Image
 import gpusr
 from cameras import write_dng
 from gpusr.camera.colour import encode_srgb
+from gpusr.estimation.noise import refitting
 from gpusr.pipeline.estimation import STEPS
-from gpusr.solvers.likelihood import start
 from needs import as_bytes
 from shots import SIDE, cluster, score, shoot
 from sky import plain_wcs
@@ -46,10 +46,10 @@ def test_a_frame_a_little_further_off_changes_little(parallax):
 
 @pytest.mark.quality
 @pytest.mark.parametrize("parallax", [0, 1.5])
-def test_the_low_average_of_few_frames_changes_little(parallax, monkeypatch):
-    frames = shoot(cluster(start.FEW_FRAMES), parallax=parallax)
+def test_the_search_for_rays_among_few_frames_changes_little(parallax, monkeypatch):
+    frames = shoot(cluster(refitting.FEW_FRAMES), parallax=parallax)
     few = score(solved(frames))
-    monkeypatch.setattr(start, "FEW_FRAMES", 0)
+    monkeypatch.setattr(refitting, "FEW_FRAMES", 0)
     assert score(solved(frames)) == pytest.approx(few, abs=0.1)
 
 

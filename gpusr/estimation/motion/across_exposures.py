@@ -18,6 +18,8 @@ from ..brightness.exposures import DARKEST, QUANTILES
 
 # So many rows are read at once, which bounds the memory.
 STRIP_ROWS = 256
+# A clipped outline raises the correlation of any match a little, by up to so much.
+SCORE_MARGIN = 0.05
 
 
 def aligned_to_partners(
@@ -38,13 +40,16 @@ def aligned_to_partners(
             continue
         placed = partner if verdicts[partner].used else registration.reference
         greys = in_common_range(reader, placed, index)
-        # The outline of a clipped area moves with the exposure, so it is a last resort.
         clipped = [
             reader.clipped(each, whole, NEARLY_CLIPPED * reader.white).any(axis=0) for each in (placed, index)
         ]
-        pair = track(Reader(as_burst(np.where(clipped, np.float32("nan"), greys))))
-        if not pair.used[1]:
-            pair = track(Reader(as_burst(greys)))
+        # The outline of a clipped area moves with the exposure, so it is better masked. But if most of a
+        # frame is clipped, the rest may be too little to match.
+        masked, pair = (
+            track(Reader(as_burst(each))) for each in (np.where(clipped, np.float32("nan"), greys), greys)
+        )
+        if masked.used[1] and (masked.verdicts[1].score or 0) > (pair.verdicts[1].score or 0) - SCORE_MARGIN:
+            pair = masked
         transform = transforms[placed] @ pair.transforms[1]
         transforms[index] = transform / transform[2, 2]
         verdicts[index] = replace(pair.verdicts[1], name=verdicts[index].name)

@@ -56,6 +56,8 @@ def clearest(greys: HostArray, known: HostArray) -> int:
     """
     if known.mean() < 1 / 4:
         return 0
+    # One wild pixel must not rule the fit below.
+    greys = greys.clip(-1, 2)
     usual = np.median(greys, axis=0)
     # What follows the scene's brightness is another exposure, under a camera's tone curve.
     tones = np.stack([usual, *(usual.clip(0, 1) ** power for power in range(4))])

@@ -6,8 +6,13 @@ import numpy as np
 
 from ...model.model import Model
 from ...model.noise import Noise
+from ...runtime.arithmetic import plane_mean
 from ...runtime.arrays import Array, to_host
+from ...solvers.gradients import gradient_energy
+from ...solvers.likelihood.rays import FEW_FRAMES
 from ...solvers.likelihood.residuals import residual_of
+from ...solvers.likelihood.start import first_image
+from ...solvers.likelihood.weights import UNRESOLVED, sensor_variance
 from ...solvers.problem import Problem
 from ...solvers.reweighted import Estimate
 from .residuals import Samples, fit_factors, fit_noise, fit_smooth_noise, fit_softness, frame_weights
@@ -16,8 +21,10 @@ from .residuals import Samples, fit_factors, fit_noise, fit_smooth_noise, fit_so
 KERNEL_ERROR = 0.1
 # As a share of the samples. So few outliers are never taken for a thing that moves.
 LEAST_RAY_SHARE = 1e-3
-# As a share of the squared residuals. Rays in three frames put more than this above the average.
-ADDED_SHARE = 2 / 3
+# In standard deviations. Larger residuals are looked at for their sign.
+LEAST_SCORE = 3
+# As a share of their squares. Rays put more than this above the average, and all else about half.
+ADDED_SHARE = 0.8
 
 
 def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
@@ -40,12 +47,21 @@ def ray_share(estimate: Estimate, average: Array) -> float:
     problem = estimate.problem
     if estimate.start.outliers is None or problem.model.anchor is None:
         return 0.0
-    shares = to_host(estimate.start.outliers)[to_host(problem.weights[0, problem.model.anchor]) > 0]
+    nearby = estimate.start.outliers
+    if problem.job.depth <= FEW_FRAMES:
+        nearby = first_image(problem, suspects_rays=True).outliers
+    shares = to_host(nearby)[to_host(problem.weights[0, problem.model.anchor]) > 0]
     share = float(np.median(shares)) if shares.size else 0.0
     if share <= LEAST_RAY_SHARE:
         return 0.0
-    residual = to_host(residual_of(problem, slice(None), problem.predicted(average))).astype(np.float64)
-    return share if np.sum(residual.clip(0) ** 2) > ADDED_SHARE * np.sum(residual**2) else 0.0
+    prediction = problem.predicted(average)
+    residual = plane_mean(residual_of(problem, slice(None), prediction))
+    # Over this variance, the aliasing of a few bright stars does not dominate.
+    variance = sensor_variance(problem, slice(None), plane_mean(prediction))
+    variance += UNRESOLVED * problem.sampled(gradient_energy(average, problem.zoom)[None])[0]
+    scores = to_host(residual / variance**0.5).astype(np.float64)
+    outliers = scores[np.abs(scores) > LEAST_SCORE]
+    return share if np.sum(outliers.clip(0) ** 2) > ADDED_SHARE * np.sum(outliers**2) else 0.0
 
 
 def with_noise_refitted(

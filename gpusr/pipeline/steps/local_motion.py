@@ -14,8 +14,14 @@ from ...estimation.patches import around
 from ...geometry.flow import Flow
 from ...model.model import Model
 from ...registration.graph import Group
+from ...registration.sources import is_star_field
 from .brightness import match_to_anchor
 from .state import Skipped, State
+
+TWO_MOTIONS = (
+    "the region holds two motions, as a comet among stars does, and each frame follows only one of them: "
+    "draw the region closer, or give the one that you want in --transforms"
+)
 
 
 def choose_the_anchor(state: State) -> Skipped | None:
@@ -53,6 +59,12 @@ def follow_local_motion(state: State) -> Skipped | None:
         lacking = {number for group in moving for number in group.members} - {model.anchor}
         state.model = model.with_frames(lacks_mesh=[each in lacking for each in range(len(model.frames))])
         return Skipped("it is turned off", _unfollowed(state))
+    if (
+        request.roi is not None
+        and not is_asked
+        and is_star_field(state.reader, model.frames[model.reference].index)
+    ):
+        state.warn(TWO_MOTIONS)
     flows: dict[int, Flow] = {}
     with state.progress.stage("finding local motion"):
         for group in state.graph.groups:
@@ -111,10 +123,7 @@ def _unfollowed(state: State) -> str | None:
     if request.local_motion is False:
         return None
     if request.roi is not None:
-        return (
-            "the region holds two motions, as a comet among stars does, and only one is followed: "
-            "draw the region closer, give --transforms, or add --local-motion"
-        )
+        return TWO_MOTIONS
     if request.method == "stack":
         return None  # To drop what moves is what its rejection is for.
     cause = "--no-refine" if request.refine is False else f"--motion {request.motion}"

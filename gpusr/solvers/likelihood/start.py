@@ -42,8 +42,14 @@ NEARLY_WHITE = 0.9
 LEAST_SHARE = 1 / 4
 
 
-def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = False) -> Start:
-    """Without `reject`, the anchor has no outliers. `only_outliers` is as in `weigh`."""
+def first_image(
+    problem: Problem, *, reject: bool = True, only_outliers: bool = False, suspects_rays: bool = False
+) -> Start:
+    """Without `reject`, the anchor has no outliers. `only_outliers` is as in `weigh`.
+
+    Among few frames a ray hides in their plain average. With `suspects_rays`, or once rays are found, samples
+    are judged against a low one.
+    """
     noise = problem.model.sensor.noise
     xp = problem.projector.xp
     anchor = problem.model.anchor
@@ -51,12 +57,13 @@ def first_image(problem: Problem, *, reject: bool = True, only_outliers: bool = 
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
     (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
-    is_few = problem.job.depth <= FEW_FRAMES
+    has_rays = noise.ray_share > 0 and reject
+    is_few = (has_rays or suspects_rays) and problem.job.depth <= FEW_FRAMES
     yardstick = low_average(problem) if is_few else problem.average(weights)
     inliers, squares = _against_average(problem, yardstick)
     del yardstick
     ray_free = None
-    if noise.ray_share and reject:
+    if has_rays:
         ray_free = free_of_rays(problem, inliers)
         weights *= ray_free
     weights *= inliers
