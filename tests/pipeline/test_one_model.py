@@ -130,7 +130,7 @@ def test_a_damaged_frame_does_not_draw_the_picture_though_it_seems_sharpest():
     frames, _, truth = simulate("astronaut", 8, size=128)
     clean = psnr(gpusr.reconstruct(frames, method="lanczos").image, truth, 8)
     frames[0, 24:40] = np.kron(np.random.default_rng(2).random((4, 16)), np.ones((4, 4)))
-    with pytest.warns(UserWarning, match="frame 0 alone differs"):
+    with pytest.warns(UserWarning, match="frame 0 differs over much"):
         result = gpusr.reconstruct(frames, keep=6)
     # The damage moves the whole picture a little, since the others are registered to it.
     assert scenes.unwarped_score(scenes.Case(frames, truth, 0), result.image) > clean + 1

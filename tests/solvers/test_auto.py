@@ -89,7 +89,7 @@ def test_a_moving_thing_shows_once_where_the_reference_saw_it(crossing):
 def test_a_cloud_in_the_reference_alone_is_kept_only_if_the_reference_is_named():
     frames, transforms, truth = simulate("coins", 8, size=160)
     frames[0, 45:, :35] = 0.95
-    with pytest.warns(UserWarning, match="frame 0 alone differs"):
+    with pytest.warns(UserWarning, match="frame 0 differs over much"):
         assert score(frames, truth, transforms=transforms) > 30
     assert gpusr.reconstruct(frames, transforms, reference=0).image[100:150, 10:60].min() > 0.9
 
