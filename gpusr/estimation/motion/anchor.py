@@ -56,9 +56,11 @@ def clearest(greys: HostArray, known: HostArray) -> int:
     """
     if known.mean() < 1 / 4:
         return 0
-    # One wild pixel must not rule the fit below.
-    greys = greys.clip(-1, 2)
     usual = np.median(greys, axis=0)
+    # The differences are winsorised, or the fits below would spread a bird or a wild pixel over the picture.
+    differences = greys - usual
+    most = 2 * np.quantile(np.abs(differences[:, known]), 1 - LEAST_SPOILED, axis=1)[:, None, None]
+    greys = usual + differences.clip(-most, most)
     # What follows the scene's brightness is another exposure, under a camera's tone curve.
     tones = np.stack([usual, *(usual.clip(0, 1) ** power for power in range(4))])
     curves = np.linalg.lstsq(tones[:, known][:, ::5].T, greys[:, known][:, ::5].T)[0]
