@@ -124,7 +124,7 @@ def test_gradients():
 
 
 def test_the_next_tile_is_prepared_while_one_is_solved(small, monkeypatch):
-    read, solve, ahead, waited = canvas.Canvas._problem, canvas.solve_tile, threading.Semaphore(0), []
+    read, solve, ahead, waited = canvas.Canvas._cutout, canvas.solve_tile, threading.Semaphore(0), []
 
     def reading(*arguments):
         if threading.current_thread() is not threading.main_thread():
@@ -137,7 +137,7 @@ def test_the_next_tile_is_prepared_while_one_is_solved(small, monkeypatch):
         return solve(core, problem, *rest)
 
     monkeypatch.setattr(plan, "LARGEST_SIDE", 48)
-    monkeypatch.setattr(canvas.Canvas, "_problem", reading)
+    monkeypatch.setattr(canvas.Canvas, "_cutout", reading)
     monkeypatch.setattr(canvas, "solve_tile", solving)
     gpusr.reconstruct(*small[:2], method="stack", backend="gl-gather")
     assert waited == [True] * 4
