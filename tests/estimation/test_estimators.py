@@ -88,10 +88,23 @@ def test_the_noise_level_function_and_the_roughness_are_found(outliers):
 
 def test_a_noisy_frame_and_a_soft_one_are_found():
     noise = fit_noise(Noise.least(), samples(), np.ones(4))
-    assert fit_factors(noise, samples(factors=(1, 1, 9, 1)), 4) == pytest.approx([1, 1, 7, 1], rel=0.15)
+    assert fit_factors(noise, samples(factors=(1, 1, 9, 1)), np.ones(4)) == pytest.approx([1, 1, 7, 1], rel=0.15)
     assert fit_softness(noise, samples(blurs=(0, 0.6, 0.05, 0)), 4) == pytest.approx(
         [0, 0.55, 0, 0], abs=0.05
     )
+
+
+def test_a_frame_under_cloud_counts_less_and_a_long_exposure_does_not():
+    clear = samples()
+    noise = fit_noise(Noise.least(), clear, np.ones(4))
+    gains = np.array([0.25, 0.25, 1, 3])
+    # The image's own smooth error, as each exposure records it.
+    misfit = (np.random.default_rng(1).normal(0, 0.01, len(clear.frame)) * gains[clear.frame]) ** 2
+    assert fit_factors(noise, clear._replace(shading=misfit), gains) == pytest.approx(np.ones(4), rel=0.05)
+    clouded = clear._replace(shading=misfit * np.where(clear.frame == 2, 100, 1))
+    factors = fit_factors(noise, clouded, gains)
+    assert factors[2] > 10
+    assert np.delete(factors, 2) == pytest.approx(np.ones(3), rel=0.05)
 
 
 @pytest.mark.parametrize(("side", "overruled"), [(0, False), (12, False), (50, True)])

@@ -33,7 +33,7 @@ def with_first_noise(model: Model, problem: Problem, average: Array) -> Model:
     samples = Samples.of(problem, average, [*range(count)], None, None)
     noise = fit_smooth_noise(fit_noise(Noise.least(), samples, np.ones(count)), samples)
     return model.with_sensor(noise=noise).with_frames(
-        noise_factor=fit_factors(noise, samples, count).tolist(),
+        noise_factor=fit_factors(noise, samples, model.gains).tolist(),
         softness=fit_softness(noise, samples, count).tolist(),
     )
 
@@ -83,7 +83,7 @@ def with_noise_refitted(
         unseen = Samples(*(each[variances <= 2 * variances.min()] for each in unseen))
     factors = np.array([frame.noise_factor for frame in model.frames])
     noise = fit_smooth_noise(fit_noise(model.sensor.noise, unseen, factors), seen)
-    factors = fit_factors(noise, seen, count)
+    factors = fit_factors(noise, seen, model.gains)
     # Aliasing looks like blur against the average. The anchor's errors look like blur against the solved
     # image. Only a real blur shows against both.
     softness = np.minimum([frame.softness for frame in model.frames], fit_softness(noise, seen, count))

@@ -132,8 +132,9 @@ def _shading_variance(samples: Samples, some: HostArray | slice) -> float:
     return float(quiet / ndtri((1 + QUIET) / 2) ** 2)
 
 
-def fit_factors(noise: Noise, samples: Samples, count: int) -> HostArray:
-    """(count,): each frame's variance over that of a good frame."""
+def fit_factors(noise: Noise, samples: Samples, gains: HostArray) -> HostArray:
+    """(k,): each frame's variance over that of a good frame. `gains` (k,) are the frames' brightnesses."""
+    count = len(gains)
     if not len(samples.detail):
         return np.ones(count)
     ratios = samples.detail / (_variances(noise, samples) + noise.roughness**2 * samples.energy)
@@ -142,13 +143,20 @@ def fit_factors(noise: Noise, samples: Samples, count: int) -> HostArray:
     )
     # A frame that the image leans on fits it better than any frame really is.
     good = max(np.nanquantile(ratios, QUIET), 1 / VARIANCE_TOLERANCE)
-    # Under a cloud, a frame's fine detail may fit well, and still its smooth part is wrong all over.
-    shadings = np.array(
-        [_shading_variance(samples, own) if own.any() else 0 for own in _by_frame(samples, count)]
+    clouds = _cloud_variances(samples, gains) / np.median(_variances(noise, samples))
+    return np.asarray(np.fmax(ratios / (good * np.sqrt(VARIANCE_TOLERANCE)), 1) + clouds)
+
+
+def _cloud_variances(samples: Samples, gains: HostArray) -> HostArray:
+    """(k,): under a cloud, a frame's fine detail may fit well, and still its smooth part is wrong all over."""
+    variances = np.array(
+        [_shading_variance(samples, own) if own.any() else 0 for own in _by_frame(samples, len(gains))]
     )
-    clouds = SHADING_FACTOR * np.maximum(shadings - CLOUDY * np.quantile(shadings, QUIET), 0)
-    usual = np.median(_variances(noise, samples))
-    return np.asarray(np.fmax(ratios / (good * np.sqrt(VARIANCE_TOLERANCE)), 1) + clouds / usual)
+    # A clear frame has a smooth residual too. The noise's part of it is alike in all frames, but the part that
+    # the image itself gets wrong grows with the frame's exposure.
+    from_noise = np.quantile(variances, QUIET)
+    from_image = np.quantile(variances / gains**2, QUIET) * gains**2
+    return np.asarray(SHADING_FACTOR * np.maximum(variances - CLOUDY * np.maximum(from_noise, from_image), 0))
 
 
 def fit_softness(noise: Noise, samples: Samples, count: int) -> HostArray:
