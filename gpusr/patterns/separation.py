@@ -20,14 +20,12 @@ from ..runtime.spill import allocate, evict
 from ..runtime.threads import map_ahead
 from ..solvers.likelihood.residuals import NEIGHBOURHOOD
 from .dust import shadows
-from .frames import CELL, Frames, blocks, even, mean, median, spread_over
+from .frames import CELL, MOST_FRAMES, Frames, blocks, even, mean, median, sensor_area, spread_over
 from .offsets import Residual
 from .stills import Still
 
 # So many frames are needed to tell the sensor from the scene, and so many are used to look for stills.
 PROBES = 5
-# A pattern is measured on at most so many frames.
-MOST_FRAMES = 16
 # In pixels: the side of the square in which offsets are looked for, before the whole sensor is measured.
 PROBE_SIDE = 160
 # As a share of the picture. If more stands still, that is the scene itself.
@@ -104,7 +102,7 @@ class Separation:
 
     @property
     def _area(self) -> Window:
-        return even(self.region.grown(32)).clipped(Window.whole(self.reader.shape))
+        return sensor_area(self.region, self.reader.shape)
 
     def _blocks(self) -> Iterator[tuple[Window, Window]]:
         return blocks(self._area, Window.whole(self.reader.shape))

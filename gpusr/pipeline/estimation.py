@@ -24,6 +24,7 @@ STEPS: tuple[Step[State], ...] = (
     sensor.separate_pattern,
     # How the aligned frames still differ.
     sensor.drop_what_the_method_ignores,
+    sensor.mask_hot_pixels,
     sensor.notice_bleeding,
     brightness.match_brightness,
     local_motion.choose_the_anchor,

@@ -88,7 +88,9 @@ def test_the_noise_level_function_and_the_roughness_are_found(outliers):
 
 def test_a_noisy_frame_and_a_soft_one_are_found():
     noise = fit_noise(Noise.least(), samples(), np.ones(4))
-    assert fit_factors(noise, samples(factors=(1, 1, 9, 1)), np.ones(4)) == pytest.approx([1, 1, 7, 1], rel=0.15)
+    assert fit_factors(noise, samples(factors=(1, 1, 9, 1)), np.ones(4)) == pytest.approx(
+        [1, 1, 7, 1], rel=0.15
+    )
     assert fit_softness(noise, samples(blurs=(0, 0.6, 0.05, 0)), 4) == pytest.approx(
         [0, 0.55, 0, 0], abs=0.05
     )

@@ -115,6 +115,21 @@ def test_hot_pixels_on_a_mosaic_call_for_no_mesh(seed):
     assert gpusr.reconstruct(frames, cfa="RGGB", psf=0, backend="cpu").facts["settings"]["scene"] == "flat"
 
 
+def test_a_hot_pixel_beside_a_star_does_not_become_another():
+    random = np.random.default_rng(0)
+    stars, transforms = catalogue(random, 30_000), dithers(random, 12)
+    colours = np.array([0.6, 1, 0.5])[(np.indices((SIDE, SIDE)) % 2).sum(axis=0)]
+    hot = np.zeros((SIDE, SIDE))
+    x, y = np.rint(stars[::2, :2] + [3, 1]).astype(int).T
+    hot[y, x] = 4000
+    light = np.array([colours * (SKY + starlight(stars, each, 1)) for each in transforms])
+    frames = exposed(random, light)
+    clean, spoiled = (
+        gpusr.reconstruct(each, cfa="RGGB", backend="cpu").image for each in (frames, frames + hot)
+    )
+    assert (spoiled - clean)[clean[..., 1] < 5 * SKY].max() < 300
+
+
 def test_bleed_trails_do_not_hold_turned_frames_upright():
     random = np.random.default_rng(0)
     stars = catalogue(random)

@@ -11,10 +11,10 @@ from gpusr.operators.backend import Backend
 from gpusr.solvers.cutout import Cutout
 
 
-def model_of(frames, transforms, masks=None):
+def model_of(frames, transforms, masks=None, cfa=None):
     """A reader of the frames, and their plain model."""
     frames = np.asarray(frames)
-    reader = Reader(as_burst(np.float32(frames) if frames.dtype.kind == "f" else frames), masks)
+    reader = Reader(as_burst(np.float32(frames) if frames.dtype.kind == "f" else frames, cfa=cfa), masks)
     registration = gpusr.Registration.given(np.asarray(transforms, float))
     return reader, Model.of(reader, registration, Window.whole(reader.shape), 2, None)
 

@@ -13,8 +13,8 @@ from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
 from ...model.model import Model
 from ...operators.backend import Backend
-from ...patterns.frames import LEAST_SHIFT, even
-from ...patterns.stills import Still
+from ...patterns.frames import Frames, sensor_area
+from ...patterns.hot_pixels import with_hot_pixels_masked
 from ...runtime.arrays import HostArray
 from ...runtime.filters import blurred, greatest_nearby, least_nearby
 from ...runtime.spill import allocate, evict
@@ -34,9 +34,6 @@ SPIKE_RADIUS = 3
 SPIKE_REACH = 4
 # As a share of the squared differences. Noise and motion give spikes half of them.
 SPIKE_SHARE = 0.75
-# As a share of the most that the frames differ nearby. A spot that stands still and is so bright dominates
-# the flow.
-HOT_SHARE = 0.25
 # So many frames are matched side by side. In a longer batch, the errors of the flows between them add up.
 BATCH = 5
 
@@ -49,8 +46,23 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     if not others:
         return False
     probes = sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]})
+    if not _probes_move(reader, model, probes, budget):
+        return False
+    # Few frames leave hot pixels in doubt, and those seem to move. For a second look all suspects are masked,
+    # since a star that is lost here is not lost from the picture.
+    some = model.of_frames(sorted([anchor, *probes]))
+    corners, (height, width) = some.motion.frame_windows(Window.whole(some.motion.output_shape))
+    x, y = corners[some.anchor].tolist()
+    area = sensor_area(Window(x, y, width, height), reader.shape)
+    pattern = with_hot_pixels_masked(Frames(reader, some.used, some.motion), area, budget, least_places=2)
+    return pattern is reader.pattern or _probes_move(reader.without(pattern), model, probes, budget)
+
+
+def _probes_move(reader: Reader, model: Model, probes: list[int], budget: int) -> bool:
+    """Whether enough of these frames moves against the anchor, and is neither a ray nor moiré."""
+    assert model.anchor is not None
     views = Views(reader, model, budget)
-    seen = views.map(views.__getitem__, [anchor, *probes])
+    seen = views.map(views.__getitem__, [model.anchor, *probes])
     matcher = Matcher(seen[0])
     verdicts = views.map(lambda number: matcher.moving(seen[number]), range(1, len(seen)))
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
@@ -61,9 +73,7 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
             break
         y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
         place = np.array([x, y]) * views.factor + views.origin
-        if not _is_hot_spot(reader, model, place, [anchor, *probes]) and not _is_moire(
-            reader, model, place, probes
-        ):
+        if not _is_moire(reader, model, place, probes):
             return True
         moving[Window(int(x), int(y), 0, 0).grown(PLACE_SIDE).clipped(Window.whole(moving.shape)).slices] = 0
     return False
@@ -182,24 +192,6 @@ def _matched(views: Views, anchor: int, count: int, chained: bool) -> Iterator[t
         for first in range(0, len(side), BATCH):
             found, before, onward = batch(side[first : first + BATCH], before, onward)
             yield from zip(side[first:], found, strict=False)
-
-
-def _is_hot_spot(reader: Reader, model: Model, point: HostArray, numbers: list[int]) -> bool:
-    """Whether hot pixels dominate this place of the reference.
-
-    They stay with the sensor, and so seem to move.
-    """
-    in_output = apply(model.motion.to_output, point[None])
-    places = np.array([model.motion.frame_points(number, in_output)[0] for number in numbers])
-    if np.ptp(places, axis=0).max() < LEAST_SHIFT:  # The scene stands as still as they do.
-        return False
-    x, y = places.mean(axis=0).astype(int).tolist()
-    window = even(Window(x, y, 0, 0).grown(PLACE_SIDE * 3 // 4).moved_into(Window.whole(reader.shape)))
-    still = Still.of(reader, [model.frames[number].index for number in numbers], window)
-    return bool(
-        np.max(still.detail * still.standing)
-        > HOT_SHARE * still.change[np.isfinite(still.change)].max(initial=0)
-    )
 
 
 def _is_moire(reader: Reader, model: Model, point: HostArray, probes: list[int]) -> bool:

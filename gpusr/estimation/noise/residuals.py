@@ -148,12 +148,12 @@ def fit_factors(noise: Noise, samples: Samples, gains: HostArray) -> HostArray:
 
 
 def _cloud_variances(samples: Samples, gains: HostArray) -> HostArray:
-    """(k,): under a cloud, a frame's fine detail may fit well, and still its smooth part is wrong all over."""
+    """(k,): under a cloud, a frame's fine detail may fit well while its smooth part is wrong all over."""
     variances = np.array(
         [_shading_variance(samples, own) if own.any() else 0 for own in _by_frame(samples, len(gains))]
     )
-    # A clear frame has a smooth residual too. The noise's part of it is alike in all frames, but the part that
-    # the image itself gets wrong grows with the frame's exposure.
+    # A clear frame has a smooth residual too. The noise's part of it is alike in all frames, but the part
+    # that the image itself gets wrong grows with the frame's exposure.
     from_noise = np.quantile(variances, QUIET)
     from_image = np.quantile(variances / gains**2, QUIET) * gains**2
     return np.asarray(SHADING_FACTOR * np.maximum(variances - CLOUDY * np.maximum(from_noise, from_image), 0))

@@ -6,7 +6,8 @@ from ...camera.pattern import Pattern
 from ...estimation.brightness.exposures import NEAR_STOPS
 from ...geometry.motion import Motion
 from ...geometry.window import Window
-from ...patterns.frames import spread_over
+from ...patterns.frames import MOST_FRAMES, Frames, sensor_area, spread_over
+from ...patterns.hot_pixels import with_hot_pixels_masked
 from ...patterns.scan import find_scan_offset
 from ...patterns.separation import PROBES, Separation, drifts_along_a_line
 from ...registration.outcome import Registration
@@ -22,6 +23,19 @@ def measure_scan_offset(state: State) -> Skipped | None:
     return None
 
 
+def mask_hot_pixels(state: State) -> Skipped | None:
+    """Left in, they would seem to move against the scene, and one beside a star would pass for a star."""
+    if not state.request.is_tuned:
+        return Skipped("the method keeps them")
+    model = state.model
+    some = model.of_frames(spread_over(list(range(len(model.frames))), MOST_FRAMES))
+    frames = Frames(state.reader, some.used, some.motion)
+    area = sensor_area(_region_for_pattern(state), state.reader.shape)
+    with state.progress.stage("registering"):
+        state.model = model.with_sensor(pattern=with_hot_pixels_masked(frames, area, state.request.budget))
+    return None
+
+
 def notice_bleeding(state: State) -> None:
     """The grey frames lack bleed trails, so the motion is found without them. The picture keeps some."""
     whole = Window.whole(state.reader.shape)
@@ -34,7 +48,7 @@ def notice_bleeding(state: State) -> None:
 
 
 def separate_pattern(state: State) -> Skipped | None:
-    """Finds hot pixels, overlays, offsets and dust. They pull the motion, which is then found again."""
+    """Finds overlays, offsets and dust. They pull the motion, which is then found again."""
     request = state.request
     registration = state.findings.registration
     comparable = _frames_for_pattern(state)
@@ -43,7 +57,7 @@ def separate_pattern(state: State) -> Skipped | None:
     realigns = not request.supplied and not state.network and comparable[0] == registration.reference
     if not realigns and not request.is_tuned:
         return Skipped("the method keeps the pattern")
-    region = Window.whole(state.reader.shape) if state.graph.is_wide else state.model.grid.region
+    region = _region_for_pattern(state)
     frames = state.candidates
 
     def motion_of(own: Registration, indices: list[int]) -> Motion:
@@ -75,6 +89,11 @@ def separate_pattern(state: State) -> Skipped | None:
             "(walking noise): give --dark, or dither between the exposures"
         )
     return None
+
+
+def _region_for_pattern(state: State) -> Window:
+    """In a wide field, any part of the sensor may fall on the output."""
+    return Window.whole(state.reader.shape) if state.graph.is_wide else state.model.grid.region
 
 
 def _frames_for_pattern(state: State) -> list[int]:
