@@ -130,6 +130,17 @@ def test_a_hot_pixel_beside_a_star_does_not_become_another():
     assert (spoiled - clean)[clean[..., 1] < 5 * SKY].max() < 300
 
 
+def test_the_clipped_cores_of_stars_are_not_worn_below_the_well():
+    random = np.random.default_rng(0)
+    stars, transforms = catalogue(random), dithers(random, 8)
+    stars[::4, 2] = 400_000
+    frames = np.minimum(exposed(random, [SKY + starlight(stars, each) for each in transforms]), WELL)
+    result = gpusr.reconstruct(frames, transforms, psf=0, backend="cpu")
+    with result.operator(backend="cpu") as operator:
+        predicted = operator.forward(result.image)
+    assert np.quantile(predicted[frames == WELL], 0.1) > 0.95 * WELL
+
+
 def test_bleed_trails_do_not_hold_turned_frames_upright():
     random = np.random.default_rng(0)
     stars = catalogue(random)

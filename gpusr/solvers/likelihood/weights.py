@@ -158,11 +158,11 @@ def weigh(
         )
         if problem.clipped is not None:
             # A clipped sample is only a lower bound, which the floor enforces. With a weight it would hold
-            # the image down, and a highlight's rim would ring. But the anchor's keeps its weight while the
-            # image is far below it, or the prior would wear its highlights away.
+            # the image down, and a highlight's rim would ring. But it keeps its weight while the image is
+            # far below it, or the prior would wear the highlight away.
             planes = *prediction, *problem.data[:, frames], *problem.clipped[:, frames]
             weights = samples[0, frames]
-            (weights[...],) = _with_slack_bounds(weights, own, is_not_anchor, *planes)
+            (weights[...],) = _with_slack_bounds(weights, own, *planes)
 
     problem.map_frames(weigh_frames)
     if anchor is not None:
@@ -196,9 +196,7 @@ def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
 
 
 @fused
-def _with_slack_bounds(
-    xp: ArrayModule, weights: Array, own: Array, is_not_anchor: Array, *planes: Array
-) -> tuple[Array]:
+def _with_slack_bounds(xp: ArrayModule, weights: Array, own: Array, *planes: Array) -> tuple[Array]:
     """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are.
 
     `planes` are each channel's prediction, then its data, and then whether it is clipped.
@@ -206,10 +204,7 @@ def _with_slack_bounds(
     count = len(planes) // 3
     tolerance = xp.sqrt(VARIANCE_TOLERANCE * own)
     channels = (planes[channel::count] for channel in range(count))
-    slack = [
-        clipped & ((data - prediction) * (1 - is_not_anchor) < tolerance)
-        for prediction, data, clipped in channels
-    ]
+    slack = [clipped & (data - prediction < tolerance) for prediction, data, clipped in channels]
     lowered = weights - reduce(or_, slack) * xp.maximum(weights - 1, 0)
     return (lowered - (1 - SLIGHT) * lowered * reduce(and_, slack),)
 
