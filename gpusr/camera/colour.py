@@ -99,19 +99,3 @@ def rolled_off(light: HostArray) -> HostArray:
     shown = SHOULDER + (1 - SHOULDER) * np.tanh((peak - SHOULDER) / (1 - SHOULDER))
     # What is far too bright turns white, as it does on film.
     return np.asarray((light + (peak - light) * (1 - shown / peak) ** 2) * shown / peak)
-
-
-def lone_sites(mosaic: HostArray) -> HostArray:
-    """(3, n): the row, the column and the excess of each site that is brighter than any lens can make it.
-
-    Such a site stands over all within two sites, of any colour, by more than those differ.
-    """
-    import cv2
-
-    around = np.ones((5, 5), np.uint8)
-    around[2, 2] = 0
-    ceiling = cv2.dilate(mosaic, around)
-    rows, columns = np.nonzero(mosaic > ceiling)
-    floor = cv2.erode(mosaic, np.ones((5, 5), np.uint8))[rows, columns]
-    excess = mosaic[rows, columns] - ceiling[rows, columns]
-    return np.array([rows, columns, excess])[:, excess > ceiling[rows, columns] - floor]

@@ -14,9 +14,8 @@ class Development(NamedTuple):
     levels: Levels
     camera: Camera | None
     brightening: float | None  # Without it, a result from raw files stays linear.
-    ceiling: float | None = (
-        None  # for a bracket, which stays linear: its highest light, over the reference's white
-    )
+    # For a bracket, which stays linear: its highest light, over the reference's white.
+    ceiling: float | None = None
 
     def __call__(self, planes: Array) -> Array:
         """New planes (c, h, w), where these are."""

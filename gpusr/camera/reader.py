@@ -1,7 +1,6 @@
 """Reads windows of the frames as working values: the numbers that registration and the solvers work on."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from copy import copy
 from typing import Any, NamedTuple
 
@@ -16,8 +15,9 @@ from ..runtime.threads import BAND_VALUES
 from .burst import Burst, Camera, Frames, checked_masks
 from .calibration import master_frame
 from .clipping import bleed_trails, clipping_level
-from .colour import binomial_blur, camera_to_srgb, demosaic, lone_sites, tiled
+from .colour import camera_to_srgb, demosaic, tiled
 from .gain_maps import flat_from
+from .greys import Grey, GreyCache
 from .orientation import turned
 from .pattern import Pattern
 from .readout import Levels, Readout, ToneCurve
@@ -27,10 +27,6 @@ ENCODINGS = ("linear", "srgb")
 LARGEST_BRIGHTENING = 8.0
 # In spans of the data. Values are cut off here, where they are plainly outliers, and their squares still fit.
 WILDEST = 1e6
-# In spans of the data: grey values are clamped so far below 0.
-DEEPEST = 1
-# For each pixel of a grey frame that is kept: a float, and whether it is known.
-GREY_BYTES = 5
 
 
 def _typical_weight(masks: HostArray | None) -> np.float32:
@@ -49,14 +45,6 @@ class Layout(NamedTuple):
     cfa: str | None
     black: float  # the working value of no light
     is_weighted: bool  # whether the weights are inverse variances, and say more than which samples count
-
-
-class Grey(NamedTuple):
-    """Of a window of a frame."""
-
-    brightness: HostArray
-    known: HostArray
-    spikes: HostArray  # (3, n): the row, the column and the excess of a mosaic's lone bright sites
 
 
 class Reader:
@@ -92,9 +80,7 @@ class Reader:
         self._has_gains = any(each.camera and each.camera.gains is not None for each in burst.metadata)
         # The stored value at which samples clip, or infinity if none does.
         self.clipping = clipping_level(burst.frames, self.full_scale)
-        # Copies of the reader share this cache: index → (corrections, grey), or None until
-        # then.
-        self._greys: dict[int, tuple[object, Grey] | None] = {}
+        self.greys = GreyCache(self.shape)  # Copies of the reader share it.
         self.low = 0.0
         self.span = 1.0
         self._wildest = np.inf
@@ -203,45 +189,16 @@ class Reader:
         evict(self.burst.frames)
         return lines.nearest(at_level) if lines else at_level
 
-    @contextmanager
-    def keeping_greys(self, budget: float) -> Iterator[None]:
-        """Meanwhile each frame is turned to grey once, for all that measure it, as far as the budget goes."""
-        most = int(budget // (GREY_BYTES * self.shape[0] * self.shape[1]))
-        self._greys.update(dict.fromkeys(range(len(self.burst))[:most]))
-        try:
-            yield
-        finally:
-            self._greys.clear()
-
     def grey(self, index: int, window: Window, *, despiked: bool = False) -> tuple[HostArray, HostArray]:
         """Brightness (h, w), and where it is known. The caller may change them.
 
         A mosaic's is smoothed, after which a hot site would pass for a star. If `despiked`, it lacks those.
         """
-        whole, place = self._grey_around(index, window)
-        grey = whole.brightness[place.slices].copy()
-        if despiked and whole.spikes.size:
-            rows, columns = whole.spikes[:2].astype(int) - np.array([[place.y], [place.x]])
-            inside = (rows >= 0) & (rows < place.height) & (columns >= 0) & (columns < place.width)
-            excess = np.zeros_like(grey)
-            excess[rows[inside], columns[inside]] = whole.spikes[2, inside]
-            grey -= binomial_blur(excess)
-        return grey, whole.known[place.slices].copy()
-
-    def _grey_around(self, index: int, window: Window) -> tuple[Grey, Window]:
-        """A grey that holds the window, and the window's place in it.
-
-        It is the whole frame if that is kept.
-        """
+        if any(each is not None for each in self.pattern):  # It changes while it is being estimated.
+            return self._grey(index, window).cut(Window.whole(window.shape), despiked=despiked)
         corrections = self.scan_offset, self._tone_curve, self._highest
-        may_keep = index in self._greys and all(each is None for each in self.pattern)
-        kept = self._greys[index] if may_keep else None
-        if kept and kept[0] == corrections:
-            return kept[1], window
-        grey = self._grey(index, window)
-        if may_keep and window.shape == self.shape:
-            self._greys[index] = corrections, grey
-        return grey, Window.whole(window.shape)
+        whole, place = self.greys.around(index, window, corrections, self._grey)
+        return whole.cut(place, despiked=despiked)
 
     def bleed_trails(self, index: int, window: Window) -> HostArray | None:
         """(h, w), if it has any. They would hold the registration to the sensor, so grey frames lack them."""
@@ -264,11 +221,7 @@ class Reader:
             known[top : top + rows] = weights > 0
         if (trails := self.bleed_trails(index, window)) is not None:
             known &= ~trails
-        # These values only serve to measure, and one that is wildly low would outweigh all the rest.
-        np.maximum(grey, -DEEPEST, out=grey)
-        if self.cfa:
-            return Grey(binomial_blur(grey), binomial_blur(known.astype(np.float32)) > 0.99, lone_sites(grey))
-        return Grey(grey, known, np.empty((3, 0)))
+        return Grey.of(grey, known, is_mosaic=bool(self.cfa))
 
     def reduced(
         self,
@@ -335,6 +288,11 @@ class Reader:
         return not (first.camera or first.fits_header or self.cfa) and bool(
             is_picture or self.is_8_bit_colour
         )
+
+    @property
+    def has_unknown_curve(self) -> bool:
+        """Whether the frames are processed, and the user has not said that their curve is sRGB's."""
+        return self.is_processed and not self._display_white
 
     @property
     def is_weighted(self) -> bool:

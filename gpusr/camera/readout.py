@@ -108,9 +108,8 @@ class Readout(NamedTuple):
         values = own.stored.astype(np.result_type(own.stored.dtype, np.float32), order="C")
         weights = own._weights(values)
         clipped = None if own.clipping is None else values >= own.clipping.astype(values.dtype)
-        if (
-            clipped is not None and self.levels.tone_curve
-        ):  # One clipped channel spoils a processed pixel's others.
+        if clipped is not None and self.levels.tone_curve:
+            # One clipped channel spoils a processed pixel's others.
             clipped |= clipped.any(axis=0)
         may_be_wild = own.stored.dtype.kind == "f"
         if may_be_wild:  # The largest finite values would overflow below, and pass for gaps.

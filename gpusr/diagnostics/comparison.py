@@ -72,8 +72,7 @@ def compare_backends(
         frames, reference or 0, masks=masks, roi=roi, lens=lens, progress=progress
     )
     registration = supplied_motion(registration, reader, reference, region, lens)
-    model = Model.of(reader, registration, _affordable(region, len(frames), zoom), zoom, lens)
-    model = model.with_frames(distortion=map(sky.distortions.get, model.used)) if sky else model
+    model = Model.of(reader, registration, _affordable(region, len(frames), zoom), zoom, lens).on_sky(sky)
     steps = Progress(progress)
     budget = budget_in_bytes(None)
     if local_motion or (local_motion is None and transforms is None and moves_locally(reader, model, budget)):

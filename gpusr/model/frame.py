@@ -32,9 +32,7 @@ class FrameModel:
     lacks_mesh: bool = False  # whether it has local motion that is not followed
 
     # Its own blur, on top of the sensor's.
-    shake: Floats | None = (
-        None  # (2, 2): a Gaussian's covariance in square pixels, along the reference's axes
-    )
+    shake: Floats | None = None  # (2, 2): a Gaussian's covariance in px², along the reference's axes
     kernel: HostArray | None = None  # one that the user gave, on the output's grid
     softness: float = 0.0  # what those miss, where 1 is about a Gaussian of σ = 1 px. It lowers the weights.
 

@@ -22,6 +22,7 @@ from ..operators.optics import psf_kernel
 from ..operators.shake import Kernels, gaussian_kernel
 from ..priors.edge_preserving import EdgePreservingPrior
 from ..registration.outcome import Registration
+from ..registration.sky import Sky
 from ..runtime.arrays import HostArray
 from .frame import FrameModel
 from .sensor import SensorModel
@@ -87,6 +88,10 @@ class Model:
         rows = zip(self.frames, *changes.values(), strict=True)
         frames = (replace(frame, **dict(zip(changes, values, strict=True))) for frame, *values in rows)
         return replace(self, frames=tuple(frames))
+
+    def on_sky(self, sky: Sky | None) -> "Model":
+        """With each frame's distortion, if a WCS has placed the frames."""
+        return self.with_frames(distortion=map(sky.distortions.get, self.used)) if sky else self
 
     def without(self, *names: str) -> "Model":
         """With these fields of every frame set to None."""

@@ -61,6 +61,6 @@ def run_on_grey_frames(
     steps: tuple[Step[State], ...], request: Request, backend: Backend, progress: Progress
 ) -> State:
     state = State.of(request, backend, progress)
-    with request.reader.keeping_greys(GREY_SHARE * request.budget):
+    with request.reader.greys.keeping(GREY_SHARE * request.budget):
         run_steps(steps, state)
     return state

@@ -89,9 +89,8 @@ def _parts_of_version_1(request: Request) -> Iterator[object]:
     yield from (repr(request.reference), request.kernel)
     yield lens and f"Lens({lens.camera_matrix.tolist()}, {lens.distortion.tolist()})"
     yield from (spelled("Window", WINDOW_1, request.region), spelled("Options", OPTIONS_1, request))
-    yield from sorted(
-        set(request.settings(defaults=False)) - set(OPTIONS_1.split())
-    )  # no such job used these
+    # No job of that version can have used a later option.
+    yield from sorted(set(request.settings(defaults=False)) - set(OPTIONS_1.split()))
     yield from [request.extent] * (request.extent != REFERENCE) + ["denoiser"] * bool(request.own_prior)
 
 

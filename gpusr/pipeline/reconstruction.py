@@ -13,7 +13,7 @@ from ..geometry.window import Window
 from ..runtime.printable import printable
 from ..runtime.progress import Progress
 from ..runtime.threads import serial_blas
-from ..solvers.censoring import FADE, RIM
+from ..solvers.censoring import REACH_OF_SHARES
 from ..solvers.methods import REVISIONS, Auto, Lanczos, Method, Paper, Stack
 from ..tiling.canvas import Canvas
 from ..tiling.checkpoint import Checkpoint
@@ -215,7 +215,7 @@ def _begin(
     model = estimates.model
     reach = model.kernel_side
     if request.method == "stack" and model.mixes_exposures:  # Its weights fade around each highlight.
-        reach += round((RIM + 4 * FADE) * model.grid.zoom)
+        reach += round(REACH_OF_SHARES * model.grid.zoom)
     plan = replace(planner, shaken=bool(model.kernels)).plan(model.motion, reach)
     if checkpoint:
         checkpoint.start(

@@ -146,13 +146,15 @@ class Rendition:
 
     @cached_property
     def _tone_map(self) -> ToneMap:
-        is_light = self._output.is_bracket or not self._reader.is_processed
-        return ToneMap.of(
-            np.atleast_3d(self._image if is_light else self._mapped(lambda part, *_: self._as_light(part)))
-        )
+        light = self._image if self._is_linear else self._mapped(lambda part, *_: self._as_light(part))
+        return ToneMap.of(np.atleast_3d(light))
+
+    @property
+    def _is_linear(self) -> bool:
+        return self._output.is_bracket or not self._reader.is_processed
 
     def _as_light(self, part: HostArray) -> HostArray:
-        if self._output.is_bracket or not self._reader.is_processed:
+        if self._is_linear:
             return part
         return np.asarray(decode_srgb(np.maximum(part, 0) / self.white), np.float32)
 

@@ -147,8 +147,7 @@ class Request:
         """On the grid of the extent, if the motion is known. A grid past the limit is refused."""
         if self.extent == REFERENCE or not self.supplied:
             return None
-        model = Model.of(self.reader, self.supplied, self.region, self.zoom, self.lens)
-        model = model.with_frames(distortion=map(self.sky.distortions.get, model.used)) if self.sky else model
+        model = Model.of(self.reader, self.supplied, self.region, self.zoom, self.lens).on_sky(self.sky)
         return replace(model, grid=grid_of(self.extent, model, self.sky))
 
     @cached_property

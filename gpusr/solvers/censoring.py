@@ -13,6 +13,8 @@ from .problem import SLIGHT, Problem
 # back. That holds a star's core. A wider rim would ring each lamp with the short exposures' noise.
 RIM = 1
 FADE = 2 / 3
+# In frame pixels: how far a clipped sample changes `exposure_shares`. A tile needs that much more margin.
+REACH_OF_SHARES = RIM + 4 * FADE
 # As a share of a clipped sample's value: the error of a gain. If the others show more, the sample is too
 # dark.
 GAIN_ERROR = 0.02

@@ -161,9 +161,8 @@ def response_of(estimate: Estimate) -> Callable[[Array], Array]:
     data_term = DataTerm(problem, estimate.weights, prior, image, problem.predicted(image))
     right_hand_side = data_term.right_hand_side
     floor = estimate.start.floor
-    first = Round(
-        data_term, prior.around(image, estimate.weights.sigma), image
-    )  # It is the same for any noise.
+    # The first round's equations are the same for any noise.
+    first = Round(data_term, prior.around(image, estimate.weights.sigma), image)
 
     def solved() -> Array:
         return improve(data_term, prior, first.solved(floor)[0], floor)[0]

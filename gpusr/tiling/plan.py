@@ -152,9 +152,8 @@ class Planner:
 
     def _require(self, needed: float) -> None:
         if needed > SHARE_OF_MEMORY * self.budget:
-            enough = int(
-                np.ceil(1.25 * needed / SHARE_OF_MEMORY / MEBIBYTE)
-            )  # with room for frames that turn
+            # A quarter more leaves room for frames that turn.
+            enough = int(np.ceil(1.25 * needed / SHARE_OF_MEMORY / MEBIBYTE))
             raise MemoryError(
                 f"a memory budget of {self.budget / MEBIBYTE:.3g}MB is too small for this job: "
                 f'give memory="{enough}MB" or more, or use fewer frames or roi='

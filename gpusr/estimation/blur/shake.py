@@ -100,9 +100,8 @@ def _spectra(problem: Problem, image: Array) -> HostArray:
     predictions = to_host(problem.sampler.project(image).mean(axis=0, dtype=np.float32))
     frames = to_host(problem.data.mean(axis=0))
     counted = to_host(problem.counted(slice(None)))
-    if (
-        problem.model.has_gaps
-    ):  # Where a frame is alone, the image is only that frame, and tells nothing of it.
+    if problem.model.has_gaps:
+        # Where a frame is alone, the image is only that frame, and tells nothing of it.
         depth = problem.sampled(problem.coverage(problem.counted(slice(None))[None])[None])[0]
         counted = counted * to_host(depth > 1.5)
     if problem.clipped is not None:  # A clipped edge would pass for a soft one.

@@ -18,7 +18,7 @@ CONFIRMING = 0.5
 def fit_bracket(reader: Reader, model: Model, graph: OverlapGraph, exposures: RoughExposures) -> Model:
     """Returns the model with the camera's tone curve, if it has one, and each frame's gain under that."""
     curve = None
-    if reader.is_processed and not reader.levels.display_white:
+    if reader.has_unknown_curve:
         white = reader.white if np.isfinite(reader.white) else reader.full_scale or reader.low + reader.span
         pairs = [pair for group in graph.groups for pair in exposures.partners(group.members, group.key)]
         curve = ToneCurve(white, measure_tone_curve(reader, model, pairs or graph.pairs, white))

@@ -143,5 +143,5 @@ class _GroupMatcher:
             stops = self._stated
         else:
             return 1.0
-        is_curved = self._reader.is_processed and not self._reader.levels.display_white
+        is_curved = self._reader.has_unknown_curve
         return float(2 ** ((stops[number] - stops[partner]) / (ToneCurve.power if is_curved else 1)))

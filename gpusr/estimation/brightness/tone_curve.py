@@ -72,9 +72,8 @@ def paired_samples(reader: Reader, model: Model, pair: tuple[int, int]) -> HostA
     """(2, n) or (2, n, c): stored values of two frames, at about the same places of the scene."""
     whole = Window.whole(reader.shape)
     frames = reader.burst.frames
-    step = (
-        max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES))) | 1
-    )  # An odd step meets every site of a mosaic.
+    # An odd step meets every site of a mosaic.
+    step = max(1, int(np.sqrt(np.prod(whole.shape) / SAMPLES))) | 1
     points = grid_points((whole.height // step, whole.width // step)).reshape(-1, 2) * step
     motion = model.motion
     in_output = motion.reference_points(pair[0], points.astype(float))

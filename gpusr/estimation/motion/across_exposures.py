@@ -69,7 +69,7 @@ def in_common_range(reader: Reader, *frames: int) -> HostArray:
     greys -= reader.black
     is_scaled = reader.burst.metadata[0].camera or reader.levels.display_white  # to a white of 1
     white = (1 if is_scaled else reader.white) / reader.span
-    power = ToneCurve.power if reader.is_processed and not reader.levels.display_white else 1
+    power = ToneCurve.power if reader.has_unknown_curve else 1
     darkest = DARKEST ** (1 / power)
     # One channel clips before the others do, so the grey is cut off well below white.
     brightest = NEARLY_CLIPPED**2

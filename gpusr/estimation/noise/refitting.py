@@ -9,10 +9,9 @@ from ...model.noise import Noise
 from ...runtime.arithmetic import plane_mean
 from ...runtime.arrays import Array, to_host
 from ...solvers.gradients import gradient_energy
-from ...solvers.likelihood.rays import FEW_FRAMES
-from ...solvers.likelihood.residuals import residual_of
+from ...solvers.likelihood.rays import FEW_FRAMES, against_frames
 from ...solvers.likelihood.start import first_image
-from ...solvers.likelihood.weights import UNRESOLVED, sensor_variance
+from ...solvers.likelihood.weights import UNRESOLVED
 from ...solvers.problem import Problem
 from ...solvers.reweighted import Estimate
 from .residuals import Samples, fit_factors, fit_noise, fit_smooth_noise, fit_softness, frame_weights
@@ -54,12 +53,10 @@ def ray_share(estimate: Estimate, average: Array) -> float:
     share = float(np.median(shares)) if shares.size else 0.0
     if share <= LEAST_RAY_SHARE:
         return 0.0
-    prediction = problem.predicted(average)
-    residual = plane_mean(residual_of(problem, slice(None), prediction))
+    _, residual, variance = against_frames(problem, average)
     # Over this variance, the aliasing of a few bright stars does not dominate.
-    variance = sensor_variance(problem, slice(None), plane_mean(prediction))
     variance += UNRESOLVED * problem.sampled(gradient_energy(average, problem.zoom)[None])[0]
-    scores = to_host(residual / variance**0.5).astype(np.float64)
+    scores = to_host(plane_mean(residual) / variance**0.5).astype(np.float64)
     outliers = scores[np.abs(scores) > LEAST_SCORE]
     return share if np.sum(outliers.clip(0) ** 2) > ADDED_SHARE * np.sum(outliers**2) else 0.0
 

@@ -111,9 +111,8 @@ def _write_unit(
     for channel in range(shape[2]) if shape[2:] else [...]:
         for parts in zip(*(strips(each[:, :, channel]) for each in arrays), strict=True):
             values = formula(*parts)
-            if unit.header.get(
-                "BZERO"
-            ):  # FITS shifts such a type by half its range, which flips the top bit.
+            if unit.header.get("BZERO"):
+                # FITS shifts such a type by half its range, which flips the top bit.
                 values = values ^ np.array(1 << (8 * values.itemsize - 1), np.uint64).astype(values.dtype)
             file.write(values.astype(values.dtype.newbyteorder(">")).tobytes())
     file.write(bytes(-file.tell() % BLOCK_BYTES))

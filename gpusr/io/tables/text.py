@@ -147,9 +147,8 @@ def _delimiter(lines: list[str]) -> str | None:
 
 
 def _cells(line: str, mark: str | None) -> list[str]:
-    if re.fullmatch(
-        r"\s*(array)?[\[(][-+\d.,;eE\s\[\]()]*|[-+\d.,;eE\s]*\][\s\]);,]*", line
-    ):  # as Python prints
+    # A row as Python prints a list or an array.
+    if re.fullmatch(r"\s*(array)?[\[(][-+\d.,;eE\s\[\]()]*|[-+\d.,;eE\s]*\][\s\]);,]*", line):
         line = re.sub(r"array|[\[\]()]", " ", line).strip()
     line = line.rstrip(" ;") if mark != ";" else line
     own = (
@@ -169,9 +168,8 @@ def _cells(line: str, mark: str | None) -> list[str]:
 
 def _holds_data(cells: list[str], heading: list[str]) -> bool:
     """A spoiled first row must not pass for a title."""
-    if (
-        cells == ["", *map(str, range(len(cells) - 1))] and len(cells) > 2 and not heading
-    ):  # pandas' own header
+    # pandas heads its columns with their numbers.
+    if cells == ["", *map(str, range(len(cells) - 1))] and len(cells) > 2 and not heading:
         return False
     numbers = sum(number(cell) is not None for cell in cells)
     texts = sum(map(bool, cells)) - numbers

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from ...estimation.blur.processing import processing_of
 from ...estimation.noise.probing import measure_noise, stated_noise
 from ...estimation.noise.refitting import ray_share, with_first_noise, with_noise_refitted
 from ...estimation.patches import choose_patches
@@ -31,7 +30,7 @@ def measure_noise_level(state: PatchState) -> None:
         state.model = state.model.with_sensor(noise=replace(state.model.sensor.noise, ray_share=share))
         solver.solve_afresh(replace(problem, model=state.model))
     refit_noise_by_half(state)
-    state.processed = processing_of(solver.estimate) if state.reader.is_8_bit_colour else 0.0
+    state.measure_processing()
 
 
 def measure_frames_noise(state: PatchState) -> Skipped | None:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation.blur.edges import Edges
-from ...estimation.blur.processing import processing_of
 from ...estimation.blur.shake import measure_shake
 from ...estimation.blur.shared_blur import shared_blur_from
 from ...estimation.motion.fringes import measure_fringes
@@ -84,7 +83,7 @@ def refine_motion(state: PatchState) -> Skipped | None:
             break
         solver.solve_onward(solver.rebuild(state.model))
         # Errors of motion hide the noise that this is measured by.
-        state.processed = processing_of(solver.estimate) if state.reader.is_8_bit_colour else 0.0
+        state.measure_processing()
     return None
 
 

@@ -20,9 +20,7 @@ def plain_model(request: Request, registration: Registration, region: Window) ->
         model = model.with_frames(kernel=request.kernel[model.used])
     else:
         model = model.with_sensor(blur=request.kernel)
-    if request.sky:
-        model = model.with_frames(distortion=map(request.sky.distortions.get, model.used))
-    return model
+    return model.on_sky(request.sky)
 
 
 def plain_output(request: Request) -> Output:

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ...estimation.blur.processing import processing_of
 from ...estimation.patch_solver import PatchSolver
 from ...estimation.patches import around, choose_patches, fit_budget
 from ...estimation.validation.halves import HalfPictures
@@ -39,6 +40,10 @@ class PatchState(State):
     processed: float = 0.0  # from 0 to 1: how surely a camera has demosaicked and sharpened the frames
     is_settled: bool = False  # whether the refinement of the motion has converged
     halves: HalfPictures | None = None
+
+    def measure_processing(self) -> None:
+        """From the residuals of the last solve. Only a camera's 8-bit colour can have been processed."""
+        self.processed = processing_of(self.solver.estimate) if self.reader.is_8_bit_colour else 0.0
 
     @property
     def has_lone_exposures(self) -> bool:

@@ -19,9 +19,8 @@ def least_light(problem: Problem, average: Array, sigma: float) -> Array:
     """(c, H, W), from an `average` that also has the anchor's dark things, and one frame's noise `sigma`."""
     noise = sigma / np.sqrt(problem.job.depth, dtype=np.float32)
     floor = no_undershoot(average, problem.zoom, noise, shares_dips=bool(problem.cfa))
-    if (
-        problem.job.mixes_exposures
-    ):  # Their shadows are lifted for the screen, where a pit would be a black speck.
+    if problem.job.mixes_exposures:
+        # Their shadows are lifted for the screen, where a pit would be a black speck.
         ground = least_nearby(average, round(problem.zoom))
         floor = module_of(floor).maximum(floor, ground - abs(ground) / 3 - noise)
     if problem.clipped is None:

@@ -31,7 +31,7 @@ APERTURE = 7
 def low_average(problem: Problem) -> Array:
     """An average that leaves out each sample that is clearly brighter than the plain one."""
     weights = problem.relative_weights()
-    _, residual, variance = _against(problem, problem.average(weights))
+    _, residual, variance = against_frames(problem, problem.average(weights))
     return problem.average(weights * (LEAST_KEPT + _no_brighter(plane_mean(residual), variance, 0)[0]))
 
 
@@ -44,11 +44,11 @@ def free_of_rays(problem: Problem, inliers: Array) -> Array:
     """
     weights = problem.relative_weights()
     image = problem.average(weights * inliers)
-    residual = _against(problem, image)[1]
+    residual = against_frames(problem, image)[1]
     xp = problem.projector.xp
     for share in ALLOWANCES:
         image += problem.with_data(residual).average(weights * inliers, 0 * image)
-        prediction, residual, variance = _against(problem, image)
+        prediction, residual, variance = against_frames(problem, image)
         excess = plane_mean(residual)
         allowance = share * (greatest_nearby(prediction, 1) - least_nearby(prediction, 1))
         # Aliasing and seeing only move a star's light between neighbours, and so leave a dip beside its peak.
@@ -59,7 +59,7 @@ def free_of_rays(problem: Problem, inliers: Array) -> Array:
     return inliers
 
 
-def _against(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
+def against_frames(problem: Problem, image: Array) -> tuple[Array, Array, Array]:
     """The brightness (k, h, w) that an image predicts, the residual, and the noise's variance (k, h, w)."""
     prediction = problem.shaken.project(image).astype(np.float32, copy=False)
     brightness = plane_mean(prediction)

@@ -53,9 +53,8 @@ class Start(NamedTuple):
     scatter: Array
     anchor_inliers: Array  # (h, w): the inlier probability of each of the anchor's samples
     outliers: Array | None = None  # (h, w): the share of outliers that its neighbours have near each of those
-    ray_free: Array | None = (
-        None  # (1, k, h, w): the probability of no ray, if the frames are few and have any
-    )
+    # (1, k, h, w): the probability that no ray has struck a sample, if the frames are few and have any.
+    ray_free: Array | None = None
 
 
 class Weights(NamedTuple):
