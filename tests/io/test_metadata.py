@@ -38,7 +38,8 @@ def test_exif_is_made_right_for_the_zoom_and_the_turn(frame, command, output):
     with Image.open(output) as picture:
         tags = picture.getexif()
         details, place = tags.get_ifd(IFD.Exif), tags.get_ifd(IFD.GPSInfo)
-    assert (tags[Base.Make], tags.get(Base.Orientation, 1), place) == ("Maker", 1, {GPS.GPSLatitudeRef: "S"})
+        make, orientation = tags[Base.Make], tags.get(Base.Orientation, 1)
+    assert (make, orientation, place) == ("Maker", 1, {GPS.GPSLatitudeRef: "S"})
     assert details == {
         Base.ISOSpeedRatings: 400,
         Base.FocalPlaneXResolution: 330,
