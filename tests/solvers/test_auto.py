@@ -73,17 +73,21 @@ def test_with_given_motion_a_foreign_frame_gets_no_weight_and_a_blurred_one_its_
     )
 
 
-@pytest.mark.parametrize("crossing", [True, False])
-def test_a_moving_thing_shows_once_where_the_reference_saw_it(crossing):
+@pytest.mark.parametrize(("crossing", "local_motion"), [(True, None), (True, False), (False, None)])
+def test_a_moving_thing_shows_once_where_the_reference_saw_it(crossing, local_motion):
     frames, transforms, truth = simulate("camera", 8, size=160)
     for index in range(8 if crossing else 1):
         frames[index, 30:40, 8 + 8 * index : 18 + 8 * index] = 0.1
     truth = truth.copy()
     truth[60:80, 16:36] = 0.1
-    result = gpusr.reconstruct(frames, transforms)
+    result = gpusr.reconstruct(frames, transforms, local_motion=local_motion)
     errors = np.abs(result.image - truth)
     assert errors[63:77, 19:33].max() < 0.05 and errors[56:84, 42:150].mean() < 0.012
-    assert result.rejected[66:74, 20:26].min() > 0.5 and result.rejected[:40].mean() < 0.01
+    assert result.rejected[:40].mean() < 0.01
+    # A mesh brings the other frames' view of it to that place. Without one, they are rejected there.
+    is_followed = crossing and local_motion is None
+    assert result.facts["settings"]["local_motion"] == is_followed
+    assert is_followed or result.rejected[66:74, 20:26].min() > 0.5
 
 
 def test_a_cloud_in_the_reference_alone_is_kept_only_if_the_reference_is_named():
