@@ -15,10 +15,12 @@ from .colour import binomial_blur
 DEEPEST = 1
 # For each pixel of a grey frame that is kept: a float, and whether it is known.
 GREY_BYTES = 5
+# A smoothed pixel is known only if all that went into it are. This is 1, with room for rounding.
+ALL_KNOWN = 0.99
 
 
 class Grey(NamedTuple):
-    """Of a window of a frame."""
+    """A window of a frame, in grey."""
 
     brightness: HostArray
     known: HostArray
@@ -26,12 +28,12 @@ class Grey(NamedTuple):
 
     @classmethod
     def of(cls, brightness: HostArray, known: HostArray, *, is_mosaic: bool) -> "Grey":
-        """It takes the arrays over. A mosaic is smoothed, which evens out its colours."""
+        """`brightness` is changed in place. A mosaic is smoothed, which evens out its colours."""
         # These values only serve to measure, and one that is wildly low would outweigh all the rest.
         np.maximum(brightness, -DEEPEST, out=brightness)
         if not is_mosaic:
             return cls(brightness, known, np.empty((3, 0)))
-        all_known = binomial_blur(known.astype(np.float32)) > 0.99
+        all_known = binomial_blur(known.astype(np.float32)) > ALL_KNOWN
         return cls(binomial_blur(brightness), all_known, _lone_sites(brightness))
 
     def cut(self, place: Window, *, despiked: bool) -> tuple[HostArray, HostArray]:
@@ -56,7 +58,7 @@ class GreyCache:
 
     @contextmanager
     def keeping(self, budget: float) -> Iterator[None]:
-        """Only meanwhile does it keep any, in up to `budget` bytes."""
+        """Keeps frames inside the `with` block, in up to `budget` bytes."""
         self._capacity = int(budget // (GREY_BYTES * self._frame_shape[0] * self._frame_shape[1]))
         try:
             yield

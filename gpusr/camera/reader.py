@@ -194,7 +194,7 @@ class Reader:
 
         A mosaic's is smoothed, after which a hot site would pass for a star. If `despiked`, it lacks those.
         """
-        if any(each is not None for each in self.pattern):  # It changes while it is being estimated.
+        if any(each is not None for each in self.pattern):  # The cache cannot tell two patterns apart.
             return self._grey(index, window).cut(Window.whole(window.shape), despiked=despiked)
         corrections = self.scan_offset, self._tone_curve, self._highest
         whole, place = self.greys.around(index, window, corrections, self._grey)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..camera.reader import Reader
-from ..geometry.homography import Shape, grid_points
+from ..geometry.homography import grid_points
 from ..geometry.motion import Motion
 from ..geometry.window import Window
 from ..runtime.arrays import HostArray
@@ -22,8 +22,6 @@ CELL = 16
 LEAST_SHIFT = 1.2
 # A pattern is measured on at most so many frames.
 MOST_FRAMES = 16
-# In pixels: how far beyond a region a pattern is looked for, since the frames move.
-MARGIN = 32
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,14 @@ class Frames:
     reader: Reader
     indices: list[int]  # in the burst
     motion: Motion  # of just these
+
+    @property
+    def area(self) -> Window:
+        """The part of the sensor that falls on the output in any of these frames."""
+        corners, shape = self.motion.frame_windows(Window.whole(self.motion.output_shape))
+        x, y = corners.min(axis=0).tolist()
+        width, height = (np.ptp(corners, axis=0) + shape[::-1]).tolist()
+        return Window(x, y, width, height)
 
     def own(self, number: int, window: Window) -> HostArray:
         """(planes, h, w), with NaN where a value is unknown."""
@@ -71,11 +77,6 @@ def spread_over(indices: list[int], count: int) -> list[int]:
 def even(window: Window) -> Window:
     """From an even corner, which keeps the phase of a mosaic."""
     return Window(window.x // 2 * 2, window.y // 2 * 2, window.width, window.height)
-
-
-def sensor_area(region: Window, shape: Shape) -> Window:
-    """The part of a sensor whose pattern can show in a region of one of its frames."""
-    return even(region.grown(MARGIN)).clipped(Window.whole(shape))
 
 
 def blocks(area: Window, whole: Window) -> Iterator[tuple[Window, Window]]:

@@ -11,16 +11,16 @@ from ..runtime.spill import allocate, evict
 from ..runtime.threads import map_ahead
 from .frames import LEAST_SHIFT, Frames, blocks
 
-# A spike rises above the median of its 3×3 pixels by so many times as much as the darkest falls below it. The
-# peak of a star with a σ of 0.6 px just does.
+# A ratio. A pixel stands out if its excess over the median of its 3×3 is this much larger than the dip of the
+# darkest one below that median. The peak of a star with a σ of 0.6 px just does.
 SHARPNESS = 4
-# It also rises by so many times the deviation that nine in ten pixels stay within: about 3 σ of plain noise.
+# In units of the 90th percentile of all excesses: what it needs on top of that. In plain noise, that is 3 σ.
 SIGNIFICANCE = 2
-# In pixels. Hot pixels can touch, but a longer run of spikes is a line of the scene along the motion.
+# In pixels. Hot pixels can touch, but a longer run is a line of the scene that lies along the motion.
 LARGEST_CLUSTER = 4
-# So many places of the scene must show a pixel's spike. In a crowded field, two can be two sharp stars.
-LEAST_PLACES = 3
-# A block is passed over unless two of so many frames have a spike on one pixel. That spares most reading.
+# The fewest votes for a hot pixel. In a crowded field, two votes can come from two sharp stars.
+LEAST_VOTES = 3
+# In frames. If each pixel of a block has two votes against it after these, the other frames are not read.
 FIRST_LOOK = 3
 # The most that the work on one block takes: a frame's planes, and a few maps of its size.
 BLOCK_BYTES = 2**24
@@ -28,7 +28,7 @@ Sites = tuple[slice, slice]  # all of one colour
 
 
 def with_hot_pixels_masked(
-    frames: Frames, area: Window, budget: int, least_places: int = LEAST_PLACES
+    frames: Frames, area: Window, budget: int, least_votes: int = LEAST_VOTES
 ) -> Pattern:
     """The reader's pattern, which now also masks the hot pixels in this area of the sensor.
 
@@ -38,66 +38,70 @@ def with_hot_pixels_masked(
 
     def find(windows: tuple[Window, Window]) -> HostArray:
         block, around = windows
-        is_hot = _hot_pixels(frames, around, least_places)[block.relative_to(around).slices]
+        is_hot = _hot_pixels(frames, around, least_votes)[block.relative_to(around).slices]
         return np.asarray(np.argwhere(is_hot) + np.array([block.y, block.x]))
 
     parts = blocks(area, Window.whole(reader.shape))
     rows, columns = np.concatenate(list(map_ahead(find, parts, budget / 2 / BLOCK_BYTES))).T
     if not len(rows):
         return reader.pattern
-    known = reader.pattern.offset
-    offset = allocate((1 if known is None else len(known), *reader.shape), np.float32, budget / 16)
-    if known is not None:
-        offset[...] = known
+    earlier = reader.pattern.offset
+    offset = allocate((1 if earlier is None else len(earlier), *reader.shape), np.float32, budget / 16)
+    if earlier is not None:
+        offset[...] = earlier
     offset[:, rows, columns] = np.nan
     evict(offset)
     return reader.pattern._replace(offset=offset)
 
 
-def _spikes(grey: HostArray, known: HostArray, colours: list[Sites]) -> HostArray:
-    """(h, w): the pixels that are far brighter than their neighbours."""
-    grey = np.where(known, grey, grey.max())  # Beside dark holes, any pixel would stand out.
-    excess = np.empty_like(grey)
-    slope = np.empty_like(grey)
-    for sites in colours:
-        plane = np.ascontiguousarray(grey[sites])
-        middle = cv2.medianBlur(plane, 3)
-        excess[sites] = plane - middle
-        slope[sites] = middle - cv2.erode(plane, np.ones((3, 3), np.uint8))
-    if len(colours) > 1:  # A star also lifts the sites of other colours, which lie nearer.
-        slope = np.maximum(slope, cv2.medianBlur(excess, 3))
-    usual = max(float(np.quantile(np.abs(excess[::3, ::3]), 0.9)), LEAST_NOISE)
-    return np.asarray(known & (excess > SHARPNESS * slope + SIGNIFICANCE * usual))
-
-
-def _hot_pixels(frames: Frames, window: Window, least_places: int) -> HostArray:
+def _hot_pixels(frames: Frames, window: Window, least_votes: int) -> HostArray:
     """(h, w). Each frame votes, so a star that passes over a hot pixel in some frames does not hide it."""
-    count = len(frames.indices)
     step = 2 if frames.reader.cfa else 1  # A site of a mosaic is compared with those of its own colour.
     colours = [(slice(y, None, step), slice(x, None, step)) for y, x in np.ndindex(step, step)]
-    votes = np.zeros((count, *window.shape), bool)
+    known = np.zeros((len(frames.indices), *window.shape), bool)
+    votes = np.zeros_like(known)
+    against = np.zeros(window.shape, np.uint8)
     for number, index in enumerate(frames.indices):
         values, weights = frames.reader.read(index, window)
-        votes[number] = _spikes(values.mean(axis=0), weights > 0, colours)
-        if number + 1 == FIRST_LOOK and votes[:FIRST_LOOK].sum(axis=0, dtype=np.uint8).max() < 2:
+        known[number] = weights > 0
+        votes[number] = _standing_out(values.mean(axis=0), known[number], colours)
+        against += known[number] & ~votes[number]
+        if number + 1 == FIRST_LOOK and against.min() >= 2:
             return np.zeros(window.shape, bool)
-    is_hot: HostArray = 2 * votes.sum(axis=0) > count
+    is_hot: HostArray = votes.sum(axis=0) > against
     for sites in colours:
         _, labels, sizes, _ = cv2.connectedComponentsWithStats(is_hot[sites].astype(np.uint8))
         is_hot[sites] &= sizes[labels, cv2.CC_STAT_AREA] <= LARGEST_CLUSTER
     if is_hot.any():
         points = np.argwhere(is_hot)[:, ::-1] + np.array(window[:2], float)
-        shares = _shares_of_a_place(frames, points)
-        places = np.sum(votes[:, is_hot] * shares, axis=0)
-        is_hot[is_hot] = (np.rint(places) >= least_places) & (2 * places > shares.sum(axis=0))
+        shares = _vote_weights(frames, points, known[:, is_hot])
+        in_favour = np.sum(votes[:, is_hot] * shares, axis=0)
+        is_hot[is_hot] = (np.rint(in_favour) >= least_votes) & (2 * in_favour > shares.sum(axis=0))
     return is_hot
 
 
-def _shares_of_a_place(frames: Frames, points: HostArray) -> HostArray:
-    """(k, n): frames that put the same place of the scene on each of these pixels share one vote.
+def _standing_out(grey: HostArray, known: HostArray, colours: list[Sites]) -> HostArray:
+    """(h, w): the pixels of one frame that are far brighter than their neighbours."""
+    grey = np.where(known, grey, grey.max())  # Beside dark holes, any pixel would stand out.
+    excess = np.empty_like(grey)
+    dip = np.empty_like(grey)
+    for sites in colours:
+        plane = np.ascontiguousarray(grey[sites])
+        middle = cv2.medianBlur(plane, 3)
+        excess[sites] = plane - middle
+        dip[sites] = middle - cv2.erode(plane, np.ones((3, 3), np.uint8))
+    if len(colours) > 1:  # A star also lifts the sites of other colours, which lie nearer.
+        dip = np.maximum(dip, cv2.medianBlur(excess, 3))
+    some = np.abs(excess[::3, ::3][known[::3, ::3]])
+    usual = max(float(np.quantile(some, 0.9)) if some.size else np.inf, LEAST_NOISE)
+    return np.asarray(known & (excess > SHARPNESS * dip + SIGNIFICANCE * usual))
 
-    A sharp star would win them all.
+
+def _vote_weights(frames: Frames, points: HostArray, known: HostArray) -> HostArray:
+    """(k, n), for n pixels. Frames that hardly moved share one vote, or a sharp star would pass for hot.
+
+    A frame has no vote on a pixel that is not `known` (k, n) in it.
     """
     seen = np.array([frames.motion.reference_points(number, points) for number in range(len(frames.indices))])
     is_near = np.abs(seen[:, None] - seen).max(axis=-1) < LEAST_SHIFT
-    return np.asarray(1 / np.maximum(is_near.sum(axis=1), 1))
+    return np.asarray(known / np.maximum((is_near & known).sum(axis=1), 1))

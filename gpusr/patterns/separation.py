@@ -20,7 +20,7 @@ from ..runtime.spill import allocate, evict
 from ..runtime.threads import map_ahead
 from ..solvers.likelihood.residuals import NEIGHBOURHOOD
 from .dust import shadows
-from .frames import CELL, MOST_FRAMES, Frames, blocks, even, mean, median, sensor_area, spread_over
+from .frames import CELL, MOST_FRAMES, Frames, blocks, even, mean, median, spread_over
 from .offsets import Residual
 from .stills import Still
 
@@ -102,7 +102,7 @@ class Separation:
 
     @property
     def _area(self) -> Window:
-        return sensor_area(self.region, self.reader.shape)
+        return even(self.region.grown(32)).clipped(Window.whole(self.reader.shape))
 
     def _blocks(self) -> Iterator[tuple[Window, Window]]:
         return blocks(self._area, Window.whole(self.reader.shape))

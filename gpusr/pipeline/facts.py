@@ -27,8 +27,8 @@ FORMAT = "gpusr-report"
 VERSION = 1
 # A frame whose mean robust weight is below this is warned of.
 NEGLIGIBLE_WEIGHT = 0.05
-# The same where frames may well differ.
-NO_WEIGHT = 0.002
+# The same in a moving scene or among other exposures, where it is usual for a frame to count only in part.
+NEGLIGIBLE_IF_FRAMES_DIFFER = 0.002
 LARGE_OVERLAY = 1e-3  # of the frame. Any sensor has a few hot pixels.
 
 
@@ -52,12 +52,11 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
         messages.append("the frames are placed by their WCS; if that is only rough, add --refine")
     overruled = model.anchor not in (None, model.reference)
     for index, weight in zip(model.used, _weights(estimates), strict=True):
-        # In a moving scene, or among other exposures, it is usual for a frame to count only in part.
-        is_usual = estimates.findings.scene != "flat" or model.mixes_exposures
+        frames_differ = estimates.findings.scene != "flat" or model.mixes_exposures
         excused = estimates.output.is_bracket or (
             overruled and index == estimates.findings.registration.reference
         )
-        if weight < (NO_WEIGHT if is_usual else NEGLIGIBLE_WEIGHT) and not excused:
+        if weight < (NEGLIGIBLE_IF_FRAMES_DIFFER if frames_differ else NEGLIGIBLE_WEIGHT) and not excused:
             name = estimates.reader.burst.names[index]
             messages.append(
                 f"{name} hardly counts (weight {weight:.1g}): "
@@ -67,9 +66,10 @@ def concerns_about_frames(request: Request, estimates: Estimates) -> list[str]:
         veiled, clear = (
             estimates.reader.burst.names[model.used[each]] for each in (model.reference, model.anchor or 0)
         )
+        brightness = "sets the brightness, and " if request.photometric == "auto" else ""
         messages.append(
-            f"{veiled} differs over much of the picture, so {clear} sets the brightness, "
-            "and wins where the frames disagree; "
+            f"{veiled} differs over much of the picture, so {clear} {brightness}"
+            "wins where the frames disagree; "
             "to keep what it shows, name it with --reference"
         )
     variety = variety_warning(model.motion.transforms, model.motion.region, request.zoom)

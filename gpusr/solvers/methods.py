@@ -30,7 +30,7 @@ from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 8, "paper": 4, "stack": 7, "lanczos": 1}
+REVISIONS = {"auto": 9, "paper": 4, "stack": 8, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 

@@ -123,7 +123,7 @@ class Problem:
     def relative_weights(self) -> Array:
         """Weights for an average: near 1 even on a bright star, and next to none for a clipped sample."""
         if self.job.mixes_exposures:
-            # Also where only clipped samples fall, or the average would take that place for a gap.
+            # They are evened out even where all samples are clipped, or the average would see a gap there.
             weights = self._by_exposure()
             counted, weighed = (
                 smooth(self.density(each), gaussian(self.zoom))

@@ -61,6 +61,16 @@ def test_pixels_between_masked_ones_are_not_hot():
     assert not masked(random, ramp + sky(random, shifts, 1), shifts, masks=masks).any()
 
 
+def test_frames_that_are_masked_there_have_no_vote():
+    random = np.random.default_rng(0)
+    shifts = random.uniform(-6, 6, (10, 2)) * (np.arange(10) > 0)[:, None]
+    light = sky(random, shifts, 1)
+    light[:, 20, 30] += 20_000
+    masks = np.ones(light.shape, bool)
+    masks[:5, :40] = False
+    assert np.argwhere(masked(random, light, shifts, masks=masks)).tolist() == [[20, 30]]
+
+
 def test_a_thin_line_along_the_motion_is_kept():
     random = np.random.default_rng(0)
     light = np.full((8, SIDE, SIDE), 200)

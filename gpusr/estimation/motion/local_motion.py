@@ -13,7 +13,7 @@ from ...geometry.homography import apply, grid_points
 from ...geometry.window import Window
 from ...model.model import Model
 from ...operators.backend import Backend
-from ...patterns.frames import Frames, sensor_area
+from ...patterns.frames import Frames
 from ...patterns.hot_pixels import with_hot_pixels_masked
 from ...runtime.arrays import HostArray
 from ...runtime.filters import blurred, greatest_nearby, least_nearby
@@ -48,13 +48,11 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     probes = sorted({others[len(others) // 5], others[len(others) * 2 // 3], others[-1]})
     if not _probes_move(reader, model, probes, budget):
         return False
-    # Few frames leave hot pixels in doubt, and those seem to move. For a second look all suspects are masked,
-    # since a star that is lost here is not lost from the picture.
-    some = model.of_frames(sorted([anchor, *probes]))
-    corners, (height, width) = some.motion.frame_windows(Window.whole(some.motion.output_shape))
-    x, y = corners[some.anchor].tolist()
-    area = sensor_area(Window(x, y, width, height), reader.shape)
-    pattern = with_hot_pixels_masked(Frames(reader, some.used, some.motion), area, budget, least_places=2)
+    # Few frames leave some hot pixels in doubt, and those look like motion. So the test is repeated under a
+    # more eager mask, which never reaches the picture.
+    some = model.of_frames([anchor, *probes])
+    frames = Frames(reader, some.used, some.motion)
+    pattern = with_hot_pixels_masked(frames, frames.area, budget, least_votes=2)
     return pattern is reader.pattern or _probes_move(reader.without(pattern), model, probes, budget)
 
 

@@ -54,7 +54,7 @@ def ray_share(estimate: Estimate, average: Array) -> float:
     if share <= LEAST_RAY_SHARE:
         return 0.0
     _, residual, variance = against_frames(problem, average)
-    # Over this variance, the aliasing of a few bright stars does not dominate.
+    # Dividing by this too keeps the aliasing of a few bright stars from dominating.
     variance += UNRESOLVED * problem.sampled(gradient_energy(average, problem.zoom)[None])[0]
     scores = to_host(plane_mean(residual) / variance**0.5).astype(np.float64)
     outliers = scores[np.abs(scores) > LEAST_SCORE]

@@ -123,7 +123,7 @@ def _unfollowed(state: State) -> str | None:
     if request.local_motion is False:
         return None
     if request.roi is not None:
-        return TWO_MOTIONS
+        return f"{TWO_MOTIONS}; --local-motion would hold all of it where the reference saw it"
     if request.method == "stack":
         return None  # To drop what moves is what its rejection is for.
     cause = "--no-refine" if request.refine is False else f"--motion {request.motion}"

@@ -6,7 +6,7 @@ from ...camera.pattern import Pattern
 from ...estimation.brightness.exposures import NEAR_STOPS
 from ...geometry.motion import Motion
 from ...geometry.window import Window
-from ...patterns.frames import MOST_FRAMES, Frames, sensor_area, spread_over
+from ...patterns.frames import MOST_FRAMES, Frames, spread_over
 from ...patterns.hot_pixels import with_hot_pixels_masked
 from ...patterns.scan import find_scan_offset
 from ...patterns.separation import PROBES, Separation, drifts_along_a_line
@@ -30,7 +30,7 @@ def mask_hot_pixels(state: State) -> Skipped | None:
     model = state.model
     some = model.of_frames(spread_over(list(range(len(model.frames))), MOST_FRAMES))
     frames = Frames(state.reader, some.used, some.motion)
-    area = sensor_area(_region_for_pattern(state), state.reader.shape)
+    area = Window.whole(state.reader.shape) if state.graph.is_wide else frames.area
     with state.progress.stage("registering"):
         state.model = model.with_sensor(pattern=with_hot_pixels_masked(frames, area, state.request.budget))
     return None
@@ -57,7 +57,7 @@ def separate_pattern(state: State) -> Skipped | None:
     realigns = not request.supplied and not state.network and comparable[0] == registration.reference
     if not realigns and not request.is_tuned:
         return Skipped("the method keeps the pattern")
-    region = _region_for_pattern(state)
+    region = Window.whole(state.reader.shape) if state.graph.is_wide else state.model.grid.region
     frames = state.candidates
 
     def motion_of(own: Registration, indices: list[int]) -> Motion:
@@ -89,11 +89,6 @@ def separate_pattern(state: State) -> Skipped | None:
             "(walking noise): give --dark, or dither between the exposures"
         )
     return None
-
-
-def _region_for_pattern(state: State) -> Window:
-    """In a wide field, any part of the sensor may fall on the output."""
-    return Window.whole(state.reader.shape) if state.graph.is_wide else state.model.grid.region
 
 
 def _frames_for_pattern(state: State) -> list[int]:
