@@ -76,6 +76,18 @@ def test_few_dithers_lose_their_rays(count, options):
     assert np.sum(np.abs(fluxes(image, stars) - 1)[stars[:, 2] > 8000] > 0.05) <= 2
 
 
+@EACH_METHOD
+@pytest.mark.parametrize("has_rays", [False, True])
+def test_sharp_stars_on_few_mosaics_are_not_taken_for_rays(has_rays, options):
+    random = np.random.default_rng(0)
+    stars, transforms = catalogue(random, 10_000), dithers(random, 6)
+    frames = exposed(random, [SKY + starlight(stars, each, 0.6) for each in transforms])
+    frames = with_rays(random, frames) if has_rays else frames
+    image = gpusr.reconstruct(frames, transforms, cfa="RGGB", backend="cpu", **options).image
+    shares = fluxes(image[..., 1], stars)
+    assert np.median(shares) == pytest.approx(1, abs=0.02) and shares.min() > 0.8
+
+
 def test_the_sharp_frames_of_changing_seeing_are_not_taken_for_rays():
     random = np.random.default_rng(0)
     stars, transforms = catalogue(random, 10_000), dithers(random, 10)

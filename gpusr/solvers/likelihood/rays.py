@@ -26,6 +26,10 @@ ALLOWANCES = 0.8, 0.5, 0.3, 0.2
 PEAK_OVER_DIP = 2
 # In frame pixels: the side of a square that holds a star.
 APERTURE = 7
+# A ratio. A sharp star's peak is about twice as high where it falls on one pixel as where several share it.
+PEAK_OVER_LOWEST = 2
+# In σ: nine samples of plain noise seldom have a higher peak.
+NOISE_PEAK = 2
 
 
 def low_average(problem: Problem) -> Array:
@@ -54,9 +58,25 @@ def free_of_rays(problem: Problem, inliers: Array) -> Array:
         # Aliasing and seeing only move a star's light between neighbours, and so leave a dip beside its peak.
         # A ray leaves none, and adds to the light around it.
         allowance += PEAK_OVER_DIP * xp.maximum(greatest_nearby(-excess, 2), 0)
+        # The first verdict may have cut the peak of a sharp star from every frame. It must come back.
+        allowance = xp.maximum(
+            allowance, PEAK_OVER_LOWEST * _missing_light(problem, excess, variance, weights)
+        )
         excess = xp.minimum(excess, APERTURE**2 * smooth(excess, box(APERTURE)))
         inliers = _no_brighter(excess, variance, allowance)[0][None]
     return inliers
+
+
+def _missing_light(problem: Problem, excess: Array, variance: Array, weights: Array) -> Array:
+    """(k, h, w): by how much all frames exceed the image near each sample. No ray can do that.
+
+    It is the harmonic mean of the frames' local peaks, which stays near the lowest of them.
+    """
+    xp = problem.projector.xp
+    sigma = xp.sqrt(variance)
+    peaks = xp.maximum(greatest_nearby(excess, 1), NOISE_PEAK * sigma)
+    mean = problem.density(weights) / (problem.density(weights / peaks) + 1e-20)
+    return problem.sampled(mean[None])[0] - NOISE_PEAK * sigma
 
 
 def against_frames(problem: Problem, image: Array) -> tuple[Array, Array, Array]:

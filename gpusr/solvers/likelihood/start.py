@@ -66,6 +66,8 @@ def first_image(
     if has_rays:
         ray_free = free_of_rays(problem, inliers)
         weights *= ray_free
+        if is_few:  # Against the low average, the peaks of sharp stars were outliers too.
+            inliers, squares = _against_average(problem, problem.average(weights))
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
