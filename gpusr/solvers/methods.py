@@ -12,7 +12,7 @@ from ..priors.denoiser import Denoiser, DenoiserPrior
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.fusion import fused, per_plane
-from .censoring import exposure_shares, without_underestimates
+from .censoring import exposure_shares, with_cores_filled, without_underestimates
 from .cutout import Cutout
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
@@ -196,6 +196,7 @@ class Auto(Method):
     def _shown(self, image: Array, estimate: Estimate) -> Array:
         """A solved image, as sharp as it should look."""
         zoom = estimate.problem.zoom
+        image = with_cores_filled(estimate.problem.upright, image)
         image = softened(without_sharpening(image, self.output.sharpening, zoom), self.output.softening, zoom)
         if not self.sharpen:
             return image

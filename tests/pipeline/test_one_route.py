@@ -167,6 +167,16 @@ def test_a_night_bracket_of_nine_stops_is_merged():
     assert result.registration.used.all() and stops_of(result) == pytest.approx(9, abs=1)
 
 
+def test_a_lamp_that_every_exposure_clips_is_as_bright_as_the_shortest_shows():
+    places = cluster(3)
+    light = 0.8 * shoot(places).clip(0) ** 2.2
+    rows, columns = np.indices((SIDE, SIDE))
+    for frame, (x, y) in zip(light, places, strict=True):
+        frame[np.hypot(columns + x - 40, rows + y - 40) < 8] = 30
+    frames = np.uint16(65535 * (light * np.reshape([1, 1 / 8, 4], (-1, 1, 1))).clip(0, 1))
+    assert solved(frames, reference=0).image[72:90, 72:90].min() > 0.9 * 8 * 65535
+
+
 def test_a_bracketed_pan_is_merged():
     places = [*cluster(3), *cluster(3, 64, 1), *cluster(3, 128, 2)]
     result = solved(exposed(shoot(places), [0, -2, 1.5] * 3), extent="union", method="stack")

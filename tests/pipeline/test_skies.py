@@ -153,6 +153,17 @@ def test_the_clipped_cores_of_stars_are_not_worn_below_the_well():
     assert np.quantile(predicted[frames == WELL], 0.1) > 0.95 * WELL
 
 
+@pytest.mark.parametrize("cfa", [None, "RGGB"])
+def test_a_saturated_star_is_no_ring(cfa):
+    random = np.random.default_rng(0)
+    stars, transforms = catalogue(random), dithers(random, 8)
+    stars[::4, 2] = 5e6
+    frames = np.minimum(exposed(random, [SKY + starlight(stars, each, 1.1) for each in transforms]), WELL)
+    image = np.atleast_3d(gpusr.reconstruct(frames, transforms, cfa=cfa, backend="cpu").image).mean(axis=2)
+    for distance in distances(stars[::4]):
+        assert image[distance < 1].min() > max(WELL, 0.75 * image[distance < 4].max())
+
+
 def test_bleed_trails_do_not_hold_turned_frames_upright():
     random = np.random.default_rng(0)
     stars = catalogue(random)

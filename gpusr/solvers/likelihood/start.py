@@ -13,6 +13,7 @@ from ...runtime.arithmetic import mean_product, plane_mean
 from ...runtime.arrays import Array, ArrayModule, HostArray
 from ...runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ...runtime.fusion import fused, per_plane
+from ..censoring import without_underestimates
 from ..gradients import gradient_energy
 from ..problem import SLIGHT, Problem, weighted
 from .anchor_outliers import anchor_inliers, area_that_moves, outliers_nearby
@@ -57,6 +58,8 @@ def first_image(
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
     (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
+    if problem.job.mixes_exposures:  # A long exposure's white would hold a highlight down.
+        weights *= without_underestimates(problem) > 0
     has_rays = noise.ray_share > 0 and reject
     is_few = (has_rays or suspects_rays) and problem.job.depth <= FEW_FRAMES
     yardstick = low_average(problem) if is_few else problem.average(weights)
