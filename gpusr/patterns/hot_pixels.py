@@ -18,27 +18,29 @@ SHARPNESS = 4
 SIGNIFICANCE = 2
 # In pixels. Hot pixels can touch, but a longer run is a line of the scene that lies along the motion.
 LARGEST_CLUSTER = 4
-# The fewest votes for a hot pixel. In a crowded field, two votes can come from two sharp stars.
-LEAST_VOTES = 3
+# In votes: by how many those for a hot pixel must outnumber those against. One can come from a sharp star.
+LEAST_LEAD = 2
+# As a share of the mean excess. A hot pixel's is steady, and that of stars which pass by chance is not. So
+# each such step in its scatter over the frames calls for one more vote.
+SCATTER_PER_VOTE = 0.1
 # In frames. If each pixel of a block has two votes against it after these, the other frames are not read.
 FIRST_LOOK = 3
-# The most that the work on one block takes: a frame's planes, and a few maps of its size.
-BLOCK_BYTES = 2**24
+# The most that the work on one block takes: each frame's excesses, and a few more maps of their size.
+BLOCK_BYTES = 2**25
 Sites = tuple[slice, slice]  # all of one colour
 
 
-def with_hot_pixels_masked(
-    frames: Frames, area: Window, budget: int, least_votes: int = LEAST_VOTES
-) -> Pattern:
+def with_hot_pixels_masked(frames: Frames, area: Window, budget: int, *, eager: bool = False) -> Pattern:
     """The reader's pattern, which now also masks the hot pixels in this area of the sensor.
 
-    If there are none, it is the very same object.
+    If there are none, it is the very same object. An `eager` search is content with any majority of two or
+    more votes, and so takes more stars too.
     """
     reader = frames.reader
 
     def find(windows: tuple[Window, Window]) -> HostArray:
         block, around = windows
-        is_hot = _hot_pixels(frames, around, least_votes)[block.relative_to(around).slices]
+        is_hot = _hot_pixels(frames, around, eager)[block.relative_to(around).slices]
         return np.asarray(np.argwhere(is_hot) + np.array([block.y, block.x]))
 
     parts = blocks(area, Window.whole(reader.shape))
@@ -54,34 +56,45 @@ def with_hot_pixels_masked(
     return reader.pattern._replace(offset=offset)
 
 
-def _hot_pixels(frames: Frames, window: Window, least_votes: int) -> HostArray:
+def _hot_pixels(frames: Frames, window: Window, eager: bool) -> HostArray:
     """(h, w). Each frame votes, so a star that passes over a hot pixel in some frames does not hide it."""
     step = 2 if frames.reader.cfa else 1  # A site of a mosaic is compared with those of its own colour.
     colours = [(slice(y, None, step), slice(x, None, step)) for y, x in np.ndindex(step, step)]
     known = np.zeros((len(frames.indices), *window.shape), bool)
-    votes = np.zeros_like(known)
+    excesses = np.zeros(known.shape, np.float32)
     against = np.zeros(window.shape, np.uint8)
     for number, index in enumerate(frames.indices):
         values, weights = frames.reader.read(index, window)
         known[number] = weights > 0
-        votes[number] = _standing_out(values.mean(axis=0), known[number], colours)
-        against += known[number] & ~votes[number]
+        excesses[number] = _standing_out(values.mean(axis=0), known[number], colours)
+        against += known[number] & (excesses[number] == 0)
         if number + 1 == FIRST_LOOK and against.min() >= 2:
             return np.zeros(window.shape, bool)
-    is_hot: HostArray = votes.sum(axis=0) > against
+    is_hot: HostArray = np.count_nonzero(excesses, axis=0) > against
     for sites in colours:
         _, labels, sizes, _ = cv2.connectedComponentsWithStats(is_hot[sites].astype(np.uint8))
         is_hot[sites] &= sizes[labels, cv2.CC_STAT_AREA] <= LARGEST_CLUSTER
     if is_hot.any():
         points = np.argwhere(is_hot)[:, ::-1] + np.array(window[:2], float)
-        shares = _vote_weights(frames, points, known[:, is_hot])
-        in_favour = np.sum(votes[:, is_hot] * shares, axis=0)
-        is_hot[is_hot] = (np.rint(in_favour) >= least_votes) & (2 * in_favour > shares.sum(axis=0))
+        weights = _vote_weights(frames, points, known[:, is_hot])
+        is_hot[is_hot] = _is_elected(excesses[:, is_hot], weights, eager)
     return is_hot
 
 
+def _is_elected(excesses: HostArray, weights: HostArray, eager: bool) -> HostArray:
+    """(n,), from each frame's excess (k, n) on n pixels, which is 0 for a vote against."""
+    votes = weights * (excesses > 0)
+    in_favour = votes.sum(axis=0)
+    lead = 2 * in_favour - weights.sum(axis=0)
+    if eager:
+        return np.asarray((lead > 0) & (np.rint(in_favour) >= LEAST_LEAD))
+    mean = np.average(excesses, axis=0, weights=votes)
+    scatter = np.average(np.abs(excesses / mean - 1), axis=0, weights=votes)
+    return np.asarray(np.rint(lead) >= np.rint(LEAST_LEAD + scatter / SCATTER_PER_VOTE))
+
+
 def _standing_out(grey: HostArray, known: HostArray, colours: list[Sites]) -> HostArray:
-    """(h, w): the pixels of one frame that are far brighter than their neighbours."""
+    """(h, w): the excess of each pixel of one frame that is far brighter than its neighbours; else 0."""
     grey = np.where(known, grey, grey.max())  # Beside dark holes, any pixel would stand out.
     excess = np.empty_like(grey)
     dip = np.empty_like(grey)
@@ -94,7 +107,7 @@ def _standing_out(grey: HostArray, known: HostArray, colours: list[Sites]) -> Ho
         dip = np.maximum(dip, cv2.medianBlur(excess, 3))
     some = np.abs(excess[::3, ::3][known[::3, ::3]])
     usual = max(float(np.quantile(some, 0.9)) if some.size else np.inf, LEAST_NOISE)
-    return np.asarray(known & (excess > SHARPNESS * dip + SIGNIFICANCE * usual))
+    return np.where(known & (excess > SHARPNESS * dip + SIGNIFICANCE * usual), excess, 0)
 
 
 def _vote_weights(frames: Frames, points: HostArray, known: HostArray) -> HostArray:

@@ -71,6 +71,14 @@ def test_frames_that_are_masked_there_have_no_vote():
     assert np.argwhere(masked(random, light, shifts, masks=masks)).tolist() == [[20, 30]]
 
 
+def test_a_steady_excess_needs_only_a_small_dither():
+    random = np.random.default_rng(0)
+    shifts = np.array([(0, 0), (0.3, 0.4), (1.8, 0.2), (1.9, -0.3)])
+    light = sky(random, shifts, 1)
+    light[:, 20, 30] += 20_000
+    assert np.argwhere(masked(random, light, shifts)).tolist() == [[20, 30]]
+
+
 def test_a_thin_line_along_the_motion_is_kept():
     random = np.random.default_rng(0)
     light = np.full((8, SIDE, SIDE), 200)

@@ -52,7 +52,7 @@ def moves_locally(reader: Reader, model: Model, budget: int) -> bool:
     # more eager mask, which never reaches the picture.
     some = model.of_frames([anchor, *probes])
     frames = Frames(reader, some.used, some.motion)
-    pattern = with_hot_pixels_masked(frames, frames.area, budget, least_votes=2)
+    pattern = with_hot_pixels_masked(frames, frames.area, budget, eager=True)
     return pattern is reader.pattern or _probes_move(reader.without(pattern), model, probes, budget)
 
 
