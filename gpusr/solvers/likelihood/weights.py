@@ -98,6 +98,9 @@ def weigh(
     noise = model.sensor.noise
     anchor = model.anchor
     softness = [frame.softness for frame in model.frames]
+    # A longer exposure's clipped samples are left to the shorter ones, which measured that light. Its weight
+    # is so large that glare or a leaf in the wind would draw speckle.
+    may_hold = [number == anchor or not each for number, each in enumerate(model.overexposed)]
     assert model.prior
     energy = gradient_energy(image, problem.zoom)
     flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
@@ -161,7 +164,7 @@ def weigh(
             # far below it, or the prior would wear the highlight away.
             planes = *prediction, *problem.data[:, frames], *problem.clipped[:, frames]
             weights = samples[0, frames]
-            (weights[...],) = _with_slack_bounds(weights, own, *planes)
+            (weights[...],) = _with_slack_bounds(weights, own, per_plane(own, may_hold[frames]), *planes)
 
     problem.map_frames(weigh_frames)
     if anchor is not None:
@@ -195,7 +198,9 @@ def _inlier_probability(xp: ArrayModule, ratio: Array) -> tuple[Array]:
 
 
 @fused
-def _with_slack_bounds(xp: ArrayModule, weights: Array, own: Array, *planes: Array) -> tuple[Array]:
+def _with_slack_bounds(
+    xp: ArrayModule, weights: Array, own: Array, may_hold: Array, *planes: Array
+) -> tuple[Array]:
     """Channels share a weight. It is at most 1 where some of them are clipped, and slight where all are.
 
     `planes` are each channel's prediction, then its data, and then whether it is clipped.
@@ -203,7 +208,7 @@ def _with_slack_bounds(xp: ArrayModule, weights: Array, own: Array, *planes: Arr
     count = len(planes) // 3
     tolerance = xp.sqrt(VARIANCE_TOLERANCE * own)
     channels = (planes[channel::count] for channel in range(count))
-    slack = [clipped & (data - prediction < tolerance) for prediction, data, clipped in channels]
+    slack = [clipped & ((data - prediction) * may_hold < tolerance) for prediction, data, clipped in channels]
     lowered = weights - reduce(or_, slack) * xp.maximum(weights - 1, 0)
     return (lowered - (1 - SLIGHT) * lowered * reduce(and_, slack),)
 
