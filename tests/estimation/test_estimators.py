@@ -96,6 +96,17 @@ def test_a_noisy_frame_and_a_soft_one_are_found():
     )
 
 
+def test_a_step_that_only_a_corner_supports_does_not_throw_the_rest_off():
+    random = np.random.default_rng(0)
+    positions = random.uniform(0, 60, (2, 1, 64))
+    one = np.ones((1, 64))
+    # A thing that moved by half a pixel fills a side of the corner.
+    residuals = random.normal(0, 0.2, (2, 1, 64)) + 0.5 * (positions[0] > 40)
+    evidence = Evidence(positions, np.array([one, 0 * one, one, *residuals]))
+    step = motion_step(evidence, 0, Steps(Window(0, 0, 1000, 1000)), 6)
+    assert np.abs(step @ [1000, 1000, 1] - [1000, 1000, 1]).max() < 1
+
+
 def test_a_frame_under_cloud_counts_less_and_a_long_exposure_does_not():
     clear = samples()
     noise = fit_noise(Noise.least(), clear, np.ones(4))

@@ -22,6 +22,8 @@ CLUSTER_SIDE = 8
 COLOUR_SAMPLES = 20_000
 # As a share of the channels' mean. No mix of them is taken to vary less, not even in grey stored as colour.
 LEAST_VARIANCE = 0.01
+# In frame pixels: the usual error of a parameter of the registration, which aliasing limits.
+LIKELY_ERROR = 0.1
 
 
 class Evidence(NamedTuple):
@@ -127,8 +129,20 @@ def motion_step(evidence: Evidence, frame: int, steps: Steps, count: int) -> Flo
     inverse = np.linalg.inv(normal + 1e-6 * np.trace(normal) * np.eye(count))
     step = inverse @ scores.sum(axis=1)
     scores -= scores.mean(axis=1, keepdims=True)
-    chi_square = surprise(step, inverse @ scores @ scores.T @ inverse + 1e-10 * np.eye(count), 0)
+    covariance = inverse @ scores @ scores.T @ inverse + 1e-10 * np.eye(count)
+    # A frame may show only a corner of the patches, as a bracket's darkest does. A fit to that would throw
+    # the rest of it far off, so the step is weighed against a prior that keeps the region where it is.
+    step = np.linalg.solve(np.eye(count) + covariance @ _prior_precision(steps)[:count, :count], step)
+    chi_square = surprise(step, covariance, 0)
     return steps.matrix(step * max(0, 1 - 1 / (chi_square + 1e-9)))
+
+
+def _prior_precision(steps: Steps) -> Floats:
+    """(8, 8): of a step's parameters, if it moves the region's points by about `LIKELY_ERROR`."""
+    points = spread_points(steps.region.shape) + steps.region[:2]
+    one = np.ones(len(points))
+    x, y = (steps.jacobian(points, *along) for along in ((one, 0 * one), (0 * one, one)))
+    return np.asarray((x @ x.T + y @ y.T) / len(points) / LIKELY_ERROR**2)
 
 
 def movement(before: Motion, after: Motion) -> float:

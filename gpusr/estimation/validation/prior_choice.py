@@ -12,6 +12,7 @@ from functools import cache
 
 import numpy as np
 
+from ...model.noise import Noise
 from ...priors.edge_preserving import EdgePreservingPrior
 from ...registration.sampling import phase_variety
 from ...runtime.arithmetic import mean_product
@@ -35,8 +36,19 @@ WHOLE_OVER_HALF = 2**0.5
 # Where all samples lie under a mesh, λ is greater by this share. So it is where a mesh is called for
 # but turned off.
 UNDER_MESHES = 0.5
+# In frame pixels: the model's own error in the bursts that the typical λ suits.
+TYPICAL_ROUGHNESS = 0.03
 # The squared gradient at which a place counts half, in units of the prior's σ² over the number of frames.
 FAINT = 25
+
+
+def unchecked_prior(prior: EdgePreservingPrior, noise: Noise) -> EdgePreservingPrior:
+    """For frames that have no equal halves: the typical λ, raised by the variance of the model's own error.
+
+    Wind, glare and a camera's sharpening make exposures differ along edges, and a weak prior would explain
+    that by speckle.
+    """
+    return replace(prior, damping=round(prior.damping * max(noise.roughness / TYPICAL_ROUGHNESS, 1) ** 2, 3))
 
 
 def best_prior(

@@ -8,7 +8,7 @@ from ...estimation.blur.halo import softening_against_halos
 from ...estimation.noise.refitting import with_noise_refitted
 from ...estimation.validation.halves import Half, HalfPictures, first_half, shared_weight
 from ...estimation.validation.judging import Baselines, grey_patches, judge
-from ...estimation.validation.prior_choice import best_prior, pictures_for
+from ...estimation.validation.prior_choice import best_prior, pictures_for, unchecked_prior
 from ...runtime.arrays import HostArray, to_host
 from ...runtime.fusion import per_plane
 from ...solvers.likelihood.haze import haze_share
@@ -39,8 +39,8 @@ def choose_damping(state: PatchState) -> Skipped | None:
     if given is None and not state.has_lone_exposures:
         chosen, best = best_prior(estimate, halves, prior, weight, haze_share(state.model.sensor.noise))
     else:
-        chosen = prior
-        best = pictures_for(estimate, halves, prior)
+        chosen = prior if given is not None else unchecked_prior(prior, state.model.sensor.noise)
+        best = pictures_for(estimate, halves, chosen)
     plain = state.backend.map(lambda half: half.plain(chosen), halves)
     del halves  # This frees their memory.
     unseen = np.flatnonzero(~members).tolist()
