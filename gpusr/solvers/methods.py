@@ -172,6 +172,7 @@ class Auto(Method):
     denoiser: Denoiser | None = None  # in place of the prior, once the weights are known
     strength: float = 1.0  # of the denoiser
     sharpen: float = 0.0  # the user's amount
+    fills_cores: bool = True  # whether the clipped core of a star or a lamp is raised to its rim
 
     def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with cutout.on(backend) as problem:
@@ -196,7 +197,8 @@ class Auto(Method):
     def _shown(self, image: Array, estimate: Estimate) -> Array:
         """A solved image, as sharp as it should look."""
         zoom = estimate.problem.zoom
-        image = with_cores_filled(estimate.problem.upright, image)
+        if self.fills_cores:
+            image = with_cores_filled(estimate.problem.upright, image)
         image = softened(without_sharpening(image, self.output.sharpening, zoom), self.output.softening, zoom)
         if not self.sharpen:
             return image
