@@ -250,10 +250,8 @@ def _method(request: Request, estimates: Estimates) -> Method:
         return Stack(bool(request.reject))
     if request.method == "auto":
         reject = request.reject is not False
-        # A camera's picture is shown only up to white, so a ring above that is never seen.
-        fills_cores = estimates.output.is_bracket or not estimates.reader.is_processed
         strength = request.damping or 1
-        return Auto(estimates.output, reject, request.own_prior, strength, request.sharpen, fills_cores)
+        return Auto(estimates.output, reject, request.own_prior, strength, request.sharpen)
     if request.method == "paper":
         return Paper(request.damping, request.solver, request.tolerance, request.iterations)
     return Lanczos()

@@ -5,10 +5,10 @@ Such a sample is censored: it only says that the scene is no darker.
 
 import numpy as np
 
-from ..runtime.arrays import Array
+from ..runtime.arrays import Array, ArrayModule, module_of
 from ..runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
-from ..runtime.fusion import per_plane
-from .problem import SLIGHT, Problem
+from ..runtime.fusion import fused, per_plane
+from .problem import LEAST_COVERAGE, SLIGHT, Problem
 
 # In frame pixels: how far around its clipped samples a long exposure gives way, and the σ over which it comes
 # back. That holds a star's core. A wider rim would ring each lamp with the short exposures' noise.
@@ -25,37 +25,64 @@ BALANCINGS = 3
 SIFTINGS = 3
 # In frame pixels. A wider clipped area looks flat, and not like a ring.
 CORE_RADIUS = 4
-# As a share of the samples at a place. Where more are clipped, the rest only reach it from the rim.
-CORE_SHARE = 3 / 4
+# As a share of the samples at a place. The rest may be rays, or lie on the rim of a highlight.
+NEARLY_ALL = 0.9
+# The weight that a sample keeps if it is too dark. It is enough for its pixels to count as covered.
+LAST_RESORT = 10 * LEAST_COVERAGE
+
+
+def underestimates(problem: Problem, weights: Array) -> Array:
+    """(1, k, h, w): True for the clipped samples that the frames' average shows to be too dark.
+
+    `weights` are the problem's `relative_weights`.
+    """
+    found = problem.projector.xp.zeros(weights.shape, bool)
+    if problem.clipped is None:
+        return found
+    # Where every exposure clips, each round drops the longer ones, until the highest bound is left.
+    for _ in range(SIFTINGS if problem.job.mixes_exposures else 1):
+        others = problem.sampler.project(problem.average(weights * ~found))
+        found |= (problem.clipped & (others > (1 + GAIN_ERROR) * problem.data)).any(axis=0)
+    return found
 
 
 def without_underestimates(problem: Problem) -> Array:
-    """The masks, without the clipped samples that other frames show to be too dark."""
+    """The masks, in which those samples count only where no other does.
+
+    At the edge of a shorter exposure they can be all that a pixel has, and a weight of 0 would leave a hole.
+    """
     if problem.clipped is None:
         return problem.weights
-    relative = problem.relative_weights()
-    is_kept = problem.weights > 0
-    # Where every exposure clips, each round drops the longer ones, until the highest bound is left.
-    for _ in range(SIFTINGS if problem.job.mixes_exposures else 1):
-        others = problem.sampler.project(problem.average(relative * is_kept))
-        is_kept &= ~(problem.clipped & (others > (1 + GAIN_ERROR) * problem.data)).any(axis=0)
-    return problem.weights * is_kept
+    is_too_dark = underestimates(problem, problem.relative_weights())
+    return problem.projector.xp.where(is_too_dark, LAST_RESORT * problem.weights, problem.weights)
 
 
-def with_cores_filled(problem: Problem, image: Array) -> Array:
+def clipped_cores(problem: Problem) -> Array | None:
+    """(1 or c, H, W): True where nearly every sample is clipped. None if no sample is."""
+    if problem.clipped is None:
+        return None
+    # What only the longer exposures clip was measured by the shorter ones, so those decide.
+    shares = per_plane(problem.weights, np.where(problem.job.overexposed, SLIGHT, 1))
+    (votes,) = _votes(problem.clipped, problem.weights, shares)
+    return problem.spread(problem.sampler.back_project(votes)) > LEAST_COVERAGE / problem.zoom**2
+
+
+@fused
+def _votes(xp: ArrayModule, clipped: Array, weights: Array, shares: Array) -> tuple[Array]:
+    """Their sum is positive where the clipped samples have nearly all of the weight."""
+    return (shares * (weights * clipped - NEARLY_ALL * weights),)
+
+
+def with_cores_filled(image: Array, cores: Array | None, zoom: float) -> Array:
     """Raises the clipped core of a star or a lamp to the level of its rim, by a morphological closing.
 
     The samples around it lead the rim above the clipping level, but nothing lifts the middle, where any
     higher value fits as well. That would leave a ring.
     """
-    if problem.clipped is None:
+    if cores is None:
         return image
-    xp = problem.projector.xp
-    # What only the longer exposures clip was measured, and stays as it is.
-    weights = problem.weights * per_plane(problem.weights, ~problem.model.overexposed)
-    shares = problem.with_data(problem.clipped.astype(np.float32)).average(weights, 0 * image)
-    reach = round(CORE_RADIUS * problem.zoom)
-    return xp.where(shares > CORE_SHARE, least_nearby(greatest_nearby(image, reach), reach), image)
+    reach = round(CORE_RADIUS * zoom)
+    return module_of(image).where(cores, least_nearby(greatest_nearby(image, reach), reach), image)
 
 
 def exposure_shares(problem: Problem) -> Array:

@@ -46,17 +46,15 @@ class Cutout:
             for number, origins in zip(numbers, patches.origins.swapaxes(0, 1), strict=True)
             for origin in origins
         ]
-        return cls(
-            own,
-            patches,
-            readouts,
-            WholeJob(
-                model.depth,
-                model.mixes_exposures,
-                model.anchor is None,
-                model.exposure_weights[numbers].tolist(),
-            ),
+        job = WholeJob(
+            depth=model.depth,
+            mixes_exposures=model.mixes_exposures,
+            has_mean_geometry=model.anchor is None,
+            exposure_weights=model.exposure_weights[numbers].tolist(),
+            least_exposure_weight=float(model.exposure_weights.min()),
+            overexposed=model.overexposed[numbers].tolist(),
         )
+        return cls(own, patches, readouts, job)
 
     def prepared(self, backend: Backend) -> "Cutout":
         """A copy with its footprints computed, which the host can do while a device solves another tile."""

@@ -30,7 +30,7 @@ from .upscale import lanczos
 from .variance import Errors, Finish, errors_by_probes, errors_of_average
 
 # Raise a method's number when it gives other pictures from the same model. A stored job then says so.
-REVISIONS = {"auto": 9, "paper": 4, "stack": 8, "lanczos": 1}
+REVISIONS = {"auto": 10, "paper": 5, "stack": 9, "lanczos": 1}
 METHODS = tuple(REVISIONS)
 
 
@@ -172,7 +172,6 @@ class Auto(Method):
     denoiser: Denoiser | None = None  # in place of the prior, once the weights are known
     strength: float = 1.0  # of the denoiser
     sharpen: float = 0.0  # the user's amount
-    fills_cores: bool = True  # whether the clipped core of a star or a lamp is raised to its rim
 
     def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with cutout.on(backend) as problem:
@@ -197,8 +196,7 @@ class Auto(Method):
     def _shown(self, image: Array, estimate: Estimate) -> Array:
         """A solved image, as sharp as it should look."""
         zoom = estimate.problem.zoom
-        if self.fills_cores:
-            image = with_cores_filled(estimate.problem.upright, image)
+        image = with_cores_filled(image, estimate.start.cores, zoom)
         image = softened(without_sharpening(image, self.output.sharpening, zoom), self.output.softening, zoom)
         if not self.sharpen:
             return image

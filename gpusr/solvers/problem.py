@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -42,6 +44,8 @@ class WholeJob(NamedTuple):
     mixes_exposures: bool  # whether some frames hold a range of the scene that others do not
     has_mean_geometry: bool  # whether the job has no anchor at all
     exposure_weights: list[float]  # for each of the tile's frames: its gain's factor on its inverse variance
+    least_exposure_weight: float  # that of the job's shortest exposure
+    overexposed: list[bool]  # for each of the tile's frames: whether it clips sooner than another of the job
 
 
 @dataclass(frozen=True)
@@ -116,7 +120,7 @@ class Problem:
             if self.job.mixes_exposures:
                 # At the rim of a place that all frames clip, the few sound samples must not escape the prior.
                 counted, density = (smooth(each, gaussian(self.zoom)) for each in (counted, density))
-                density = xp.maximum(density, min(self.job.exposure_weights) / self.job.depth * counted)
+                density = xp.maximum(density, self.job.least_exposure_weight / self.job.depth * counted)
             operators.variance_scale = xp.where(counted > 0, counted / (density + 1e-20), 1)
         return operators.variance_scale
 
@@ -135,7 +139,7 @@ class Problem:
             if self.model.sensor.layout.is_weighted
             else self.weights
         )
-        return weights if self.clipped is None else _downweighted(weights, self.clipped.any(axis=0))[0]
+        return weights if self.clipped is None else _downweighted(weights, *self.clipped)[0]
 
     def _by_exposure(self) -> Array:
         """The weights of frames that differ in exposure.
@@ -143,7 +147,7 @@ class Problem:
         A clipped sample counts for less than any that is not, however long its exposure.
         """
         weights = self.weights * per_plane(self.weights, self.job.exposure_weights)
-        least = SLIGHT**2 * min(self.job.exposure_weights) * self.weights
+        least = SLIGHT**2 * self.job.least_exposure_weight * self.weights
         return (
             weights
             if self.clipped is None
@@ -324,7 +328,7 @@ class Problem:
         total = self.spread(self.sampler.back_project(weighted(self.data, weights)[0]))
         weight = self.support(weights, density)
         least = LEAST_COVERAGE / self.zoom**2
-        (mean,) = _quotient(total, weight, least, spare=[total])
+        (mean,) = quotient(total, weight, least, spare=[total])
         if fallback is not None:
             return xp.where(weight > least, mean, fallback)
         return fill_gaps(mean, (weight > least).all(axis=0))
@@ -337,12 +341,13 @@ def _coverage(xp: ArrayModule, density: Array, area: float) -> tuple[Array]:
 
 
 @fused
-def _downweighted(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
-    return (weights - (1 - SLIGHT) * weights * clipped,)
+def _downweighted(xp: ArrayModule, weights: Array, *clipped: Array) -> tuple[Array]:
+    """A sample counts slightly if any of its channels is clipped."""
+    return (weights - (1 - SLIGHT) * weights * reduce(or_, clipped),)
 
 
 @fused
-def _quotient(xp: ArrayModule, total: Array, weight: Array, least: float) -> tuple[Array]:
+def quotient(xp: ArrayModule, total: Array, weight: Array, least: float) -> tuple[Array]:
     return (total / xp.maximum(weight, least),)
 
 

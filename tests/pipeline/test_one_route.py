@@ -1,5 +1,7 @@
 """Bursts, brackets and fields share their estimation, so no frame switches it for the rest."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -11,11 +13,13 @@ from cameras import write_dng
 from gpusr.camera.colour import encode_srgb
 from gpusr.estimation.noise import refitting
 from gpusr.pipeline.estimation import STEPS
+from gpusr.tiling.plan import Planner
 from needs import as_bytes
 from shots import SIDE, cluster, score, shoot
 from sky import plain_wcs
 
 pytestmark = pytest.mark.filterwarnings("ignore:too little sub-pixel variety")
+PAN = [*cluster(3), *cluster(3, 64, 1), *cluster(3, 128, 2)]
 THREE_GROUPS = [*cluster(6), *cluster(6, 64, 1), *cluster(6, 128, 2)]
 
 
@@ -178,11 +182,29 @@ def test_a_lamp_that_every_exposure_clips_is_as_bright_as_the_shortest_shows():
 
 
 def test_a_bracketed_pan_is_merged():
-    places = [*cluster(3), *cluster(3, 64, 1), *cluster(3, 128, 2)]
-    result = solved(exposed(shoot(places), [0, -2, 1.5] * 3), extent="union", method="stack")
+    result = solved(exposed(shoot(PAN), [0, -2, 1.5] * 3), extent="union", method="stack")
     assert stops_of(result) == pytest.approx(3.5, abs=0.3)
     result.image[:] = (result.image / 255 / 2).clip(0) ** (1 / 2.2)
     assert min(score(result, x) for x in (0, 64, 128)) > 30
+
+
+@pytest.mark.parametrize(("method", "largest"), [("auto", 12), ("stack", 1)])
+def test_tiles_of_a_pan_agree_though_some_lack_the_shortest_exposure(method, largest, monkeypatch):
+    frames = exposed(shoot(PAN), [0, -2, 1.5, 0, 1.5, 1.5, 1.5, 0, 1.5])
+    plan = Planner.plan
+    images = []
+    for side in (64, 1024):
+        monkeypatch.setattr(Planner, "plan", lambda *given, side=side: replace(plan(*given), side=side))
+        images.append(solved(frames, extent="union", method=method).image)
+    difference = np.abs(images[0] - images[1])  # in grey levels, of about 320
+    assert np.nanmax(difference) < largest and np.nanmean(difference) < largest / 100
+
+
+def test_the_edge_of_a_shorter_exposure_leaves_no_hole_in_a_highlight():
+    frames = shoot(PAN)
+    bracket = solved(exposed(frames, [-2, -2, 0, 0, 0, 0, 1.5, 1.5, 0]), extent="union", method="stack")
+    unclipped = solved(frames, bracket.registration.transforms, extent="union", method="stack")
+    assert not np.isnan(bracket.image[unclipped.coverage > 0.9]).any()
 
 
 def test_a_bracket_is_merged_by_its_wcs(tmp_path):

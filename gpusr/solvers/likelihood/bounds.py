@@ -5,36 +5,24 @@ import numpy as np
 from ...runtime.arrays import Array, ArrayModule, module_of
 from ...runtime.filters import gaussian, greatest_nearby, least_nearby, smooth
 from ...runtime.fusion import fused
-from ..problem import LEAST_COVERAGE, Problem
+from ..problem import Problem
 
 # In frame pixels: how far the pit or the ring beside a bright thing reaches.
 REACH = 5
 # A thin dark feature may be so many times deeper than it is in the average.
 DEEPENING = 12
-# As a share of the samples at a place. The rest may be rays, or lie on the rim of a highlight.
-NEARLY_ALL = 0.9
 
 
-def least_light(problem: Problem, average: Array, sigma: float) -> Array:
-    """(c, H, W), from an `average` that also has the anchor's dark things, and one frame's noise `sigma`."""
-    noise = sigma / np.sqrt(problem.job.depth, dtype=np.float32)
+def least_light(problem: Problem, average: Array, cores: Array | None) -> Array:
+    """(c, H, W), from an `average` that also has the anchor's dark things, and the `clipped_cores`."""
+    noise = problem.model.sensor.noise.sigma / np.sqrt(problem.job.depth, dtype=np.float32)
     floor = no_undershoot(average, problem.zoom, noise, shares_dips=bool(problem.cfa))
     if problem.job.mixes_exposures:
         # Their shadows are lifted for the screen, where a pit would be a black speck.
         ground = least_nearby(average, round(problem.zoom))
         floor = module_of(floor).maximum(floor, ground - abs(ground) / 3 - noise)
-    if problem.clipped is None:
-        return floor
     # Where nearly every sample is clipped, the scene is no darker than they are.
-    (votes,) = _votes(problem.weights, problem.clipped.all(axis=0))
-    lead = problem.polygons.back_project(votes)[0]
-    return problem.projector.xp.where(lead > LEAST_COVERAGE / problem.zoom**2, average, floor)
-
-
-@fused
-def _votes(xp: ArrayModule, weights: Array, clipped: Array) -> tuple[Array]:
-    """Their sum is positive where the clipped samples have nearly all of the weight."""
-    return (weights * clipped - NEARLY_ALL * weights,)
+    return floor if cores is None else module_of(floor).where(cores, average, floor)
 
 
 def no_undershoot(average: Array, zoom: float, noise: float, *, shares_dips: bool = False) -> Array:

@@ -32,23 +32,22 @@ PEAK_OVER_LOWEST = 2
 NOISE_PEAK = 2
 
 
-def low_average(problem: Problem) -> Array:
+def low_average(problem: Problem, weights: Array) -> Array:
     """An average that leaves out each sample that is clearly brighter than the plain one."""
-    weights = problem.relative_weights()
     _, residual, variance = against_frames(problem, problem.average(weights))
     return problem.average(weights * (LEAST_KEPT + _no_brighter(plane_mean(residual), variance, 0)[0]))
 
 
-def free_of_rays(problem: Problem, inliers: Array) -> Array:
+def free_of_rays(problem: Problem, weights: Array, inliers: Array) -> Array:
     """(1, k, h, w): the probability that no ray has struck each sample, from a first, lenient verdict.
 
     A full solve of so few frames would take a ray on a star into the star, and an average is too soft to
     predict a sharp star. A few steps of iterative back-projection (Irani and Peleg, 1991) lie between the
     two. The allowance tightens as the image sharpens.
     """
-    weights = problem.relative_weights()
     image = problem.average(weights * inliers)
     residual = against_frames(problem, image)[1]
+    density = problem.density(weights)
     xp = problem.projector.xp
     for share in ALLOWANCES:
         image += problem.with_data(residual).average(weights * inliers, 0 * image)
@@ -59,23 +58,23 @@ def free_of_rays(problem: Problem, inliers: Array) -> Array:
         # A ray leaves none, and adds to the light around it.
         allowance += PEAK_OVER_DIP * xp.maximum(greatest_nearby(-excess, 2), 0)
         # The first verdict may have cut the peak of a sharp star from every frame. It must come back.
-        allowance = xp.maximum(
-            allowance, PEAK_OVER_LOWEST * _missing_light(problem, excess, variance, weights)
-        )
+        missing = _missing_light(problem, excess, variance, weights, density)
+        allowance = xp.maximum(allowance, PEAK_OVER_LOWEST * missing)
         excess = xp.minimum(excess, APERTURE**2 * smooth(excess, box(APERTURE)))
         inliers = _no_brighter(excess, variance, allowance)[0][None]
     return inliers
 
 
-def _missing_light(problem: Problem, excess: Array, variance: Array, weights: Array) -> Array:
+def _missing_light(problem: Problem, excess: Array, variance: Array, weights: Array, density: Array) -> Array:
     """(k, h, w): by how much all frames exceed the image near each sample. No ray can do that.
 
-    It is the harmonic mean of the frames' local peaks, which stays near the lowest of them.
+    It is the harmonic mean of the frames' local peaks, which stays near the lowest of them. `density` is that
+    of the `weights`.
     """
     xp = problem.projector.xp
     sigma = xp.sqrt(variance)
     peaks = xp.maximum(greatest_nearby(excess, 1), NOISE_PEAK * sigma)
-    mean = problem.density(weights) / (problem.density(weights / peaks) + 1e-20)
+    mean = density / (problem.density(weights / peaks) + 1e-20)
     return problem.sampled(mean[None])[0] - NOISE_PEAK * sigma
 
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from ...camera.colour import BINOMIAL, demosaic
 from ...runtime.arena import empty_like
-from ...runtime.arithmetic import mean_product, plane_mean
+from ...runtime.arithmetic import mean_product, plane_mean, stepped
 from ...runtime.arrays import Array, ArrayModule, HostArray
 from ...runtime.filters import box, gaussian, greatest_nearby, least_nearby, smooth
 from ...runtime.fusion import fused, per_plane
-from ..censoring import without_underestimates
+from ..censoring import clipped_cores, underestimates
 from ..gradients import gradient_energy
-from ..problem import SLIGHT, Problem, weighted
+from ..problem import SLIGHT, Problem, quotient, weighted
 from .anchor_outliers import anchor_inliers, area_that_moves, outliers_nearby
 from .bounds import least_light
 from .rays import FEW_FRAMES, free_of_rays, low_average
@@ -57,29 +57,32 @@ def first_image(
     count = problem.weights.shape[1]
     # The average is of the other frames, and has the anchor only where they leave a gap.
     shares = np.where(np.arange(count) == anchor, SLIGHT, 1.0)
-    (weights,) = weighted(problem.relative_weights(), per_plane(problem.weights, shares))
+    relative = problem.relative_weights()
+    (weights,) = weighted(relative, per_plane(problem.weights, shares))
     if problem.job.mixes_exposures:  # A long exposure's white would hold a highlight down.
-        weights *= without_underestimates(problem) > 0
+        weights *= ~underestimates(problem, relative)
     has_rays = noise.ray_share > 0 and reject
     is_few = (has_rays or suspects_rays) and problem.job.depth <= FEW_FRAMES
-    yardstick = low_average(problem) if is_few else problem.average(weights)
+    yardstick = low_average(problem, relative) if is_few else problem.average(weights)
     inliers, squares = _against_average(problem, yardstick)
     del yardstick
     ray_free = None
     if has_rays:
-        ray_free = free_of_rays(problem, inliers)
+        ray_free = free_of_rays(problem, relative, inliers)
         weights *= ray_free
         if is_few:  # Against the low average, the peaks of sharp stars were outliers too.
             inliers, squares = _against_average(problem, problem.average(weights))
+    del relative
     weights *= inliers
     density = problem.density(weights)
     average = problem.average(weights, density=density)
     squares *= weights
-    scatter = problem.density(squares) / xp.maximum(density, 1e-12)
+    (scatter,) = quotient(problem.density(squares), density, 1e-12)
     del squares, weights
-    scatter += UNRESOLVED * gradient_energy(average, problem.zoom)
+    scatter = stepped(scatter, gradient_energy(average, problem.zoom), UNRESOLVED)
+    cores = clipped_cores(problem)
     if anchor is None:
-        return Start(average, least_light(problem, average, noise.sigma), scatter, 1, None, ray_free)
+        return Start(average, least_light(problem, average, cores), scatter, 1, None, ray_free, cores)
     # `sharp` is the average at the anchor's samples, and `theirs` the same through the anchor's own blur.
     # `inlier` is the probability that a sample of the anchor is no outlier.
     own = slice(anchor, anchor + 1)
@@ -93,15 +96,16 @@ def first_image(
         blurring = sharp - theirs
         variance += KERNEL_MISFIT**2 * smooth(mean_product(blurring, blurring), gaussian(NEIGHBOURHOOD))
     residual = residual_of(problem, own, theirs[:, None])[:, 0]
-    inlier = xp.ones_like(variance)
     variance_of_others = xp.maximum(
         variance, problem.polygons.project_frame(scatter[None], anchor)[0], dtype=values.dtype
     )
-    outliers = None
     if reject and count > 1:
         outliers = problem.polygons.project_frame(outliers_nearby(problem, anchor, inliers)[None], anchor)[0]
         moving = area_that_moves(outliers, noise.ray_share)
         inlier = anchor_inliers(values, residual, variance_of_others, moving)
+    else:
+        outliers = None
+        inlier = xp.ones_like(variance)
     if ray_free is not None:
         inlier = xp.minimum(inlier, ray_free[0, anchor])
     local_square = smooth(mean_product(residual, residual) * inlier, gaussian(NEIGHBOURHOOD))
@@ -114,7 +118,7 @@ def first_image(
     if problem.clipped is not None:
         planes = xp.where(problem.clipped[:, anchor], xp.maximum(theirs, planes), planes)
     image = _enlarged(problem, anchor, planes, average)
-    floor = least_light(problem, xp.minimum(image, average), noise.sigma)
+    floor = least_light(problem, xp.minimum(image, average), cores)
     if problem.job.mixes_exposures and problem.clipped is not None:
         # Where the anchor clips, it still shows that a dark thing in a shorter exposure is not there.
         blown = greatest_nearby(problem.clipped[:, anchor].max(axis=0, keepdims=True).astype(np.float32), 1)
@@ -122,7 +126,7 @@ def first_image(
         floor = xp.where(
             inside, xp.maximum(floor, NEARLY_WHITE * _enlarged(problem, anchor, values, average)), floor
         )
-    return Start(image, floor, scatter, inlier, outliers, ray_free)
+    return Start(image, floor, scatter, inlier, outliers, ray_free, cores)
 
 
 def _disputed(problem: Problem, anchor: int, evidence: Array, inlier: Array) -> Array:
@@ -179,8 +183,10 @@ def _enlarged(problem: Problem, number: int, planes: Array, fallback: Array) -> 
         problem.coloured.back_project_frame(each, number).astype(np.float32, copy=False)
         for each in (planes * known, counts)
     )
-    (flat,) = _mean_or_fallback(total, share, LEAST_SHARE / zoom**2, fallback)
-    return xp.maximum(smooth(flat, _smoothing_of_quads(zoom)), least_nearby(flat, round(zoom)))
+    least = LEAST_SHARE / zoom**2
+    (flat,) = _mean_or_fallback(total, share, least, fallback)
+    smoothed = smooth(flat, _smoothing_of_quads(zoom))
+    return _within_frame(smoothed, least_nearby(flat, round(zoom)), share, least, fallback)[0]
 
 
 @fused
@@ -188,6 +194,14 @@ def _mean_or_fallback(
     xp: ArrayModule, total: Array, share: Array, least: float, fallback: Array
 ) -> tuple[Array]:
     return ((share > least) * total / xp.maximum(share, least) + (share <= least) * fallback,)
+
+
+@fused
+def _within_frame(
+    xp: ArrayModule, smoothed: Array, darkest: Array, share: Array, least: float, fallback: Array
+) -> tuple[Array]:
+    """Beyond the frame the fallback stays unfiltered, as it is in a tile that the frame does not touch."""
+    return ((share > least) * xp.maximum(smoothed, darkest) + (share <= least) * fallback,)
 
 
 @cache

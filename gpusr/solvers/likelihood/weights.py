@@ -55,6 +55,7 @@ class Start(NamedTuple):
     outliers: Array | None = None  # (h, w): the share of outliers that its neighbours have near each of those
     # (1, k, h, w): the probability that no ray has struck a sample, if the frames are few and have any.
     ray_free: Array | None = None
+    cores: Array | None = None  # like the image: True where nearly every sample is clipped
 
 
 class Weights(NamedTuple):
@@ -100,7 +101,7 @@ def weigh(
     softness = [frame.softness for frame in model.frames]
     # A longer exposure's clipped samples are left to the shorter ones, which measured that light. Its weight
     # is so large that glare or a leaf in the wind would draw speckle.
-    may_hold = [number == anchor or not each for number, each in enumerate(model.overexposed)]
+    may_hold = [number == anchor or not each for number, each in enumerate(problem.job.overexposed)]
     assert model.prior
     energy = gradient_energy(image, problem.zoom)
     flat_variance = noise.variance(plane_mean(image)) * problem.variance_scale
