@@ -14,7 +14,7 @@ from ...estimation.validation.halves import HalfPictures
 from ...geometry.homography import Floats
 from ...geometry.window import Window
 from ...model.model import SAME_EXPOSURE
-from ...registration.graph import Group
+from ...registration.graph import Group, OverlapGraph
 from ...runtime.arena import Arena, reusing_memory
 from ...runtime.threads import one_at_a_time
 from .state import Skipped, State, Step, run_steps
@@ -67,7 +67,7 @@ def on_patches(*steps: Step[PatchState], elsewhere: Sequence[Step[PatchState]]) 
             return Skipped("the method needs no tuning")
         graph = state.graph
         with state.progress.stage("tuning"):
-            tuned, done = _run_around(state, graph.deepest, steps, set())
+            tuned, done = _run_around(state, graph, graph.deepest, steps, set())
             weights = dict(zip(tuned.model.used, tuned.findings.frame_weights or (), strict=False))
             state.model = replace(state.model, sensor=tuned.model.sensor, prior=tuned.model.prior)
             state.findings = replace(
@@ -81,20 +81,19 @@ def on_patches(*steps: Step[PatchState], elsewhere: Sequence[Step[PatchState]]) 
                     and not done.issuperset(group.members)
                     and graph.shares_with(group.key).sum() > 1 + LEAST_SHARE_TO_UPDATE
                 ):
-                    done = _run_around(state, group, elsewhere, done)[1]
+                    done = _run_around(state, graph, group, elsewhere, done)[1]
         return None
 
     return tune
 
 
 def _run_around(
-    state: State, group: Group, steps: Sequence[Step[PatchState]], done: set[int]
+    state: State, graph: OverlapGraph, group: Group, steps: Sequence[Step[PatchState]], done: set[int]
 ) -> tuple[State, set[int]]:
     """Updates the models of the frames that are not `done`.
 
     Returns the steps' own state, and what is done.
     """
-    graph = state.graph
     request = state.request
     shares = (
         graph.shares_with(group.key)
