@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import gpusr
+import scenes
 from gpusr.pipeline.steps import brightness
 from gpusr.solvers.methods import REVISIONS
 from released import (
@@ -145,7 +146,11 @@ def test_a_job_with_local_motion_resumes_with_what_it_stored(tmp_path):
     assert facts["settings"]["local_motion"] and facts["settings"]["psf"] == 0.3
     assert facts["settings"]["damping"] == settings["tuning"]["damping"]
     assert [frame["gain"] for frame in facts["frames"]] == settings["gains"]
-    assert np.sqrt(np.mean((resumed.image - np.load(SECOND / "image.npy")) ** 2)) < 1.55  # grey levels
+    released = np.load(SECOND / "image.npy").astype(np.float32)
+    assert np.sqrt(np.mean((resumed.image - released) ** 2)) < 1.55  # grey levels
+    # The new tiles differ from the released ones only by being nearer to the scene.
+    truth = 255 * (0.1 + 0.5 * scenes.with_depth(6, 128).truth)
+    assert np.std((resumed.image - truth)[64:-4, 4:-4]) < 0.9 * np.std((released - truth)[64:-4, 4:-4])
     assert_has_all_of(facts, stored("1ea238b/report.json") | {"seconds": {}})
 
 

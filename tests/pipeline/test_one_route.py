@@ -9,10 +9,13 @@ from astropy.io import fits
 from PIL import Image
 
 import gpusr
+from bursts import simulate
 from cameras import write_dng
 from gpusr.camera.colour import encode_srgb
+from gpusr.diagnostics.simulation import psnr
 from gpusr.estimation.noise import refitting
 from gpusr.pipeline.estimation import STEPS
+from gpusr.priors.edge_preserving import TYPICAL_DAMPING
 from gpusr.tiling.plan import Planner
 from needs import as_bytes
 from shots import SIDE, cluster, score, shoot
@@ -33,7 +36,8 @@ def stops_of(result):
 
 def exposed(frames, stops):
     """As a camera stores them. At 0 stops the brightest parts clip."""
-    return as_bytes((2 * frames.clip(0) ** 2.2 * 2.0 ** np.reshape(stops, (-1, 1, 1))) ** (1 / 2.2))
+    factors = 2.0 ** np.reshape(stops, (-1,) + (1,) * (frames.ndim - 1))
+    return as_bytes((2 * frames.clip(0) ** 2.2 * factors) ** (1 / 2.2))
 
 
 @pytest.mark.quality
@@ -179,6 +183,21 @@ def test_a_lamp_that_every_exposure_clips_is_as_bright_as_the_shortest_shows():
         frame[np.hypot(columns + x - 40, rows + y - 40) < 8] = 30
     frames = np.uint16(65535 * (light * np.reshape([1, 1 / 8, 4], (-1, 1, 1))).clip(0, 1))
     assert solved(frames, reference=0).image[72:90, 72:90].min() > 0.9 * 8 * 65535
+
+
+def test_a_bracket_that_the_camera_sharpened_gets_a_stronger_prior():
+    """One frame for each exposure leaves no halves to choose λ by, so it follows the model's own error."""
+    assert solved(exposed(shoot(cluster(3)), [0, -2, 1.5])).facts["settings"]["damping"] == TYPICAL_DAMPING
+    frames, _, truth = simulate("chelsea", 3, size=192, colour=True, noise=0.003)
+    frames = exposed(frames, [0, -2, 2])
+    sharpened = np.array(
+        [cv2.addWeighted(each, 2, cv2.GaussianBlur(each, None, 1), -1, 0) for each in frames]
+    )
+    chosen, typical = (
+        psnr((solved(sharpened, reference=0, damping=each).image / 255 / 2).clip(0) ** (1 / 2.2), truth, 12)
+        for each in (None, TYPICAL_DAMPING)
+    )
+    assert chosen > typical + 0.3
 
 
 def test_a_bracketed_pan_is_merged():

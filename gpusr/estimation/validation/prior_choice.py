@@ -46,7 +46,7 @@ def unchecked_prior(prior: EdgePreservingPrior, noise: Noise) -> EdgePreservingP
     """For frames that have no equal halves: the typical λ, raised by the variance of the model's own error.
 
     Wind, glare and a camera's sharpening make exposures differ along edges, and a weak prior would explain
-    that by speckle.
+    that by speckle. λ is the noise's variance over the scene's, so it grows as that error's square.
     """
     return replace(prior, damping=round(prior.damping * max(noise.roughness / TYPICAL_ROUGHNESS, 1) ** 2, 3))
 
