@@ -262,6 +262,15 @@ class Model:
         typical = self.reference if self.anchor is None else self.anchor
         return np.asarray(factors / (factors[typical] if self.mixes_exposures else factors.mean()))
 
+    @cached_property
+    def noise_weights(self) -> Floats:
+        """(k,): the inverse variance of each frame's true noise over its gain. The median is 1."""
+        variances = np.array([frame.true_noise.sigma**2 for frame in self.frames if frame.true_noise])
+        # A frame under cloud is no noisier than the rest, but its noise factor says that it fits worse.
+        least = np.quantile(variances, 1 / 4) * np.array([frame.noise_factor for frame in self.frames])
+        weights = self.gains**2 / np.maximum(variances, least)
+        return np.asarray(weights / np.median(weights))
+
     def as_document(self) -> dict[str, Any]:
         return {
             "sensor": self.sensor.as_document(),

@@ -37,6 +37,7 @@ STEPS: tuple[Step[State], ...] = (
         optics.refine_motion,
         optics.refine_shake,
         optics.measure_shared_blur,
+        validation.solve_patches_again,
         validation.choose_damping,
         validation.judge_result,
         elsewhere=(noise.measure_frames_noise, optics.measure_frames_shake, optics.refine_shake),

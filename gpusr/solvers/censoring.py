@@ -16,7 +16,7 @@ RIM = 1
 FADE = 2 / 3
 # In frame pixels: how far a clipped sample changes `exposure_shares`. A tile needs that much more margin.
 REACH_OF_SHARES = RIM + 4 * FADE
-# As a share of a clipped sample's value: the error of a gain. If the others show more, the sample is too
+# As a share of a clipped sample's value: the error of a gain. If the predicted show more, the sample is too
 # dark.
 GAIN_ERROR = 0.02
 # After so many rounds, the weights on neighbouring pixels differ by a few percent.
@@ -27,27 +27,27 @@ SIFTINGS = 3
 CORE_RADIUS = 4
 # As a share of the samples at a place. The rest may be rays, or lie on the rim of a highlight.
 NEARLY_ALL = 0.9
-# The weight that a sample keeps if it is too dark. It is enough for its pixels to count as covered.
+# As a share of its mask: what a clipped sample keeps if it is too dark, so that its pixels stay covered.
 LAST_RESORT = 10 * LEAST_COVERAGE
 
 
-def underestimates(problem: Problem, weights: Array) -> Array:
+def underestimates(problem: Problem, relative: Array) -> Array:
     """(1, k, h, w): True for the clipped samples that the frames' average shows to be too dark.
 
-    `weights` are the problem's `relative_weights`.
+    `relative` are the problem's `relative_weights`.
     """
-    found = problem.projector.xp.zeros(weights.shape, bool)
+    found = problem.projector.xp.zeros(relative.shape, bool)
     if problem.clipped is None:
         return found
     # Where every exposure clips, each round drops the longer ones, until the highest bound is left.
     for _ in range(SIFTINGS if problem.job.mixes_exposures else 1):
-        others = problem.sampler.project(problem.average(weights * ~found))
-        found |= (problem.clipped & (others > (1 + GAIN_ERROR) * problem.data)).any(axis=0)
+        predicted = problem.sampler.project(problem.average(relative * ~found))
+        found |= (problem.clipped & (predicted > (1 + GAIN_ERROR) * problem.data)).any(axis=0)
     return found
 
 
 def without_underestimates(problem: Problem) -> Array:
-    """The masks, in which those samples count only where no other does.
+    """The masks, in which the `underestimates` count only where no other does.
 
     At the edge of a shorter exposure they can be all that a pixel has, and a weight of 0 would leave a hole.
     """
@@ -57,32 +57,36 @@ def without_underestimates(problem: Problem) -> Array:
     return problem.projector.xp.where(is_too_dark, LAST_RESORT * problem.weights, problem.weights)
 
 
-def clipped_cores(problem: Problem) -> Array | None:
-    """(1 or c, H, W): True where nearly every sample is clipped. None if no sample is."""
+def unmeasured_highlights(problem: Problem) -> Array | None:
+    """(c, H, W): True where nearly every sample is clipped. None if no sample is.
+
+    A longer exposure's clipped samples hardly count, since a shorter one may have measured that light.
+    """
     if problem.clipped is None:
         return None
-    # What only the longer exposures clip was measured by the shorter ones, so those decide.
-    shares = per_plane(problem.weights, np.where(problem.job.overexposed, SLIGHT, 1))
-    (votes,) = _votes(problem.clipped, problem.weights, shares)
+    says = per_plane(problem.weights, np.where(problem.job.overexposed, SLIGHT, 1))
+    (votes,) = _votes(problem.clipped, problem.weights, says)
     return problem.spread(problem.sampler.back_project(votes)) > LEAST_COVERAGE / problem.zoom**2
 
 
 @fused
-def _votes(xp: ArrayModule, clipped: Array, weights: Array, shares: Array) -> tuple[Array]:
+def _votes(xp: ArrayModule, clipped: Array, weights: Array, says: Array) -> tuple[Array]:
     """Their sum is positive where the clipped samples have nearly all of the weight."""
-    return (shares * (weights * clipped - NEARLY_ALL * weights),)
+    in_favour = weights * clipped
+    against = weights - in_favour
+    return ((1 - NEARLY_ALL) * says * in_favour - NEARLY_ALL * against,)
 
 
-def with_cores_filled(image: Array, cores: Array | None, zoom: float) -> Array:
+def with_cores_filled(image: Array, highlights: Array | None, zoom: float) -> Array:
     """Raises the clipped core of a star or a lamp to the level of its rim, by a morphological closing.
 
     The samples around it lead the rim above the clipping level, but nothing lifts the middle, where any
     higher value fits as well. That would leave a ring.
     """
-    if cores is None:
+    if highlights is None:
         return image
     reach = round(CORE_RADIUS * zoom)
-    return module_of(image).where(cores, least_nearby(greatest_nearby(image, reach), reach), image)
+    return module_of(image).where(highlights, least_nearby(greatest_nearby(image, reach), reach), image)
 
 
 def exposure_shares(problem: Problem) -> Array:

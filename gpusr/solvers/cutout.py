@@ -51,6 +51,7 @@ class Cutout:
             mixes_exposures=model.mixes_exposures,
             has_mean_geometry=model.anchor is None,
             exposure_weights=model.exposure_weights[numbers].tolist(),
+            noise_weights=model.noise_weights[numbers].tolist() if model.frames[0].true_noise else None,
             least_exposure_weight=float(model.exposure_weights.min()),
             overexposed=model.overexposed[numbers].tolist(),
         )

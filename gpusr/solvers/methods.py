@@ -11,8 +11,9 @@ from ..operators.backend import Backend
 from ..priors.denoiser import Denoiser, DenoiserPrior
 from ..runtime.arithmetic import difference_quotient, stepped
 from ..runtime.arrays import Array, ArrayModule, module_of
-from ..runtime.fusion import fused, per_plane
-from .censoring import exposure_shares, with_cores_filled, without_underestimates
+from ..runtime.fusion import fused
+from .averaging import feathered, frame_factors
+from .censoring import with_cores_filled, without_underestimates
 from .cutout import Cutout
 from .paper import PAPER_DAMPING, solve_paper
 from .problem import Problem, Watcher
@@ -73,14 +74,14 @@ class Stack(Method):
     def solve(self, cutout: Cutout, backend: Backend, watch: Watcher, finish: Finish | None) -> Solution:
         with cutout.on(backend) as problem:
             inliers = self._inliers(problem, watch)
-            counted = without_underestimates(problem.upright)
-            weights = counted * _shares(problem, by_noise=self.reject)
+            masks = without_underestimates(problem.upright)
+            weights = masks * frame_factors(problem, by_noise=self.reject)
             if inliers is None or not self.reject:
-                solution = Solution.plain(None, problem.coverage(counted))
+                solution = Solution.plain(None, problem.coverage(masks))
             else:
-                solution = Solution(None, *_coverage_and_rejected(problem, counted, inliers), [])
+                solution = Solution(None, *_coverage_and_rejected(problem, masks, inliers), [])
                 (weights,) = _of_inliers(weights, inliers, problem.sampled(solution.rejected[None]))
-            weights = problem.feathered(weights)
+            weights = feathered(problem, weights)
             image = problem.average(weights)
             return solution._replace(
                 image=image, errors=finish and errors_of_average(problem, weights, image, finish)
@@ -94,17 +95,6 @@ class Stack(Method):
         return solve_auto(problem, watch, schedule=schedule, only_outliers=True).weights.kept
 
 
-def _shares(problem: Problem, *, by_noise: bool) -> Array:
-    """The factors on the masks: by each frame's exposure, or `by_noise`, by its measured noise."""
-    if problem.job.mixes_exposures:
-        factors = [frame.noise_factor if by_noise else 1 for frame in problem.model.frames]
-        return exposure_shares(problem) / per_plane(problem.weights, factors)
-    if not (by_noise and problem.model.frames[0].true_noise):
-        return per_plane(problem.weights, problem.job.exposure_weights)
-    shares = problem.inverse_variances()
-    return per_plane(problem.weights, shares / np.median(shares))
-
-
 @fused
 def _of_inliers(xp: ArrayModule, weights: Array, inliers: Array, rejected: Array) -> tuple[Array]:
     """Where every sample is an outlier, all count alike. The 8th power keeps that to such places."""
@@ -112,10 +102,10 @@ def _of_inliers(xp: ArrayModule, weights: Array, inliers: Array, rejected: Array
     return (weights * (inliers + 1e-3 * (1 - inliers) * fourth * fourth),)
 
 
-def _coverage_and_rejected(problem: Problem, weights: Array, kept: Array) -> tuple[Array, Array]:
+def _coverage_and_rejected(problem: Problem, masks: Array, kept: Array) -> tuple[Array, Array]:
     """Hot pixels that were masked count as measured, and rejected."""
-    coverage = problem.coverage(weights)
-    lost = problem.upright.density(_lost(weights, kept)[0]) * problem.zoom**2
+    coverage = problem.coverage(masks)
+    lost = problem.upright.density(_lost(masks, kept)[0]) * problem.zoom**2
     if problem.samples.stuck is not None:
         stuck = problem.coverage(problem.samples.stuck.astype(np.float32))
         coverage = coverage + stuck
@@ -144,7 +134,7 @@ class Paper(Method):
         damping = PAPER_DAMPING if self.damping is None else self.damping
         with cutout.on(backend) as problem:
             coverage = problem.coverage(problem.weights)
-            weights = without_underestimates(problem.upright) * _shares(problem, by_noise=False)
+            weights = without_underestimates(problem.upright) * frame_factors(problem, by_noise=False)
             weighed = problem.with_weights(weights)
             image, history = solve_paper(
                 weighed, damping, self.solver, self.tolerance, self.iterations, watch
@@ -196,7 +186,7 @@ class Auto(Method):
     def _shown(self, image: Array, estimate: Estimate) -> Array:
         """A solved image, as sharp as it should look."""
         zoom = estimate.problem.zoom
-        image = with_cores_filled(image, estimate.start.cores, zoom)
+        image = with_cores_filled(image, estimate.start.highlights, zoom)
         image = softened(without_sharpening(image, self.output.sharpening, zoom), self.output.softening, zoom)
         if not self.sharpen:
             return image

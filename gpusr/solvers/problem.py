@@ -18,7 +18,7 @@ from ..operators.backend import Backend
 from ..operators.camera import Operators
 from ..operators.projector import Projector
 from ..runtime.arena import empty_like
-from ..runtime.arrays import Array, ArrayModule, HostArray, on_device
+from ..runtime.arrays import Array, ArrayModule, on_device
 from ..runtime.filters import central_differences, gaussian, smooth
 from ..runtime.fusion import fused, per_plane
 from ..runtime.gaps import fill_gaps
@@ -31,9 +31,7 @@ LEAST_COVERAGE = 1e-4
 # The weight of a sample that should count only where no other does.
 SLIGHT = 0.01
 # As a share of a typical weight. A smaller one is lost in the rounding of its neighbours.
-LEAST_SHARE = 1e-7
-# In frame pixels: the width over which a frame fades in, which is more than a star's.
-FEATHER = 8
+LEAST_WEIGHT = 1e-7
 Outcome = TypeVar("Outcome")
 
 
@@ -44,6 +42,7 @@ class WholeJob(NamedTuple):
     mixes_exposures: bool  # whether some frames hold a range of the scene that others do not
     has_mean_geometry: bool  # whether the job has no anchor at all
     exposure_weights: list[float]  # for each of the tile's frames: its gain's factor on its inverse variance
+    noise_weights: list[float] | None  # the same by its measured noise, if that is known
     least_exposure_weight: float  # that of the job's shortest exposure
     overexposed: list[bool]  # for each of the tile's frames: whether it clips sooner than another of the job
 
@@ -52,7 +51,7 @@ class WholeJob(NamedTuple):
 class Problem:
     """Find the image x with A x ≈ y. It lives on a back end, where `Cutout.on` puts it."""
 
-    model: Model  # of just its frames
+    model: Model  # of just its frames, so take from `job` whatever compares frames with each other
     patches: Patchwork  # the part of the output, or a few, and the frames' windows
     samples: Reading
     operators: Operators
@@ -115,13 +114,13 @@ class Problem:
         if not self.model.sensor.layout.is_weighted and not self.job.mixes_exposures:
             return 1
         if operators.variance_scale is None:
-            counted = self.density(self.counted(slice(None))[None])
+            samples = self.density(self.counted(slice(None))[None])
             density = self.density(self._by_exposure() if self.job.mixes_exposures else self.weights)
             if self.job.mixes_exposures:
                 # At the rim of a place that all frames clip, the few sound samples must not escape the prior.
-                counted, density = (smooth(each, gaussian(self.zoom)) for each in (counted, density))
-                density = xp.maximum(density, self.job.least_exposure_weight / self.job.depth * counted)
-            operators.variance_scale = xp.where(counted > 0, counted / (density + 1e-20), 1)
+                samples, density = (smooth(each, gaussian(self.zoom)) for each in (samples, density))
+                density = xp.maximum(density, self.job.least_exposure_weight / self.job.depth * samples)
+            operators.variance_scale = xp.where(samples > 0, samples / (density + 1e-20), 1)
         return operators.variance_scale
 
     def relative_weights(self) -> Array:
@@ -133,7 +132,7 @@ class Problem:
                 smooth(self.density(each), gaussian(self.zoom))
                 for each in (self.counted(slice(None))[None], weights)
             )
-            return weights * self.sampled((counted / (weighed + LEAST_SHARE * counted + 1e-20))[None])
+            return weights * self.sampled((counted / (weighed + LEAST_WEIGHT * counted + 1e-20))[None])
         weights = (
             self.weights * self.sampled(self.variance_scale[None])
             if self.model.sensor.layout.is_weighted
@@ -153,19 +152,6 @@ class Problem:
             if self.clipped is None
             else self.projector.xp.where(self.clipped.any(axis=0), least, weights)
         )
-
-    def feathered(self, weights: Array) -> Array:
-        """The weights, fading toward the edge of each frame. A star across a sharp edge would lose flux."""
-        if not self.model.has_gaps:
-            return weights
-        xp = self.projector.xp
-        origins = self.patches.origins[0]
-        sizes = np.array([frame.shape[::-1] for frame in self.model.frames])
-        for axis, side in enumerate(self.patches.frame_shape[::-1]):
-            places = origins[:, axis, None] + np.arange(side) + 0.5
-            ramps = (np.minimum(places, sizes[:, axis, None] - places) / FEATHER).clip(0, 1)
-            weights = weights * xp.asarray(np.expand_dims(ramps, 1 + axis), np.float32)
-        return weights
 
     def shift(self, shifts: Array) -> None:
         """Change the local motion, for this problem and all that were made from it."""
@@ -297,14 +283,6 @@ class Problem:
                 self.sampler.back_project(weights if self.cfa else weights.repeat(len(self.data), axis=0))
             )
         return (self.density(weights) if density is None else density)[None]
-
-    def inverse_variances(self) -> HostArray:
-        """(k,): of each frame's true noise at a typical place, after its gain was divided out."""
-        frames = self.model.frames
-        variances = np.array([frame.true_noise.sigma**2 for frame in frames if frame.true_noise])
-        # A frame under cloud is no noisier than the rest, but its noise factor says that it fits worse.
-        least = np.quantile(variances, 1 / 4) * np.array([frame.noise_factor for frame in frames])
-        return np.asarray(self.model.gains**2 / np.maximum(variances, least))
 
     def sample_variances(self, values: Array) -> Array:
         """(planes, k, h, w): of samples that have about these values. It is 0 for those that do not count."""

@@ -30,6 +30,13 @@ def solved(frames, *transforms, **options):
     return gpusr.reconstruct(frames, *transforms, **{"backend": "cpu"} | options)
 
 
+def tiled_and_whole(monkeypatch, frames, **options):
+    plan = Planner.plan
+    for side in (64, 1024):
+        monkeypatch.setattr(Planner, "plan", lambda *given, side=side: replace(plan(*given), side=side))
+        yield solved(frames, extent="union", **options).image
+
+
 def stops_of(result):
     return result.facts["settings"]["bracket_stops"]
 
@@ -200,6 +207,16 @@ def test_a_bracket_that_the_camera_sharpened_gets_a_stronger_prior():
     assert chosen > typical + 0.3
 
 
+def test_a_glint_in_the_shortest_exposure_alone_leaves_what_the_others_measured():
+    light = 0.2 * shoot(np.zeros((3, 2)), noise=0.001)
+    light[:, :20] = np.linspace(0.2, 3, SIDE)
+    frames = np.uint16(65535 * (light * np.reshape([1, 1 / 4, 4], (-1, 1, 1))).clip(0, 1))
+    frames[1, 50:70, 40:60] = 65535
+    result = solved(frames, [np.eye(3)] * 3, reference=0, bracket=True, psf=0, local_motion=False)
+    binned = cv2.resize(result.image / 65535, (SIDE, SIDE), interpolation=cv2.INTER_AREA)
+    assert np.abs(binned - light[0])[53:67, 43:57].max() < 0.003
+
+
 def test_a_bracketed_pan_is_merged():
     result = solved(exposed(shoot(PAN), [0, -2, 1.5] * 3), extent="union", method="stack")
     assert stops_of(result) == pytest.approx(3.5, abs=0.3)
@@ -210,13 +227,18 @@ def test_a_bracketed_pan_is_merged():
 @pytest.mark.parametrize(("method", "largest"), [("auto", 12), ("stack", 1)])
 def test_tiles_of_a_pan_agree_though_some_lack_the_shortest_exposure(method, largest, monkeypatch):
     frames = exposed(shoot(PAN), [0, -2, 1.5, 0, 1.5, 1.5, 1.5, 0, 1.5])
-    plan = Planner.plan
-    images = []
-    for side in (64, 1024):
-        monkeypatch.setattr(Planner, "plan", lambda *given, side=side: replace(plan(*given), side=side))
-        images.append(solved(frames, extent="union", method=method).image)
-    difference = np.abs(images[0] - images[1])  # in grey levels, of about 320
+    tiled, whole = tiled_and_whole(monkeypatch, frames, method=method)
+    difference = np.abs(tiled - whole)  # in grey levels, of about 320
     assert np.nanmax(difference) < largest and np.nanmean(difference) < largest / 100
+
+
+def test_tiles_of_a_stack_agree_on_how_noisy_each_frame_is(monkeypatch):
+    frames = shoot(PAN)
+    frames[3:] += np.random.default_rng(0).normal(size=frames[3:].shape) * np.reshape(
+        [0.02, 0.05, 0.08] * 2, (-1, 1, 1)
+    )
+    tiled, whole = tiled_and_whole(monkeypatch, frames, method="stack", reject=True)
+    assert np.nanmean(np.abs(tiled - whole)) < 1e-4
 
 
 def test_the_edge_of_a_shorter_exposure_leaves_no_hole_in_a_highlight():

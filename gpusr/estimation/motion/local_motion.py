@@ -25,7 +25,7 @@ from .views import View, Views
 
 NODE_STEP = 2  # in pixels of a view
 # Meshes are made if this share of the picture moves. Noise and passers-by make less of a flat scene seem to.
-LEAST_SHARE = 0.005
+LEAST_MOVING = 0.005
 # In frame pixels: the side of a place that is tested for moiré.
 PLACE_SIDE = 16
 # In pixels of a view: the most that a hot pixel or a ray reaches from its middle, once it is resampled; and
@@ -64,10 +64,10 @@ def _probes_move(reader: Reader, model: Model, probes: list[int], budget: int) -
     matcher = Matcher(seen[0])
     verdicts = views.map(lambda number: matcher.moving(seen[number]), range(1, len(seen)))
     moving: HostArray = np.asarray(np.mean(verdicts, axis=0, dtype=np.float32))
-    if moving.mean() >= LEAST_SHARE:
+    if moving.mean() >= LEAST_MOVING:
         moving *= ~dominated_by_spikes(np.array([each.grey for each in seen]))
     for _ in range(4):
-        if moving.mean() < LEAST_SHARE:
+        if moving.mean() < LEAST_MOVING:
             break
         y, x = np.unravel_index(np.argmax(blurred(moving, PLACE_SIDE / 4)), moving.shape)
         place = np.array([x, y]) * views.factor + views.origin

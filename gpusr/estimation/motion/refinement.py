@@ -73,8 +73,8 @@ class Evidence(NamedTuple):
         )
         centres = np.stack(np.meshgrid(columns, rows), axis=-1).reshape(-1, 2)
         positions = [
-            problem.motion.reference_points(index, (centres + own[:, None]).reshape(-1, 2))
-            for index, own in enumerate(origins.swapaxes(0, 1))
+            problem.motion.reference_points(number, (centres + own[:, None]).reshape(-1, 2))
+            for number, own in enumerate(origins.swapaxes(0, 1))
         ]
         return cls(np.moveaxis(np.array(positions), -1, 0), sums)
 
@@ -84,7 +84,8 @@ def _whitened(arrays: Iterable[Array], residual: Array, weights: Array) -> list[
 
     This is generalised least squares. Without it, colour moiré pulls the motion.
     """
-    some = np.s_[:, :: residual[0].size // COLOUR_SAMPLES | 1]
+    stride = residual[0].size // COLOUR_SAMPLES | 1  # An odd one does not keep to the same columns.
+    some = np.s_[:, ::stride]
     errors, weights = (to_host(each.reshape(len(each), -1)[some]) for each in (residual, weights))
     variances, axes = np.linalg.eigh((errors * weights).astype(np.float64) @ errors.T)
     shares = variances / (variances.mean() + 1e-30)
@@ -104,7 +105,10 @@ def _cluster_sums(planes: Array) -> HostArray:
 
 
 def refined_transforms(model: Model, evidence: Evidence, parameters: list[int]) -> Floats:
-    """The anchor's own correction is undone for all, which keeps the output fixed to the reference."""
+    """The anchor's own correction is undone for all, so that the image does not drift.
+
+    The reference defines the output's place, so it never moves, even if it is not the anchor.
+    """
     steps = Steps(model.motion.region)
     moves = np.array([motion_step(evidence, frame, steps, count) for frame, count in enumerate(parameters)])
     moves = np.linalg.inv(moves[model.reference if model.anchor is None else model.anchor]) @ moves

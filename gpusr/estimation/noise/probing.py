@@ -127,7 +127,7 @@ def _for_every_frame(model: Model, parts: list[Window]) -> list[Window]:
 def _squares(reader: Reader, model: Model, backend: Backend, seed: int, part: Window) -> HostArray:
     with Cutout.of(reader, model, part, every_frame=False).on(backend) as problem:
         xp = problem.projector.xp
-        shares = problem.inverse_variances()
+        shares = problem.model.noise_weights
         counted = problem.counted(slice(None)) * (
             1 if problem.clipped is None else ~problem.clipped.any(axis=0)
         )

@@ -111,7 +111,8 @@ def _downhill(function: Callable[[int], float], start: int, last: int) -> float:
     direction = 1 if function(0) > function(here) > function(here + 1) else -1
     while 0 <= here + direction <= last and function(here + direction) < function(here):
         here += direction
-    here = min(0, here, key=function)
+    if function(0) <= function(here):  # The least λ may beat that local minimum.
+        here = 0
     if not 0 < here < last:
         return here
     below, middle, above = (function(here + each) for each in (-1, 0, 1))

@@ -46,7 +46,7 @@ def follow_local_motion(state: State) -> Skipped | None:
     request = state.request
     model = state.model
     if not request.is_tuned:
-        return Skipped("the method follows none")
+        return Skipped("the method follows no local motion")
     if request.sky and not (request.local_motion or request.mean_geometry):
         state.record(scene="flat")
         return Skipped("the sky is taken to be still")

@@ -37,7 +37,7 @@ def mask_hot_pixels(state: State) -> Skipped | None:
 
 
 def notice_bleeding(state: State) -> None:
-    """The grey frames lack bleed trails, so the motion is found without them. The picture keeps some."""
+    """Warns if most frames have bleed trails. Registration ignores them, but the picture keeps some."""
     whole = Window.whole(state.reader.shape)
     probes = spread_over(state.model.used, PROBES)
     if 2 * sum(state.reader.bleed_trails(index, whole) is not None for index in probes) > len(probes):

@@ -21,8 +21,8 @@ from .state import Skipped, State, Step, run_steps
 
 # As shares of a frame that overlaps a key frame. With less than the first, it is left out of that one's
 # patches. With less than the second, they say too little of its own blur and noise.
-LEAST_SHARE = 0.03
-LEAST_SHARE_TO_UPDATE = 0.25
+LEAST_OVERLAP = 0.03
+LEAST_OVERLAP_TO_UPDATE = 0.25
 # Of two frames that differ, either may be the noisy one.
 LEAST_TO_COMPARE = 3
 
@@ -79,7 +79,7 @@ def on_patches(*steps: Step[PatchState], elsewhere: Sequence[Step[PatchState]]) 
                 if (
                     has_more
                     and not done.issuperset(group.members)
-                    and graph.shares_with(group.key).sum() > 1 + LEAST_SHARE_TO_UPDATE
+                    and graph.shares_with(group.key).sum() > 1 + LEAST_OVERLAP_TO_UPDATE
                 ):
                     done = _run_around(state, graph, group, elsewhere, done)[1]
         return None
@@ -100,17 +100,23 @@ def _run_around(
         if graph.is_wide
         else np.isin(range(len(graph.outlines)), group.members) * 1.0
     )
-    numbers = np.flatnonzero(shares > LEAST_SHARE).tolist()
+    numbers = np.flatnonzero(shares > LEAST_OVERLAP).tolist()
     model = around(state.model, group.key, numbers)
     parts = choose_patches(state.reader, model, request.budget, shared=graph.is_wide)
     # An arena and a second thread each buy speed with memory.
     with reusing_memory(Arena()) if fit_budget(model, parts, request.budget) else one_at_a_time():
         work = partial(
-            _attempt, replace(state, model=model), steps, parts, shares[numbers], graph.is_wide, not done
+            _attempt,
+            replace(state, model=model),
+            steps,
+            parts,
+            shares[numbers],
+            is_wide=graph.is_wide,
+            reports_progress=not done,
         )
         own = state.backend.run(work, divisible=False)
     frames = list(state.model.frames)
-    updated = {number for number in numbers if shares[number] >= LEAST_SHARE_TO_UPDATE} - done
+    updated = {number for number in numbers if shares[number] >= LEAST_OVERLAP_TO_UPDATE} - done
     for number, frame in zip(numbers, own.model.frames, strict=True):
         frames[number] = frame if number in updated else frames[number]
     state.model = replace(state.model, frames=tuple(frames))
@@ -122,8 +128,9 @@ def _attempt(
     steps: Sequence[Step[PatchState]],
     parts: list[Window],
     overlaps: Floats,
+    *,
     is_wide: bool,
-    reports: bool,
+    reports_progress: bool,
 ) -> State:
     """It works on a copy, since a back end that fails hands the whole work on to the next."""
     reject = state.request.reject is not False
@@ -131,6 +138,6 @@ def _attempt(
         own = PatchState(**vars(state), solver=solver, overlaps=overlaps, is_part_of_field=is_wide)
         for number, step in enumerate(steps, 1):
             run_steps([step], own)
-            if reports:
+            if reports_progress:
                 state.progress.report("tuning", number, len(steps) + 1)
     return replace(state, model=own.model, findings=own.findings, output=own.output)

@@ -17,10 +17,23 @@ from .state import Skipped
 from .tuning import PatchState
 
 
+def solve_patches_again(state: PatchState) -> None:
+    """The halves take their weights from this solve, which has the refined motion and the blurs."""
+    solver = state.solver
+    model = state.model
+    problem = solver.rebuild(model)
+    # The last solve still stands if the motion has settled since, and there is no blur.
+    has_same_windows = problem.patches.has_windows_of(solver.estimate.problem.patches)
+    stands = state.is_settled and has_same_windows and not (model.blur or model.kernels)
+    solver.solve_onward(problem, () if stands else (2,))
+
+
 def choose_damping(state: PatchState) -> Skipped | None:
-    """Chooses λ. The halves' pictures also give the last fit of the noise."""
+    """Chooses λ. The halves' pictures also give the last fit of the noise.
+
+    A λ that the user gave is kept, and a stack's noise is fitted, even where no λ is chosen.
+    """
     request = state.request
-    _solve_finally(state)
     prior = state.model.prior
     assert prior
     given = None if request.denoiser else request.damping  # With a denoiser, it is that one's strength.
@@ -48,17 +61,6 @@ def choose_damping(state: PatchState) -> Skipped | None:
     state.model, weights = with_noise_refitted(replace(state.model, prior=chosen), estimate, best[0], unseen)
     state.record(frame_weights=weights)
     return None
-
-
-def _solve_finally(state: PatchState) -> None:
-    """Solves the patches once more, with the refined motion and the blurs."""
-    solver = state.solver
-    model = state.model
-    problem = solver.rebuild(model)
-    # The last solve still stands if the motion has settled since, and there is no blur.
-    has_same_windows = problem.patches.has_windows_of(solver.estimate.problem.patches)
-    stands = state.is_settled and has_same_windows and not (model.blur or model.kernels)
-    solver.solve_onward(problem, () if stands else (2,))
 
 
 def judge_result(state: PatchState) -> Skipped | None:

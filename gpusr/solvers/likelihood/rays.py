@@ -1,4 +1,4 @@
-"""Cosmic rays among few frames, where one outlier can pull the average far enough to excuse itself.
+"""Cosmic rays. They are hardest among few frames, where one can pull the average far enough to excuse itself.
 
 Rays only add light, so the darker samples are sound. AstroDrizzle rests on the same fact (Gonzaga and others,
 2012): it compares each frame with a low median, and allows for that one's gradient.
@@ -33,7 +33,10 @@ NOISE_PEAK = 2
 
 
 def low_average(problem: Problem, weights: Array) -> Array:
-    """An average that leaves out each sample that is clearly brighter than the plain one."""
+    """An average that leaves out each sample that is clearly brighter than the plain one.
+
+    `weights` are the problem's `relative_weights`.
+    """
     _, residual, variance = against_frames(problem, problem.average(weights))
     return problem.average(weights * (LEAST_KEPT + _no_brighter(plane_mean(residual), variance, 0)[0]))
 
@@ -43,7 +46,7 @@ def free_of_rays(problem: Problem, weights: Array, inliers: Array) -> Array:
 
     A full solve of so few frames would take a ray on a star into the star, and an average is too soft to
     predict a sharp star. A few steps of iterative back-projection (Irani and Peleg, 1991) lie between the
-    two. The allowance tightens as the image sharpens.
+    two. The allowance tightens as the image sharpens. `weights` are the problem's `relative_weights`.
     """
     image = problem.average(weights * inliers)
     residual = against_frames(problem, image)[1]

@@ -11,7 +11,7 @@ from ..problem import Problem
 # In frame pixels: the σ of the neighbourhood that parts a residual into shading and detail, and pools it.
 NEIGHBOURHOOD = 1.5
 # It is added to the share of a neighbourhood that counts, so that an empty one has a mean of 0.
-LEAST_SHARE = 1e-6
+LEAST_COUNTED = 1e-6
 
 
 class Residuals(NamedTuple):
@@ -72,13 +72,13 @@ def _winsorised(xp: ArrayModule, residual: Array, square: Array, limit: Array) -
 def _parted(
     xp: ArrayModule, total: Array, residual: Array, share: Array, counted: Array
 ) -> tuple[Array, Array]:
-    shading = total / (share + LEAST_SHARE)
+    shading = total / (share + LEAST_COUNTED)
     return shading, residual - shading * counted
 
 
 @fused
 def _local_mean(xp: ArrayModule, total: Array, share: Array) -> tuple[Array]:
-    return (total / (share + LEAST_SHARE),)
+    return (total / (share + LEAST_COUNTED),)
 
 
 @fused

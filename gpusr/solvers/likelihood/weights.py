@@ -53,9 +53,9 @@ class Start(NamedTuple):
     scatter: Array
     anchor_inliers: Array  # (h, w): the inlier probability of each of the anchor's samples
     outliers: Array | None = None  # (h, w): the share of outliers that its neighbours have near each of those
-    # (1, k, h, w): the probability that no ray has struck a sample, if the frames are few and have any.
+    # (1, k, h, w): the probability that no ray has struck a sample, if there are rays.
     ray_free: Array | None = None
-    cores: Array | None = None  # like the image: True where nearly every sample is clipped
+    highlights: Array | None = None  # like the image: True where nearly every sample is clipped
 
 
 class Weights(NamedTuple):

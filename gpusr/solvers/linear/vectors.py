@@ -14,7 +14,7 @@ TINY = 1e-30
 # varies from run to run, but in float64.
 MOST_THREADS = 65_536
 # A thread sums at least so many values, or its start would cost more than its work.
-LEAST_SHARE = 16
+LEAST_PER_THREAD = 16
 _STRIDING = """
     double sum = 0;
     for (ptrdiff_t j = i; j < first.size(); j += _ind.size()) {{ {} }}
@@ -80,7 +80,7 @@ def advance(
 
 
 def _threads(vector: Array) -> int:
-    return int(np.clip(vector.size // LEAST_SHARE, 1, MOST_THREADS))
+    return int(np.clip(vector.size // LEAST_PER_THREAD, 1, MOST_THREADS))
 
 
 def _in_parts(work: Callable[..., float], *vectors: HostArray, factor: float | None = None) -> list[float]:
