@@ -170,6 +170,12 @@ def test_a_white_car_makes_no_bracket():
     assert stops_of(solved(as_bytes(frames), [np.eye(3)] * 6, method="stack")) is None
 
 
+def test_a_white_thing_that_only_the_longer_exposures_show_makes_no_bracket():
+    frames = 0.5 * shoot(np.zeros((6, 2))) * np.reshape([1, 1, 1, 0.65, 0.65, 0.65], (-1, 1, 1))
+    frames[:3, 40:65, 20:55] = 1
+    assert stops_of(solved(as_bytes(frames), [np.eye(3)] * 6, method="stack")) is None
+
+
 def test_a_night_bracket_of_nine_stops_is_merged():
     places = cluster(4)
     light = 0.01 * shoot(places, noise=0.001).clip(0) ** 2.2
@@ -305,6 +311,7 @@ def test_a_higher_iso_gathers_no_more_light(tmp_path):
         ({"method": "paper", "reject": False}, "--no-reject has no effect"),
         ({"method": "paper", "local_motion": False}, "--no-local-motion has no effect"),
         ({"method": "lanczos", "bracket": True}, "--bracket has no effect"),
+        ({"method": "stack", "bracket": True}, "--bracket adds no range"),
         ({"motion": "homography"}, "--motion homography leaves unfollowed"),
         ({"method": "stack", "reject": True, "roi": (8, 8, 80, 80)}, "two motions"),
     ],

@@ -39,7 +39,8 @@ def is_bracket(reader: Reader, model: Model, graph: OverlapGraph, exposures: Rou
             continue
         shares = [_highlights(reader, model, pair) for pair in exposures.partners(members, key)]
         clipped = max(confirmed for confirmed, _ in shares)
-        rescued = clipped - min(still_clipped for _, still_clipped in shares)
+        # What both frames of a pair clip, such as a white car at one exposure, is not rescued.
+        rescued = max(confirmed - still_clipped for confirmed, still_clipped in shares)
         is_wide = np.ptp(stops[members]) > WIDE_STOPS
         count += len(members) * (rescued >= LEAST_CLIPPED or (is_wide and clipped > 0))
     return 2 * count >= sum(len(group.members) for group in graph.groups)

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation.brightness.bracket import fit_bracket, is_bracket
-from ...estimation.brightness.exposures import light_of
+from ...estimation.brightness.exposures import NEAR_STOPS, light_of
 from ...estimation.brightness.matching import match_on_graph
 from ...model.output import LEAST_OVER_WHITE, OVER_WHITE
 from ...runtime.spill import thumbnail
 from .state import Skipped, State
+
+NO_RANGE = "the frames are exposed alike, so --bracket adds no range and only changes the tones: leave it out"
 
 
 def match_brightness(state: State) -> Skipped | None:
@@ -31,6 +33,8 @@ def match_brightness(state: State) -> Skipped | None:
             if request.bracket or is_bracket(reader, fitted, graph, exposures):
                 state.model = fitted
                 state.output = replace(state.output, is_bracket=True)
+                if fitted.stops < NEAR_STOPS:
+                    state.warn(NO_RANGE)
                 return None
         state.model = match_on_graph(reader, model, graph, exposures, with_shading=request.method == "auto")
     is_raw_field = reader.burst.metadata[0].camera and graph.is_wide
