@@ -22,8 +22,9 @@ CLUSTER_SIDE = 8
 COLOUR_SAMPLES = 20_000
 # As a share of the channels' mean. No mix of them is taken to vary less, not even in grey stored as colour.
 LEAST_VARIANCE = 0.01
-# In frame pixels: the usual error of a parameter of the registration, which aliasing limits.
-LIKELY_ERROR = 0.1
+# In frame pixels: the error that the registration can leave in a shaken or noisy frame. It is far less in a
+# sharp one, but there the evidence outweighs any prior.
+LIKELY_ERROR = 0.3
 
 
 class Evidence(NamedTuple):
