@@ -16,8 +16,7 @@ RIM = 1
 FADE = 2 / 3
 # In frame pixels: how far a clipped sample changes `exposure_shares`. A tile needs that much more margin.
 REACH_OF_SHARES = RIM + 4 * FADE
-# As a share of a clipped sample's value: the error of a gain. If the predicted show more, the sample is too
-# dark.
+# As a share of a clipped sample's value: the error of a gain. If the average shows more, it is too dark.
 GAIN_ERROR = 0.02
 # After so many rounds, the weights on neighbouring pixels differ by a few percent.
 BALANCINGS = 3
