@@ -24,6 +24,12 @@ def _difference_quotient(xp: ArrayModule, end: Array, start: Array, inverse_leng
     return ((end - start) * inverse_length,)
 
 
+@fused
+def quotient(xp: ArrayModule, total: Array, weight: Array, least: float) -> tuple[Array]:
+    """total / weight, where a weight counts as no less than `least`."""
+    return (total / xp.maximum(weight, least),)
+
+
 def plane_mean(planes: Array) -> Array:
     """Over the first axis. A lone plane is not copied."""
     return _plane_mean(*planes)[0] if len(planes) > 1 else planes[0]

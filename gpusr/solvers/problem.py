@@ -18,6 +18,7 @@ from ..operators.backend import Backend
 from ..operators.camera import Operators
 from ..operators.projector import Projector
 from ..runtime.arena import empty_like
+from ..runtime.arithmetic import quotient
 from ..runtime.arrays import Array, ArrayModule, on_device
 from ..runtime.filters import central_differences, gaussian, smooth
 from ..runtime.fusion import fused, per_plane
@@ -322,11 +323,6 @@ def _coverage(xp: ArrayModule, density: Array, area: float) -> tuple[Array]:
 def _downweighted(xp: ArrayModule, weights: Array, *clipped: Array) -> tuple[Array]:
     """A sample counts slightly if any of its channels is clipped."""
     return (weights - (1 - SLIGHT) * weights * reduce(or_, clipped),)
-
-
-@fused
-def quotient(xp: ArrayModule, total: Array, weight: Array, least: float) -> tuple[Array]:
-    return (total / xp.maximum(weight, least),)
 
 
 @fused

@@ -21,7 +21,7 @@ from .state import Skipped, State, Step, run_steps
 
 # As shares of a frame that overlaps a key frame. With less than the first, it is left out of that one's
 # patches. With less than the second, they say too little of its own blur and noise.
-LEAST_OVERLAP = 0.03
+LEAST_OVERLAP_TO_JOIN = 0.03
 LEAST_OVERLAP_TO_UPDATE = 0.25
 # Of two frames that differ, either may be the noisy one.
 LEAST_TO_COMPARE = 3
@@ -100,7 +100,7 @@ def _run_around(
         if graph.is_wide
         else np.isin(range(len(graph.outlines)), group.members) * 1.0
     )
-    numbers = np.flatnonzero(shares > LEAST_OVERLAP).tolist()
+    numbers = np.flatnonzero(shares > LEAST_OVERLAP_TO_JOIN).tolist()
     model = around(state.model, group.key, numbers)
     parts = choose_patches(state.reader, model, request.budget, shared=graph.is_wide)
     # An arena and a second thread each buy speed with memory.

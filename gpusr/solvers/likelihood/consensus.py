@@ -6,13 +6,13 @@ import numpy as np
 
 from ...camera.colour import BINOMIAL
 from ...runtime.arena import empty_like
-from ...runtime.arithmetic import plane_mean, stepped
+from ...runtime.arithmetic import plane_mean, quotient, stepped
 from ...runtime.arrays import Array, ArrayModule
 from ...runtime.filters import smooth
 from ...runtime.fusion import fused, per_plane
 from ..censoring import underestimates
 from ..gradients import gradient_energy
-from ..problem import SLIGHT, Problem, quotient, weighted
+from ..problem import SLIGHT, Problem, weighted
 from .rays import FEW_FRAMES, free_of_rays, low_average
 from .residuals import residual_of
 from .weights import OUTLIER_LIMIT, UNRESOLVED, inlier_formula, sensor_variance
